@@ -1,0 +1,21 @@
+"""OracleRepBAI: the certified rule, given the true subspace."""
+
+from repbandit_gym.checks import Array
+
+from .certified_bai import CertifiedRepBAI
+from .parts.oracle import Oracle
+
+
+class OracleRepBAI(Oracle, CertifiedRepBAI):
+    """CertifiedRepBAI's rule inside the true subspace, to show what learning it costs. It reads the truth.
+
+    The guarantee is proven when the stated rank holds.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(share=False)
+
+    def guessing_arms(self) -> Array:
+        """The arms inside the true subspace."""
+        self.basis = self.truth.basis
+        return self.problem.arms @ self.truth.basis

@@ -1,0 +1,1 @@
+"""What the agents share: bookkeeping, schedules, estimators and bounds."""

@@ -1,0 +1,169 @@
+"""Bases for the built-in agents. They keep all data in units of the noise, for a best guess at any time."""
+
+from collections.abc import Generator
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.batches import Batch, Pulls, Tally
+from repbandit_gym.checks import Array
+from repbandit_gym.design.linalg import blocks, gram
+from repbandit_gym.problem import Problem
+from repbandit_gym.protocol import BatchedAgent
+
+from .estimators import normal_equations
+
+
+class LinearAgent(BatchedAgent):
+    """An agent that works with unit noise, so that scaling rewards, noise and epsilon changes no decision.
+
+    Attributes:
+        trace: One dictionary for each phase that has ended.
+        basis: The (d, k) orthonormal basis that was learned last, or None.
+    """
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything and start on `problem`."""
+        self.unit = problem.reward_unit
+        self.epsilon = problem.epsilon / self.unit
+        self.theta_bound = problem.theta_bound / self.unit
+        self.trace: list[dict[str, Any]] = []
+        self.basis: Array | None = None
+        self._traced: dict[str, int] = {}
+        self.clear(problem)
+        super().reset(problem, rng)
+
+    def clear(self, problem: Problem) -> None:
+        """Set up empty statistics."""
+
+    def end_phase(self, **facts: Any) -> None:
+        """Add to the trace the pulls of each stage since the last entry, and `facts`."""
+        pulls = {stage: total - self._traced.get(stage, 0) for stage, total in self.stage_pulls.items()}
+        self._traced = dict(self.stage_pulls)
+        self.trace.append({"phase": len(self.trace) + 1, "pulls": {s: n for s, n in pulls.items() if n}, **facts})
+
+    def ridge(self, grams: Array, moments: Array) -> Array:
+        """Posterior means of (T, d) thetas, under a Gaussian prior as wide as the bound on their norm."""
+        size = moments.shape[1]
+        scale = np.einsum("tii->t", grams)[:, None, None]
+        prior = np.maximum(size / (self.theta_bound or 1.0) ** 2, 1e-14 * scale) * np.eye(size)
+        return np.linalg.solve(grams + prior, moments[..., None])[..., 0]
+
+
+class BAIAgent(LinearAgent):
+    """Base for RepBAI agents.
+
+    Attributes:
+        counts: (M, n) pulls so far.
+        sums: (M, n) the sums of their rewards.
+        active_arms: (M, n) the arms that may still be recommended.
+    """
+
+    setting = "BAI"
+
+    def clear(self, problem: Problem) -> None:
+        shape = (problem.num_tasks, problem.num_arms)
+        self.counts, self.sums = np.zeros(shape), np.zeros(shape)
+        self.active_arms = np.ones(shape, dtype=bool)
+
+    def pull(self, counts: Array, tasks: Array | None, stage: str) -> Generator[Batch, Tally, Array]:
+        """Make (R, n) pulls, and return the (R, n) sums of their rewards."""
+        tally = yield Pulls(counts, tasks, stage)
+        return tally.table(counts.shape) / self.unit
+
+    def record(self, batch: Batch, tally: Tally) -> None:
+        self._add(self.counts, self.sums, batch, tally)
+
+    def _add(self, counts: Array, sums: Array, batch: Batch, tally: Tally) -> None:
+        cells = batch.tasks[tally.rows] * counts.shape[1] + tally.actions
+        np.add.at(counts.ravel(), cells, tally.counts.astype(float))
+        np.add.at(sums.ravel(), cells, tally.sums / self.unit)
+
+    def open_tasks(self) -> Array:
+        """The tasks that have more than one active arm."""
+        return np.flatnonzero(self.active_arms.sum(axis=1) > 1)
+
+    def settle(self, tasks: Array, arms: Array) -> None:
+        """Make `arms` the final answers of `tasks`."""
+        self.active_arms[tasks] = False
+        self.active_arms[tasks, arms] = True
+
+    def guessing_arms(self) -> Array:
+        """The (n, r) arms in which open tasks are estimated when the run is cut short."""
+        return self.problem.arms
+
+    def recommend(self) -> Array:
+        """Each task's answer or, while it is open, the active arm that is best by all its data."""
+        answers, tasks = self.active_arms.argmax(axis=1), self.open_tasks()
+        counts, sums, arms = self.counts, self.sums, self.guessing_arms()
+        if rest := self.unrecorded():
+            counts, sums = counts.copy(), sums.copy()
+            self._add(counts, sums, *rest)
+        for block in blocks(len(tasks), arms.size + arms.shape[1] ** 2):
+            some = tasks[block]
+            means = self.ridge(gram(arms, counts[some]), sums[some] @ arms) @ arms.T
+            answers[some] = np.where(self.active_arms[some], means, -np.inf).argmax(axis=1)
+        return answers
+
+
+class BPIAgent(LinearAgent):
+    """Base for RepBPI agents.
+
+    Attributes:
+        context_counts: (S,) how often each context has been seen.
+        policies: (M, S) the final answer of each task that is `settled`.
+        settled: (M,) the tasks that have one.
+    """
+
+    setting = "BPI"
+
+    def clear(self, problem: Problem) -> None:
+        tasks, dim = problem.num_tasks, problem.dim
+        self._grams, self._moments = np.zeros((tasks, dim, dim)), np.zeros((tasks, dim))
+        self.context_counts = np.zeros(problem.num_contexts)
+        self.policies = np.zeros((tasks, problem.num_contexts), dtype=np.int64)
+        self.settled = np.zeros(tasks, dtype=bool)
+
+    def regress(self, batch: Batch, features: Array) -> Generator[Batch, Tally, tuple[Array, Array]]:
+        """Make a batch's pulls, and return each row's Gram matrix and moment vector in `features`."""
+        tally = yield batch
+        grams, moments = normal_equations(tally, features, len(batch.tasks))
+        return grams, moments / self.unit
+
+    def row_blocks(self, rows: int) -> list[slice]:
+        """Slices of `rows` rows, each small enough for one batch however many contexts there are."""
+        problem = self.problem
+        return list(blocks(rows, problem.num_contexts * problem.num_arms + problem.dim**2))
+
+    def record(self, batch: Batch, tally: Tally) -> None:
+        np.add.at(self.context_counts, tally.contexts, tally.counts.astype(float))
+        self._add(self._grams, self._moments, batch, tally)
+
+    def _add(self, grams: Array, moments: Array, batch: Batch, tally: Tally) -> None:
+        new_grams, new_moments = normal_equations(tally, self.problem.features, len(batch.tasks))
+        np.add.at(grams, batch.tasks, new_grams)
+        np.add.at(moments, batch.tasks, new_moments / self.unit)
+
+    def settle(self, tasks: Array, features: Array, estimates: Array) -> None:
+        """Make the greedy policies of (T, r) estimates in (S, A, r) features the answers of `tasks`."""
+        self.policies[tasks] = greedy_policies(features, estimates)
+        self.settled[tasks] = True
+
+    def recommend(self) -> Array:
+        """Each task's answer or, while it is open, the greedy policy by all its data."""
+        grams, moments, rest = self._grams.copy(), self._moments.copy(), ~self.settled
+        if unrecorded := self.unrecorded():
+            self._add(grams, moments, *unrecorded)
+        policies = self.policies.copy()
+        policies[rest] = greedy_policies(self.problem.features, self.ridge(grams[rest], moments[rest]))
+        return policies
+
+
+def greedy_policies(features: Array, estimates: Array) -> Array:
+    """(T, S) the best action in each context, for (S, A, r) features and (T, r) estimates."""
+    contexts, actions, size = features.shape
+    policies = np.empty((len(estimates), contexts), dtype=np.int64)
+    for block in blocks(len(estimates), contexts * actions):
+        means = estimates[block] @ features.reshape(-1, size).T
+        policies[block] = means.reshape(-1, contexts, actions).argmax(axis=2)
+    return policies

@@ -1,0 +1,63 @@
+"""Least squares, and the paper's two estimators of mean(theta theta')."""
+
+import numpy as np
+
+from repbandit_gym.batches import Tally
+from repbandit_gym.checks import Array
+from repbandit_gym.design.linalg import gram, inverse_root, whiten
+
+
+def normal_equations(tally: Tally, features: Array, num_rows: int) -> tuple[Array, Array]:
+    """The (R, r, r) Gram matrices and (R, r) moment vectors of a tally's rows, in (S, A, r) features."""
+    contexts, actions, size = features.shape
+    if num_rows * contexts * actions <= 16 * len(tally.rows):
+        counts, sums = np.zeros((2, num_rows, contexts * actions))
+        cells = tally.rows, tally.contexts * actions + tally.actions
+        counts[cells], sums[cells] = tally.counts, tally.sums
+        flat = features.reshape(-1, size)
+        return gram(flat, counts), sums @ flat
+    grams, moments = np.zeros((num_rows, size, size)), np.zeros((num_rows, size))
+    starts = np.searchsorted(tally.rows, np.arange(num_rows + 1))
+    for row in range(num_rows):
+        own = slice(starts[row], starts[row + 1])
+        seen = features[tally.contexts[own], tally.actions[own]]
+        grams[row], moments[row] = gram(seen, tally.counts[own]), tally.sums[own] @ seen
+    return grams, moments
+
+
+def least_squares(grams: Array, moments: Array) -> Array:
+    """The (T, r) solutions of least norm."""
+    roots = inverse_root(grams)
+    return (roots @ (roots.mT @ moments[..., None]))[..., 0]
+
+
+def second_moment(arms: Array, counts: Array, sums: Array) -> Array:
+    """FeatRecover's Z: the mean outer product of least-squares estimates, less their covariance.
+
+    Args:
+        arms: (n, d) arms.
+        counts: (n,) the pulls behind each estimate, which span R^d.
+        sums: (R, n) sums of rewards with unit noise, one estimate a row.
+    """
+    root = whiten(np.sqrt(counts.astype(float))[:, None] * arms)[0]  # root root' is the Gram's inverse.
+    estimates = sums @ (arms @ root) @ root.T
+    return estimates.T @ estimates / len(sums) - root @ root.T
+
+
+def cross_moment(first: tuple[Array, Array], second: tuple[Array, Array]) -> Array:
+    """C-FeatRecover's Z, from the normal equations of two independent samples of each row."""
+    return least_squares(*first).T @ least_squares(*second) / len(first[1])
+
+
+def top_directions(moment: Array, rank: int, *, signed: bool) -> Array:
+    """The (d, k) leading eigenvectors if `signed`, or else the leading left singular vectors."""
+    if signed:
+        return np.linalg.eigh(moment)[1][:, ::-1][:, :rank]
+    return np.linalg.svd(moment)[0][:, :rank]
+
+
+def span_basis(vectors: Array) -> Array:
+    """A (d, r) orthonormal basis of the span of (..., d) vectors: the identity if that is all, or nothing."""
+    dim = vectors.shape[-1]
+    back = whiten(vectors.reshape(-1, dim))[1]
+    return np.eye(dim) if len(back) in (0, dim) else np.linalg.qr(back.T)[0]

@@ -1,0 +1,102 @@
+"""Least squares on one set of arms for many tasks at once, in terms of the arms' means.
+
+T is the number of tasks. An `inverse` is whatever `invert` returns; one with T = 1 serves all tasks.
+"""
+
+import numpy as np
+
+from repbandit_gym.checks import Array
+from repbandit_gym.design.linalg import gram, in_span, inverse_root, quadratic, spanning_rows
+
+
+def at(table: Array, columns: Array) -> Array:
+    """The (T, 1) entries of a (T, n) or (1, n) table, one column for each task."""
+    return table[np.arange(len(table)), columns][:, None]
+
+
+class Geometry:
+    """Arms in general position.
+
+    Attributes:
+        arms: (n, r) the arms, whitened in their span.
+        size: r.
+        spanning: (r,) arms that span it. A Gram matrix is invertible once each has been pulled.
+        entries: About how many numbers one task's computations hold.
+    """
+
+    independent = False
+
+    def __init__(self, whitened: Array) -> None:
+        self.arms, self.size = whitened, whitened.shape[1]
+        self.spanning = spanning_rows(whitened)
+        self.entries = 4 * len(whitened) + whitened.size
+        self._filler = float(not whitened.any())  # Keeps the Gram matrix of all-zero arms invertible.
+
+    def invert(self, counts: Array) -> Array:
+        """The inverse Gram matrices of (T, n) counts that span."""
+        return np.linalg.inv(gram(self.arms, counts) + self._filler)
+
+    def pseudo_invert(self, counts: Array) -> Array:
+        """The same for any counts. What lies outside the span of the pulled arms is then meaningless."""
+        roots = inverse_root(gram(self.arms, counts))
+        return roots @ roots.mT
+
+    def means(self, inverse: Array, sums: Array) -> Array:
+        """(T, n) estimated means, from the (T, n) sums of rewards."""
+        return self._apply(inverse, sums @ self.arms)
+
+    def covariances(self, inverse: Array, arms: Array) -> Array:
+        """(T, n) covariances of each estimated mean with that of the task's entry in `arms`."""
+        return self._apply(inverse, self.arms[arms])
+
+    def own_variances(self, inverse: Array) -> Array:
+        """(T, n) variances of the estimated means."""
+        return quadratic(self.arms, inverse)
+
+    def variances(self, inverse: Array, leaders: Array) -> Array:
+        """(T, n) variances of the leader's estimated mean less each arm's, rounded up to be positive."""
+        own = self.own_variances(inverse)
+        return (own + at(own, leaders)) * (1 + 1e-11) - 2 * self.covariances(inverse, leaders) + 1e-60
+
+    def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
+        """(T, n) how fast pulling each arm lowers the sum of `variances` weighted by `mixture`."""
+        leader, centre = self.arms[leaders], mixture @ self.arms
+        half = leader[:, :, None] * (mixture.sum(axis=1)[:, None] / 2 * leader - centre)[:, None, :]
+        spread = gram(self.arms, mixture) + half + half.mT
+        return np.maximum(quadratic(self.arms, inverse @ spread @ inverse), 0)
+
+    def _apply(self, inverse: Array, vectors: Array) -> Array:
+        return (vectors[:, None] @ inverse)[:, 0] @ self.arms.T
+
+
+class Independent(Geometry):
+    """Linearly independent arms, such as one-hot ones. Each mean is estimated by its own pulls alone."""
+
+    independent = True
+
+    def __init__(self, count: int) -> None:
+        self.arms, self.size, self.spanning, self.entries = np.eye(count), count, np.arange(count), 5 * count
+
+    def invert(self, counts: Array) -> Array:
+        return 1 / np.maximum(counts, 1e-40)  # An arm that was not pulled is all but unknown.
+
+    pseudo_invert = invert
+
+    def means(self, inverse: Array, sums: Array) -> Array:
+        return inverse * sums
+
+    def covariances(self, inverse: Array, arms: Array) -> Array:
+        return inverse * (np.arange(self.size) == arms[:, None])
+
+    def own_variances(self, inverse: Array) -> Array:
+        return inverse
+
+    def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
+        is_leader = np.arange(self.size) == leaders[:, None]
+        return inverse**2 * np.where(is_leader, mixture.sum(axis=1)[:, None], mixture)
+
+
+def geometry_of(arms: Array) -> Geometry:
+    """The fastest geometry for these (n, d) arms."""
+    whitened = in_span(arms)
+    return Independent(len(arms)) if whitened.shape[1] == len(arms) and arms.any() else Geometry(whitened)

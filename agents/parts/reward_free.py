@@ -1,0 +1,51 @@
+"""EstLowRep (Algorithm 6): reward-free exploration by uncertainty, then ridge regression."""
+
+from collections.abc import Generator
+
+import numpy as np
+
+from repbandit_gym.batches import Batch, RulePulls, Tally
+from repbandit_gym.checks import Array
+from repbandit_gym.errors import InputError
+from repbandit_gym.problem import Problem
+from repbandit_gym.protocol import Plan
+
+from .base import BPIAgent
+from .uncertainty import most_uncertain
+
+
+def scaled_goal(problem: Problem, agent: str) -> tuple[float, float]:
+    """The bound on theta and epsilon, where the noise and the longest feature vector are 1."""
+    if problem.epsilon < 1e-30 * problem.reward_unit:
+        raise InputError(f"{agent}'s schedule is endless at epsilon={problem.epsilon:g}; use a larger `epsilon`")
+    return problem.theta_bound * problem.feature_bound / problem.reward_unit, problem.epsilon / problem.reward_unit
+
+
+def fresh_states(count: int, size: int, gamma: float) -> Array:
+    """The states of `most_uncertain` for Sigma = gamma I."""
+    return np.tile(np.eye(size + 1, size) / gamma, (count, 1, 1))
+
+
+def explore(
+    agent: BPIAgent, features: Array, states: Array, count: int, tasks: Array, stage: str, regressors: Array
+) -> Generator[Batch, Tally, tuple[Array, Array]]:
+    """Pull each task `count` times where `features` are most uncertain, updating `states` in place.
+
+    Returns:
+        Each task's Gram matrix and moment vector in the (S, A, r) `regressors`.
+    """
+    size = regressors.shape[2]
+    grams, moments = np.empty((len(tasks), size, size)), np.empty((len(tasks), size))
+    for block in agent.row_blocks(len(tasks)):
+        batch = RulePulls(most_uncertain, features, states[block], count, tasks[block], stage)
+        grams[block], moments[block] = yield from agent.regress(batch, regressors)
+    return grams, moments
+
+
+def est_low_rep(agent: BPIAgent, features: Array, count: int, gamma: float) -> Plan:
+    """Algorithm 6 on the (S, A, k) features, which ends with every task's greedy policy."""
+    tasks, size = np.arange(agent.problem.num_tasks), features.shape[2]
+    states = fresh_states(len(tasks), size, gamma)
+    grams, moments = yield from explore(agent, features, states, count, tasks, "estimation", features)
+    agent.settle(tasks, features, np.linalg.solve(grams + gamma * np.eye(size), moments[..., None])[..., 0])
+    agent.end_phase(open_tasks=0)

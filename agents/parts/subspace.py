@@ -1,0 +1,101 @@
+"""A confidence bound on the shared subspace: Lemma 1 of docs/certified.md."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym import checks
+from repbandit_gym.checks import Array
+
+SUBSPACE_SHARE = 0.25
+"""The part of delta that looks at the subspace spend."""
+
+
+def look_level(delta: float, look: Any) -> Any:
+    """The part of `delta` for look 1, 2, ... These sum to `delta`."""
+    return delta / (look * (look + 1.0))
+
+
+def check_rank(rank: Any) -> int | str | None:
+    """The `rank` argument of a certified agent."""
+    if isinstance(rank, str):
+        return checks.one_of("rank", rank, ["auto"])
+    return None if rank is None else checks.whole("rank", rank)
+
+
+@dataclass(frozen=True, eq=False)
+class Subspace:
+    """What M whitened estimates with unit Gaussian noise prove about the subspace of their means.
+
+    Attributes:
+        rows: (M, d) the estimates, T.
+        values: (d,) the eigenvalues of T'T, largest first.
+        basis: (d, k) the leading eigenvectors, U.
+        edge: c, the bound on an eigenvalue that is only noise.
+        tau: The bound on the noise that correlates with the signal.
+        radius: R, the bound on the norm of every row's noise.
+    """
+
+    rows: Array
+    values: Array
+    basis: Array
+    edge: float
+    tau: float
+    radius: float
+
+    @classmethod
+    def estimate(cls, rows: Array, rank: int | str, level: float) -> "Subspace":
+        """Bounds that all hold with probability 1 - `level`. "auto" takes the least rank not refuted."""
+        count, dim = rows.shape
+        values, vectors = np.linalg.eigh(rows.T @ rows)
+        values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+        deviation = math.sqrt(2 * math.log(3 / level))
+        edges = (math.sqrt(count) + np.sqrt(dim - np.arange(dim)) + deviation) ** 2
+        if isinstance(rank, str):
+            rank = next((k for k in range(1, dim) if values[k] <= edges[k]), dim - 1)
+        return cls(
+            rows,
+            values,
+            vectors[:, :rank],
+            edge=float(edges[rank]),
+            tau=math.sqrt(rank) + math.sqrt(dim - rank) + deviation,
+            radius=math.sqrt(dim) + math.sqrt(2 * math.log(3 * count / level)),
+        )
+
+    @property
+    def rank(self) -> int:
+        """k."""
+        return self.basis.shape[1]
+
+    @property
+    def refuted(self) -> bool:
+        """Whether the data has more than k directions above the noise."""
+        return bool(self.values[self.rank] > self.edge)
+
+    def sine(self, growth: float = 1.0) -> float:
+        """s, the bound on the sine of the largest angle between `basis` and the true subspace.
+
+        A `growth` other than 1 forecasts the bound after that many times the data.
+        """
+        weakest = self._grown(growth)[-1]
+        return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge)) if weakest > self.edge else 1.0
+
+    def leaks(self, norm_bound: float, growth: float = 1.0) -> Array:
+        """(M,) bounds on the norm of each row's mean outside `basis`, if no mean is longer than `norm_bound`."""
+        sine, values, scale = self.sine(growth), self._grown(growth), math.sqrt(growth)
+        leaks = np.full(len(self.rows), sine * norm_bound * scale)
+        if sine < 1:
+            inside = np.linalg.norm(scale * self.rows @ self.basis * np.sqrt(values[-1] / values), axis=1)
+            leaks = np.minimum(leaks, sine / math.sqrt(1 - sine**2) * (inside + self.radius))
+        return leaks
+
+    def outliers(self, leaks: Array) -> Array:
+        """(M,) the rows too far from `basis` for their leak and their noise: for them the rank is false."""
+        outside = self.rows - self.rows @ self.basis @ self.basis.T
+        return np.linalg.norm(outside, axis=1) > leaks + self.radius
+
+    def _grown(self, growth: float) -> Array:
+        leading = self.values[: self.rank]
+        return leading + (growth - 1) * np.maximum(leading - len(self.rows), 0)

@@ -1,0 +1,33 @@
+"""EstLowRep's sampling rule, compiled. Importing this module loads numba."""
+
+from repbandit_gym.checks import Array
+from repbandit_gym.envs.kernels import compile_rule
+
+
+@compile_rule
+def most_uncertain(features: Array, context: int, states: Array, row: int) -> int:
+    """Choose the action x of largest x' Sigma^-1 x, the first if tied, and add x x' to Sigma.
+
+    `states[row]` is (k + 1, k): Sigma^-1, kept up by the Sherman-Morrison formula, and a scratch row.
+    """
+    size = features.shape[2]
+    best, largest = 0, -1.0
+    for action in range(features.shape[1]):
+        variance = 0.0
+        for i in range(size):
+            inner = 0.5 * states[row, i, i] * features[context, action, i]
+            for j in range(i):
+                inner += states[row, i, j] * features[context, action, j]
+            variance += 2 * inner * features[context, action, i]
+        if variance > largest * (1 + 1e-10):  # Rounding errors must not break ties.
+            best, largest = action, variance
+    for i in range(size):
+        inner = 0.0
+        for j in range(size):
+            inner += states[row, i, j] * features[context, best, j]
+        states[row, size, i] = inner
+    scale = 1 / (1 + largest)
+    for i in range(size):
+        for j in range(size):
+            states[row, i, j] -= states[row, size, i] * states[row, size, j] * scale
+    return best

@@ -1,0 +1,133 @@
+"""Many pulls stated at once, and the answer to them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .checks import Array
+from .errors import InputError
+
+INT64_SAFE = 2**62
+
+
+def exact_counts(values: Any) -> Array:
+    """Whole non-negative numbers as int64, or as Python integers if their sum could pass int64."""
+    counts = np.asarray(values)
+    if counts.dtype.kind not in "iufO":
+        raise InputError(f"a batch's counts are of type {counts.dtype}; use whole numbers")
+    approximate = counts.astype(float, copy=False)
+    total = approximate.sum()
+    fractional = counts.dtype.kind in "fO" and (approximate != np.floor(approximate)).any()
+    if fractional or not np.isfinite(total) or approximate.min(initial=0) < 0:
+        raise InputError("a batch's counts are negative, fractional or infinite; use whole numbers from 0")
+    return counts.astype(np.int64) if total < INT64_SAFE else np.frompyfunc(int, 1, 1)(counts)
+
+
+def _task_indices(tasks: Any, rows: int) -> Array:
+    indices = np.arange(rows) if tasks is None else np.asarray(tasks)
+    if indices.shape != (rows,) or indices.dtype.kind not in "iu":
+        raise InputError(f"a batch of {rows} rows needs {rows} whole task numbers; got shape {indices.shape}")
+    return indices.astype(np.intp)
+
+
+class Pulls:
+    """Pull arm `a` of task `tasks[r]` `counts[r, a]` times, whatever the contexts.
+
+    The pulls are ordered in passes, each over the cells that still have pulls to make, so a budget that
+    cuts the batch short cuts every task alike.
+
+    Args:
+        counts: (R, n) whole numbers of any size.
+        tasks: (R,) the task of each row, by default 0 to R - 1. A task may have several rows.
+        stage: The name under which the pulls are reported.
+    """
+
+    def __init__(self, counts: Any, tasks: Any = None, stage: str = "pulls") -> None:
+        self.counts = exact_counts(counts)
+        if self.counts.ndim != 2:
+            raise InputError(f"a batch's counts have shape {self.counts.shape}; use (tasks, arms)")
+        self.tasks = _task_indices(tasks, len(self.counts))
+        self.stage = stage
+        self.total = int(self.counts.sum())
+
+    def first(self, limit: int) -> Array:
+        """The (R, n) counts of the batch's first `limit` pulls."""
+        if limit >= self.total:
+            return self.counts
+        passes, too_many = 0, int(self.counts.max())
+        while too_many - passes > 1:
+            middle = (passes + too_many) // 2
+            if np.minimum(self.counts, middle).sum() <= limit:
+                passes = middle
+            else:
+                too_many = middle
+        counts = np.minimum(self.counts, passes)
+        counts.flat[np.flatnonzero(self.counts > passes)[: limit - int(counts.sum())]] += 1
+        return exact_counts(counts)
+
+
+class RulePulls:
+    """Pull each task `count` times in a row, with a compiled rule choosing the action for each context.
+
+    The env calls `rule(features, context, states, row)` once for each pull, so the rule never sees a
+    context before its turn. It returns the action, and may update `states[row]`.
+
+    Args:
+        rule: A function compiled by `repbandit_gym.envs.kernels.compile_rule`.
+        features: (S, A, k) floats for the rule to read.
+        states: (R, p, q) floats, C-contiguous, for the rule to keep its state in.
+        count: Pulls for each row.
+        tasks: (R,) the task of each row, by default 0 to R - 1.
+        stage: The name under which the pulls are reported.
+    """
+
+    def __init__(
+        self,
+        rule: Callable[[Array, int, Array, int], int],
+        features: Array,
+        states: Array,
+        count: int,
+        tasks: Any = None,
+        stage: str = "pulls",
+    ) -> None:
+        self.rule = rule
+        self.features = np.require(features, float, "CW")
+        self.states = states
+        self.count = int(count)
+        self.tasks = _task_indices(tasks, len(states))
+        self.stage = stage
+        self.total = self.count * len(self.tasks)
+
+
+Batch = Pulls | RulePulls
+
+
+@dataclass(frozen=True, eq=False)
+class Tally:
+    """The answer to a batch: one entry for each (row, context, action) that was pulled, sorted by row.
+
+    Attributes:
+        rows: (C,) the row of the batch.
+        contexts: (C,) always 0 in RepBAI.
+        actions: (C,) the arm.
+        counts: (C,) the number of pulls.
+        sums: (C,) the sum of their rewards.
+    """
+
+    rows: Array
+    contexts: Array
+    actions: Array
+    counts: Array
+    sums: Array
+
+    @property
+    def total(self) -> int:
+        """The number of pulls made."""
+        return int(self.counts.sum())
+
+    def table(self, shape: tuple[int, ...]) -> Array:
+        """The sums of rewards as an (R, n) array, over all contexts."""
+        cells = self.rows * shape[1] + self.actions
+        return np.bincount(cells, self.sums, shape[0] * shape[1]).reshape(shape)

@@ -1,0 +1,134 @@
+"""Rounding a design to whole pulls.
+
+The contract: the counts sum to N, and sum(counts_i Q_i) >= N A(weights) / (1 + zeta) as matrices.
+"""
+
+import math
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from .eigen import combine, whiten_items
+from .linalg import whiten_matrix
+
+MAX_REGRET_PULLS = 10**6
+_FLOAT_EXACT = 2**48
+
+
+def ceil(value: float) -> int:
+    """The ceiling as a Python integer of any size, ignoring rounding error just above a whole number."""
+    return math.ceil(value * (1 - 1e-13))
+
+
+def least_pulls(support: int, zeta: float) -> int:
+    """The N from which `round_efficient` keeps the contract on a support of this size."""
+    return ceil(support * (1 + zeta) / zeta)
+
+
+def _check_weights(weights: Any) -> Array:
+    checked = checks.array("weights", weights, "(n,)")
+    if checked.min() < 0 or abs(checked.sum() - 1) > 1e-6:
+        raise InputError(f"weights sum to {checked.sum():g}; pass non-negative numbers that sum to 1")
+    return checked / checked.sum()
+
+
+def round_efficient(weights: Any, total: int) -> Array:
+    """Pukelsheim's efficient apportionment, at a cost that does not depend on `total`.
+
+    Args:
+        weights: (n,) a design with a support of size s.
+        total: N, of any size. The contract holds once N >= s (1 + zeta) / zeta.
+
+    Returns:
+        (n,) counts: int64, or Python integers if N is huge.
+    """
+    return apportion(_check_weights(weights)[None], [checks.whole("total", total, 0)])[0]
+
+
+def apportion(weights: Array, totals: list[int]) -> Array:
+    """`round_efficient` for (T, n) designs and T totals."""
+    if max(totals) > _FLOAT_EXACT:
+        return np.array([_apportion_huge(row, total) for row, total in zip(weights, totals, strict=True)])
+    support = weights > 0
+    shares = np.where(support, weights, 1)
+    scale = np.array(totals) - support.sum(axis=1) / 2
+    counts = np.ceil(np.maximum(scale, 0)[:, None] * weights).astype(np.int64)
+    missing = np.array(totals) - counts.sum(axis=1)
+    while len(rows := np.flatnonzero(missing)):
+        signs = np.sign(missing[rows])
+        # Add where counts / weight is least, or remove where (counts - 1) / weight is most.
+        scores = np.where(signs[:, None] > 0, counts[rows], 1 - counts[rows]) / shares[rows]
+        scores[~support[rows]] = np.inf
+        # Ties at zero occur only when N < s: keep the heaviest arms.
+        scores = np.where(scores == 0, -1e-300 * signs[:, None] * weights[rows], scores)
+        counts[rows, scores.argmin(axis=1)] += signs
+        missing[rows] -= signs
+    return counts
+
+
+def _apportion_huge(weights: Array, total: int) -> Array:
+    """The same in exact arithmetic, where floats no longer hold whole numbers."""
+    support = np.flatnonzero(weights)
+    shares = [Fraction(weight) for weight in weights[support].tolist()]
+    scale = max(total - Fraction(len(support), 2), Fraction(0)) / sum(shares)
+    counts = [math.ceil(scale * share) for share in shares]
+    places = range(len(counts))
+    while missing := total - sum(counts):
+        if missing > 0:
+            counts[min(places, key=lambda i: counts[i] / shares[i])] += 1
+        else:
+            counts[max(places, key=lambda i: (counts[i] - 1) / shares[i])] -= 1
+    result = np.zeros(len(weights), dtype=object)
+    result[support] = counts
+    return result
+
+
+def round_regret(arms: Any, weights: Any, total: int, *, zeta: float = 0.1) -> Array:
+    """Rounding by regret minimisation (Allen-Zhu, Li, Singh and Wang, 2017), one pull at a time.
+
+    It also works when N is below the size of the support. The paper asks for N >= 180 d / zeta^2.
+
+    Args:
+        arms: (n, d) vectors, or (n, d, d) positive semi-definite matrices.
+        weights: (n,) a design.
+        total: N, at most 1,000,000.
+        zeta: The allowed loss.
+    """
+    weights, (items, _) = _check_weights(weights), whiten_items(arms)
+    total = checks.whole("total", total, 0, MAX_REGRET_PULLS)
+    zeta = checks.real("zeta", zeta, strict=True)
+    if len(weights) != len(items):
+        raise InputError(f"there are {len(weights)} weights for {len(items)} arms; pass one for each arm")
+    support = np.flatnonzero(weights)
+    transform = whiten_matrix(total * combine(items, weights))[0] if items.size else np.empty((0, 0))
+    size = transform.shape[1]
+    if size == 0:
+        return round_efficient(weights, total)
+    items = items[support]
+    matrices = transform.T @ (items if items.ndim == 3 else items[:, :, None] * items[:, None]) @ transform
+    flat, alpha = matrices.reshape(len(support), -1), 8 * math.sqrt(size) / zeta
+
+    counts, so_far = np.zeros(len(weights), dtype=np.int64), np.zeros((size, size))
+    for _ in range(total):
+        values, directions = np.linalg.eigh(alpha * so_far)
+        spectrum = _unit_trace_inverse(values - values[0])
+        first, second = ((directions * spectrum**power) @ directions.T for power in (1, 2))
+        chosen = np.argmax(flat @ second.ravel() / (1 + alpha * flat @ first.ravel()))
+        counts[support[chosen]] += 1
+        so_far += matrices[chosen]
+    return counts
+
+
+def _unit_trace_inverse(values: Array) -> Array:
+    """1 / (c + values), with c such that the squares sum to 1. The least value is 0."""
+    shift = 1.0
+    while True:  # Newton's method on 1 / norm, which is concave, rises to the root.
+        spectrum = 1 / (shift + values)
+        norm = math.sqrt(spectrum @ spectrum)
+        if norm < 1 + 1e-10:
+            return spectrum
+        shift += (norm - 1) * norm**2 / (spectrum**3).sum()

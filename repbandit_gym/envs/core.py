@@ -1,0 +1,268 @@
+"""The base envs, `RepBAI-v0` and `RepBPI-v0`."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.error import ResetNeeded
+from gymnasium.spaces import Discrete, MultiDiscrete
+
+from .. import checks
+from ..batches import Batch, Pulls, Tally
+from ..errors import AssumptionWarning, InputError, TieWarning
+from ..instances import instance_parameters, make_instance
+from ..instances.base import Instance
+from ..problem import Problem
+from .scoring import Score, score
+from .simulator import Simulator
+
+_MAX_BLOCK = 4096
+
+
+class RepBanditEnv(gym.Env):
+    """Pull one arm of one task at each step. RepBAI is the case of one context.
+
+    Action:
+        `MultiDiscrete([M, n])`: (task, arm).
+
+    Observation:
+        `Discrete(S)`: the context of the next pull, seen before the task is chosen.
+
+    Reward:
+        The noisy sample. It is data to learn from, not a quantity to maximise.
+
+    End:
+        Truncated at `budget` pulls. Without a budget, the agent decides when to stop.
+
+    Args:
+        instance: An instance, a name or a file's path.
+        instance_seed: Fixes a random instance. `reset(seed=...)` seeds only noise and contexts.
+        delta: The allowed probability that any task's answer is wrong.
+        epsilon: The simple regret that a correct answer may have: by default 0 in RepBAI, 0.1 in RepBPI.
+        noise: "gaussian", "uniform" or "rademacher", or "replay" for a long table's own observations.
+        noise_std: The noise level: by default the instance's own, or else 1.
+        theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
+        budget: The most pulls in an episode, or None.
+        render_mode: None, "ansi" or "rgb_array".
+        **params: Parameters of the instance, such as `num_tasks`, `dim` and `rank`.
+
+    Attributes:
+        problem: What an agent may know.
+        instance: The truth, for scoring and analysis.
+        pulls: The pulls made since `reset`.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
+    setting: str
+    default_epsilon: float
+
+    def __init__(
+        self,
+        instance: Any = "paper",
+        *,
+        instance_seed: int = 0,
+        delta: float = 0.005,
+        epsilon: float | None = None,
+        noise: str = "gaussian",
+        noise_std: float | None = None,
+        theta_bound: float | None = None,
+        budget: int | None = None,
+        render_mode: str | None = None,
+        **params: Any,
+    ) -> None:
+        source = "paper" if instance is None else instance
+        for key in params:
+            known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.setting)
+            checks.one_of("env parameter", key, known)
+        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self._noise, self._noise_std, self._theta_bound = noise, noise_std, theta_bound
+        self._goal: dict[str, Any] = {
+            "delta": delta,
+            "epsilon": self.default_epsilon if epsilon is None else epsilon,
+            "budget": budget,
+        }
+        self._load(make_instance(source, self.setting, seed=instance_seed, **params))
+        self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
+        self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
+        self.pulls = 0
+        self._running = False
+        self._draws: list[tuple[float, int]] = []
+        self._warn()
+
+    def _load(self, instance: Instance) -> None:
+        own_std = 1.0 if instance.noise_std is None else instance.noise_std
+        self.instance = instance
+        self.problem = Problem(
+            instance.features,
+            instance.num_tasks,
+            instance.rank,
+            noise_std=own_std if self._noise_std is None else self._noise_std,
+            theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
+            setting=self.setting,
+            **self._goal,
+        )
+        if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):
+            raise InputError(
+                f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
+            )
+        self.simulator = Simulator(instance, self._noise, self.problem.noise_std)
+        self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
+        self._budget = self.problem.budget or -1
+        self._table = None if self.simulator.replicates else self.simulator.table
+
+    def _warn(self) -> None:
+        instance = self.instance
+        if instance.rank < min(instance.num_tasks, instance.dim) and instance.rank_residual:
+            warnings.warn(
+                f"the thetas exceed rank={instance.rank}: the residual is {instance.rank_residual:.3g} of their "
+                "norm, so an agent that trusts the rank may be wrong; raise `rank`, or use one that does not",
+                AssumptionWarning,
+                stacklevel=3,
+            )
+        if instance.offsets is not None:
+            warnings.warn(
+                f"the means are not linear in the arm features: the residual is up to "
+                f"{np.abs(instance.offsets).max():.3g}, so linear agents may be wrong; add or drop the features",
+                AssumptionWarning,
+                stacklevel=3,
+            )
+        if self.problem.budget is None and (ties := self.describe_ties()):
+            warnings.warn(ties, TieWarning, stacklevel=3)
+
+    def describe_ties(self) -> str:
+        """Why no agent could ever stop on this instance, or "" if one can."""
+        instance = self.instance
+        if self.problem.epsilon > instance.tolerance:
+            return ""
+        tied = [instance.task_name(task) for task in np.flatnonzero(instance.gaps <= instance.tolerance)]
+        if not tied:
+            return ""
+        return (
+            f"the best arms are tied in task{'s' * (len(tied) > 1)} {checks.listing(tied)}, so a run at "
+            f"epsilon={self.problem.epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
+        )
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Start an episode, with separate random streams for contexts and noise."""
+        super().reset(seed=seed)
+        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
+        self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
+        self.pulls, self._running, self._draws = 0, True, []
+        # Pulls and sums of rewards by task and arm, kept only to be rendered.
+        self._seen = np.zeros((2, self._num_tasks, self._num_arms)) if self.render_mode else None
+        return self._context, {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Pull once. A bad action raises `InputError` and spends no pull."""
+        # The hot path: plain Python on numbers drawn ahead. Anything unusual goes to check_action.
+        try:
+            task, arm = action if type(action) is tuple else action.tolist()
+        except (AttributeError, TypeError, ValueError):
+            task = arm = None
+        if not (type(task) is type(arm) is int and 0 <= task < self._num_tasks and 0 <= arm < self._num_arms):
+            task, arm = self.check_action(action)
+        draw, next_context = self._draws.pop() if self._draws else self._draw_ahead()
+        if self._table is not None:
+            reward = self._table.item(task, self._context, arm) + draw
+        else:
+            reward = float(self.simulator.rewards(task, self._context, arm, draw))
+        if self._seen is not None:
+            self._seen[:, task, arm] += (1, reward)
+        self._context = next_context
+        self.pulls += 1
+        if self.pulls == self._budget:
+            self._end()
+            return next_context, reward, False, True, {}
+        return next_context, reward, False, False, {}
+
+    def check_action(self, action: Any) -> tuple[int, int]:
+        """The action as two Python integers, or an `InputError` that says what is wrong with it."""
+        try:
+            task, arm = () if isinstance(action, set | dict | bytes) else action
+        except (TypeError, ValueError):
+            raise InputError(f"action {action!r} is not a pair; pass (task, arm)") from None
+        for name, value, count in (("task", task, self._num_tasks), ("arm", arm, self._num_arms)):
+            is_number = isinstance(value, int | np.integer | Real) and not isinstance(value, bool)
+            if not (is_number and 0 <= value < count and value == int(value)):
+                raise InputError(f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}")
+        return int(task), int(arm)
+
+    def pull_batch(self, batch: Batch) -> Tally:
+        """Make a batch's pulls at once, up to the budget, with the distribution that `step` would give.
+
+        This bypasses wrappers. `repbandit_gym.run` calls it only where there are none to bypass.
+        """
+        self._require_running()
+        instance = self.instance
+        if isinstance(batch, Pulls):
+            fits = batch.counts.shape[1] == self._num_arms
+        else:
+            fits = batch.features.shape[:2] == instance.features.shape[:2]
+        if not fits or batch.tasks.min(initial=0) < 0 or batch.tasks.max(initial=0) >= self._num_tasks:
+            raise InputError(f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}")
+        limit = batch.total if self._budget < 0 else min(batch.total, self._budget - self.pulls)
+        tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)
+        if limit and instance.num_contexts > 1:
+            self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
+        if self._seen is not None:
+            for seen, values in zip(self._seen, (tally.counts.astype(float), tally.sums), strict=True):
+                np.add.at(seen, (batch.tasks[tally.rows], tally.actions), values)
+        self.pulls += limit
+        if self.pulls == self._budget:
+            self._end()
+        return tally
+
+    def score(self, recommendation: Any) -> Score:
+        """Score (M,) arms for RepBAI, or (M, S) actions for RepBPI."""
+        return score(self.instance, recommendation, self.problem.epsilon)
+
+    def render(self) -> Any:
+        """The pulls and the mean reward seen for each task and arm, as text or as an image."""
+        if self.render_mode is None:
+            return None
+        if getattr(self, "_seen", None) is None:
+            raise ResetNeeded("there is no episode to render; call env.reset() first")
+        from . import render
+
+        assert self._seen is not None
+        draw = render.as_text if self.render_mode == "ansi" else render.as_image
+        return draw(self._seen[0], self._seen[1], self.instance)
+
+    def _draw_ahead(self) -> tuple[float, int]:
+        self._require_running()
+        size = min(_MAX_BLOCK, 64 + self.pulls)
+        draws = self.simulator.draws(self._noise_rng, size).tolist()
+        self._draws = list(zip(draws, self.simulator.contexts(self._context_rng, size).tolist(), strict=True))
+        return self._draws.pop()
+
+    def _end(self) -> None:
+        self._running, self._draws = False, []
+
+    def _require_running(self) -> None:
+        if not self._running:
+            cause = "the episode has ended" if self.pulls else "no episode has started"
+            raise ResetNeeded(f"{cause}; call env.reset() before the next pull")
+
+
+class RepBAIEnv(RepBanditEnv):
+    """Find each task's best arm. See `RepBanditEnv`."""
+
+    setting = "BAI"
+    default_epsilon = 0.0
+
+
+class RepBPIEnv(RepBanditEnv):
+    """Find a near-best policy for each task, under random contexts. See `RepBanditEnv`."""
+
+    setting = "BPI"
+    default_epsilon = 0.1
+
+
+def core_of(env: Any) -> RepBanditEnv:
+    """The env under all wrappers, which must be one of this package's."""
+    core = getattr(env, "unwrapped", None)
+    if not isinstance(core, RepBanditEnv):
+        raise InputError(f"{env!r} is not a single RepBandit env; build one with gym.make('RepBAI-v0')")
+    return core

@@ -1,0 +1,47 @@
+"""Scoring a recommendation against the truth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from ..instances.base import Instance
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """How good a recommendation is.
+
+    Attributes:
+        correct: Whether every task's simple regret is at most epsilon.
+        task_correct: (M,) the same for each task.
+        regrets: (M,) each task's simple regret, in RepBPI averaged over the context distribution.
+    """
+
+    correct: bool
+    task_correct: Array
+    regrets: Array
+
+
+def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
+    """Score (M,) arms for RepBAI, or (M, S) actions for RepBPI."""
+    shape = (instance.num_tasks, instance.num_contexts)
+    expected = shape[:1] if instance.setting == "BAI" else shape
+    chosen = checks.array("the recommendation", recommendation, str(expected))
+    if chosen.shape != expected:
+        raise InputError(f"the recommendation has shape {chosen.shape}; return an array of shape {expected}")
+    invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= instance.num_arms)
+    if invalid.any():
+        raise InputError(
+            f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {instance.num_arms - 1}"
+        )
+    actions = chosen.astype(np.intp).reshape(*shape, 1)
+    regrets = np.empty(instance.num_tasks)
+    for tasks, means in instance.mean_blocks():
+        losses = means.max(axis=-1) - np.take_along_axis(means, actions[tasks], axis=-1)[..., 0]
+        regrets[tasks] = losses @ instance.context_probs
+    task_correct = regrets <= epsilon + instance.tolerance
+    return Score(bool(task_correct.all()), task_correct, regrets)

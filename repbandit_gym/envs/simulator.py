@@ -1,0 +1,108 @@
+"""Drawing contexts and rewards for an instance, one at a time or for whole batches."""
+
+import numpy as np
+from numpy.random import Generator
+
+from .. import checks
+from ..batches import INT64_SAFE, Batch, Pulls, RulePulls, Tally
+from ..checks import Array
+from ..errors import InputError, ScheduleError
+from ..instances.base import Instance
+from . import noise
+
+MAX_TABLE = 20_000_000
+"""Past this many mean rewards, each is computed when it is needed."""
+MAX_RULE_PULLS = 2 * 10**10
+"""The most pulls under a rule, which takes tens of nanoseconds for each."""
+_CHUNK = 2**15
+
+
+class Simulator:
+    """The sampling of one instance with one kind of noise. It holds no episode state."""
+
+    def __init__(self, instance: Instance, kind: str, noise_std: float) -> None:
+        self.instance, self.noise_std = instance, noise_std
+        self.kind = checks.one_of("noise", kind, noise.KINDS)
+        self.replicates = instance.replicates if kind == "replay" else None
+        if kind == "replay" and self.replicates is None:
+            raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
+        size = instance.num_tasks * instance.num_contexts * instance.num_arms
+        self.table = instance.mean_table() if size <= MAX_TABLE or instance.num_contexts == 1 else None
+        self._probs = instance.context_probs / instance.context_probs.sum()
+        self._even = bool((self._probs == self._probs[0]).all())
+        cumulative = np.cumsum(self._probs)
+        self._cumulative = cumulative / cumulative[-1]
+
+    def contexts(self, rng: Generator, size: int) -> Array:
+        """Independent contexts."""
+        if self._even:
+            return rng.integers(len(self._probs), size=size)
+        return np.searchsorted(self._cumulative, rng.random(size), side="right")
+
+    def draws(self, rng: Generator, size: int) -> Array:
+        """The random part of `size` single rewards, for `rewards`."""
+        draws = noise.draw(self.kind, rng, size)
+        return draws if self.replicates else self.noise_std * draws
+
+    def means(self, tasks: Array | int, contexts: Array | int, actions: Array | int) -> Array:
+        """The mean reward of each (task, context, action)."""
+        instance = self.instance
+        if self.table is None:
+            return np.vecdot(instance.features[contexts, actions], instance.thetas[tasks])
+        return self.table.take((tasks * instance.num_contexts + contexts) * instance.num_arms + actions)
+
+    def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:
+        """One noisy reward for each (task, context, action)."""
+        if self.replicates:
+            draws = noise.replay(self.replicates, tasks, actions, draws)
+        return self.means(tasks, contexts, actions) + draws
+
+    def answer(self, batch: Batch, limit: int, context: int, context_rng: Generator, noise_rng: Generator) -> Tally:
+        """Make the first `limit` pulls of a batch. The first of them meets the waiting `context`."""
+        if isinstance(batch, Pulls):
+            rows, contexts, actions, counts = self._fixed_cells(batch.first(limit), context, context_rng)
+        else:
+            rows, contexts, actions, counts = self._rule_cells(batch, limit, context, context_rng)
+        tasks = batch.tasks[rows]
+        if self.replicates:
+            errors = noise.replay_sums(self.replicates, noise_rng, tasks, actions, counts)
+        else:
+            errors = self.noise_std * noise.draw_sums(self.kind, noise_rng, counts)
+        sums = counts.astype(float) * self.means(tasks, contexts, actions) + errors
+        return Tally(rows, contexts, actions, counts, sums)
+
+    def _fixed_cells(self, table: Array, context: int, rng: Generator) -> tuple[Array, ...]:
+        rows, actions = np.nonzero(table)
+        counts, num_contexts = table[rows, actions], self.instance.num_contexts
+        if num_contexts == 1 or not len(rows):
+            return rows, np.zeros_like(rows), actions, counts
+        if counts.sum() >= INT64_SAFE:
+            raise ScheduleError(f"a batch with contexts is limited to {INT64_SAFE:.1e} pulls; set a `budget`")
+        if counts.sum() < len(counts) * num_contexts:
+            drawn = self.contexts(rng, int(counts.sum()))
+            drawn[0] = context
+            keys, counts = np.unique(
+                np.repeat(np.arange(len(counts)), counts) * num_contexts + drawn, return_counts=True
+            )
+        else:
+            counts[0] -= 1
+            split = rng.multinomial(counts, self._probs)
+            split[0, context] += 1
+            keys = np.flatnonzero(split)
+            counts = split.ravel()[keys]
+        cells, contexts = np.divmod(keys, num_contexts)
+        return rows[cells], contexts, actions[cells], counts
+
+    def _rule_cells(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> tuple[Array, ...]:
+        from .kernels import follow_rule
+
+        if limit > MAX_RULE_PULLS:
+            raise ScheduleError(f"{limit:.3g} sequential pulls pass the limit of {MAX_RULE_PULLS:.0e}; set a `budget`")
+        counts = np.zeros((len(batch.tasks), *self.instance.features.shape[:2]), dtype=np.int64)
+        for start in range(0, limit, _CHUNK):
+            drawn = self.contexts(rng, min(_CHUNK, limit - start))
+            if start == 0:
+                drawn[0] = context
+            follow_rule(batch.rule, batch.features, batch.states, drawn, start, batch.count, counts)
+        cells = np.nonzero(counts)
+        return *cells, counts[cells]

@@ -1,0 +1,1 @@
+diagnose = lower_bound = None

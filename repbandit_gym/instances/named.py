@@ -1,0 +1,204 @@
+"""The named instances. A builder's keyword arguments are its parameters; random ones take `rng` first."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.random import Generator
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from .base import BAIInstance, BPIInstance, Instance, check_sizes
+
+
+def _check(num_tasks: int, dim: int, rank: int, num_arms: int, num_contexts: int = 1) -> None:
+    check_sizes(num_tasks, num_contexts, num_arms, dim)
+    checks.rank_within(rank, dim)
+
+
+def _need_room(rank: int, dim: int) -> None:
+    if rank >= dim:
+        raise InputError(f"this instance needs a direction outside the subspace; use a dim above rank={rank}")
+
+
+def _groups(num_tasks: int, dim: int, rank: int) -> Array:
+    """(M, d) thetas: e_1 to e_k, in consecutive groups whose sizes differ by at most one."""
+    return np.eye(dim)[np.arange(num_tasks) * min(rank, num_tasks) // num_tasks]
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
+def _sphere(rng: Generator, *shape: int) -> Array:
+    return _unit(rng.standard_normal(shape))
+
+
+def _frame(rng: Generator, dim: int, count: int) -> Array:
+    """`count` random orthonormal rows."""
+    return np.linalg.qr(rng.standard_normal((dim, count)))[0].T
+
+
+def _low_rank(rng: Generator, num_tasks: int, dim: int, rank: int) -> Array:
+    basis = _frame(rng, dim, rank)
+    return _sphere(rng, num_tasks, rank) @ basis
+
+
+def paper(*, num_tasks: int = 50, dim: int = 5, rank: int = 2) -> BAIInstance:
+    """Du, Huang and Sun's: the arms are e_1..e_d, and the tasks' thetas are e_1..e_k in equal groups."""
+    _check(num_tasks, dim, rank, dim)
+    return BAIInstance(np.eye(dim), _groups(num_tasks, dim, rank), rank)
+
+
+def random(rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10) -> BAIInstance:
+    """Arms uniform on the sphere; thetas uniform on the sphere of a random subspace."""
+    _check(num_tasks, dim, rank, num_arms)
+    return BAIInstance(_sphere(rng, num_arms, dim), _low_rank(rng, num_tasks, dim, rank), rank)
+
+
+def soare(*, num_tasks: int = 50, dim: int = 5, angle: float = 0.1, scale: float = 2.0) -> BAIInstance:
+    """Soare's: e_1..e_d and an arm at `angle` to e_1; every theta is `scale` e_1."""
+    return soare_multi(num_tasks=num_tasks, dim=dim, rank=1, angle=angle, scale=scale)
+
+
+def soare_multi(
+    *, num_tasks: int = 50, dim: int = 5, rank: int = 2, angle: float = 0.1, scale: float = 2.0
+) -> BAIInstance:
+    """Soare's for k groups: each theta `scale` e_i has its own rival, tilted by `angle` towards e_(k+1)."""
+    _check(num_tasks, dim, rank, dim + rank)
+    _need_room(rank, dim)
+    angle, basis = checks.real("angle", angle, 0, np.pi), np.eye(dim)
+    rivals = np.cos(angle) * basis[:rank] + np.sin(angle) * basis[rank]
+    thetas = checks.real("scale", scale, strict=True) * _groups(num_tasks, dim, rank)
+    return BAIInstance(np.vstack([basis, rivals]), thetas, rank)
+
+
+def plane(rng: Generator, *, num_tasks: int = 50, num_arms: int = 100, spread: float = 0.09) -> BAIInstance:
+    """Many arms in the plane: e_1, one at 3 pi / 4, the rest at pi / 4 + N(0, spread^2); theta = e_1."""
+    _check(num_tasks, 2, 1, checks.whole("num_arms", num_arms, 2))
+    crowd = rng.normal(np.pi / 4, checks.real("spread", spread), num_arms - 2)
+    angles = np.concatenate([[0, 3 * np.pi / 4], crowd])
+    return BAIInstance(np.column_stack([np.cos(angles), np.sin(angles)]), _groups(num_tasks, 2, 1), 1)
+
+
+def ill_conditioned(
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, condition: float = 10.0
+) -> BAIInstance:
+    """Orthogonal arms whose lengths fall from 1 to 1 / `condition`, so equal pulls are far from E-optimal."""
+    _check(num_tasks, dim, rank, dim)
+    lengths = np.geomspace(1, 1 / checks.real("condition", condition, 1, 1e6), dim)
+    frame = _frame(rng, dim, dim)
+    return BAIInstance(lengths[:, None] * frame, _groups(num_tasks, dim, rank) @ frame, rank)
+
+
+def weak_diversity(
+    rng: Generator,
+    *,
+    num_tasks: int = 50,
+    dim: int = 5,
+    rank: int = 2,
+    num_arms: int = 10,
+    weakness: float = 0.1,
+) -> BAIInstance:
+    """As `random`, but the tasks' k-th direction is scaled by `weakness`."""
+    _check(num_tasks, dim, rank, num_arms)
+    arms, basis = _sphere(rng, num_arms, dim), _frame(rng, dim, rank)
+    weights = _sphere(rng, num_tasks, rank)
+    weights[:, -1] *= checks.real("weakness", weakness, 0, 1, strict=True)
+    return BAIInstance(arms, _unit(weights) @ basis, rank)
+
+
+def approximate_rank(
+    rng: Generator,
+    *,
+    num_tasks: int = 50,
+    dim: int = 5,
+    rank: int = 2,
+    num_arms: int = 10,
+    residual: float = 0.2,
+) -> BAIInstance:
+    """As `random`, but every theta is moved by `residual` in a random direction: the stated rank is false."""
+    exact = random(rng, num_tasks=num_tasks, dim=dim, rank=rank, num_arms=num_arms)
+    shifts = checks.real("residual", residual) * _sphere(rng, num_tasks, dim)
+    return BAIInstance(exact.arms, exact.thetas + shifts, rank)
+
+
+def outliers(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_outliers: int = 1) -> BAIInstance:
+    """The paper's, but the last `num_outliers` tasks have theta = e_d: the stated rank is false."""
+    thetas = paper(num_tasks=num_tasks, dim=dim, rank=rank).thetas.copy()
+    _need_room(rank, dim)
+    thetas[num_tasks - checks.whole("num_outliers", num_outliers, 0, num_tasks) :] = np.eye(dim)[-1]
+    return BAIInstance(np.eye(dim), thetas, rank)
+
+
+def paper_contexts(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_contexts: int = 5) -> BPIInstance:
+    """Du, Huang and Sun's: equally likely contexts, in which action a has the features e_(a + s mod d)."""
+    _check(num_tasks, dim, rank, dim, num_contexts)
+    features = np.eye(dim)[np.add.outer(np.arange(num_contexts), np.arange(dim)) % dim]
+    return BPIInstance(features, np.full(num_contexts, 1 / num_contexts), _groups(num_tasks, dim, rank), rank)
+
+
+def skewed_contexts(
+    rng: Generator,
+    *,
+    num_tasks: int = 50,
+    dim: int = 5,
+    rank: int = 2,
+    num_arms: int = 5,
+    num_contexts: int = 20,
+    skew: float = 1.5,
+) -> BPIInstance:
+    """As `random`, but context s has a probability proportional to s^-skew."""
+    _check(num_tasks, dim, rank, num_arms, num_contexts)
+    weights = np.arange(1.0, num_contexts + 1) ** -checks.real("skew", skew)
+    features = _sphere(rng, num_contexts, num_arms, dim)
+    return BPIInstance(features, weights / weights.sum(), _low_rank(rng, num_tasks, dim, rank), rank)
+
+
+def random_contexts(
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 5, num_contexts: int = 20
+) -> BPIInstance:
+    """Features uniform on the sphere, in up to 100,000 equally likely contexts; thetas of a random subspace."""
+    return skewed_contexts(
+        rng, num_tasks=num_tasks, dim=dim, rank=rank, num_arms=num_arms, num_contexts=num_contexts, skew=0
+    )
+
+
+def rare_contexts(
+    rng: Generator,
+    *,
+    num_tasks: int = 50,
+    dim: int = 5,
+    rank: int = 2,
+    num_arms: int = 5,
+    num_contexts: int = 20,
+    rarity: float = 0.02,
+) -> BPIInstance:
+    """As `random`, but only the last context, of probability `rarity`, shows the last coordinate."""
+    _check(num_tasks, checks.whole("dim", dim, 2), rank, num_arms, checks.whole("num_contexts", num_contexts, 2))
+    rarity = checks.real("rarity", rarity, 0, 1, strict=True)
+    features = _sphere(rng, num_contexts, num_arms, dim)
+    features[:-1, :, -1] = 0
+    probs = np.append(np.full(num_contexts - 1, (1 - rarity) / (num_contexts - 1)), rarity)
+    return BPIInstance(_unit(features), probs, _low_rank(rng, num_tasks, dim, rank), rank)
+
+
+BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
+    "BAI": {
+        "paper": paper,
+        "random": random,
+        "soare": soare,
+        "soare-multi": soare_multi,
+        "plane": plane,
+        "ill-conditioned": ill_conditioned,
+        "weak-diversity": weak_diversity,
+        "approximate-rank": approximate_rank,
+        "outliers": outliers,
+    },
+    "BPI": {
+        "paper": paper_contexts,
+        "random": random_contexts,
+        "skewed": skewed_contexts,
+        "rare": rare_contexts,
+    },
+}

@@ -1,0 +1,81 @@
+"""Saving and loading instances as versioned `.npz` files, without pickle."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from .base import BAIInstance, BPIInstance, Instance, Replicates
+
+FORMAT_VERSION = 1
+MAX_UNPACKED_BYTES = 2 * 2**30
+
+
+def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
+    """Write `instance` to a `.npz` file. A file already there is replaced only once the new one is whole."""
+    path = Path(path)
+    if path.suffix.lower() != ".npz":
+        raise InputError(f"{path} does not end in .npz; use that ending, by which instances are recognised")
+    replicates = instance.replicates
+    fields: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "setting": instance.setting,
+        "features": instance.features,
+        "context_probs": instance.context_probs,
+        "thetas": instance.thetas,
+        "rank": instance.rank,
+        "task_names": instance.task_names,
+        "arm_names": instance.arm_names,
+        "noise_std": instance.noise_std,
+        "offsets": instance.offsets,
+        "replicate_counts": replicates and replicates.counts,
+        "replicate_deviations": replicates and replicates.deviations,
+    }
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        np.savez_compressed(file, **{key: value for key, value in fields.items() if value is not None})
+    partial.replace(path)
+
+
+def load_instance(path: str | os.PathLike[str]) -> Instance:
+    """Read a file that `save_instance` wrote, in this or an earlier release."""
+    fields = _read_arrays(path)
+    try:
+        version = checks.whole("format_version", fields["format_version"].item())
+        if version > FORMAT_VERSION:
+            raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
+        shared = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
+        shared |= {"thetas": fields["thetas"], "rank": fields["rank"].item()}
+        if checks.one_of("setting", fields["setting"].item(), ("BAI", "BPI")) == "BPI":
+            return BPIInstance(fields["features"], fields["context_probs"], **shared)
+        if "replicate_counts" in fields:
+            shared["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
+        if "noise_std" in fields:
+            shared["noise_std"] = fields["noise_std"].item()
+        (arms,) = fields["features"]
+        return BAIInstance(arms, offsets=fields.get("offsets"), **shared)
+    except KeyError as error:
+        raise InputError(f"{path} has no array {error}; write it with rb.save_instance") from None
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Any]:
+    import zipfile
+    import zlib
+
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) <= MAX_UNPACKED_BYTES:
+                return {
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
+                    for name in archive.namelist()
+                }
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
+    except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is not a stored instance ({error}); write it with rb.save_instance") from None
+    raise InputError(f"{path} unpacks to more than the limit of 2 GiB; use a smaller instance")

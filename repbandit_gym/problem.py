@@ -1,0 +1,91 @@
+"""What an agent is told."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import checks
+from .checks import Array
+from .errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The public side of an instance. It holds no theta, no basis and no context distribution.
+
+    Attributes:
+        features: (S, A, d) features of each context and action. Pass (n, d) arms for a RepBAI problem,
+            which is stored as one context.
+        num_tasks: M.
+        rank: The stated dimension k of the subspace that the tasks share.
+        delta: The allowed probability that any task's answer is wrong.
+        epsilon: The simple regret that a correct answer may have.
+        noise_std: The standard deviation of a reward.
+        theta_bound: A bound on the norm of every task's theta.
+        budget: The most pulls over all tasks, or None.
+        setting: "BAI" or "BPI". By default it follows from the shape of `features`.
+    """
+
+    features: Array
+    num_tasks: int
+    rank: int
+    delta: float = 0.005
+    epsilon: float = 0.0
+    noise_std: float = 1.0
+    theta_bound: float = 1.0
+    budget: int | None = None
+    setting: str = ""
+
+    def __post_init__(self) -> None:
+        features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
+        setting = self.setting or ("BAI" if features.ndim == 2 else "BPI")
+        checked = {
+            "features": features if features.ndim == 3 else features[None],
+            "num_tasks": checks.whole("num_tasks", self.num_tasks),
+            "rank": checks.rank_within(self.rank, features.shape[-1]),
+            "delta": checks.real("delta", self.delta, 0, 1, strict=True),
+            "epsilon": checks.real("epsilon", self.epsilon),
+            "noise_std": checks.real("noise_std", self.noise_std),
+            "theta_bound": checks.real("theta_bound", self.theta_bound),
+            "budget": None if self.budget is None else checks.whole("budget", self.budget),
+            "setting": checks.one_of("setting", setting, ("BAI", "BPI")),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if setting == "BAI" and self.num_contexts > 1:
+            raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
+
+    @property
+    def arms(self) -> Array:
+        """The (n, d) arms of a problem with one context."""
+        if self.num_contexts > 1:
+            raise AttributeError("a problem with several contexts has no `arms`; use `features`")
+        return self.features[0]
+
+    @property
+    def num_contexts(self) -> int:
+        """S."""
+        return self.features.shape[0]
+
+    @property
+    def num_arms(self) -> int:
+        """n, or the number of actions A."""
+        return self.features.shape[1]
+
+    @property
+    def dim(self) -> int:
+        """d."""
+        return self.features.shape[2]
+
+    @property
+    def feature_bound(self) -> float:
+        """The largest norm of an arm or feature vector, or 1 if all are zero."""
+        return float(np.linalg.norm(self.features, axis=-1).max()) or 1.0
+
+    @property
+    def reward_unit(self) -> float:
+        """What to divide rewards by to get unit noise.
+
+        Without noise any positive level is a valid bound, so it is 1% of the largest possible mean.
+        """
+        return self.noise_std or 0.01 * self.theta_bound * self.feature_bound or 1.0

@@ -1,0 +1,197 @@
+"""The agent protocol, and a base class that turns a plan of batches into that protocol."""
+
+from collections.abc import Generator, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from .batches import Batch, Pulls, Tally
+from .checks import Array
+from .errors import InputError, ScheduleError
+from .problem import Problem
+
+Plan = Generator[Batch, Tally, Any]
+
+MAX_STEPS = 2 * 10**9
+"""The most pulls that a batched agent will plan to make one by one: about an hour's work."""
+
+
+class Agent(Protocol):
+    """The four methods that every agent has. No base class is needed."""
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything and start on `problem`, drawing any randomness from `rng`."""
+
+    def act(self, observation: int) -> tuple[int, int] | None:
+        """The (task, arm) to pull in this context, or None to stop."""
+
+    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+        """Learn from the reward of `action`, which was taken in the context `observation`."""
+
+    def recommend(self) -> Array:
+        """The best guess so far: (M,) arms for RepBAI, (M, S) actions for RepBPI."""
+
+
+def check_fit(agent: Any, problem: Problem) -> None:
+    """Refuse a problem that the agent's optional `setting` and `mode` attributes rule out."""
+    name, setting = type(agent).__name__, getattr(agent, "setting", "any")
+    if setting in ("BAI", "BPI") and setting != problem.setting:
+        raise InputError(
+            f"{name} solves Rep{setting}, but this is a Rep{problem.setting} problem; "
+            f"use Rep{setting}-v0, or an agent for Rep{problem.setting} (see `repbandit list`)"
+        )
+    if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
+        raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")
+
+
+class BatchedAgent:
+    """Base for an agent written once, as a generator of batches, that runs in batches or pull by pull.
+
+    A subclass writes `plan`, in which `tally = yield Pulls(counts)` makes pulls, and `recommend`.
+
+    Attributes:
+        problem: The problem given to `reset`.
+        rng: The generator given to `reset`.
+        stage_pulls: The pulls made so far, by the batches' stage names.
+        planned_pulls: The least the plan will pull, if it knows. Pull-by-pull runs past `MAX_STEPS` are
+            refused.
+    """
+
+    setting = "any"
+    mode = "fixed-confidence"
+    guarantee = "heuristic"
+
+    def plan(self) -> Plan:
+        """Yield batches, receive their tallies, and return to stop."""
+        raise NotImplementedError
+
+    def recommend(self) -> Array:
+        """The best guess so far."""
+        raise NotImplementedError
+
+    def record(self, batch: Batch, tally: Tally) -> None:
+        """Hook that sees every tally, also that of a batch cut short, which `plan` never receives."""
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Start the plan, and run it up to its first pull."""
+        check_fit(self, problem)
+        self.problem, self.rng = problem, rng
+        self.stage_pulls: dict[str, int] = {}
+        self.planned_pulls = 0
+        self._steps: _Steps | None = None
+        self._batch: Batch | None = None
+        self._plan: Plan | None = self.plan()
+        self._advance(None)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the plan has come to its end."""
+        return self._plan is None
+
+    def next_batch(self) -> Batch | None:
+        """The batch that the plan waits for, or None if it has ended or was cut short."""
+        if not hasattr(self, "_batch"):
+            raise InputError(f"{type(self).__name__} has no problem yet; call reset(problem, rng) first")
+        return self._batch
+
+    def observe_batch(self, tally: Tally) -> None:
+        """Take the answer to `next_batch()`. A short answer means that the budget has ended the run."""
+        batch, self._batch, self._steps = self._batch, None, None
+        if batch is None:
+            raise InputError("no batch is waiting for an answer; call next_batch() first")
+        total = tally.total
+        self.stage_pulls[batch.stage] = self.stage_pulls.get(batch.stage, 0) + total
+        self.record(batch, tally)
+        if total == batch.total:
+            self._advance(tally)
+
+    def unrecorded(self) -> tuple[Batch, Tally] | None:
+        """The batch that a pull-by-pull run is in the middle of, with its tally so far."""
+        if self._steps is None or not self._steps.cells:
+            return None
+        return self._steps.batch, self._steps.tally()
+
+    def act(self, observation: int) -> tuple[int, int] | None:
+        """The next pull of the current batch, or None once the plan has ended."""
+        if getattr(self, "_steps", None) is None:
+            batch = self.next_batch()
+            if batch is None:
+                return None
+            pulls = max(batch.total, self.planned_pulls)
+            if min(pulls, self.problem.budget or pulls) > MAX_STEPS:
+                raise ScheduleError(
+                    f"{type(self).__name__} plans {pulls:.3g} pulls, past the limit of {MAX_STEPS:.0e} for a "
+                    "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
+                )
+            self._steps = _Steps(batch)
+        assert self._steps is not None
+        return self._steps.choose(observation)
+
+    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+        """Take the reward of the pull that `act` asked for."""
+        steps = self._steps
+        if steps is None or steps.asked != (action[0], action[1]):
+            raise InputError(f"observe got the action {action}, which act did not ask for; pass act's action")
+        if reward - reward != 0:
+            raise InputError(f"observe got the reward {reward}; pass a finite number")
+        steps.add(observation, reward)
+        if not steps.left:
+            self.observe_batch(steps.tally())
+
+    def _advance(self, tally: Any) -> None:
+        assert self._plan is not None
+        try:
+            batch = self._plan.send(tally)
+            while batch.total == 0:
+                batch = self._plan.send(_Steps(batch).tally())
+            self._batch = batch
+        except StopIteration:
+            self._plan = None
+
+
+class _Steps:
+    """One batch, taken pull by pull."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.left = batch, batch.total
+        self.asked: tuple[int, int] | None = None
+        self.cells: dict[tuple[int, int, int], list[float]] = {}
+        self._tasks, self._row = batch.tasks.tolist(), 0
+        self._order = _in_passes(batch.counts) if isinstance(batch, Pulls) else iter(())
+
+    def choose(self, context: int) -> tuple[int, int]:
+        if self.asked is None:
+            batch = self.batch
+            if isinstance(batch, Pulls):
+                self._row, arm = next(self._order)
+            else:
+                if not 0 <= context < len(batch.features):
+                    raise InputError(f"context {context} is out of range; use 0 to {len(batch.features) - 1}")
+                self._row = (batch.total - self.left) // batch.count
+                arm = batch.rule(batch.features, int(context), batch.states, self._row)
+            self.asked = (self._tasks[self._row], arm)
+        return self.asked
+
+    def add(self, context: int, reward: float) -> None:
+        assert self.asked is not None
+        cell = self.cells.setdefault((self._row, int(context), self.asked[1]), [0, 0.0])
+        cell[0] += 1
+        cell[1] += float(reward)
+        self.left -= 1
+        self.asked = None
+
+    def tally(self) -> Tally:
+        keys = sorted(self.cells)
+        rows, contexts, actions = np.array(keys, dtype=np.intp).reshape(-1, 3).T
+        counts, sums = np.array([self.cells[key] for key in keys]).reshape(-1, 2).T
+        return Tally(rows, contexts, actions, counts.astype(np.int64), sums)
+
+
+def _in_passes(counts: Array) -> Iterator[tuple[int, int]]:
+    """The (row, arm) of each pull, in the order that `Pulls` defines."""
+    made = 0
+    for level in np.unique(counts[counts > 0]).tolist():
+        cells = [(row, arm) for row, arm in np.argwhere(counts >= level).tolist()]
+        for _ in range(level - made):
+            yield from cells
+        made = level

@@ -1,0 +1,109 @@
+"""Finding agents by name."""
+
+import functools
+import hashlib
+import importlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from . import checks
+from .errors import InputError
+
+GROUP = "repbandit_gym.agents"
+METHODS = ("reset", "act", "observe", "recommend")
+
+
+@functools.cache
+def _registered() -> dict[str, set[str]]:
+    from importlib.metadata import entry_points
+
+    targets: dict[str, set[str]] = {}
+    for point in entry_points(group=GROUP):
+        targets.setdefault(point.name, set()).add(point.value)
+    return targets
+
+
+def agent_names() -> list[str]:
+    """The names that installed packages register in the entry-point group `repbandit_gym.agents`."""
+    return sorted(_registered())
+
+
+def load_agent(name: str) -> Callable[..., Any]:
+    """The class behind a registered name, `module:Class` or `path/to/file.py:Class`."""
+    if not isinstance(name, str) or ":" not in name:
+        if str(name).endswith(".py"):
+            raise InputError(f"{name} names a file but no class; write {name}:ClassName")
+        targets = sorted(_registered()[checks.one_of("agent", name, agent_names())])
+        if len(targets) > 1:
+            raise InputError(f"several packages register {name!r}; name one of {', '.join(targets)}")
+        name = targets[0]
+    source, _, attribute = name.rpartition(":")
+    try:
+        module = _load_file(Path(source)) if source.endswith(".py") else importlib.import_module(source)
+    except Exception as error:
+        raise InputError(
+            f"cannot load agent {name!r} ({type(error).__name__}: {error}); "
+            "check the name, and that the module imports by itself"
+        ) from error
+    if not callable(getattr(module, attribute, None)):
+        classes = [key for key, value in vars(module).items() if inspect.isclass(value)]
+        checks.one_of(f"class in {source}:", attribute, classes)
+    return getattr(module, attribute)
+
+
+def _load_file(path: Path) -> ModuleType:
+    path = path.resolve(strict=True)
+    name = f"repbandit_plugin_{hashlib.sha256(bytes(path) + path.read_bytes()).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))  # As for a script, the file may import its neighbours.
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def make_agent(name: str, /, **params: Any) -> Any:
+    """Build an agent.
+
+    Args:
+        name: A registered name, `module:Class` or `path/to/file.py:Class`.
+        **params: Arguments of the agent's constructor.
+    """
+    factory = load_agent(name)
+    signature = inspect.signature(factory)
+    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+        for key in params:
+            checks.one_of(f"{name} parameter", key, checks.parameter_names(factory))
+    try:
+        signature.bind(**params)
+    except TypeError as error:
+        raise InputError(f"{name} cannot be built: {error}; pass it as a parameter") from None
+    return check_methods(factory(**params))
+
+
+def check_methods(agent: Any) -> Any:
+    """Return `agent` if it is an object with the protocol's four methods."""
+    if isinstance(agent, str | type):
+        raise InputError(f"{agent!r} is a name or a class, not an agent; build it with rb.make_agent")
+    missing = [method for method in METHODS if not callable(getattr(agent, method, None))]
+    if missing:
+        raise InputError(f"{type(agent).__name__} lacks {', '.join(missing)}; agents need {', '.join(METHODS)}")
+    return agent
+
+
+def describe_agent(agent: Any) -> dict[str, str]:
+    """The `setting`, `mode` and `guarantee` that an agent or its class declares. Silence proves nothing."""
+    defaults = {"setting": "any", "mode": "any", "guarantee": "heuristic"}
+    found = {key: getattr(agent, key, None) for key in defaults}
+    return {key: value if isinstance(value, str) else defaults[key] for key, value in found.items()}

@@ -1,0 +1,132 @@
+"""One agent, one env, one run."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Discrete
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
+
+from . import checks
+from .checks import Array
+from .envs.core import RepBanditEnv, core_of
+from .envs.scoring import Score
+from .errors import InputError
+from .problem import Problem
+from .protocol import Agent, BatchedAgent, check_fit
+from .registry import check_methods
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Score):
+    """What a run cost, and the `Score` of its answer.
+
+    Attributes:
+        samples: Every pull made.
+        truncated: Whether the budget or a time limit ended the run before the agent did.
+        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI.
+        stage_pulls: `samples` by the agent's stages; empty if it reports none.
+    """
+
+    samples: int
+    truncated: bool
+    recommendation: Array
+    stage_pulls: dict[str, int]
+
+
+def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool = False) -> Result:
+    """Reset the env and the agent, run until one of them stops, and score the answer.
+
+    Args:
+        agent: Any object with `reset`, `act`, `observe` and `recommend`.
+        env: An env of this package, with any wrappers.
+        seed: Seeds the env's noise and contexts and, independently, the agent.
+        stepwise: Send every pull through `env.step`. Otherwise a `BatchedAgent` pulls in batches wherever
+            that bypasses no wrapper and no overridden method.
+    """
+    seed = None if seed is None else checks.whole("seed", seed, 0)
+    core = core_of(env)
+    check_methods(agent)
+    observation, info = env.reset(seed=seed)
+    problem = prepare(agent, env)
+    agent.reset(problem, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,))))
+    if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
+        while core.pulls != problem.budget and (batch := agent.next_batch()) is not None:
+            agent.observe_batch(core.pull_batch(batch))
+        cut = core.pulls == problem.budget
+    else:
+        cut = _step_through(agent, env, observation, info)
+
+    recommendation = np.array(agent.recommend())
+    score = core.score(recommendation)
+    stages = {str(stage): int(pulls) for stage, pulls in getattr(agent, "stage_pulls", {}).items()}
+    if isinstance(agent, BatchedAgent) and (rest := agent.unrecorded()):
+        stages[rest[0].stage] = stages.get(rest[0].stage, 0) + rest[1].total
+    return Result(
+        correct=score.correct,
+        task_correct=score.task_correct,
+        regrets=score.regrets,
+        samples=core.pulls,
+        truncated=cut and not getattr(agent, "finished", False),
+        recommendation=recommendation.astype(np.int64),
+        stage_pulls=stages,
+    )
+
+
+def prepare(agent: Any, env: gym.Env) -> Problem:
+    """The problem to hand to `agent`, once it is clear that the run can end. Oracles get the instance."""
+    core = core_of(env)
+    problem = core.problem
+    for wrapper in _wrappers(env):
+        if isinstance(wrapper, TimeLimit):
+            limit = wrapper._max_episode_steps
+            problem = dataclasses.replace(problem, budget=min(limit, problem.budget or limit))
+    check_fit(agent, problem)
+    if problem.budget is None and (ties := core.describe_ties()):
+        raise InputError(ties)
+    if hasattr(agent, "reveal"):
+        if "Oracle" not in type(agent).__name__:
+            raise InputError(f"{type(agent).__name__} asks for the truth by `reveal`; put Oracle in its name")
+        agent.reveal(core.instance)
+    return problem
+
+
+def _wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+
+
+def _can_batch(agent: BatchedAgent, env: gym.Env) -> bool:
+    methods = [(agent.act, BatchedAgent.act), (agent.observe, BatchedAgent.observe)]
+    steps = [(env.unwrapped.step, RepBanditEnv.step)]
+    return all(getattr(bound, "__func__", None) is plain for bound, plain in (*methods, *steps)) and all(
+        type(wrapper) in (OrderEnforcing, PassiveEnvChecker) and "step" not in vars(wrapper)
+        for wrapper in _wrappers(env)
+    )
+
+
+def _step_through(agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any]) -> bool:
+    """Run pull by pull, and say whether the env cut the run short.
+
+    Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the
+    context and the noisy sample in `info`.
+    """
+    core = core_of(env)
+    flat = isinstance(env.action_space, Discrete)
+    while True:
+        context = info.get("context", observation)
+        action = agent.act(context)
+        if action is None:
+            return False
+        given: Any = action
+        if flat:
+            task, arm = core.check_action(action)
+            given = task * core.problem.num_arms + arm
+        observation, reward, terminated, truncated, info = env.step(given)
+        agent.observe(context, action, info.get("sample", reward))
+        if terminated or truncated:
+            return bool(truncated) or core.pulls == core.problem.budget
