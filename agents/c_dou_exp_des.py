@@ -15,7 +15,7 @@ from repbandit_gym.protocol import Plan
 
 from .parts import schedules
 from .parts.base import BPIAgent
-from .parts.constants import ConstantsLike, resolve
+from .parts.constants import PAPER_PRESETS, ConstantsLike, resolve
 from .parts.elimination import round_designs
 from .parts.estimators import cross_moment, span_basis, top_directions
 from .parts.reward_free import est_low_rep, scaled_goal
@@ -30,6 +30,8 @@ class CDouExpDes(BPIAgent):
         constants: "practical", "printed", "proof" or a `Constants`.
         nu: The least eigenvalue in the paper's Assumption 3. By default (longest feature vector)^2 / d.
     """
+
+    presets = PAPER_PRESETS
 
     def __init__(self, constants: ConstantsLike = "practical", nu: float | None = None) -> None:
         self.constants = resolve(constants)
@@ -96,7 +98,13 @@ class CDouExpDes(BPIAgent):
         nu = 1 / dim if self.nu is None else self.nu / problem.feature_bound**2
         contexts = schedules.context_pulls(constants, problem, nu)
         rounds, batch = schedules.context_rounds(
-            constants, problem, rank=rank, bound=bound, epsilon=epsilon, nu=nu, support=support or problem.num_arms
+            constants,
+            problem,
+            rank=rank,
+            bound=bound,
+            epsilon=epsilon,
+            nu=nu,
+            support=support or problem.num_arms,
         )
         each = schedules.estimation_pulls(constants, problem.delta, rank=rank, bound=bound, epsilon=epsilon)
         pulls = contexts + problem.num_tasks * (2 * rounds * batch + each)

@@ -20,7 +20,7 @@ from .parts.views import SharedView, divide_rivals, sharpen, spread
 # Batch sizes trade overshoot against computing time. They do not bear on the guarantee.
 _LOOK_GROWTH = 0.25  # A common batch, as a part of those before it.
 _MOST_GROWTH, _LEAST_GROWTH = 0.5, 0.02  # A task's batch, as a part of its pulls so far.
-_STRIDE = 0.6  # A task's batch, as a part of the pulls that it is forecast to need.
+_STRIDE = 0.5  # A task's batch, as a part of the pulls that it is forecast to need.
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +31,9 @@ class _Belief:
     margins: Array
     variances: Array
 
-    @property
-    def hopes(self) -> Array:
+    def hopes(self, deviations: float) -> Array:
         """Margins to plan for: larger while they are uncertain, so that no batch is sized by noise."""
-        return np.sqrt(np.maximum(self.margins, 0) ** 2 + self.variances)
+        return np.sqrt(np.maximum(self.margins, 0) ** 2 + deviations**2 * self.variances)
 
 
 class CertifiedRepBAI(SharingAgent, BAIAgent):
@@ -63,7 +62,9 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         self._common_inverse = full.invert(self._common[None])
         yield from self.pull(np.tile(self._common_batch(0), (problem.num_tasks, 1)), None, "common")
         if rank:
+            self._bets.fund(0.5)
             yield from self._learn_subspace(rank)
+        self._bets.fund(0.5 if rank else 1.0)
         yield from self._beat_rivals()
 
     @property
@@ -73,7 +74,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
 
     def _common_batch(self, spent: float) -> Array:
         """The (n,) pulls of stage 1 after `spent` for each task. They depend on no reward."""
-        return np.ceil(self._common * max(self._full.size, _LOOK_GROWTH * spent) * (1 - 1e-9))
+        return np.maximum(np.floor(self._common * _LOOK_GROWTH * spent + 0.49), self._common > 0)
 
     def _learn_subspace(self, rank: int | str) -> Plan:
         problem, full = self.problem, self._full
@@ -81,10 +82,13 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
             counts = self.counts[0].copy()
             root = inverse_root(gram(full.arms, counts))
             arms = full.arms @ root
-            subspace = Subspace.estimate(self.sums @ arms, rank, look_level(SUBSPACE_SHARE * problem.delta, look))
+            subspace = Subspace.estimate(
+                self.sums @ arms, rank, look_level(SUBSPACE_SHARE * problem.delta, look)
+            )
             self._view = SharedView(arms, subspace.basis)
             norm_bound = self.theta_bound * np.linalg.norm(np.sqrt(counts)[:, None] * problem.arms, 2)
-            if subspace.refuted or not self._worth_more(subspace, norm_bound):
+            more, useful = self._weigh(subspace, norm_bound)
+            if not more:
                 break
             batch, inverse = self._common_batch(counts.sum())[None], full.invert(counts[None])
             for block in blocks(problem.num_tasks, problem.num_arms):
@@ -94,22 +98,20 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         means = np.sqrt(counts)[:, None] * (arms @ subspace.basis)
         self.basis = np.linalg.qr(np.linalg.lstsq(np.sqrt(counts)[:, None] * problem.arms, means)[0])[0]
         self._leaks = subspace.leaks(norm_bound)
-        if not subspace.refuted and subspace.sine() < 1:
+        if useful:
             self._sharing = ~self.certified & ~subspace.outliers(self._leaks)
-        tasks = np.flatnonzero(self._sharing)
-        for block in blocks(len(tasks), self._view.geometry.entries):
-            _, costs, alone = self._forecast(tasks[block], self._leaks[None], GROWTHS[:1])
-            self._sharing[tasks[block]] = costs[0] < alone[0]
         self.trace_subspace(subspace, look, int(self._sharing.sum()))
 
-    def _worth_more(self, subspace: Subspace, norm_bound: float) -> bool:
+    def _weigh(self, subspace: Subspace, norm_bound: float) -> tuple[bool, bool]:
+        """Whether to make more common pulls, and whether the subspace is worth using as it is."""
         tasks = self.open_tasks()
-        if not len(tasks):
-            return False
+        if subspace.refuted or not len(tasks):
+            return False, False
         leaks = np.array([subspace.leaks(norm_bound, g) / np.sqrt(g) for g in GROWTHS])
         leaks[[subspace.sine(growth) == 1 for growth in GROWTHS]] = 1e50
         _, shared, alone = self._forecast(self.sample(tasks), leaks, GROWTHS)
-        return worth_another_look(self.counts[0].sum(), shared, alone, len(tasks) / self.problem.num_tasks)
+        more = worth_another_look(self.counts[0].sum(), shared, alone, len(tasks) / self.problem.num_tasks)
+        return more, subspace.sine() < 1 and bool(np.mean(shared[0] / (alone[0] + 1)) < 0.95)
 
     def _forecast(self, tasks: Array, leaks: Array, growths: Array) -> tuple[Array, ...]:
         """`divide_rivals` after each of `growths` times the common pulls, given (growths, M) leaks."""
@@ -117,24 +119,41 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, self.sums[tasks])
         leaders = means.argmax(axis=1)
-        hopes = _Belief(leaders, at(means, leaders) - means + self.epsilon, geometry.variances(inverse, leaders)).hopes
-        needs = np.where(np.arange(means.shape[1]) == leaders[:, None], 0, self._bets.target - self._bets.plain[tasks])
+        full_variances = self._full.variances(self._full.invert(counts), leaders)
+        # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
+        variances = np.maximum(
+            geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size
+        )
+        hopes = _Belief(leaders, at(means, leaders) - means + self.epsilon, variances).hopes(1)
+        needs = np.where(
+            np.arange(means.shape[1]) == leaders[:, None],
+            0,
+            self._bets.target - np.maximum(self._bets.plain[tasks], -1),
+        )
         weights, _ = sharpen(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / hopes**2)
-        earned = hopes**2 / (2 * self._full.variances(self._full.invert(counts), leaders))
+        earned = hopes**2 / (2 * full_variances)
         divisions = [
-            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[1:]
+            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[
+                1:
+            ]
             for growth, leak in zip(growths, leaks, strict=True)
         ]
         return tuple(np.array(part) for part in zip(*divisions, strict=True))
 
-    def _divide(self, weights: Array, leaders: Array, hopes: Array, needs: Array, leaks: Array) -> tuple[Array, ...]:
+    def _divide(
+        self, weights: Array, leaders: Array, hopes: Array, needs: Array, leaks: Array
+    ) -> tuple[Array, ...]:
         """The (T, n) demands inside the subspace under these designs, followed by `divide_rivals`."""
         geometry = self._view.geometry
         inverse = geometry.invert(weights)
-        left = np.maximum(hopes - leaks[:, None] * self._view.exposures(weights, inverse, leaders), 1e-30 * hopes)
+        left = np.maximum(
+            hopes - leaks[:, None] * self._view.exposures(weights, inverse, leaders), 1e-30 * hopes
+        )
         demands = 2 * needs / left**2
         common = self._full.variances(self._common_inverse, leaders)
-        return demands, *divide_rivals(demands * geometry.variances(inverse, leaders), 2 * needs / hopes**2, common)
+        return demands, *divide_rivals(
+            demands * geometry.variances(inverse, leaders), 2 * needs / hopes**2, common
+        )
 
     def _beat_rivals(self) -> Plan:
         self._designs = np.ones(self.counts.shape)
@@ -154,9 +173,11 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
     def _play(self, tasks: Array, geometry: Geometry, shared: bool) -> Plan:
         """Choose one batch for each task, and bet on it."""
         belief = self._believe(tasks, geometry, geometry.invert(self.counts[tasks]))
-        leaders, hopes, needs = belief.leaders, belief.hopes, self._bets.needs(tasks)
+        leaders, hopes, needs = belief.leaders, belief.hopes(2), self._bets.needs(tasks)
         spent, demands = self.counts[tasks].sum(axis=1), 2 * needs / hopes**2
-        weights = self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / hopes.shape[1]
+        weights = (
+            self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / hopes.shape[1]
+        )
         if shared:
             weights, _ = sharpen(geometry, weights, leaders, demands)
             demands, inside, _, alone = self._divide(weights, leaders, hopes, needs, self._leaks[tasks])
@@ -171,7 +192,9 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
             required = np.isin(np.arange(needs.shape[1]), geometry.spanning)[None]
         sizes = np.clip(_STRIDE * costs, _LEAST_GROWTH * spent, _MOST_GROWTH * spent)
         sizes = np.maximum(sizes, 2 * required.sum(axis=1))
-        counts = np.maximum(spread(self._designs[tasks], sizes, self.rng), np.ceil(1e-4 * sizes)[:, None] * required)
+        counts = np.maximum(
+            spread(self._designs[tasks], sizes, self.rng), np.ceil(1e-4 * sizes)[:, None] * required
+        )
         keep = demands.any(axis=1)
         self._close(tasks)
         if keep.any():
@@ -182,7 +205,9 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         """Update the leaders by least squares on all data so far. This needs no guarantee."""
         means = geometry.means(inverse, self.sums[tasks])
         leaders = self._bets.follow(tasks, means)
-        return _Belief(leaders, at(means, leaders) - means + self.epsilon, geometry.variances(inverse, leaders))
+        return _Belief(
+            leaders, at(means, leaders) - means + self.epsilon, geometry.variances(inverse, leaders)
+        )
 
     def _bet(self, tasks: Array, geometry: Geometry, counts: Array, belief: _Belief, stage: str) -> Plan:
         """Fix the stakes, pull (T, n) or common (1, n) counts, and settle on that batch's estimates."""

@@ -14,7 +14,7 @@ from repbandit_gym.protocol import Plan
 
 from .parts import elimination, schedules
 from .parts.base import BAIAgent
-from .parts.constants import ConstantsLike, resolve
+from .parts.constants import PAPER_PRESETS, ConstantsLike, resolve
 from .parts.estimators import second_moment, span_basis, top_directions
 from .parts.geometry import geometry_of
 
@@ -28,6 +28,8 @@ class DouExpDes(BAIAgent):
         constants: "practical", "printed", "proof" or a `Constants`.
         omega: The least eigenvalue in the paper's Assumption 2. By default (longest arm)^2 / k.
     """
+
+    presets = PAPER_PRESETS
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:
         self.constants = resolve(constants)
@@ -45,7 +47,9 @@ class DouExpDes(BAIAgent):
             basis = yield from self._feat_recover(setup, batch, setup.rounds(phase))
             self.basis = setup.span @ basis
             logarithm = schedules.elimination_log(problem, phase)
-            yield from elimination.eliminate(self, constants, geometry_of(setup.arms @ basis), phase, logarithm)
+            yield from elimination.eliminate(
+                self, constants, geometry_of(setup.arms @ basis), phase, logarithm
+            )
             if not elimination.end_phase(self):
                 return
 
@@ -56,7 +60,9 @@ class DouExpDes(BAIAgent):
         if self.constants.pooled:
             batch, rounds = batch.astype(np.int64 if self.planned_pulls < 2**62 else object) * rounds, 1
         rows = num_tasks * rounds
-        schedules.require_feasible("DouExpDes", problem, self.planned_pulls, rows, schedules.MAX_ESTIMATES, "estimates")
+        schedules.require_feasible(
+            "DouExpDes", problem, self.planned_pulls, rows, schedules.MAX_ESTIMATES, "estimates"
+        )
         moment = np.zeros((setup.arms.shape[1],) * 2)
         for block in blocks(rows, problem.num_arms):
             tasks = np.arange(block.start, block.stop) % num_tasks
@@ -67,7 +73,11 @@ class DouExpDes(BAIAgent):
     def schedule(self, problem: Problem) -> dict[str, Any]:
         """The sizes that are known before any pull: those of FeatRecover in phase 1."""
         setup = _Setup(self, problem)
-        return {"p": setup.batch, "T_1": setup.rounds(1), "pulls": problem.num_tasks * setup.rounds(1) * setup.batch}
+        return {
+            "p": setup.batch,
+            "T_1": setup.rounds(1),
+            "pulls": problem.num_tasks * setup.rounds(1) * setup.batch,
+        }
 
 
 class _Setup:

@@ -8,7 +8,7 @@ from repbandit_gym.protocol import Plan
 
 from .parts import schedules
 from .parts.base import BPIAgent
-from .parts.constants import ConstantsLike, resolve
+from .parts.constants import PAPER_PRESETS, ConstantsLike, resolve
 from .parts.estimators import span_basis
 from .parts.reward_free import est_low_rep, scaled_goal
 
@@ -21,6 +21,8 @@ class IndRFLinUCB(BPIAgent):
     Args:
         constants: "practical", "printed", "proof" or a `Constants`.
     """
+
+    presets = PAPER_PRESETS
 
     def __init__(self, constants: ConstantsLike = "practical") -> None:
         self.constants = resolve(constants)
@@ -38,5 +40,7 @@ class IndRFLinUCB(BPIAgent):
         """The sizes of the whole run."""
         bound, epsilon = scaled_goal(problem, "IndRFLinUCB")
         dim = span_basis(problem.features).shape[1]
-        each = schedules.estimation_pulls(self.constants, problem.delta, rank=dim, bound=bound, epsilon=epsilon)
+        each = schedules.estimation_pulls(
+            self.constants, problem.delta, rank=dim, bound=bound, epsilon=epsilon
+        )
         return {"N": each, "pulls": problem.num_tasks * each}

@@ -24,10 +24,25 @@ class Bets:
 
     def __init__(self, num_tasks: int, num_arms: int, level: float, epsilon: float) -> None:
         self.target, self.epsilon = math.log(1 / level), epsilon
-        self.plain, self.credited = np.full((2, num_tasks, num_arms), math.log(look_level(1, 1)))
+        self.plain, self.credited = np.full((2, num_tasks, num_arms), -np.inf)
         self.beaten, self.rejected = np.zeros((2, num_tasks, num_arms), dtype=bool)
         self.leaders = np.zeros(num_tasks, dtype=np.intp)
-        self._deposits = np.ones(num_tasks)
+        self._capital, self._deposits = 0.0, np.zeros(num_tasks)
+
+    def fund(self, capital: float) -> None:
+        """Start a stage that pays `capital` into each account, in shrinking deposits, one before each bet.
+
+        The deposits limit what early losses can cost. The capital of all stages must sum to at most 1.
+        """
+        self._capital = capital
+        self._deposits[:] = 0
+        self._deposit(np.arange(len(self.leaders)))
+
+    def _deposit(self, tasks: Array) -> None:
+        self._deposits[tasks] += 1
+        deposit = np.log(look_level(self._capital, self._deposits[tasks, None]))
+        self.plain[tasks] = np.logaddexp(self.plain[tasks], deposit)
+        self.credited[tasks] = np.logaddexp(self.credited[tasks], deposit)
 
     def rivals(self, tasks: Array) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
@@ -60,13 +75,11 @@ class Bets:
             variances: (T, n) their variances.
         """
         returns = stakes * leads - stakes**2 * variances / 2
-        self._deposits[tasks] += 1
-        deposit = np.log(look_level(1, self._deposits[tasks, None]))
-        self.plain[tasks] = plain = np.logaddexp(self.plain[tasks] + returns, deposit)
-        credited = np.logaddexp(self.credited[tasks] + returns + stakes * self.epsilon, deposit)
-        self.credited[tasks] = credited
-        self.rejected[tasks] |= plain >= self.target
-        self.beaten[tasks] |= credited >= self.target
+        self.plain[tasks] += returns
+        self.credited[tasks] += returns + stakes * self.epsilon
+        self.rejected[tasks] |= self.plain[tasks] >= self.target
+        self.beaten[tasks] |= self.credited[tasks] >= self.target
+        self._deposit(tasks)
 
 
 def stakes_for(margins: Array, uncertainties: Array, variances: Array) -> Array:

@@ -64,6 +64,8 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "tight": {"elimination_factor": 2.0},
 }
 
+PAPER_PRESETS = ("proof", "printed", "practical")
+
 ConstantsLike = str | Constants | Mapping[str, Any]
 
 

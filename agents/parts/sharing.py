@@ -27,11 +27,16 @@ def worth_another_look(spent: float, shared: Array, alone: Array, open_fraction:
         alone: (growths, T) the same in the full dimension.
         open_fraction: The part of the tasks that is open. Common pulls are paid for all.
     """
-    totals = (GROWTHS - 1) * spent + open_fraction * np.minimum(shared, alone).mean(axis=1)
-    now_alone = open_fraction * alone[0].mean()
+    totals = (GROWTHS - 1) * spent + open_fraction * _trimmed_mean(np.minimum(shared, alone))
+    now_alone = open_fraction * _trimmed_mean(alone)[0]
     if totals[0] > 0.9 * now_alone and spent < _PATIENCE * now_alone:
         return True
     return bool(totals[1:].min() < 0.99 * totals[0])
+
+
+def _trimmed_mean(costs: Array) -> Array:
+    """Each row's mean with its top twentieth cut back, as noise makes a few easy tasks look very hard."""
+    return np.minimum(costs, np.quantile(costs, 0.95, axis=1, keepdims=True, method="lower")).mean(axis=1)
 
 
 class SharingAgent(LinearAgent):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from repbandit_gym import checks
 from repbandit_gym.checks import Array
@@ -16,6 +17,21 @@ SUBSPACE_SHARE = 0.25
 def look_level(delta: float, look: Any) -> Any:
     """The part of `delta` for look 1, 2, ... These sum to `delta`."""
     return delta / (look * (look + 1.0))
+
+
+def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
+    """A number that the spectral norm of a standard Gaussian matrix passes with probability at most `level`.
+
+    It is the less of two bounds: Davidson and Szarek's, and the integral of Edelman's bound on the density
+    of a Wishart matrix's largest eigenvalue, which is exact for one row.
+    """
+    concentration = math.sqrt(rows) + math.sqrt(columns) + math.sqrt(2 * math.log(1 / level))
+    freedom = rows + columns - 1
+    log_factor = (
+        math.lgamma(0.5) + math.lgamma(freedom / 2) - math.lgamma(rows / 2) - math.lgamma(columns / 2)
+    )
+    tail = level * math.exp(-log_factor)
+    return min(concentration, math.sqrt(chdtri(freedom, tail))) if tail > 1e-280 else concentration
 
 
 def check_rank(rank: Any) -> int | str | None:
@@ -51,17 +67,18 @@ class Subspace:
         count, dim = rows.shape
         values, vectors = np.linalg.eigh(rows.T @ rows)
         values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
-        deviation = math.sqrt(2 * math.log(3 / level))
-        edges = (math.sqrt(count) + np.sqrt(dim - np.arange(dim)) + deviation) ** 2
         if isinstance(rank, str):
-            rank = next((k for k in range(1, dim) if values[k] <= edges[k]), dim - 1)
+            ranks = (
+                k for k in range(1, dim) if values[k] <= gaussian_norm_bound(count, dim - k, level / 3) ** 2
+            )
+            rank = next(ranks, dim - 1)
         return cls(
             rows,
             values,
             vectors[:, :rank],
-            edge=float(edges[rank]),
-            tau=math.sqrt(rank) + math.sqrt(dim - rank) + deviation,
-            radius=math.sqrt(dim) + math.sqrt(2 * math.log(3 * count / level)),
+            edge=gaussian_norm_bound(count, dim - rank, level / 3) ** 2,
+            tau=gaussian_norm_bound(rank, dim - rank, level / 3),
+            radius=gaussian_norm_bound(1, dim, level / (3 * count)),
         )
 
     @property
@@ -79,7 +96,7 @@ class Subspace:
 
         A `growth` other than 1 forecasts the bound after that many times the data.
         """
-        weakest = self._grown(growth)[-1]
+        weakest = float(self._grown(growth)[-1])
         return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge)) if weakest > self.edge else 1.0
 
     def leaks(self, norm_bound: float, growth: float = 1.0) -> Array:

@@ -1,18 +1,15 @@
 """EstLowRep's sampling rule, compiled. Importing this module loads numba."""
 
+from numba import njit, uint64
+
 from repbandit_gym.checks import Array
 from repbandit_gym.envs.kernels import compile_rule
 
 
-@compile_rule
-def most_uncertain(features: Array, context: int, states: Array, row: int) -> int:
-    """Choose the action x of largest x' Sigma^-1 x, the first if tied, and add x x' to Sigma.
-
-    `states[row]` is (k + 1, k): Sigma^-1, kept up by the Sherman-Morrison formula, and a scratch row.
-    """
-    size = features.shape[2]
-    best, largest = 0, -1.0
-    for action in range(features.shape[1]):
+@njit(inline="always")
+def _choose_and_update(features: Array, context: int, states: Array, row: int, size: int) -> int:
+    best, largest = uint64(0), -1.0
+    for action in range(uint64(features.shape[1])):
         variance = 0.0
         for i in range(size):
             inner = 0.5 * states[row, i, i] * features[context, action, i]
@@ -31,3 +28,18 @@ def most_uncertain(features: Array, context: int, states: Array, row: int) -> in
         for j in range(size):
             states[row, i, j] -= states[row, size, i] * states[row, size, j] * scale
     return best
+
+
+@compile_rule
+def most_uncertain(features: Array, context: int, states: Array, row: int) -> int:
+    """Choose the action x of largest x' Sigma^-1 x, the first if tied, and add x x' to Sigma.
+
+    `states[row]` is (k + 1, k): Sigma^-1, kept up by the Sherman-Morrison formula, and a scratch row.
+    """
+    # Unsigned indices need no check for negative values, and a constant size lets the loops be unrolled.
+    at_context, at_row, size = uint64(context), uint64(row), features.shape[2]
+    if size == 2:
+        return _choose_and_update(features, at_context, states, at_row, 2)
+    if size == 5:
+        return _choose_and_update(features, at_context, states, at_row, 5)
+    return _choose_and_update(features, at_context, states, at_row, size)

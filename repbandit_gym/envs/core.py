@@ -76,7 +76,9 @@ class RepBanditEnv(gym.Env):
         for key in params:
             known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.setting)
             checks.one_of("env parameter", key, known)
-        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode and checks.one_of(
+            "render_mode", render_mode, self.metadata["render_modes"]
+        )
         self._noise, self._noise_std, self._theta_bound = noise, noise_std, theta_bound
         self._goal: dict[str, Any] = {
             "delta": delta,
@@ -144,10 +146,14 @@ class RepBanditEnv(gym.Env):
             f"epsilon={self.problem.epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
         )
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         """Start an episode, with separate random streams for contexts and noise."""
         super().reset(seed=seed)
-        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
+        self._context_rng, self._noise_rng = map(
+            np.random.default_rng, self.np_random.integers(2**63, size=2)
+        )
         self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
         self.pulls, self._running, self._draws = 0, True, []
         # Pulls and sums of rewards by task and arm, kept only to be rendered.
@@ -186,7 +192,9 @@ class RepBanditEnv(gym.Env):
         for name, value, count in (("task", task, self._num_tasks), ("arm", arm, self._num_arms)):
             is_number = isinstance(value, int | np.integer | Real) and not isinstance(value, bool)
             if not (is_number and 0 <= value < count and value == int(value)):
-                raise InputError(f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}")
+                raise InputError(
+                    f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}"
+                )
         return int(task), int(arm)
 
     def pull_batch(self, batch: Batch) -> Tally:
@@ -201,7 +209,9 @@ class RepBanditEnv(gym.Env):
         else:
             fits = batch.features.shape[:2] == instance.features.shape[:2]
         if not fits or batch.tasks.min(initial=0) < 0 or batch.tasks.max(initial=0) >= self._num_tasks:
-            raise InputError(f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}")
+            raise InputError(
+                f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}"
+            )
         limit = batch.total if self._budget < 0 else min(batch.total, self._budget - self.pulls)
         tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)
         if limit and instance.num_contexts > 1:

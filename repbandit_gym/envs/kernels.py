@@ -20,7 +20,9 @@ def _compile(signature: Any, function: Callable[..., Any]) -> Any:
         return njit(signature, **options)(function)
 
 
-def compile_rule(function: Callable[[Array, int, Array, int], int]) -> Callable[[Array, int, Array, int], int]:
+def compile_rule(
+    function: Callable[[Array, int, Array, int], int],
+) -> Callable[[Array, int, Array, int], int]:
     """Compile `function(features, context, states, row) -> action`, which may not allocate arrays."""
     return _compile(_RULE, function)
 

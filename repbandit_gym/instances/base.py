@@ -35,7 +35,9 @@ def _names(what: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...
         return None
     texts = tuple(str(name) for name in names)
     if len(texts) != count or len(set(texts)) != count:
-        raise InputError(f"{what} has {len(set(texts))} distinct names in {len(texts)}; give {count} distinct")
+        raise InputError(
+            f"{what} has {len(set(texts))} distinct names in {len(texts)}; give {count} distinct"
+        )
     return texts
 
 

@@ -1,1 +1,152 @@
-diagnose = lower_bound = None
+"""What makes an instance hard: its spectrum, the paper's assumptions, and lower bounds."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import checks
+from ..checks import Array
+from ..errors import InputError
+from .base import Instance
+
+MAX_BOUND_WORK = 2 * 10**9
+"""Past this many (designs x arms x dim^2), `diagnose` and the benchmark leave a lower bound out."""
+_TOLERANCE = 1e-4
+
+
+def _good_answers(instance: Instance, epsilon: float) -> tuple[Array, Array, Array]:
+    """The distinct tasks' (T, n) means, how often each occurs, and the mask of their correct answers."""
+    means, repeats = np.unique(instance.mean_table()[:, 0], axis=0, return_counts=True)
+    return means, repeats, means >= means.max(axis=1, keepdims=True) - epsilon - instance.tolerance
+
+
+def _arms(instance: Instance, basis_known: bool) -> Array:
+    from ..design.linalg import in_span
+
+    return in_span(instance.features[0] @ instance.basis if basis_known else instance.features[0])
+
+
+def lower_bound(
+    instance: Instance,
+    delta: float = 0.005,
+    epsilon: float = 0.0,
+    noise_std: float = 1.0,
+    *,
+    basis_known: bool = True,
+) -> float:
+    """The fewest expected pulls, over all tasks, of any agent that is delta-correct under Gaussian noise.
+
+    A task with g correct answers costs at least 2 noise_std^2 rho kl((1 - delta) / g, delta), where rho is
+    the least hardness among those answers. docs/instances.md derives this.
+
+    Args:
+        instance: A RepBAI instance.
+        delta: The allowed error probability.
+        epsilon: The allowed simple regret.
+        noise_std: The noise level.
+        basis_known: True bounds agents that are told B, and so all agents. False bounds agents that must be
+            correct for all thetas in R^d, such as those that work on each task alone.
+    """
+    from ..design.hardness import oracle_designs
+
+    delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
+    if reason := _why_no_bound(instance, basis_known):
+        raise InputError(reason)
+    if epsilon == 0 and (instance.gaps <= instance.tolerance).any():
+        return math.inf
+    means, repeats, good = _good_answers(instance, epsilon)
+    chances = (1 - delta) / good.sum(axis=1)
+    evidence = chances * np.log(chances / delta) + (1 - chances) * np.log((1 - chances) / (1 - delta))
+    tasks, answers = np.nonzero(good & (chances > delta)[:, None])
+    hardness = np.where(chances > delta, np.inf, 0)
+    arms = _arms(instance, basis_known)
+    np.minimum.at(hardness, tasks, oracle_designs(arms, means[tasks], answers, epsilon, _TOLERANCE)[1])
+    return float(2 * checks.real("noise_std", noise_std) ** 2 * (repeats * hardness) @ evidence)
+
+
+def _why_no_bound(instance: Instance, basis_known: bool) -> str:
+    if instance.setting != "BAI":
+        return "no lower bound is implemented for RepBPI; pass a RepBAI instance"
+    if instance.offsets is not None:
+        return "the means are not linear in the arms, so no lower bound applies; drop the arm features"
+    if basis_known and instance.rank_residual:
+        return f"the thetas exceed rank={instance.rank}, so there is no B to know; use basis_known=False"
+    return ""
+
+
+def affordable_bound(
+    instance: Instance, delta: float, epsilon: float, noise_std: float, basis_known: bool
+) -> float | None:
+    """`lower_bound`, or None where it does not apply, is infinite, or would take minutes."""
+    if _why_no_bound(instance, basis_known):
+        return None
+    size = instance.rank if basis_known else instance.dim
+    if (
+        int(_good_answers(instance, epsilon)[2].sum()) * instance.num_arms * size**2 * max(size, 20)
+        > 20 * MAX_BOUND_WORK
+    ):
+        return None
+    bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known)
+    return bound if math.isfinite(bound) else None
+
+
+def diagnose(
+    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0
+) -> dict[str, Any]:
+    """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key."""
+    from ..design import e_optimal
+    from ..design.linalg import gram, in_span
+
+    rank, gaps, is_bai = instance.rank, instance.gaps, instance.setting == "BAI"
+    spectrum = np.append(instance.spectrum, np.zeros(rank))
+    diversity = float(spectrum[rank - 1] ** 2 / instance.num_tasks)
+    possible = instance.features[instance.context_probs > 0]
+    spans = bool(possible.any()) and in_span(possible).shape[-1] == instance.dim
+    items = instance.features[0] if is_bai else gram(instance.features.swapaxes(0, 1), instance.context_probs)
+    rho = e_optimal(items, tol=_TOLERANCE).value
+    tied = np.flatnonzero(gaps <= instance.tolerance)
+    omega = _omega(instance) if is_bai and not len(tied) else None
+    assumptions = {
+        "low rank": instance.rank_residual == 0 and instance.offsets is None,
+        "diverse tasks": bool(diversity > 0 and rank * diversity >= 0.1 * instance.theta_bound**2),
+        "features span": spans,
+    }
+    if is_bai:
+        longest = float(np.vecdot(items, items).max())
+        assumptions |= {
+            "unique best arms": not len(tied),
+            "omega positive": bool(omega and omega > 1e-5 * longest),
+        }
+    finite = gaps[np.isfinite(gaps)]
+    return {
+        "setting": instance.setting,
+        "num_tasks": instance.num_tasks,
+        "num_contexts": instance.num_contexts,
+        "num_arms": instance.num_arms,
+        "dim": instance.dim,
+        "rank": rank,
+        "gaps": dict(zip(("min", "median", "max"), np.quantile(finite, [0, 0.5, 1]).tolist(), strict=True))
+        if len(finite)
+        else None,
+        "tied_tasks": [instance.task_name(task) for task in tied],
+        "spectrum": instance.spectrum.tolist(),
+        "rank_residual": instance.rank_residual,
+        "diversity": diversity,
+        "rho_e": rho,
+        "omega": omega,
+        "nu": 1 / rho if spans else 0.0,
+        "assumptions": assumptions,
+        "lower_bound_full": affordable_bound(instance, delta, epsilon, noise_std, False),
+        "lower_bound_basis_known": affordable_bound(instance, delta, epsilon, noise_std, True),
+    }
+
+
+def _omega(instance: Instance) -> float:
+    """The least eigenvalue, over the tasks, of the Gram matrix of the optimal design inside the subspace."""
+    from ..design.hardness import oracle_designs
+    from ..design.linalg import gram
+
+    means = _good_answers(instance, 0)[0]
+    weights = oracle_designs(_arms(instance, True), means, means.argmax(axis=1), 0, _TOLERANCE)[0]
+    return max(0.0, float(np.linalg.eigvalsh(gram(instance.features[0] @ instance.basis, weights)).min()))

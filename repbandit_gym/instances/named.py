@@ -50,7 +50,9 @@ def paper(*, num_tasks: int = 50, dim: int = 5, rank: int = 2) -> BAIInstance:
     return BAIInstance(np.eye(dim), _groups(num_tasks, dim, rank), rank)
 
 
-def random(rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10) -> BAIInstance:
+def random(
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10
+) -> BAIInstance:
     """Arms uniform on the sphere; thetas uniform on the sphere of a random subspace."""
     _check(num_tasks, dim, rank, num_arms)
     return BAIInstance(_sphere(rng, num_arms, dim), _low_rank(rng, num_tasks, dim, rank), rank)
@@ -156,7 +158,13 @@ def skewed_contexts(
 
 
 def random_contexts(
-    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 5, num_contexts: int = 20
+    rng: Generator,
+    *,
+    num_tasks: int = 50,
+    dim: int = 5,
+    rank: int = 2,
+    num_arms: int = 5,
+    num_contexts: int = 20,
 ) -> BPIInstance:
     """Features uniform on the sphere, in up to 100,000 equally likely contexts; thetas of a random subspace."""
     return skewed_contexts(
@@ -175,7 +183,9 @@ def rare_contexts(
     rarity: float = 0.02,
 ) -> BPIInstance:
     """As `random`, but only the last context, of probability `rarity`, shows the last coordinate."""
-    _check(num_tasks, checks.whole("dim", dim, 2), rank, num_arms, checks.whole("num_contexts", num_contexts, 2))
+    _check(
+        num_tasks, checks.whole("dim", dim, 2), rank, num_arms, checks.whole("num_contexts", num_contexts, 2)
+    )
     rarity = checks.real("rarity", rarity, 0, 1, strict=True)
     features = _sphere(rng, num_contexts, num_arms, dim)
     features[:-1, :, -1] = 0

@@ -1,0 +1,40 @@
+"""Random pulls: the floor that a learned policy must clear."""
+
+import numpy as np
+
+from repbandit_gym.checks import Array
+from repbandit_gym.observer import Observer
+from repbandit_gym.problem import Problem
+from repbandit_gym.protocol import check_fit
+
+
+class RandomPulls:
+    """Pull a random task and arm until the budget ends, and answer as the envs for RL do. Heuristic."""
+
+    setting = "any"
+    mode = "fixed-budget"
+    guarantee = "heuristic"
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Start on `problem`."""
+        check_fit(self, problem)
+        self._observer, self._rng = Observer(problem), rng
+
+    @property
+    def finished(self) -> bool:
+        """Whether the budget is spent."""
+        return self._observer.pulls == self._observer.problem.budget
+
+    def act(self, observation: int) -> tuple[int, int] | None:
+        """A random pair."""
+        problem = self._observer.problem
+        pair = int(self._rng.integers(problem.num_tasks * problem.num_arms))
+        return None if self.finished else divmod(pair, problem.num_arms)
+
+    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+        """Update the estimates."""
+        self._observer.update(observation, *action, reward)
+
+    def recommend(self) -> Array:
+        """The greedy answer."""
+        return self._observer.recommend()

@@ -1,0 +1,92 @@
+"""A trained stable-baselines3 model as an agent."""
+
+import os
+from typing import Any
+
+import numpy as np
+from gymnasium.spaces import Discrete, MultiDiscrete
+
+from repbandit_gym import checks, training
+from repbandit_gym.checks import Array
+from repbandit_gym.errors import InputError, import_extra
+from repbandit_gym.observer import Observer
+from repbandit_gym.problem import Problem
+
+
+class SB3:
+    """Pull as a trained policy does, from the observations of `StatisticsObservation` and the envs for RL.
+
+    It needs a budget. The guarantee is proven if it stops by the envs' rule, and heuristic if it does not.
+
+    Args:
+        model: A model of PPO, A2C, DQN or MaskablePPO, or the path of a saved one. Loading a model runs
+            pickled code, so load only files that you trust.
+        deterministic: Take the policy's most likely action instead of sampling one.
+        stop: Stop when the proven rule certifies every task. By default, true only for a model that
+            `repbandit train` trained on the fixed-confidence env.
+    """
+
+    setting = "any"
+
+    def __init__(self, model: Any, deterministic: bool = True, stop: bool | None = None) -> None:
+        self.model = training.load_model(model) if isinstance(model, str | os.PathLike) else model
+        if not hasattr(self.model, "policy"):
+            import_extra("stable_baselines3", "sb3")
+            raise InputError(
+                f"model={model!r} is no stable-baselines3 model; pass one, or a saved one's path"
+            )
+        self.deterministic = checks.flag("deterministic", deterministic)
+        self._trained_on = getattr(self.model, training.ATTRIBUTE, {})
+        self.stop = self._trained_on.get("stops", False) if stop is None else checks.flag("stop", stop)
+        self.mode = "fixed-confidence" if self.stop else "fixed-budget"
+        self.guarantee = "proven" if self.stop else "heuristic"
+        self._masked = "Maskable" in type(self.model.policy).__name__
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Check that the model fits `problem`, and start."""
+        if problem.budget is None:
+            raise InputError(
+                "SB3 needs the env's `budget`: its policy observes the part that is left; set one"
+            )
+        self._observer, self._rng = Observer(problem), rng
+        shape = [problem.num_tasks, problem.num_arms]
+        actions, observations = self.model.action_space, self.model.observation_space
+        if (
+            observations.shape != self._observer.space.shape
+            or actions not in (Discrete(shape[0] * shape[1]), MultiDiscrete(shape))
+            or self._trained_on.get("shape", shape) != shape
+        ):
+            known = " (tasks, arms = {}, {})".format(*self._trained_on["shape"]) if self._trained_on else ""
+            raise InputError(
+                f"the model has observations of shape {observations.shape} and actions {actions}{known}, but "
+                f"{shape[0]} tasks and {shape[1]} arms give observations of shape {self._observer.space.shape}; "
+                "use the env parameters that it was trained with, or train it again"
+            )
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has reached the end that this agent works towards."""
+        observer = self._observer
+        return bool(observer.certified.all()) if self.stop else observer.pulls == observer.problem.budget
+
+    def act(self, observation: int) -> tuple[int, int] | None:
+        """The policy's action."""
+        observer = self._observer
+        if self.finished or observer.pulls == observer.problem.budget:
+            return None
+        masks = {"action_masks": observer.action_mask()} if self._masked else {}
+        if self.deterministic:
+            action = self.model.predict(observer.vector(observation), deterministic=True, **masks)[0]
+        else:
+            with training.seeded(int(self._rng.integers(2**32))):
+                action = self.model.predict(observer.vector(observation), deterministic=False, **masks)[0]
+        task, arm = divmod(int(action), observer.problem.num_arms) if action.ndim == 0 else action.tolist()
+        return task, arm
+
+    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+        """Update the statistics that the policy sees."""
+        self._observer.update(observation, *action, reward)
+
+    def recommend(self) -> Array:
+        """The greedy answer, which the policy was trained to make good."""
+        return self._observer.recommend()

@@ -1,0 +1,77 @@
+"""Where runs are made: in local processes, or on a Dask cluster. Both keep only a few jobs in flight."""
+
+import itertools
+import queue
+import threading
+from collections.abc import Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+from ..errors import InputError, import_extra
+from .model import Job
+from .sandbox import Sandbox
+
+Records = Generator[dict[str, Any], None, None]
+
+_CONNECT_SECONDS = 10
+_local = threading.local()
+
+
+def _run_in_sandbox(job: Job, time_limit: float | None) -> dict[str, Any]:
+    """Make a run in this thread's own worker process."""
+    if not hasattr(_local, "sandbox"):
+        _local.sandbox = Sandbox()
+    return _local.sandbox.run(job, time_limit)
+
+
+def run_locally(jobs: Iterator[Job], time_limit: float | None, processes: int) -> Records:
+    """The jobs' records, as they finish."""
+    sandboxes: list[Sandbox] = [Sandbox() for _ in range(processes)]
+    unclaimed = list(sandboxes)
+    finished: queue.SimpleQueue[Future[dict[str, Any]]] = queue.SimpleQueue()
+    pool = ThreadPoolExecutor(processes, initializer=lambda: setattr(_local, "sandbox", unclaimed.pop()))
+    try:
+        pending = 0
+        while True:
+            for job in itertools.islice(jobs, 2 * processes - pending):
+                pool.submit(_run_in_sandbox, job, time_limit).add_done_callback(finished.put)
+                pending += 1
+            if not pending:
+                return
+            yield finished.get().result()
+            pending -= 1
+    finally:
+        for sandbox in sandboxes:
+            sandbox.close()
+        pool.shutdown(cancel_futures=True)
+
+
+def run_on_dask(jobs: Iterator[Job], time_limit: float | None, address: str) -> Records:
+    """The same on a cluster. Each Dask thread supervises a worker process, so agents cannot harm the cluster."""
+    distributed = import_extra("distributed", "dask")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
+        ) from None
+    with client:
+        finished = distributed.as_completed(loop=client.loop)
+        pending = room = 0
+        for count in itertools.count():
+            if count % 64 == 0:  # Workers come and go on a shared cluster.
+                room = 4 * sum(client.nthreads().values()) + 64
+            for job in itertools.islice(jobs, max(0, room - pending)):
+                finished.add(client.submit(_run_in_sandbox, job, time_limit, pure=False))
+                pending += 1
+            if not pending:
+                return
+            try:
+                record = next(finished).result()
+            except Exception as error:  # An agent's faults never get here, so nothing is recorded.
+                raise OSError(
+                    f"the Dask cluster failed ({type(error).__name__}: {error}); check that its workers have "
+                    "repbandit-gym, and run the same command to resume"
+                ) from error
+            pending -= 1
+            yield record

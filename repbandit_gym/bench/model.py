@@ -1,0 +1,101 @@
+"""An experiment after checking: every cell and agent spelled out."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+MODES = ("fixed-confidence", "fixed-budget")
+
+
+def digest(value: Any) -> str:
+    """A stable fingerprint of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """An agent with its parameters.
+
+    Attributes:
+        label: Its unique name in results.
+        name: What `make_agent` is given, with any path made absolute.
+        params: Its parameters, likewise.
+        written: The name and parameters as the experiment has them, by which it is recognised.
+        declared: Its setting, mode and guarantee.
+    """
+
+    label: str
+    name: str
+    params: dict[str, Any]
+    written: dict[str, Any]
+    declared: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """An env at one point of the sweep.
+
+    Attributes:
+        env: The env's label.
+        point: The swept parameters' values.
+        env_id: What `gym.make` is given.
+        params: All its arguments, with any path made absolute.
+        written: The id and arguments by which it is recognised, with files as fingerprints of their content.
+        mode: One of `MODES`.
+        redraw: Whether each run has an instance of its own.
+        facts: The delta, epsilon, number of tasks and such that the env turned out to have.
+        agents: The labels of the entrants that run on it.
+    """
+
+    env: str
+    point: dict[str, Any]
+    env_id: str
+    params: dict[str, Any]
+    written: dict[str, Any]
+    mode: str
+    redraw: bool
+    facts: dict[str, Any]
+    agents: tuple[str, ...]
+
+    @property
+    def key(self) -> str:
+        """Its unique name in results."""
+        return ", ".join([self.env, *(f"{name}={value}" for name, value in sorted(self.point.items()))])
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run, with all that a worker needs."""
+
+    cell: Cell
+    entrant: Entrant
+    run: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """A checked experiment."""
+
+    name: str
+    runs: int
+    seed: int
+    time_limit: float | None
+    cells: tuple[Cell, ...]
+    entrants: tuple[Entrant, ...]
+
+    @property
+    def size(self) -> int:
+        """The number of runs in all."""
+        return self.runs * sum(len(cell.agents) for cell in self.cells)
+
+    def jobs(self) -> Iterator[Job]:
+        """All runs. A seed depends on the experiment's seed, the cell and the run's number, not the agent."""
+        entrants = {entrant.label: entrant for entrant in self.entrants}
+        for run in range(self.runs):
+            for cell in self.cells:
+                seed = int(digest([self.seed, cell.key, run])[:13], 16)  # 52 bits survive any JSON reader.
+                for label in cell.agents:
+                    yield Job(cell, entrants[label], run, seed)

@@ -1,0 +1,165 @@
+"""Statistics of a benchmark's runs."""
+
+import math
+import os
+from array import array
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ..store import read_manifest, read_results
+
+SIGNIFICANCE = 0.05
+Interval = tuple[float, float]
+
+
+def binomial_interval(errors: int, runs: int) -> Interval:
+    """The exact (Clopper-Pearson) 95% interval of a probability."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(errors, runs - errors + 1, SIGNIFICANCE / 2) if errors else 0
+    high = betaincinv(errors + 1, runs - errors, 1 - SIGNIFICANCE / 2) if errors < runs else 1
+    return float(low), float(high)
+
+
+def mean_interval(values: Any) -> Interval | None:
+    """Student's 95% interval for the mean of non-negative values, or None for fewer than two."""
+    from scipy.special import stdtrit
+
+    if len(values) < 2:
+        return None
+    half = stdtrit(len(values) - 1, 1 - SIGNIFICANCE / 2) * np.std(values, ddof=1) / math.sqrt(len(values))
+    return max(0.0, float(np.mean(values) - half)), float(np.mean(values) + half)
+
+
+@dataclass(eq=False)
+class Row:
+    """One agent in one cell. The statistics cover its finished runs alone, and are None without any.
+
+    Attributes:
+        cell: The cell's entry in the manifest.
+        planned: The runs that the experiment asks for.
+        statuses: How many runs ended "ok", "truncated" and "failed".
+        faults: The errors of failed runs, counted.
+    """
+
+    cell: dict[str, Any]
+    agent: str
+    guarantee: str
+    planned: int
+    statuses: Counter[str] = field(default_factory=Counter)
+    faults: Counter[str] = field(default_factory=Counter)
+    errors: int = 0
+    truncated_errors: int = 0
+    _series: dict[str, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
+    _stages: Counter[str] = field(default_factory=Counter)
+
+    def add(self, record: dict[str, Any]) -> None:
+        """Count one run."""
+        self.statuses[record["status"]] += 1
+        if record["status"] == "failed":
+            self.faults[record["error"]] += 1
+        elif record["status"] == "truncated":
+            self.truncated_errors += not record["correct"]
+        else:
+            self.errors += not record["correct"]
+            self._stages.update(record["stage_pulls"])
+            for key in ("samples", "mean_regret", "seconds", "lower_bound"):
+                if record[key] is not None:
+                    self._series[key].append(record[key])
+
+    @property
+    def finished(self) -> int:
+        """The runs behind the statistics."""
+        return self.statuses["ok"]
+
+    @property
+    def missing(self) -> int:
+        """The runs that have not been made."""
+        return max(0, self.planned - self.statuses.total())
+
+    def mean(self, key: str) -> float | None:
+        """The mean of a field of the records."""
+        return math.fsum(self._series[key]) / self.finished if self._series[key] else None
+
+    def interval(self, key: str) -> Interval | None:
+        """That mean's 95% interval."""
+        return mean_interval(np.sort(self._series[key]))
+
+    def quantile(self, level: float) -> float | None:
+        """A quantile of the pulls."""
+        return float(np.quantile(self._series["samples"], level)) if self.finished else None
+
+    @property
+    def stages(self) -> dict[str, float]:
+        """The mean pulls of each stage."""
+        return {stage: self._stages[stage] / self.finished for stage in sorted(self._stages)}
+
+    @property
+    def lower_bound(self) -> float | None:
+        """The mean lower bound, if every finished run has one."""
+        return self.mean("lower_bound") if len(self._series["lower_bound"]) == self.finished else None
+
+    @property
+    def bound_ratio(self) -> float | None:
+        """The mean pulls over the mean lower bound."""
+        return (self.mean("samples") or 0) / self.lower_bound if self.lower_bound else None
+
+    @property
+    def error_interval(self) -> Interval | None:
+        """The exact 95% interval of the error rate."""
+        return binomial_interval(self.errors, self.finished) if self.finished else None
+
+    @property
+    def above_delta(self) -> bool:
+        """Whether a one-sided exact test at 5% finds more wrong stops than delta allows.
+
+        A truncated run made no claim, so it counts as a trial without a wrong stop.
+        """
+        from scipy.special import bdtrc
+
+        if self.cell["mode"] != "fixed-confidence" or not self.errors:
+            return False
+        return bool(
+            bdtrc(self.errors - 1, self.finished + self.statuses["truncated"], self.cell["delta"])
+            < SIGNIFICANCE
+        )
+
+    @property
+    def heuristic(self) -> bool:
+        """Whether the agent claims a confidence that it has not proven."""
+        return self.guarantee != "proven" and self.cell["mode"] == "fixed-confidence"
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The manifest, and the rows of each env in the experiment's order."""
+
+    manifest: dict[str, Any]
+    envs: dict[str, list[Row]]
+
+
+def summarise(folder: str | os.PathLike[str]) -> Summary:
+    """Read a benchmark's folder, also one that is unfinished or being written."""
+    manifest = read_manifest(folder)
+    rows = {
+        (key, label): Row(cell, label, manifest["agents"][label]["guarantee"], manifest["runs"])
+        for key, cell in manifest["cells"].items()
+        for label in cell["agents"]
+    }
+    seen = {key: bytearray(manifest["runs"]) for key in rows}
+    for record in read_results(folder):
+        key, run = (record["cell"], record["agent"]), record["run"]
+        if key not in rows or run >= manifest["runs"] or seen[key][run]:
+            raise InputError(
+                f"{folder} holds run {run} of {key} twice, or from another experiment; delete that line"
+            )
+        seen[key][run] = 1
+        rows[key].add(record)
+    envs: dict[str, list[Row]] = {}
+    for row in rows.values():
+        envs.setdefault(row.cell["env"], []).append(row)
+    return Summary(manifest, envs)

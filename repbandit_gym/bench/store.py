@@ -1,0 +1,213 @@
+"""A benchmark's folder: `experiment.json`, and `results.jsonl` with a line for each run."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import platform
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from .model import Experiment, Job
+
+FORMAT_VERSION = 1
+MANIFEST, RESULTS = "experiment.json", "results.jsonl"
+_PACKAGES = ("repbandit-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+_REQUIRED = {"format_version", "cell", "agent", "run", "status", "samples", "correct"}
+
+
+def _check_version(path: Path, version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade repbandit-gym"
+        )
+
+
+def read_manifest(folder: str | os.PathLike[str]) -> dict[str, Any]:
+    """The description of the experiment in a benchmark's folder."""
+    path = Path(folder) / MANIFEST
+    try:
+        manifest = json.loads(path.read_bytes())
+        version = manifest["format_version"]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} cannot be read ({error}); name a folder that `repbandit bench` wrote"
+        ) from None
+    _check_version(path, version)
+    return manifest
+
+
+def read_results(folder: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+    """Each stored run, as a dictionary. A torn last line is passed over."""
+    read_manifest(folder)
+    return (record for record, _ in _lines(Path(folder) / RESULTS))
+
+
+def _lines(path: Path) -> Iterator[tuple[dict[str, Any], bytes]]:
+    if not path.exists():
+        return
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            try:
+                record = json.loads(line)
+                whole = record.keys() >= _REQUIRED
+            except (ValueError, AttributeError):
+                whole = False
+            if not line.endswith(b"\n") or (not whole and not file.peek(1)):
+                return
+            if not whole:
+                raise InputError(
+                    f"{path}, line {number} is damaged; delete that line, and its run will be made again"
+                )
+            _check_version(path, record["format_version"])
+            yield record, line
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    return versions
+
+
+def _describe(experiment: Experiment) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": experiment.name,
+        "seed": experiment.seed,
+        "runs": experiment.runs,
+        "versions": [_versions()],
+        "agents": {e.label: {"definition": e.written, **e.declared} for e in experiment.entrants},
+        "cells": {
+            c.key: {
+                "definition": c.written,
+                "env": c.env,
+                "point": c.point,
+                "mode": c.mode,
+                "agents": c.agents,
+                **c.facts,
+            }
+            for c in experiment.cells
+        },
+    }
+
+
+def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
+    """How `new` fails to be `old` with more runs, cells or agents; or "" if it is."""
+    if old["seed"] != new["seed"]:
+        return f"its seed is {old['seed']}"
+    for kind in ("cells", "agents"):
+        for key, entry in old[kind].items():
+            if key not in new[kind]:
+                return f"it has {key!r}, which this one lacks"
+            if entry["definition"] != new[kind][key]["definition"]:
+                return f"it defines {key!r} as {json.dumps(entry['definition'])}"
+            if not set(entry.get("agents", ())) <= set(new[kind][key].get("agents", ())):
+                return f"it runs other agents on {key!r}"
+    return ""
+
+
+class Store:
+    """The one writer of a benchmark's folder. Use it as a context manager.
+
+    Attributes:
+        stored: How many of the experiment's runs the folder holds.
+        failed: How many of those failed.
+    """
+
+    def __init__(self, folder: Path, experiment: Experiment, retry_failed: bool) -> None:
+        self._folder, self._experiment, self._retry_failed = folder, experiment, retry_failed
+        self.stored = self.failed = 0
+        self._done = {
+            (cell.key, label): bytearray(experiment.runs)
+            for cell in experiment.cells
+            for label in cell.agents
+        }
+
+    def __enter__(self) -> "Store":
+        from filelock import FileLock, Timeout
+
+        self._folder.mkdir(parents=True, exist_ok=True)
+        with contextlib.ExitStack() as stack:
+            try:
+                stack.enter_context(FileLock(self._folder / ".lock", timeout=0))
+            except Timeout:
+                raise InputError(
+                    f"another benchmark is writing to {self._folder}; wait for it, or use another folder"
+                ) from None
+            self._write_manifest()
+            self._recover()
+            self._file = stack.enter_context((self._folder / RESULTS).open("ab", buffering=0))
+            self._close = stack.pop_all().close
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+
+    def lacks(self, job: Job) -> bool:
+        """Whether this run is still to be made."""
+        return not self._done[job.cell.key, job.entrant.label][job.run]
+
+    def append(self, record: dict[str, Any]) -> None:
+        """Write a run's line through to the operating system, so that it outlives this process."""
+        line = json.dumps({"format_version": FORMAT_VERSION, **record}).encode() + b"\n"
+        try:
+            while line:
+                line = line[self._file.write(line) :]
+        except OSError as error:
+            raise OSError(
+                f"cannot write {self._folder / RESULTS}: {error.strerror}; free some space, and run the same command to resume"
+            ) from error
+        self._count(record)
+
+    def _count(self, record: dict[str, Any]) -> None:
+        done = self._done.get((record["cell"], record["agent"]), b"")
+        if isinstance(done, bytearray) and record["run"] < len(done) and not done[record["run"]]:
+            done[record["run"]] = 1
+            self.stored += 1
+            self.failed += record["status"] == "failed"
+
+    def _write_manifest(self) -> None:
+        manifest, path = json.loads(json.dumps(_describe(self._experiment))), self._folder / MANIFEST
+        if path.exists():
+            old = read_manifest(self._folder)
+            if difference := _difference(old, manifest):
+                raise InputError(
+                    f"{self._folder} holds a different experiment: {difference}; use another folder"
+                )
+            manifest["runs"] = max(manifest["runs"], old["runs"])
+            manifest["versions"] = old["versions"] + [
+                v for v in manifest["versions"] if v not in old["versions"]
+            ]
+            if manifest == old:
+                return
+        elif (self._folder / RESULTS).exists():
+            raise InputError(f"{self._folder} holds results of an unknown experiment; use another folder")
+        with _replacing(path) as file:
+            file.write(json.dumps(manifest, indent=1).encode())
+
+    def _recover(self) -> None:
+        """Note the runs that are done, and cut off a torn last line."""
+        path, size = self._folder / RESULTS, 0
+        if self._retry_failed:
+            with _replacing(path) as file:
+                file.writelines(line for record, line in _lines(path) if record["status"] != "failed")
+        for record, line in _lines(path):
+            self._count(record)
+            size += len(line)
+        if path.exists() and path.stat().st_size > size:
+            os.truncate(path, size)
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[Any]:
+    """A file that takes the place of `path` only once it is whole."""
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)

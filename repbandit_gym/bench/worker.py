@@ -1,0 +1,104 @@
+"""The process in which runs are made: pickled jobs in, lines of JSON out."""
+
+import functools
+import json
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from typing import IO, Any
+
+import gymnasium as gym
+
+from ..envs.core import core_of
+from ..errors import AssumptionWarning
+from ..instances.diagnostics import affordable_bound
+from ..registry import make_agent
+from ..runner import run
+from .model import Job
+
+_bounds: dict[str, float | None] = {}
+_MAX_BOUNDS = 1000
+
+
+def failure(error: str) -> dict[str, Any]:
+    """The outcome of a run that gave no answer."""
+    return {"status": "failed", "samples": None, "correct": None, "error": error[:2000]}
+
+
+@functools.lru_cache(maxsize=1)
+def _env(arguments: str) -> gym.Env:
+    """Agents in a row meet the same env, which may have been read from a large file."""
+    env_id, params = json.loads(arguments)
+    return gym.make(env_id, **params)
+
+
+def _lower_bound(job: Job, arguments: str) -> float | None:
+    """The bound that holds for every agent: with B known, or in the full dimension where there is no B."""
+    if job.cell.mode != "fixed-confidence" or not job.cell.env_id.endswith("RepBAI-v0"):
+        return None
+    if arguments not in _bounds:
+        if len(_bounds) == _MAX_BOUNDS:
+            del _bounds[next(iter(_bounds))]
+        core = core_of(_env(arguments))
+        instance, problem = core.instance, core.problem
+        known = not instance.rank_residual
+        bound = affordable_bound(instance, problem.delta, problem.epsilon, problem.noise_std, known)
+        _bounds[arguments] = bound if core.simulator.kind == "gaussian" else None
+    return _bounds[arguments]
+
+
+def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
+    """Make one run. `started` is called once the env and the agent are built, which is not timed."""
+    try:
+        params = job.cell.params | ({"instance_seed": job.seed} if job.cell.redraw else {})
+        arguments = json.dumps([job.cell.env_id, params])
+        bound, agent = _lower_bound(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
+        env = _env(arguments)
+        started()
+        start = time.perf_counter()
+        result = run(agent, env, seed=job.seed)
+    except Exception as error:
+        return failure(f"{type(error).__name__}: {error}")
+    return {
+        "status": "truncated" if result.truncated and job.cell.mode == "fixed-confidence" else "ok",
+        "samples": result.samples,
+        "correct": result.correct,
+        "truncated": result.truncated,
+        "wrong_tasks": int((~result.task_correct).sum()),
+        "mean_regret": float(result.regrets.mean()),
+        "max_regret": float(result.regrets.max()),
+        "stage_pulls": result.stage_pulls,
+        "lower_bound": bound,
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def _read_jobs(source: IO[bytes], jobs: "queue.SimpleQueue[Job]") -> None:
+    """Pass on jobs. When the pipe closes the parent is gone, so stop even in the middle of a run."""
+    try:
+        while True:
+            jobs.put(pickle.load(source))
+    finally:
+        if hasattr(os, "killpg") and os.getpgrp() == os.getpid():
+            os.killpg(0, signal.SIGKILL)
+        os._exit(0)
+
+
+def main() -> None:
+    """Serve jobs until the parent goes. What agents print goes to standard error."""
+    source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    os.dup2(2, 1)
+    sys.stdout = sys.stderr
+    warnings.simplefilter("ignore", AssumptionWarning)  # They were shown when the experiment was checked.
+    jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
+    threading.Thread(target=_read_jobs, args=(source, jobs), daemon=True).start()
+    while True:
+        outcome = perform(jobs.get(), lambda: print(file=replies))
+        print(json.dumps(outcome), file=replies)

@@ -1,0 +1,129 @@
+"""The commands. Each turns arguments into a call, and prints the outcome. Docstrings are the help texts."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from .. import ENV_IDS, checks, conformance, runner, training
+from .. import bench as benchmark
+from ..bench.reproduce import reproduce as reproduce_figure
+from ..envs.core import core_of
+from ..registry import describe_agent, make_agent
+from ..survey import catalogue, describe_env
+from . import views
+
+ENV_FLAGS = {
+    "num_tasks": "M",
+    "dim": "d",
+    "rank": "the rank k that agents are told",
+    "delta": "the allowed error probability",
+    "epsilon": "the allowed simple regret",
+    "noise_std": "the noise level",
+    "noise": "gaussian, uniform, rademacher or replay",
+    "budget": "the most pulls over all tasks",
+    "instance_seed": "fixes a random instance",
+    "features": "a table of arm features",
+    "task_column": "a long table's column of tasks",
+    "arm_column": "its column of arms",
+    "reward_column": "its column of rewards",
+    "sheet": "a workbook's sheet",
+    "encoding": "a table's text encoding",
+    "decimal": "a table's decimal mark",
+}
+TEXT_FLAGS = (
+    "noise",
+    "features",
+    "task_column",
+    "arm_column",
+    "reward_column",
+    "sheet",
+    "encoding",
+    "decimal",
+)
+
+
+def _env_arguments(args: Namespace) -> tuple[str, dict[str, Any]]:
+    given = {name: getattr(args, name) for name in ENV_FLAGS}
+    given["instance"] = args.instance if args.table is None else Path(args.table)
+    env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
+    return env_id, {name: value for name, value in given.items() if value is not None} | dict(args.env_param)
+
+
+def _env(args: Namespace) -> gym.Env:
+    env_id, params = _env_arguments(args)
+    return gym.make(env_id, **params)
+
+
+def run(args: Namespace) -> None:
+    """Run one agent once, and print its pulls, its correctness and its answer."""
+    agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
+    result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
+    facts = views.run_facts(result, core_of(env), agent) | {
+        "env": args.env,
+        "agent": args.agent,
+        "seed": args.seed,
+    }
+    facts["guarantee"] = describe_agent(agent)["guarantee"]
+    print(json.dumps(facts) if args.json else views.run_text(facts))
+
+
+def info(args: Namespace) -> None:
+    """Show an instance's gaps, spectrum, assumptions, schedules and lower bounds."""
+    facts = describe_env(_env(args))
+    print(json.dumps(facts) if args.json else views.info_text(facts))
+
+
+def list_all(_: Namespace) -> None:
+    """List the envs, instances, agents and built-in experiments."""
+    print(views.catalogue_text(catalogue()))
+
+
+def check_agent(args: Namespace) -> int:
+    """Test that an agent keeps the protocol, and say what to mend."""
+    findings = conformance.check_agent(args.agent, dict(args.env_param), **dict(args.param))
+    for finding in findings:
+        print(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}")
+    return int(any(finding.fault for finding in findings))
+
+
+def bench(args: Namespace) -> None:
+    """Run or resume an experiment, and write its report."""
+    experiment = benchmark.load_experiment(
+        args.experiment, **({} if args.runs is None else {"runs": args.runs})
+    )
+    out = Path(args.out or Path("out") / Path(args.experiment).stem)
+    outcome = benchmark.bench(
+        experiment,
+        out,
+        jobs=args.jobs,
+        scheduler=args.scheduler,
+        retry_failed=args.retry_failed,
+        progress=True,
+    )
+    report(Namespace(folder=out))
+    print(f"{outcome.stored:,} runs are stored: {outcome.new:,} new, {outcome.failed:,} failed.")
+
+
+def report(args: Namespace) -> None:
+    """Print a benchmark's table, and write its page, figures, CSV and LaTeX."""
+    print(f"{benchmark.report(args.folder)}\n\nThe report is {Path(args.folder) / 'report.html'}")
+
+
+def reproduce(args: Namespace) -> None:
+    """Run both panels of the paper's Figure 1."""
+    table = reproduce_figure(args.out, quick=args.quick, jobs=args.jobs, progress=True)
+    print(
+        f"{table}\n\nThe figure is {Path(args.out) / 'figure1.png'}, with a PDF and its numbers as CSV beside it."
+    )
+
+
+def train(args: Namespace) -> None:
+    """Train a stable-baselines3 policy, and save it for the SB3 agent."""
+    env_id, params = _env_arguments(args)
+    path = training.train(
+        env_id, args.out, algorithm=args.algorithm, steps=args.steps, seed=args.seed, progress=True, **params
+    )
+    print(f"The model is {path}. Use it with: --agent SB3 --param model={path}")

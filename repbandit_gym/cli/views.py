@@ -1,0 +1,122 @@
+"""What the commands print."""
+
+from typing import Any
+
+from .. import checks
+from ..bench.report.tables import align, number
+from ..envs.core import RepBanditEnv
+from ..runner import Result
+
+_MAX_TASKS, _MAX_CONTEXTS = 500, 12
+
+
+def _columns(lines: list[list[str]]) -> str:
+    return align(lines, [True] * len(lines[0]))
+
+
+def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
+    """A run as plain values."""
+    instance, problem, chosen = env.instance, env.problem, result.recommendation.tolist()
+    trace = getattr(agent, "trace", None)
+    names = [
+        [instance.arm_name(a) for a in own] if isinstance(own, list) else instance.arm_name(own)
+        for own in chosen
+    ]
+    return {
+        "format_version": 1,
+        **{key: getattr(problem, key) for key in ("delta", "epsilon", "noise_std", "rank", "budget")},
+        "samples": result.samples,
+        "correct": result.correct,
+        "truncated": result.truncated,
+        "wrong_tasks": int((~result.task_correct).sum()),
+        "stage_pulls": result.stage_pulls,
+        "fallback": next((p["fallback"] for p in trace if isinstance(p, dict) and "fallback" in p), None)
+        if isinstance(trace, list)
+        else None,
+        "recommendation": chosen,
+        "answer": {instance.task_name(task): name for task, name in enumerate(names)},
+        "regrets": result.regrets.tolist(),
+        "task_correct": result.task_correct.tolist(),
+    }
+
+
+def run_text(facts: dict[str, Any]) -> str:
+    """The answer for each task, then the totals."""
+    count, pulls = len(facts["answer"]), facts["samples"]
+    lines = [["task", "answer", "regret", ""]]
+    for (task, answer), regret, right in zip(
+        facts["answer"].items(), facts["regrets"], facts["task_correct"], strict=True
+    ):
+        shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
+        lines.append([task, shown, f"{regret:.4g}", "" if right else "wrong"])
+    more = [f"... and {count - _MAX_TASKS:,} more tasks, which --json lists"] * (count > _MAX_TASKS)
+    stages = ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())
+    totals = {
+        "agent": f"{facts['agent']} (guarantee: {facts['guarantee']})",
+        "problem": ", ".join(f"{key}={facts[key]:g}" for key in ("delta", "epsilon", "noise_std", "rank")),
+        "pulls": f"{pulls:,} ({number(pulls / count)} a task)",
+        "by stage": stages if len(facts["stage_pulls"]) > 1 else "",
+        "no sharing": facts["fallback"],
+        "truncated": "yes, by the budget" if facts["truncated"] else "",
+        "correct": f"{'yes' if facts['correct'] else 'no'}, {facts['wrong_tasks']} of {count} tasks wrong",
+    }
+    summary = _columns([[f"{name}:", text] for name, text in totals.items() if text])
+    return "\n".join([_columns(lines[: _MAX_TASKS + 1]), *more, "", summary])
+
+
+def info_text(facts: dict[str, Any]) -> str:
+    """An instance's diagnostics."""
+
+    def bound(total: float | None) -> str:
+        return (
+            "not available"
+            if total is None
+            else f"{number(total)} pulls ({number(total / facts['num_tasks'])} a task)"
+        )
+
+    def listed(*keys: str) -> str:
+        return ", ".join(f"{key}={facts[key]:g}" for key in keys)
+
+    lines = [
+        [
+            "instance",
+            f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank"),
+        ],
+        ["problem", listed("delta", "epsilon", "noise_std")],
+        ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in (facts["gaps"] or {}).items())],
+        ["tied tasks", checks.listing(facts["tied_tasks"], 20) or "none"],
+        ["spectrum", checks.listing((f"{value:.4g}" for value in facts["spectrum"]), 12)],
+        *(
+            [name, number(facts[key])]
+            for name, key in (
+                ("rank residual", "rank_residual"),
+                ("diversity", "diversity"),
+                ("rho^E", "rho_e"),
+                ("omega", "omega"),
+                ("nu", "nu"),
+            )
+        ),
+        *(
+            [f"assumption: {name}", "holds" if holds else "FAILS"]
+            for name, holds in facts["assumptions"].items()
+        ),
+        ["lower bound, full dimension", bound(facts["lower_bound_full"])],
+        ["lower bound, B known", bound(facts["lower_bound_basis_known"])],
+    ]
+    for name, sizes in facts["schedules"].items():
+        text = (
+            sizes
+            if isinstance(sizes, str)
+            else ", ".join(f"{key}={number(value)}" for key, value in sizes.items())
+        )
+        lines.append([f"schedule: {name}", text])
+    return _columns(lines)
+
+
+def catalogue_text(catalogue: dict[str, list[dict[str, str]]]) -> str:
+    """A table for each kind of thing."""
+    return "\n\n".join(
+        f"{title}\n" + _columns([["", *rows[0]], *(["", *row.values()] for row in rows)])
+        for title, rows in catalogue.items()
+        if rows
+    )

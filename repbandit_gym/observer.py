@@ -1,0 +1,127 @@
+"""Statistics of the pulls so far, as a policy sees them. They hold no truth."""
+
+import math
+
+import numpy as np
+from gymnasium.spaces import Box
+
+from . import checks
+from .checks import Array
+from .problem import Problem
+
+CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulness")
+"""The numbers that are observed for each task and arm. docs/rl.md defines them."""
+MAX_ONE_HOT = 32
+"""Up to this many contexts, the observation ends with the context in one-hot form."""
+
+
+class Observer:
+    """Ridge regression for each task, and the observation, answer and stopping rule that follow from it.
+
+    Wrappers, the envs for RL and the `SB3` agent all use this class, so a policy sees the same numbers in
+    training and in a benchmark.
+
+    Attributes:
+        space: The flat `Box` of `vector`, within [-1, 1].
+        pulls: The pulls so far.
+        progress: (M,) how near each RepBAI task is to the stopping rule, from 0 to 1.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.pulls = problem, 0
+        tasks, arms, dim = problem.num_tasks, problem.num_arms, problem.dim
+        checks.size_within("tasks x dim x dim", tasks, dim, dim)
+        self._unit = problem.reward_unit
+        self._bound = problem.theta_bound / self._unit or 1.0
+        self._scale = self._bound * problem.feature_bound
+        self._counts, self._thetas = np.zeros((tasks, arms)), np.zeros((tasks, dim))
+        self._covariances = np.tile(np.eye(dim) * self._bound**2 / dim, (tasks, 1, 1))
+        self._log_volumes, self.progress = np.zeros(tasks), np.zeros(tasks)
+        self._one_hot = problem.num_contexts if 1 < problem.num_contexts <= MAX_ONE_HOT else 0
+        size = tasks * arms * len(CELL_FEATURES) + tasks + 1 + self._one_hot
+        self.space = Box(-1.0, 1.0, (size,), np.float32)
+
+    @property
+    def certified(self) -> Array:
+        """(M,) the RepBAI tasks whose greedy arm is within epsilon. All such claims hold with probability 1 - delta."""
+        return self.progress >= 1
+
+    def update(self, context: int, task: int, arm: int, reward: float) -> None:
+        """Add one pull."""
+        problem, pulled = self.problem, self.problem.features[context, arm]
+        gain = self._covariances[task] @ pulled
+        spread = 1 + gain @ pulled
+        self._thetas[task] += gain * ((reward / self._unit - self._thetas[task] @ pulled) / spread)
+        self._covariances[task] -= gain[:, None] * (gain / spread)
+        self._log_volumes[task] += math.log(spread)
+        self._counts[task, arm] += 1
+        self.pulls += 1
+        if problem.setting == "BAI":
+            # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for the ridge d / L^2 and confidence delta / M.
+            radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_volumes[task])
+            means = problem.arms @ self._thetas[task]
+            leads = problem.arms[means.argmax()] - problem.arms
+            widths = np.sqrt(np.abs(np.vecdot(leads @ self._covariances[task], leads)))
+            ratios = (means.max() - means + problem.epsilon / self._unit + 1e-200) / (widths + 1e-300)
+            self.progress[task] = min(1.0, ratios.min() / (radius + math.sqrt(problem.dim)))
+
+    def _compare(self, context: int) -> tuple[Array, ...]:
+        """(M, A) means, variances and leader flags; (M, A, d) leads and their images; (M, A) deviations and z."""
+        features = self.problem.features[context]
+        means, images = self._thetas @ features.T, features @ self._covariances
+        tasks, leaders = np.arange(len(means)), means.argmax(axis=1)
+        lead_images = images[tasks, leaders, None] - images
+        deviations = np.sqrt(np.abs(np.vecdot(lead_images, features[leaders, None] - features)))
+        scores = (means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
+        doubts = np.where(
+            deviations > 1e-6 * self._scale / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0
+        )
+        return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
+
+    def vector(self, context: int) -> Array:
+        """The observation before a pull in this context: a new float32 array."""
+        problem = self.problem
+        means, variances, leaders, lead_images, deviations, _, doubts = self._compare(context)
+        # The variance that one pull of each arm would take from the doubtful comparisons.
+        weighted = lead_images * np.sqrt(doubts / (deviations + 1e-12 * self._scale))[..., None]
+        features = problem.features[context]
+        usefulness = np.vecdot(features @ (weighted.mT @ weighted), features) / (1 + variances)
+        cells = np.stack(
+            [
+                self._counts / (self._counts + 10),
+                means / self._scale,
+                np.sqrt(variances) / self._scale,
+                np.arange(problem.num_arms) == leaders[:, None],
+                doubts,
+                usefulness / (usefulness.max() + 1e-300),
+            ]
+        )
+        left = 1 - self.pulls / problem.budget if problem.budget else 1.0
+        parts = (cells.ravel(), self.progress, [left], np.arange(self._one_hot) == context)
+        return np.clip(np.concatenate(parts), -1, 1).astype(np.float32)
+
+    def risk(self) -> float:
+        """An estimate of the mean simple regret: each rival's expected excess over the leader, summed.
+
+        It is averaged over the tasks and up to 8 evenly spaced contexts, in the units of the rewards.
+        """
+        from scipy.special import ndtr
+
+        contexts = range(0, self.problem.num_contexts, math.ceil(self.problem.num_contexts / 8))
+        total = 0.0
+        for context in contexts:
+            *_, deviations, scores, doubts = self._compare(context)
+            total += (
+                deviations * np.maximum(doubts / math.sqrt(2 * math.pi) - scores * ndtr(-scores), 0)
+            ).sum()
+        return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
+
+    def action_mask(self) -> Array:
+        """(M * n,) the pairs worth pulling: those of tasks not yet certified, or all if every task is."""
+        certified = self.certified
+        return np.repeat(~certified | certified.all(), self.problem.num_arms)
+
+    def recommend(self) -> Array:
+        """The greedy answer: (M,) arms for RepBAI, (M, S) actions for RepBPI."""
+        policies = np.array([(self.problem.features @ theta).argmax(axis=1) for theta in self._thetas])
+        return policies[:, 0] if self.problem.setting == "BAI" else policies

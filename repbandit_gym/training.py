@@ -1,0 +1,129 @@
+"""Training and loading stable-baselines3 policies. Needs the extra `sb3`."""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from . import checks
+from .envs.core import core_of
+from .envs.episodic import EpisodicEnv
+from .errors import InputError, import_extra
+from .wrappers import ActionMask, FlatAction
+
+__all__ = ["train"]
+
+ALGORITHMS = {
+    "PPO": "stable_baselines3",
+    "A2C": "stable_baselines3",
+    "DQN": "stable_baselines3",
+    "MaskablePPO": "sb3_contrib",
+}
+ATTRIBUTE = "repbandit"
+"""The attribute of a model, saved with it, that says what it was trained on."""
+FORMAT_VERSION = 1
+"""The version of the observation's layout and meaning."""
+
+# Shaping pays for a pull at once, so a short horizon is enough, and spares the learner the final reward's noise.
+_GAMMA = 0.9
+_COPIES = 16
+_PPO = {"n_steps": 256, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.5, "learning_rate": 1e-3}
+_SETTINGS: dict[str, dict[str, Any]] = {
+    "PPO": _PPO,
+    "MaskablePPO": _PPO,
+    "A2C": {"normalize_advantage": True},
+    "DQN": {"buffer_size": 100_000},
+}
+
+
+def _algorithm(name: str) -> Any:
+    return getattr(import_extra(ALGORITHMS[checks.one_of("algorithm", name, ALGORITHMS)], "sb3"), name)
+
+
+def train(
+    env_id: str,
+    out: str | os.PathLike[str],
+    *,
+    algorithm: str = "PPO",
+    steps: int = 600_000,
+    seed: int = 0,
+    progress: bool = False,
+    **env_params: Any,
+) -> Path:
+    """Train a policy with flat actions and shaped rewards, and save it. Ctrl-C saves what there is.
+
+    Args:
+        env_id: One of the ids for reinforcement learning, such as "RepBAI-FixedBudget-v0".
+        out: The file to write, ending in .zip.
+        algorithm: "PPO", "A2C", "DQN" or "MaskablePPO".
+        steps: Pulls to train on.
+        seed: Seeds the learner and the envs.
+        progress: Show a progress bar.
+        **env_params: Arguments of the env.
+    """
+    learner, path = _algorithm(algorithm), Path(out).with_suffix(".zip")
+    steps, seed = checks.whole("steps", steps), checks.whole("seed", seed, 0, 2**32 - 1)
+    from stable_baselines3.common.vec_env import DummyVecEnv
+    from tqdm import tqdm
+
+    if "-Fixed" not in env_id:
+        raise InputError(
+            f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0"
+        )
+    params = {"shaping": True, "gamma": _GAMMA} | env_params
+    envs = DummyVecEnv([lambda: ActionMask(FlatAction(gym.make(env_id, **params)))] * _COPIES)
+    core = core_of(envs.envs[0])
+    assert isinstance(core, EpisodicEnv)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    model = learner("MlpPolicy", envs, gamma=params["gamma"], seed=seed, device="cpu", **_SETTINGS[algorithm])
+    shape = [core.problem.num_tasks, core.problem.num_arms]
+    setattr(
+        model,
+        ATTRIBUTE,
+        {"format_version": FORMAT_VERSION, "env": env_id, "shape": shape, "stops": core.stops},
+    )
+    with tqdm(total=steps, unit="step", disable=not progress) as bar:
+        try:
+            model.learn(steps, callback=lambda *_: bar.update(min(_COPIES, steps - bar.n)) or True)
+        except KeyboardInterrupt:
+            model.save(path)
+            raise
+    model.save(path)
+    return path
+
+
+def load_model(path: str | os.PathLike[str]) -> Any:
+    """Load a saved model of any of `ALGORITHMS`."""
+    import_extra("stable_baselines3", "sb3")
+    file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            data = json.loads(archive.read("data"))
+    except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(f"{path} is not a saved model ({error}); make one with `repbandit train`") from None
+    if (version := data.get(ATTRIBUTE, {}).get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+        raise InputError(f"{path} has format version {version}, from a later release; upgrade repbandit-gym")
+    if "maskable" in data["policy_class"].get("__module__", ""):
+        name = "MaskablePPO"
+    else:
+        name = "DQN" if "exploration_rate" in data else "PPO" if "clip_range" in data else "A2C"
+    return _algorithm(name).load(file, device="cpu")
+
+
+@contextlib.contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the global generators that a policy samples from, and put their states back afterwards."""
+    torch, state = import_extra("torch", "sb3"), np.random.get_state()  # noqa: NPY002
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        np.random.seed(seed)  # noqa: NPY002
+        try:
+            yield
+        finally:
+            np.random.set_state(state)  # noqa: NPY002
