@@ -98,13 +98,7 @@ class CDouExpDes(BPIAgent):
         nu = 1 / dim if self.nu is None else self.nu / problem.feature_bound**2
         contexts = schedules.context_pulls(constants, problem, nu)
         rounds, batch = schedules.context_rounds(
-            constants,
-            problem,
-            rank=rank,
-            bound=bound,
-            epsilon=epsilon,
-            nu=nu,
-            support=support or problem.num_arms,
+            constants, problem, rank=rank, bound=bound, epsilon=epsilon, nu=nu, support=support or problem.num_arms
         )
         each = schedules.estimation_pulls(constants, problem.delta, rank=rank, bound=bound, epsilon=epsilon)
         pulls = contexts + problem.num_tasks * (2 * rounds * batch + each)

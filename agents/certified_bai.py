@@ -82,9 +82,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
             counts = self.counts[0].copy()
             root = inverse_root(gram(full.arms, counts))
             arms = full.arms @ root
-            subspace = Subspace.estimate(
-                self.sums @ arms, rank, look_level(SUBSPACE_SHARE * problem.delta, look)
-            )
+            subspace = Subspace.estimate(self.sums @ arms, rank, look_level(SUBSPACE_SHARE * problem.delta, look))
             self._view = SharedView(arms, subspace.basis)
             norm_bound = self.theta_bound * np.linalg.norm(np.sqrt(counts)[:, None] * problem.arms, 2)
             more, useful = self._weigh(subspace, norm_bound)
@@ -121,9 +119,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         leaders = means.argmax(axis=1)
         full_variances = self._full.variances(self._full.invert(counts), leaders)
         # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
-        variances = np.maximum(
-            geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size
-        )
+        variances = np.maximum(geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size)
         hopes = _Belief(leaders, at(means, leaders) - means + self.epsilon, variances).hopes(1)
         needs = np.where(
             np.arange(means.shape[1]) == leaders[:, None],
@@ -133,27 +129,19 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         weights, _ = sharpen(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / hopes**2)
         earned = hopes**2 / (2 * full_variances)
         divisions = [
-            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[
-                1:
-            ]
+            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[1:]
             for growth, leak in zip(growths, leaks, strict=True)
         ]
         return tuple(np.array(part) for part in zip(*divisions, strict=True))
 
-    def _divide(
-        self, weights: Array, leaders: Array, hopes: Array, needs: Array, leaks: Array
-    ) -> tuple[Array, ...]:
+    def _divide(self, weights: Array, leaders: Array, hopes: Array, needs: Array, leaks: Array) -> tuple[Array, ...]:
         """The (T, n) demands inside the subspace under these designs, followed by `divide_rivals`."""
         geometry = self._view.geometry
         inverse = geometry.invert(weights)
-        left = np.maximum(
-            hopes - leaks[:, None] * self._view.exposures(weights, inverse, leaders), 1e-30 * hopes
-        )
+        left = np.maximum(hopes - leaks[:, None] * self._view.exposures(weights, inverse, leaders), 1e-30 * hopes)
         demands = 2 * needs / left**2
         common = self._full.variances(self._common_inverse, leaders)
-        return demands, *divide_rivals(
-            demands * geometry.variances(inverse, leaders), 2 * needs / hopes**2, common
-        )
+        return demands, *divide_rivals(demands * geometry.variances(inverse, leaders), 2 * needs / hopes**2, common)
 
     def _beat_rivals(self) -> Plan:
         self._designs = np.ones(self.counts.shape)
@@ -175,9 +163,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         belief = self._believe(tasks, geometry, geometry.invert(self.counts[tasks]))
         leaders, hopes, needs = belief.leaders, belief.hopes(2), self._bets.needs(tasks)
         spent, demands = self.counts[tasks].sum(axis=1), 2 * needs / hopes**2
-        weights = (
-            self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / hopes.shape[1]
-        )
+        weights = self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / hopes.shape[1]
         if shared:
             weights, _ = sharpen(geometry, weights, leaders, demands)
             demands, inside, _, alone = self._divide(weights, leaders, hopes, needs, self._leaks[tasks])
@@ -192,9 +178,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
             required = np.isin(np.arange(needs.shape[1]), geometry.spanning)[None]
         sizes = np.clip(_STRIDE * costs, _LEAST_GROWTH * spent, _MOST_GROWTH * spent)
         sizes = np.maximum(sizes, 2 * required.sum(axis=1))
-        counts = np.maximum(
-            spread(self._designs[tasks], sizes, self.rng), np.ceil(1e-4 * sizes)[:, None] * required
-        )
+        counts = np.maximum(spread(self._designs[tasks], sizes, self.rng), np.ceil(1e-4 * sizes)[:, None] * required)
         keep = demands.any(axis=1)
         self._close(tasks)
         if keep.any():
@@ -205,9 +189,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         """Update the leaders by least squares on all data so far. This needs no guarantee."""
         means = geometry.means(inverse, self.sums[tasks])
         leaders = self._bets.follow(tasks, means)
-        return _Belief(
-            leaders, at(means, leaders) - means + self.epsilon, geometry.variances(inverse, leaders)
-        )
+        return _Belief(leaders, at(means, leaders) - means + self.epsilon, geometry.variances(inverse, leaders))
 
     def _bet(self, tasks: Array, geometry: Geometry, counts: Array, belief: _Belief, stage: str) -> Plan:
         """Fix the stakes, pull (T, n) or common (1, n) counts, and settle on that batch's estimates."""

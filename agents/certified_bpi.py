@@ -37,9 +37,7 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
         # What is left of delta goes to the tracks: two with sharing, one without.
         level = (1 - _CONTEXT_SHARE - SUBSPACE_SHARE) / 2 if rank else 1 - _CONTEXT_SHARE
         self._level = level * problem.delta / problem.num_tasks
-        self._own = Track(
-            features, np.eye(features.shape[2]), np.zeros(problem.num_tasks), self._level, "alone"
-        )
+        self._own = Track(features, np.eye(features.shape[2]), np.zeros(problem.num_tasks), self._level, "alone")
         self._caps = 2 * self.theta_bound * np.linalg.norm(problem.features, axis=2).max(axis=1)
         self._sharing = np.zeros(problem.num_tasks, dtype=bool)
         self._candidates: dict[int, tuple[Array, Array, Array]] = {}
@@ -67,9 +65,7 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
             yield from track.advance(self, tasks)
         for task, (bounds, features, theta) in self._candidates.items():
             self._tests[task] += 1
-            level = look_level(
-                _CONTEXT_SHARE * self.problem.delta / self.problem.num_tasks, self._tests[task]
-            )
+            level = look_level(_CONTEXT_SHARE * self.problem.delta / self.problem.num_tasks, self._tests[task])
             if mean_is_below(bounds, self.context_counts - before, self.epsilon, level):
                 self.settle(np.array([task]), features, theta[None])
         self._candidates = {}
@@ -104,7 +100,7 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
             yield from self._round([(own, np.arange(problem.num_tasks))])
             tasks = np.flatnonzero(~self.settled)
             equalised = equalise(own.grams, own.moments, self.rng)
-            if equalised is None or equalised[0].sum() < 2:
+            if equalised is None:
                 subspace = None
                 if len(tasks) < problem.num_tasks:  # Until a task is done, common pulls waste nothing.
                     break
@@ -115,15 +111,11 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
                 break
             # The whitened theta is to_white @ theta, since white @ to_white gives the raw features.
             white = own.features @ root
-            to_white = np.linalg.lstsq(
-                white.reshape(-1, len(root)), problem.features.reshape(-1, problem.dim)
-            )[0]
+            to_white = np.linalg.lstsq(white.reshape(-1, len(root)), problem.features.reshape(-1, problem.dim))[0]
             leaks = self._leaks(subspace, kept, self.theta_bound * np.linalg.norm(to_white, 2))
             self._shared = Track(white, subspace.basis, leaks[0], self._level, "shared")
             self.basis = np.linalg.qr(np.linalg.pinv(to_white) @ subspace.basis)[0]
-            self._forecast = Forecast(
-                own, self._shared, root, *self._typical_contexts(_FORECAST_CONTEXTS), self.rng
-            )
+            self._forecast = Forecast(own, self._shared, root, *self._typical_contexts(_FORECAST_CONTEXTS), self.rng)
             some = self.sample(tasks)
             shared, alone = self._forecast.pulls(some, leaks[:, some], self.epsilon)
             spent = own.pulls_at(look)

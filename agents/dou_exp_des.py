@@ -47,9 +47,7 @@ class DouExpDes(BAIAgent):
             basis = yield from self._feat_recover(setup, batch, setup.rounds(phase))
             self.basis = setup.span @ basis
             logarithm = schedules.elimination_log(problem, phase)
-            yield from elimination.eliminate(
-                self, constants, geometry_of(setup.arms @ basis), phase, logarithm
-            )
+            yield from elimination.eliminate(self, constants, geometry_of(setup.arms @ basis), phase, logarithm)
             if not elimination.end_phase(self):
                 return
 
@@ -60,9 +58,7 @@ class DouExpDes(BAIAgent):
         if self.constants.pooled:
             batch, rounds = batch.astype(np.int64 if self.planned_pulls < 2**62 else object) * rounds, 1
         rows = num_tasks * rounds
-        schedules.require_feasible(
-            "DouExpDes", problem, self.planned_pulls, rows, schedules.MAX_ESTIMATES, "estimates"
-        )
+        schedules.require_feasible("DouExpDes", problem, self.planned_pulls, rows, schedules.MAX_ESTIMATES, "estimates")
         moment = np.zeros((setup.arms.shape[1],) * 2)
         for block in blocks(rows, problem.num_arms):
             tasks = np.arange(block.start, block.stop) % num_tasks
@@ -73,11 +69,7 @@ class DouExpDes(BAIAgent):
     def schedule(self, problem: Problem) -> dict[str, Any]:
         """The sizes that are known before any pull: those of FeatRecover in phase 1."""
         setup = _Setup(self, problem)
-        return {
-            "p": setup.batch,
-            "T_1": setup.rounds(1),
-            "pulls": problem.num_tasks * setup.rounds(1) * setup.batch,
-        }
+        return {"p": setup.batch, "T_1": setup.rounds(1), "pulls": problem.num_tasks * setup.rounds(1) * setup.batch}
 
 
 class _Setup:

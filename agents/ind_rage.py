@@ -42,18 +42,12 @@ class IndRAGE(BAIAgent):
         geometry = geometry_of(self.problem.arms)
         for phase in itertools.count(1):
             logarithm = schedules.rage_log(self.constants, self.problem, phase)
-            drop = (
-                partial(self._drop_by_width, geometry, logarithm)
-                if self.constants.formulas == "tight"
-                else None
-            )
+            drop = partial(self._drop_by_width, geometry, logarithm) if self.constants.formulas == "tight" else None
             yield from elimination.eliminate(self, self.constants, geometry, phase, logarithm, drop)
             if not elimination.end_phase(self):
                 return
 
-    def _drop_by_width(
-        self, geometry: Geometry, logarithm: float, tasks: Array, means: Array, inverse: Array
-    ) -> None:
+    def _drop_by_width(self, geometry: Geometry, logarithm: float, tasks: Array, means: Array, inverse: Array) -> None:
         """Drop an arm that another beats by the width of that pair's own confidence interval."""
         for row, task in enumerate(tasks):
             active = np.flatnonzero(self.active_arms[task])
@@ -63,9 +57,7 @@ class IndRAGE(BAIAgent):
                 self.active_arms[task, arms] = (means[row] - means[row, arms, None] < widths).all(axis=1)
         leaders = means.argmax(axis=1)
         regrets = (
-            means
-            - means.max(axis=1, keepdims=True)
-            + np.sqrt(2 * logarithm * geometry.variances(inverse, leaders))
+            means - means.max(axis=1, keepdims=True) + np.sqrt(2 * logarithm * geometry.variances(inverse, leaders))
         )
         close = np.where(self.active_arms[tasks], regrets, 0).max(axis=1) <= self.epsilon
         self.settle(tasks[close], leaders[close])
@@ -74,7 +66,5 @@ class IndRAGE(BAIAgent):
         """The sizes that are known before any pull: those of phase 1."""
         active = np.ones((1, problem.num_arms), dtype=bool)
         logarithm = schedules.rage_log(self.constants, problem, 1)
-        pulls = int(
-            elimination.plan_pulls(self.constants, geometry_of(problem.arms), active, 1, logarithm).sum()
-        )
+        pulls = int(elimination.plan_pulls(self.constants, geometry_of(problem.arms), active, 1, logarithm).sum())
         return {"N_1": pulls, "pulls": problem.num_tasks * pulls}

@@ -29,9 +29,7 @@ class LazyTrackAndStop(SequentialAgent):
         tasks, geometry = state.tasks, self.geometry
         if state.time >= _LAZINESS * self._solved_at[tasks[0]]:
             means = geometry.means(state.inverse, self.sums[tasks])
-            self._weights[tasks] = oracle_designs(
-                geometry.arms, means, state.leaders, self.epsilon, tol=0.05
-            )[0]
+            self._weights[tasks] = oracle_designs(geometry.arms, means, state.leaders, self.epsilon, tol=0.05)[0]
             self._solved_at[tasks] = state.time
         self._targets[tasks] += state.repeats * self._weights[tasks]
         arms = track(state.counts, self._targets[tasks])

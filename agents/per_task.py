@@ -30,9 +30,7 @@ class PerTask:
 
     def __init__(self, agent: Any = "LinGapE", **params: Any) -> None:
         if params and not isinstance(agent, str):
-            raise InputError(
-                f"the agent is already built, so {', '.join(params)} cannot be set; pass its name"
-            )
+            raise InputError(f"the agent is already built, so {', '.join(params)} cannot be set; pass its name")
         self._template = make_agent(agent, **params) if isinstance(agent, str) else check_methods(agent)
         if hasattr(self._template, "reveal"):
             raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
@@ -45,12 +43,8 @@ class PerTask:
         if problem.budget is not None and self.mode != "fixed-confidence":
             require_budget(self, problem, 1)
             budgets = list(task_budgets(problem).tolist())
-        single = dataclasses.replace(
-            problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks
-        )
-        problems = {
-            budget: dataclasses.replace(single, budget=budget or problem.budget) for budget in set(budgets)
-        }
+        single = dataclasses.replace(problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks)
+        problems = {budget: dataclasses.replace(single, budget=budget or problem.budget) for budget in set(budgets)}
         self._copies = [copy.deepcopy(self._template) for _ in budgets]
         for agent, budget, stream in zip(self._copies, budgets, rng.spawn(len(budgets)), strict=True):
             agent.reset(problems[budget], stream)
@@ -60,9 +54,7 @@ class PerTask:
     @property
     def finished(self) -> bool:
         """Whether every copy has stopped or spent its part."""
-        return all(
-            self._left[task] == 0 or getattr(self._copies[task], "finished", False) for task in self._queue
-        )
+        return all(self._left[task] == 0 or getattr(self._copies[task], "finished", False) for task in self._queue)
 
     def act(self, observation: int) -> tuple[int, int] | None:
         """The pull of the next copy that wants one."""

@@ -32,9 +32,7 @@ class SB3:
         self.model = training.load_model(model) if isinstance(model, str | os.PathLike) else model
         if not hasattr(self.model, "policy"):
             import_extra("stable_baselines3", "sb3")
-            raise InputError(
-                f"model={model!r} is no stable-baselines3 model; pass one, or a saved one's path"
-            )
+            raise InputError(f"model={model!r} is no stable-baselines3 model; pass one, or a saved one's path")
         self.deterministic = checks.flag("deterministic", deterministic)
         self._trained_on = getattr(self.model, training.ATTRIBUTE, {})
         self.stop = self._trained_on.get("stops", False) if stop is None else checks.flag("stop", stop)
@@ -45,9 +43,7 @@ class SB3:
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Check that the model fits `problem`, and start."""
         if problem.budget is None:
-            raise InputError(
-                "SB3 needs the env's `budget`: its policy observes the part that is left; set one"
-            )
+            raise InputError("SB3 needs the env's `budget`: its policy observes the part that is left; set one")
         self._observer, self._rng = Observer(problem), rng
         shape = [problem.num_tasks, problem.num_arms]
         actions, observations = self.model.action_space, self.model.observation_space

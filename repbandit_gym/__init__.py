@@ -52,6 +52,4 @@ _ENTRY_POINTS = {
 ENV_IDS = tuple(_ENTRY_POINTS)
 
 for _id, (_single, _vector) in _ENTRY_POINTS.items():
-    gymnasium.register(
-        _id, f"{__name__}.envs.{_single}", vector_entry_point=_vector and f"{__name__}.envs.{_vector}"
-    )
+    gymnasium.register(_id, f"{__name__}.envs.{_single}", vector_entry_point=_vector and f"{__name__}.envs.{_vector}")

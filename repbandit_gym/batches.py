@@ -93,7 +93,7 @@ class RulePulls:
         stage: str = "pulls",
     ) -> None:
         self.rule = rule
-        self.features = np.require(features, float, "CW")
+        self.features = np.require(features, float, ["C", "W"])
         self.states = states
         self.count = int(count)
         self.tasks = _task_indices(tasks, len(states))

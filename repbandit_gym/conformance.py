@@ -57,27 +57,21 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
             findings.append(Finding(title, str(fault)))
         except Exception as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
-            findings.append(
-                Finding(title, f"{type(error).__name__} at {frame.filename}:{frame.lineno}: {error}")
-            )
+            findings.append(Finding(title, f"{type(error).__name__} at {frame.filename}:{frame.lineno}: {error}"))
     return findings
 
 
 class _Trial:
-    def __init__(
-        self, build: Callable[[], Any], declared: dict[str, str], env_params: dict[str, Any]
-    ) -> None:
+    def __init__(self, build: Callable[[], Any], declared: dict[str, str], env_params: dict[str, Any]) -> None:
         self.build, self.mode, self.env_params = build, declared["mode"], env_params
         self.setting = "BPI" if declared["setting"] == "BPI" else "BAI"
 
     def env(self, budget: int | None, num_tasks: int = 4) -> gym.Env:
         sizes = {"num_tasks": num_tasks, "dim": 3, "rank": 1}
         instance = (
-            {}
-            if "instance" in self.env_params
-            else {"instance": make_instance("paper", self.setting, seed=0, **sizes)}
+            {} if "instance" in self.env_params else {"instance": make_instance("paper", self.setting, seed=0, **sizes)}
         )
-        params = {"delta": 0.1, "epsilon": 0.3, "budget": budget} | instance | self.env_params
+        params: dict[str, Any] = {"delta": 0.1, "epsilon": 0.3, "budget": budget} | instance | self.env_params
         if "instance" not in self.env_params and self.env_params.keys() & sizes.keys():
             params["instance"] = "paper"
         return gym.make(f"Rep{self.setting}-v0", **params)
@@ -103,9 +97,7 @@ class _Trial:
         try:
             core_of(env).score(answer)
         except ValueError as error:
-            raise _Fault(
-                f"recommend must be valid at any time, but after {len(history)} pulls {error}"
-            ) from None
+            raise _Fault(f"recommend must be valid at any time, but after {len(history)} pulls {error}") from None
         return [*history, np.asarray(answer).tolist()], ended
 
     def answers(self) -> None:
@@ -119,19 +111,13 @@ class _Trial:
     def is_seeded(self) -> None:
         first, second = (self.play(self.build(), self.env(_SHORT), 1, _SHORT) for _ in range(2))
         if first != second:
-            raise _Fault(
-                "two runs with one seed differ; draw all randomness from the `rng` that reset is given"
-            )
+            raise _Fault("two runs with one seed differ; draw all randomness from the `rng` that reset is given")
 
     def is_reusable(self) -> None:
         used = self.build()
         self.play(used, self.env(2 * _SHORT, num_tasks=5), 2, _SHORT)
-        if self.play(used, self.env(_SHORT), 1, _SHORT) != self.play(
-            self.build(), self.env(_SHORT), 1, _SHORT
-        ):
-            raise _Fault(
-                "a used agent acts differently from a new one; set up all state in reset, not in __init__"
-            )
+        if self.play(used, self.env(_SHORT), 1, _SHORT) != self.play(self.build(), self.env(_SHORT), 1, _SHORT):
+            raise _Fault("a used agent acts differently from a new one; set up all state in reset, not in __init__")
 
     def stops(self) -> None:
         env = self.env(_SHORT if self.mode == "fixed-budget" else None)

@@ -73,9 +73,7 @@ class Observer:
         lead_images = images[tasks, leaders, None] - images
         deviations = np.sqrt(np.abs(np.vecdot(lead_images, features[leaders, None] - features)))
         scores = (means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
-        doubts = np.where(
-            deviations > 1e-6 * self._scale / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0
-        )
+        doubts = np.where(deviations > 1e-6 * self._scale / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
         return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
 
     def vector(self, context: int) -> Array:
@@ -111,9 +109,7 @@ class Observer:
         total = 0.0
         for context in contexts:
             *_, deviations, scores, doubts = self._compare(context)
-            total += (
-                deviations * np.maximum(doubts / math.sqrt(2 * math.pi) - scores * ndtr(-scores), 0)
-            ).sum()
+            total += (deviations * np.maximum(doubts / math.sqrt(2 * math.pi) - scores * ndtr(-scores), 0)).sum()
         return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
 
     def action_mask(self) -> Array:

@@ -98,9 +98,7 @@ def check_methods(agent: Any) -> Any:
         raise InputError(f"{agent!r} is a name or a class, not an agent; build it with rb.make_agent")
     missing = [method for method in METHODS if not callable(getattr(agent, method, None))]
     if missing:
-        raise InputError(
-            f"{type(agent).__name__} lacks {', '.join(missing)}; agents need {', '.join(METHODS)}"
-        )
+        raise InputError(f"{type(agent).__name__} lacks {', '.join(missing)}; agents need {', '.join(METHODS)}")
     return agent
 
 

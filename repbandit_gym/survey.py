@@ -29,9 +29,7 @@ def describe_env(env: gym.Env) -> dict[str, Any]:
             factory: Any = load_agent(name)
         except InputError:
             continue  # `repbandit list` shows why.
-        for preset in (
-            getattr(factory, "presets", ()) if describe_agent(factory)["setting"] == problem.setting else ()
-        ):
+        for preset in getattr(factory, "presets", ()) if describe_agent(factory)["setting"] == problem.setting else ():
             try:
                 schedules[f"{name}, {preset}"] = factory(constants=preset).schedule(problem)
             except InputError as error:
@@ -54,9 +52,7 @@ def catalogue() -> dict[str, list[dict[str, str]]]:
             "name": name,
             "setting": setting,
             "parameters": ", ".join(
-                f"{p.name}={p.default}"
-                for p in inspect.signature(builder).parameters.values()
-                if p.name != "rng"
+                f"{p.name}={p.default}" for p in inspect.signature(builder).parameters.values() if p.name != "rng"
             ),
         }
         for setting, builders in BUILDERS.items()

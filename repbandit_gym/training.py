@@ -73,21 +73,15 @@ def train(
     from tqdm import tqdm
 
     if "-Fixed" not in env_id:
-        raise InputError(
-            f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0"
-        )
-    params = {"shaping": True, "gamma": _GAMMA} | env_params
+        raise InputError(f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0")
+    params: dict[str, Any] = {"shaping": True, "gamma": _GAMMA} | env_params
     envs = DummyVecEnv([lambda: ActionMask(FlatAction(gym.make(env_id, **params)))] * _COPIES)
     core = core_of(envs.envs[0])
     assert isinstance(core, EpisodicEnv)
     path.parent.mkdir(parents=True, exist_ok=True)
     model = learner("MlpPolicy", envs, gamma=params["gamma"], seed=seed, device="cpu", **_SETTINGS[algorithm])
     shape = [core.problem.num_tasks, core.problem.num_arms]
-    setattr(
-        model,
-        ATTRIBUTE,
-        {"format_version": FORMAT_VERSION, "env": env_id, "shape": shape, "stops": core.stops},
-    )
+    setattr(model, ATTRIBUTE, {"format_version": FORMAT_VERSION, "env": env_id, "shape": shape, "stops": core.stops})
     with tqdm(total=steps, unit="step", disable=not progress) as bar:
         try:
             model.learn(steps, callback=lambda *_: bar.update(min(_COPIES, steps - bar.n)) or True)

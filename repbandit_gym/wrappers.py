@@ -53,9 +53,7 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
         self.observer = Observer(core_of(env).problem)
         self.observation_space = self.observer.space
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start with empty statistics."""
         self._context, info = self.env.reset(seed=seed, options=options)
         self.observer = Observer(core_of(self.env).problem)
@@ -77,13 +75,9 @@ class ActionMask(gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         if not env.has_wrapper_attr("observer"):
-            raise InputError(
-                "masks follow from the statistics; apply StatisticsObservation before ActionMask"
-            )
+            raise InputError("masks follow from the statistics; apply StatisticsObservation before ActionMask")
         if not _is_flat(env):
-            raise InputError(
-                "a (task, arm) pair can be masked only as one number; apply FlatAction before ActionMask"
-            )
+            raise InputError("a (task, arm) pair can be masked only as one number; apply FlatAction before ActionMask")
 
     def action_masks(self) -> Array:
         """(M * n,) booleans, true for the actions that are allowed."""

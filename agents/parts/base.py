@@ -40,9 +40,7 @@ class LinearAgent(BatchedAgent):
         """Add to the trace the pulls of each stage since the last entry, and `facts`."""
         pulls = {stage: total - self._traced.get(stage, 0) for stage, total in self.stage_pulls.items()}
         self._traced = dict(self.stage_pulls)
-        self.trace.append(
-            {"phase": len(self.trace) + 1, "pulls": {s: n for s, n in pulls.items() if n}, **facts}
-        )
+        self.trace.append({"phase": len(self.trace) + 1, "pulls": {s: n for s, n in pulls.items() if n}, **facts})
 
     def ridge(self, grams: Array, moments: Array) -> Array:
         """Posterior means of (T, d) thetas, under a Gaussian prior as wide as the bound on their norm."""

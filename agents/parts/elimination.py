@@ -27,15 +27,11 @@ def round_designs(constants: Constants, arms: Array, weights: Array, totals: lis
     if constants.rounding == "efficient":
         return apportion(weights, totals)
     keys = [(row.tobytes(), total) for row, total in zip(weights, totals, strict=True)]
-    rounded = {
-        key: round_regret(arms, np.frombuffer(key[0]), key[1], zeta=constants.zeta) for key in set(keys)
-    }
+    rounded = {key: round_regret(arms, np.frombuffer(key[0]), key[1], zeta=constants.zeta) for key in set(keys)}
     return np.array([rounded[key] for key in keys])
 
 
-def plan_pulls(
-    constants: Constants, geometry: Geometry, active: Array, phase: int, logarithm: float
-) -> Array:
+def plan_pulls(constants: Constants, geometry: Geometry, active: Array, phase: int, logarithm: float) -> Array:
     """The (T, n) pulls of one phase, for tasks with these (T, n) active arms."""
     weights, values, _ = solve_pairs(geometry.arms, active)
     totals = [

@@ -26,13 +26,7 @@ class Forecast:
     """
 
     def __init__(
-        self,
-        own: Track,
-        shared: Track,
-        root: Array,
-        contexts: Array,
-        weights: Array,
-        rng: np.random.Generator,
+        self, own: Track, shared: Track, root: Array, contexts: Array, weights: Array, rng: np.random.Generator
     ) -> None:
         self.own, self.shared, self.root = own, shared, root
         self.features, self.weights = shared.features[contexts], weights
@@ -42,9 +36,7 @@ class Forecast:
         follow_rule(most_uncertain, shared.inside[contexts], states, rehearsal, 0, len(rehearsal), cells)
         typical = gram(self.features.reshape(-1, len(root)), cells.reshape(1, -1) / len(rehearsal))
         self.noise, _, self.bias = shared.errors(typical, np.ones(1))
-        self.own_noise = inverse_root(root.T @ own.grams.mean(axis=0) @ root / own.pulls_at(own.looks[0]))[
-            None
-        ]
+        self.own_noise = inverse_root(root.T @ own.grams.mean(axis=0) @ root / own.pulls_at(own.looks[0]))[None]
 
     def pulls(self, tasks: Array, leaks: Array, epsilon: float) -> tuple[Array, Array]:
         """The whole length of the shared track for each row of (G, T) `leaks`, and that of the own track."""
@@ -56,10 +48,7 @@ class Forecast:
         _, own_noise, doubts = Fit(thetas, self.own_noise, uncertainty).comparisons(self.features)
         gaps = np.hypot(gaps, doubts)  # Larger while uncertain, so that noise does not pass for a near tie.
         noise, own_noise = noise * shared.radius(_TYPICAL_LOOK), own_noise * own.radius(_TYPICAL_LOOK)
-        inside = [
-            _pulls_needed(gaps - leak[:, None, None] * exposures, noise, self.weights, epsilon)
-            for leak in leaks
-        ]
+        inside = [_pulls_needed(gaps - leak[:, None, None] * exposures, noise, self.weights, epsilon) for leak in leaks]
         return np.array(inside), _pulls_needed(gaps, own_noise, self.weights, epsilon)
 
 

@@ -17,7 +17,5 @@ class Oracle:
     def truth(self) -> Instance:
         """The revealed instance."""
         if self._truth is None:
-            raise InputError(
-                f"{type(self).__name__} needs the truth; call reveal(env.unwrapped.instance) before reset"
-            )
+            raise InputError(f"{type(self).__name__} needs the truth; call reveal(env.unwrapped.instance) before reset")
         return self._truth

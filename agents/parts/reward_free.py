@@ -17,13 +17,8 @@ from .uncertainty import most_uncertain
 def scaled_goal(problem: Problem, agent: str) -> tuple[float, float]:
     """The bound on theta and epsilon, where the noise and the longest feature vector are 1."""
     if problem.epsilon < 1e-30 * problem.reward_unit:
-        raise InputError(
-            f"{agent}'s schedule is endless at epsilon={problem.epsilon:g}; use a larger `epsilon`"
-        )
-    return (
-        problem.theta_bound * problem.feature_bound / problem.reward_unit,
-        problem.epsilon / problem.reward_unit,
-    )
+        raise InputError(f"{agent}'s schedule is endless at epsilon={problem.epsilon:g}; use a larger `epsilon`")
+    return (problem.theta_bound * problem.feature_bound / problem.reward_unit, problem.epsilon / problem.reward_unit)
 
 
 def fresh_states(count: int, size: int, gamma: float) -> Array:

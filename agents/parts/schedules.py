@@ -43,15 +43,7 @@ def phase_delta(delta: float, phase: int) -> float:
 
 
 def feature_rounds(
-    constants: Constants,
-    problem: Problem,
-    phase: int,
-    *,
-    rank: int,
-    bound: float,
-    rho: float,
-    omega: float,
-    batch: int,
+    constants: Constants, problem: Problem, phase: int, *, rank: int, bound: float, rho: float, omega: float, batch: int
 ) -> int:
     """FeatRecover's T_t: line 6 of Algorithm 1, or its value in the appendix."""
     slack, accuracy = 1 + constants.zeta, max(2.0**phase, 1 / omega)
@@ -100,14 +92,7 @@ def estimation_pulls(constants: Constants, delta: float, *, rank: int, bound: fl
 
 
 def context_rounds(
-    constants: Constants,
-    problem: Problem,
-    *,
-    rank: int,
-    bound: float,
-    epsilon: float,
-    nu: float,
-    support: int,
+    constants: Constants, problem: Problem, *, rank: int, bound: float, epsilon: float, nu: float, support: int
 ) -> tuple[int, int]:
     """C-FeatRecover's rounds T and batch size p: lines 9 and 1 of Algorithm 4, or the appendix's values.
 

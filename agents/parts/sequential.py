@@ -82,11 +82,7 @@ class SequentialAgent(BAIAgent):
         self.end_phase(open_tasks=0)
 
     def _stop_or_describe(self, tasks: Array, time: int, repeats: int) -> Round | None:
-        geometry, counts, delta = (
-            self.geometry,
-            self.counts[tasks],
-            self.problem.delta / self.problem.num_tasks,
-        )
+        geometry, counts, delta = (self.geometry, self.counts[tasks], self.problem.delta / self.problem.num_tasks)
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, self.sums[tasks])
         leaders = means.argmax(axis=1)
@@ -101,7 +97,7 @@ class SequentialAgent(BAIAgent):
         parts = (tasks, counts, inverse, leaders, margins, widths)
         if not rest.all():
             self.settle(tasks[~rest], leaders[~rest])
-            parts = tuple(part[rest] for part in parts)  # type: ignore[assignment]
+            parts = tuple(part[rest] for part in parts)
         return Round(*parts, time, repeats) if rest.any() else None
 
 

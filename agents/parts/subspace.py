@@ -27,9 +27,7 @@ def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
     """
     concentration = math.sqrt(rows) + math.sqrt(columns) + math.sqrt(2 * math.log(1 / level))
     freedom = rows + columns - 1
-    log_factor = (
-        math.lgamma(0.5) + math.lgamma(freedom / 2) - math.lgamma(rows / 2) - math.lgamma(columns / 2)
-    )
+    log_factor = math.lgamma(0.5) + math.lgamma(freedom / 2) - math.lgamma(rows / 2) - math.lgamma(columns / 2)
     tail = level * math.exp(-log_factor)
     return min(concentration, math.sqrt(chdtri(freedom, tail))) if tail > 1e-280 else concentration
 
@@ -68,9 +66,7 @@ class Subspace:
         values, vectors = np.linalg.eigh(rows.T @ rows)
         values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
         if isinstance(rank, str):
-            ranks = (
-                k for k in range(1, dim) if values[k] <= gaussian_norm_bound(count, dim - k, level / 3) ** 2
-            )
+            ranks = (k for k in range(1, dim) if values[k] <= gaussian_norm_bound(count, dim - k, level / 3) ** 2)
             rank = next(ranks, dim - 1)
         return cls(
             rows,

@@ -86,9 +86,7 @@ class Track:
     def radius(self, looks: Array) -> Array:
         """The confidence radius at these looks: for the whole estimate, or for each comparison if less."""
         levels, (contexts, actions, _) = look_level(self.level, looks), self.features.shape
-        return np.minimum(
-            np.sqrt(chdtri(self.size, levels)), -ndtri(levels / (contexts * max(actions - 1, 1)))
-        )
+        return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / (contexts * max(actions - 1, 1))))
 
     def advance(self, agent: BPIAgent, tasks: Array) -> Plan:
         """Pull each of `tasks` up to its next look."""
@@ -96,9 +94,7 @@ class Track:
         for look in np.unique(looks).tolist():
             some, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
             states = self.states[some]
-            grams, moments = yield from explore(
-                agent, self.inside, states, count, some, self.stage, self.features
-            )
+            grams, moments = yield from explore(agent, self.inside, states, count, some, self.stage, self.features)
             self.states[some] = states
             self.grams[some] += grams
             self.moments[some] += moments
@@ -125,9 +121,7 @@ def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: f
     """Whether fresh contexts prove, by Chernoff's bound, that the (S,) `bounds` average at most epsilon."""
     total, top = context_counts.sum(), bounds.max()
     mean, limit = bounds @ context_counts / total / top, epsilon / top
-    return bool(
-        mean < limit and total * (rel_entr(mean, limit) + rel_entr(1 - mean, 1 - limit)) >= -math.log(level)
-    )
+    return bool(mean < limit and total * (rel_entr(mean, limit) + rel_entr(1 - mean, 1 - limit)) >= -math.log(level))
 
 
 def equalise(grams: Array, moments: Array, rng: np.random.Generator) -> tuple[Array, Array, Array] | None:

@@ -73,9 +73,7 @@ def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array) 
         The (T, n) rivals to beat inside, the (T,) total pulls then, and the (T,) pulls without sharing.
     """
     order = np.argsort(-shared_costs, axis=1)
-    inside, demands, variances = (
-        np.take_along_axis(a, order, 1) for a in (shared_costs, demands, common_variances)
-    )
+    inside, demands, variances = (np.take_along_axis(a, order, 1) for a in (shared_costs, demands, common_variances))
     direct = (np.sqrt(np.maximum.accumulate(demands, axis=1)) + np.sqrt(demands.cumsum(axis=1))) ** 2
     outside = np.minimum(direct, np.maximum.accumulate(demands * variances, axis=1))
     zero = np.zeros((len(order), 1))

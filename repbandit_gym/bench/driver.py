@@ -51,14 +51,7 @@ def bench(
     with Store(Path(out), experiment, retry_failed) as store:
         before, todo, limit = store.stored, filter(store.lacks, experiment.jobs()), experiment.time_limit
         records = run_on_dask(todo, limit, scheduler) if scheduler else run_locally(todo, limit, processes)
-        bar = tqdm(
-            total=experiment.size,
-            initial=before,
-            unit="run",
-            disable=not progress,
-            smoothing=0,
-            mininterval=1,
-        )
+        bar = tqdm(total=experiment.size, initial=before, unit="run", disable=not progress, smoothing=0, mininterval=1)
         with contextlib.closing(records), bar:
             for record in records:
                 store.append(record)

@@ -52,9 +52,7 @@ def run_on_dask(jobs: Iterator[Job], time_limit: float | None, address: str) -> 
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
-        ) from None
+        raise InputError(f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`") from None
     with client:
         finished = distributed.as_completed(loop=client.loop)
         pending = room = 0

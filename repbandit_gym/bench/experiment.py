@@ -44,9 +44,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
         try:
             content = json.loads(json.dumps({**source, **changes}, default=_plain))
         except TypeError as error:
-            raise InputError(
-                f"an experiment holds only what TOML can, but {error}; use a name or a path"
-            ) from None
+            raise InputError(f"an experiment holds only what TOML can, but {error}; use a name or a path") from None
         return _check(content, Path.cwd(), "experiment")
     path = Path(source)
     if not is_path(source) and not path.is_file():
@@ -54,16 +52,12 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
     with _place(str(source)):
         try:
             data = path.read_bytes()
-            content = tomllib.loads(
-                data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-            )
+            content = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
         except OSError as error:
             raise InputError(f"{error.strerror}; check the path") from None
         except ValueError as error:
             raise InputError(f"this is not TOML in UTF-8: {error}") from None
-        return _check(
-            json.loads(json.dumps(content | changes, default=str)), path.resolve().parent, path.stem
-        )
+        return _check(json.loads(json.dumps(content | changes, default=str)), path.resolve().parent, path.stem)
 
 
 def _plain(value: Any) -> Any:
@@ -121,10 +115,7 @@ def _locate(params: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[
             located[key] = str(folder / value)
         elif isinstance(value, str) and is_path(value) and os.path.isfile(folder / value):
             with (folder / value).open("rb") as file:
-                located[key], written[key] = (
-                    str(folder / value),
-                    hashlib.file_digest(file, "sha256").hexdigest(),
-                )
+                located[key], written[key] = (str(folder / value), hashlib.file_digest(file, "sha256").hexdigest())
     return located, written
 
 
@@ -146,26 +137,20 @@ def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
 
     cells: dict[str, Cell] = {}
     several = "envs" in content
-    for number, table in enumerate(
-        _tables("envs", content["envs"]) if several else [_table("env", content["env"])], 1
-    ):
+    for number, table in enumerate(_tables("envs", content["envs"]) if several else [_table("env", content["env"])], 1):
         with _place(f"[[envs]] number {number}" if several else "[env] and [sweep]"):
             for cell in _cells(table, content, agents, folder, several):
                 if cells.setdefault(cell.key, cell) is not cell:
                     raise InputError(f"the label {cell.env!r} is taken; give this env its own `label`")
     for label in agents:
         if not any(label in cell.agents for cell in cells.values()):
-            raise InputError(
-                f"the agent {label!r} fits no env; add one of its setting and mode, or remove it"
-            )
+            raise InputError(f"the agent {label!r} fits no env; add one of its setting and mode, or remove it")
     entrants = tuple(entrant for entrant, _ in agents.values())
     experiment = Experiment(
         _text("name", content.get("name", name)), runs, seed, limit, tuple(cells.values()), entrants
     )
     if experiment.size > 10 * MAX_RUNS:
-        raise InputError(
-            f"{experiment.size:,} runs pass the limit of {10 * MAX_RUNS:,}; split the experiment"
-        )
+        raise InputError(f"{experiment.size:,} runs pass the limit of {10 * MAX_RUNS:,}; split the experiment")
     return experiment
 
 
@@ -181,19 +166,13 @@ def _entrants(table: dict[str, Any], folder: Path) -> Iterator[tuple[Entrant, An
         agent = make_agent(located, **params)
         suffix = " ({})".format(", ".join(f"{key}={value}" for key, value in point.items())) if point else ""
         yield (
-            Entrant(
-                label + suffix, located, params, {"name": name, "params": written}, describe_agent(agent)
-            ),
+            Entrant(label + suffix, located, params, {"name": name, "params": written}, describe_agent(agent)),
             agent,
         )
 
 
 def _cells(
-    table: dict[str, Any],
-    content: dict[str, Any],
-    agents: dict[str, tuple[Entrant, Any]],
-    folder: Path,
-    several: bool,
+    table: dict[str, Any], content: dict[str, Any], agents: dict[str, tuple[Entrant, Any]], folder: Path, several: bool
 ) -> Iterator[Cell]:
     fixed = dict(table)
     if "id" not in fixed:
@@ -233,10 +212,7 @@ def _cells(
                 prepare(agents[entry][1], env)
         drawn = "instance" in params and is_random(params["instance"], problem.setting)
         facts = {
-            key: getattr(problem, key)
-            for key in ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
+            key: getattr(problem, key) for key in ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
         }
         redraw = drawn and "instance_seed" not in params
-        yield Cell(
-            label, point, env_id, params, {"id": env_id, **written}, cell_mode, redraw, facts, tuple(fitting)
-        )
+        yield Cell(label, point, env_id, params, {"id": env_id, **written}, cell_mode, redraw, facts, tuple(fitting))

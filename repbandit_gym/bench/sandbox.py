@@ -26,12 +26,7 @@ class Sandbox:
 
     def run(self, job: Job, time_limit: float | None) -> dict[str, Any]:
         """The record of one run."""
-        head = {
-            "cell": job.cell.key,
-            "env": job.cell.env,
-            "point": job.cell.point,
-            "agent": job.entrant.label,
-        }
+        head = {"cell": job.cell.key, "env": job.cell.env, "point": job.cell.point, "agent": job.entrant.label}
         return head | {"run": job.run, "seed": job.seed} | self._outcome(job, time_limit)
 
     def close(self) -> None:

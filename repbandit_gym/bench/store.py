@@ -20,9 +20,7 @@ _REQUIRED = {"format_version", "cell", "agent", "run", "status", "samples", "cor
 
 def _check_version(path: Path, version: Any) -> None:
     if version != FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade repbandit-gym"
-        )
+        raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade repbandit-gym")
 
 
 def read_manifest(folder: str | os.PathLike[str]) -> dict[str, Any]:
@@ -32,9 +30,7 @@ def read_manifest(folder: str | os.PathLike[str]) -> dict[str, Any]:
         manifest = json.loads(path.read_bytes())
         version = manifest["format_version"]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(
-            f"{path} cannot be read ({error}); name a folder that `repbandit bench` wrote"
-        ) from None
+        raise InputError(f"{path} cannot be read ({error}); name a folder that `repbandit bench` wrote") from None
     _check_version(path, version)
     return manifest
 
@@ -58,9 +54,7 @@ def _lines(path: Path) -> Iterator[tuple[dict[str, Any], bytes]]:
             if not line.endswith(b"\n") or (not whole and not file.peek(1)):
                 return
             if not whole:
-                raise InputError(
-                    f"{path}, line {number} is damaged; delete that line, and its run will be made again"
-                )
+                raise InputError(f"{path}, line {number} is damaged; delete that line, and its run will be made again")
             _check_version(path, record["format_version"])
             yield record, line
 
@@ -122,9 +116,7 @@ class Store:
         self._folder, self._experiment, self._retry_failed = folder, experiment, retry_failed
         self.stored = self.failed = 0
         self._done = {
-            (cell.key, label): bytearray(experiment.runs)
-            for cell in experiment.cells
-            for label in cell.agents
+            (cell.key, label): bytearray(experiment.runs) for cell in experiment.cells for label in cell.agents
         }
 
     def __enter__(self) -> "Store":
@@ -159,7 +151,7 @@ class Store:
                 line = line[self._file.write(line) :]
         except OSError as error:
             raise OSError(
-                f"cannot write {self._folder / RESULTS}: {error.strerror}; free some space, and run the same command to resume"
+                f"cannot write {self._folder / RESULTS}: {error.strerror}; free some space, then run it again"
             ) from error
         self._count(record)
 
@@ -175,13 +167,9 @@ class Store:
         if path.exists():
             old = read_manifest(self._folder)
             if difference := _difference(old, manifest):
-                raise InputError(
-                    f"{self._folder} holds a different experiment: {difference}; use another folder"
-                )
+                raise InputError(f"{self._folder} holds a different experiment: {difference}; use another folder")
             manifest["runs"] = max(manifest["runs"], old["runs"])
-            manifest["versions"] = old["versions"] + [
-                v for v in manifest["versions"] if v not in old["versions"]
-            ]
+            manifest["versions"] = old["versions"] + [v for v in manifest["versions"] if v not in old["versions"]]
             if manifest == old:
                 return
         elif (self._folder / RESULTS).exists():

@@ -33,16 +33,7 @@ ENV_FLAGS = {
     "encoding": "a table's text encoding",
     "decimal": "a table's decimal mark",
 }
-TEXT_FLAGS = (
-    "noise",
-    "features",
-    "task_column",
-    "arm_column",
-    "reward_column",
-    "sheet",
-    "encoding",
-    "decimal",
-)
+TEXT_FLAGS = ("noise", "features", "task_column", "arm_column", "reward_column", "sheet", "encoding", "decimal")
 
 
 def _env_arguments(args: Namespace) -> tuple[str, dict[str, Any]]:
@@ -61,11 +52,7 @@ def run(args: Namespace) -> None:
     """Run one agent once, and print its pulls, its correctness and its answer."""
     agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
     result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
-    facts = views.run_facts(result, core_of(env), agent) | {
-        "env": args.env,
-        "agent": args.agent,
-        "seed": args.seed,
-    }
+    facts = views.run_facts(result, core_of(env), agent) | {"env": args.env, "agent": args.agent, "seed": args.seed}
     facts["guarantee"] = describe_agent(agent)["guarantee"]
     print(json.dumps(facts) if args.json else views.run_text(facts))
 
@@ -91,17 +78,10 @@ def check_agent(args: Namespace) -> int:
 
 def bench(args: Namespace) -> None:
     """Run or resume an experiment, and write its report."""
-    experiment = benchmark.load_experiment(
-        args.experiment, **({} if args.runs is None else {"runs": args.runs})
-    )
+    experiment = benchmark.load_experiment(args.experiment, **({} if args.runs is None else {"runs": args.runs}))
     out = Path(args.out or Path("out") / Path(args.experiment).stem)
     outcome = benchmark.bench(
-        experiment,
-        out,
-        jobs=args.jobs,
-        scheduler=args.scheduler,
-        retry_failed=args.retry_failed,
-        progress=True,
+        experiment, out, jobs=args.jobs, scheduler=args.scheduler, retry_failed=args.retry_failed, progress=True
     )
     report(Namespace(folder=out))
     print(f"{outcome.stored:,} runs are stored: {outcome.new:,} new, {outcome.failed:,} failed.")
@@ -115,9 +95,7 @@ def report(args: Namespace) -> None:
 def reproduce(args: Namespace) -> None:
     """Run both panels of the paper's Figure 1."""
     table = reproduce_figure(args.out, quick=args.quick, jobs=args.jobs, progress=True)
-    print(
-        f"{table}\n\nThe figure is {Path(args.out) / 'figure1.png'}, with a PDF and its numbers as CSV beside it."
-    )
+    print(f"{table}\n\nThe figure is {Path(args.out) / 'figure1.png'}, with a PDF and its numbers as CSV beside it.")
 
 
 def train(args: Namespace) -> None:

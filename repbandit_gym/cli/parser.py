@@ -49,17 +49,13 @@ def _add_env(parser: argparse.ArgumentParser, default: str) -> None:
 def build_parser() -> argparse.ArgumentParser:
     """The parser. Each command sets `command` to the function that carries it out."""
     parser = _Parser(
-        prog="repbandit",
-        description="Multi-task pure exploration in low-rank linear bandits.",
-        allow_abbrev=False,
+        prog="repbandit", description="Multi-task pure exploration in low-rank linear bandits.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def add(name: str, command: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(
-            name, help=command.__doc__, description=command.__doc__, allow_abbrev=False
-        )
+        sub = subparsers.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
         sub.set_defaults(command=command)
         return sub

@@ -18,10 +18,7 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
     """A run as plain values."""
     instance, problem, chosen = env.instance, env.problem, result.recommendation.tolist()
     trace = getattr(agent, "trace", None)
-    names = [
-        [instance.arm_name(a) for a in own] if isinstance(own, list) else instance.arm_name(own)
-        for own in chosen
-    ]
+    names = [[instance.arm_name(a) for a in own] if isinstance(own, list) else instance.arm_name(own) for own in chosen]
     return {
         "format_version": 1,
         **{key: getattr(problem, key) for key in ("delta", "epsilon", "noise_std", "rank", "budget")},
@@ -69,19 +66,14 @@ def info_text(facts: dict[str, Any]) -> str:
 
     def bound(total: float | None) -> str:
         return (
-            "not available"
-            if total is None
-            else f"{number(total)} pulls ({number(total / facts['num_tasks'])} a task)"
+            "not available" if total is None else f"{number(total)} pulls ({number(total / facts['num_tasks'])} a task)"
         )
 
     def listed(*keys: str) -> str:
         return ", ".join(f"{key}={facts[key]:g}" for key in keys)
 
     lines = [
-        [
-            "instance",
-            f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank"),
-        ],
+        ["instance", f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank")],
         ["problem", listed("delta", "epsilon", "noise_std")],
         ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in (facts["gaps"] or {}).items())],
         ["tied tasks", checks.listing(facts["tied_tasks"], 20) or "none"],
@@ -96,19 +88,12 @@ def info_text(facts: dict[str, Any]) -> str:
                 ("nu", "nu"),
             )
         ),
-        *(
-            [f"assumption: {name}", "holds" if holds else "FAILS"]
-            for name, holds in facts["assumptions"].items()
-        ),
+        *([f"assumption: {name}", "holds" if holds else "FAILS"] for name, holds in facts["assumptions"].items()),
         ["lower bound, full dimension", bound(facts["lower_bound_full"])],
         ["lower bound, B known", bound(facts["lower_bound_basis_known"])],
     ]
     for name, sizes in facts["schedules"].items():
-        text = (
-            sizes
-            if isinstance(sizes, str)
-            else ", ".join(f"{key}={number(value)}" for key, value in sizes.items())
-        )
+        text = sizes if isinstance(sizes, str) else ", ".join(f"{key}={number(value)}" for key, value in sizes.items())
         lines.append([f"schedule: {name}", text])
     return _columns(lines)
 

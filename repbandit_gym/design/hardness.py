@@ -8,9 +8,7 @@ from .targets import Directions
 from .xy import solve
 
 
-def oracle_designs(
-    arms: Array, means: Array, answers: Array, epsilon: float, tol: float = 0.01
-) -> tuple[Array, Array]:
+def oracle_designs(arms: Array, means: Array, answers: Array, epsilon: float, tol: float = 0.01) -> tuple[Array, Array]:
     """Minimise, for each task, the largest |answer - x|^2 in A(weights)^-1 over (gap + epsilon)^2.
 
     Args:

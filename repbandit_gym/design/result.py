@@ -34,7 +34,5 @@ def check_tolerance(tol: Any) -> float:
 def certified(weights: Array, value: float, gap: float, tol: float) -> Design:
     """The design, with a warning if the solver could not reach `tol`."""
     if not gap <= tol:
-        warnings.warn(
-            f"the design's proven gap is {gap:.3g}, above tol={tol:g}", RuntimeWarning, stacklevel=3
-        )
+        warnings.warn(f"the design's proven gap is {gap:.3g}, above tol={tol:g}", RuntimeWarning, stacklevel=3)
     return Design(weights, float(value), float(gap))

@@ -76,9 +76,7 @@ class RepBanditEnv(gym.Env):
         for key in params:
             known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.setting)
             checks.one_of("env parameter", key, known)
-        self.render_mode = render_mode and checks.one_of(
-            "render_mode", render_mode, self.metadata["render_modes"]
-        )
+        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self._noise, self._noise_std, self._theta_bound = noise, noise_std, theta_bound
         self._goal: dict[str, Any] = {
             "delta": delta,
@@ -138,7 +136,9 @@ class RepBanditEnv(gym.Env):
         instance = self.instance
         if self.problem.epsilon > instance.tolerance:
             return ""
-        tied = [instance.task_name(task) for task in np.flatnonzero(instance.gaps <= instance.tolerance)]
+        if not instance.context_probs.all():
+            return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
+        tied = [instance.task_name(task) for task in np.flatnonzero(instance.gaps <= instance.tolerance).tolist()]
         if not tied:
             return ""
         return (
@@ -146,14 +146,10 @@ class RepBanditEnv(gym.Env):
             f"epsilon={self.problem.epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
         )
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, with separate random streams for contexts and noise."""
         super().reset(seed=seed)
-        self._context_rng, self._noise_rng = map(
-            np.random.default_rng, self.np_random.integers(2**63, size=2)
-        )
+        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
         self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
         self.pulls, self._running, self._draws = 0, True, []
         # Pulls and sums of rewards by task and arm, kept only to be rendered.
@@ -186,15 +182,13 @@ class RepBanditEnv(gym.Env):
     def check_action(self, action: Any) -> tuple[int, int]:
         """The action as two Python integers, or an `InputError` that says what is wrong with it."""
         try:
-            task, arm = () if isinstance(action, set | dict | bytes) else action
+            task, arm = [] if isinstance(action, set | dict | bytes) else action
         except (TypeError, ValueError):
             raise InputError(f"action {action!r} is not a pair; pass (task, arm)") from None
         for name, value, count in (("task", task, self._num_tasks), ("arm", arm, self._num_arms)):
             is_number = isinstance(value, int | np.integer | Real) and not isinstance(value, bool)
             if not (is_number and 0 <= value < count and value == int(value)):
-                raise InputError(
-                    f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}"
-                )
+                raise InputError(f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}")
         return int(task), int(arm)
 
     def pull_batch(self, batch: Batch) -> Tally:

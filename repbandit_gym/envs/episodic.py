@@ -54,9 +54,7 @@ class EpisodicEnv(RepBanditEnv):
         self.observer = Observer(self.problem)
         self.observation_space = self.observer.space
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw an instance, and start with empty statistics."""
         super().reset(seed=seed)
         if self._source is not None:

@@ -20,9 +20,7 @@ def _compile(signature: Any, function: Callable[..., Any]) -> Any:
         return njit(signature, **options)(function)
 
 
-def compile_rule(
-    function: Callable[[Array, int, Array, int], int],
-) -> Callable[[Array, int, Array, int], int]:
+def compile_rule(function: Callable[[Array, int, Array, int], int]) -> Callable[[Array, int, Array, int], int]:
     """Compile `function(features, context, states, row) -> action`, which may not allocate arrays."""
     return _compile(_RULE, function)
 
@@ -44,13 +42,7 @@ def _follow_rule(
 
 follow_rule = _compile(
     types.void(
-        types.FunctionType(_RULE),
-        _FLOATS,
-        _FLOATS,
-        types.int64[::1],
-        types.int64,
-        types.int64,
-        types.int64[:, :, ::1],
+        types.FunctionType(_RULE), _FLOATS, _FLOATS, types.int64[::1], types.int64, types.int64, types.int64[:, :, ::1]
     ),
     _follow_rule,
 )

@@ -27,9 +27,7 @@ def as_text(counts: Array, sums: Array, instance: Instance) -> str:
     for task in range(min(instance.num_tasks, _MAX_TEXT_TASKS)):
         best = np.nanargmax(means[task]) if counts[task].any() else -1
         cells = [
-            f"{'*' * int(arm == best)}{means[task, arm]:.3g} ({counts[task, arm]:.0f})"
-            if counts[task, arm]
-            else "."
+            f"{'*' * int(arm == best)}{means[task, arm]:.3g} ({counts[task, arm]:.0f})" if counts[task, arm] else "."
             for arm in arms
         ]
         rows.append([instance.task_name(task), *cells])
@@ -61,9 +59,7 @@ def as_image(counts: Array, sums: Array, instance: Instance) -> Array:
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         if instance.arm_names and instance.num_arms <= 20:
-            axes.set_yticks(
-                range(instance.num_arms), [n[:20] for n in instance.arm_names], parse_math=False, size=7
-            )
+            axes.set_yticks(range(instance.num_arms), [n[:20] for n in instance.arm_names], parse_math=False, size=7)
     upper.set_title(_heading(counts, _MAX_IMAGE_TASKS, _MAX_IMAGE_ARMS))
     lower.set_xlabel("task")
     canvas.draw()

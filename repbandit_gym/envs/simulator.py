@@ -51,17 +51,13 @@ class Simulator:
             return np.vecdot(instance.features[contexts, actions], instance.thetas[tasks])
         return self.table.take((tasks * instance.num_contexts + contexts) * instance.num_arms + actions)
 
-    def rewards(
-        self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float
-    ) -> Array:
+    def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:
         """One noisy reward for each (task, context, action)."""
         if self.replicates:
             draws = noise.replay(self.replicates, tasks, actions, draws)
         return self.means(tasks, contexts, actions) + draws
 
-    def answer(
-        self, batch: Batch, limit: int, context: int, context_rng: Generator, noise_rng: Generator
-    ) -> Tally:
+    def answer(self, batch: Batch, limit: int, context: int, context_rng: Generator, noise_rng: Generator) -> Tally:
         """Make the first `limit` pulls of a batch. The first of them meets the waiting `context`."""
         if isinstance(batch, Pulls):
             rows, contexts, actions, counts = self._fixed_cells(batch.first(limit), context, context_rng)
@@ -101,9 +97,7 @@ class Simulator:
         from .kernels import follow_rule
 
         if limit > MAX_RULE_PULLS:
-            raise ScheduleError(
-                f"{limit:.3g} sequential pulls pass the limit of {MAX_RULE_PULLS:.0e}; set a `budget`"
-            )
+            raise ScheduleError(f"{limit:.3g} sequential pulls pass the limit of {MAX_RULE_PULLS:.0e}; set a `budget`")
         counts = np.zeros((len(batch.tasks), *self.instance.features.shape[:2]), dtype=np.int64)
         for start in range(0, limit, _CHUNK):
             drawn = self.contexts(rng, min(_CHUNK, limit - start))

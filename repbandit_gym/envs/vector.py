@@ -46,20 +46,14 @@ class RepBanditVectorEnv(VectorEnv):
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
         self.problem, self.score, self._simulator = env.problem, env.score, env.simulator
-        self._budget = min(
-            (limit for limit in (env.problem.budget, max_episode_steps) if limit), default=None
-        )
+        self._budget = min((limit for limit in (env.problem.budget, max_episode_steps) if limit), default=None)
         self.single_action_space, self.single_observation_space = env.action_space, env.observation_space
         self.action_space = batch_space(env.action_space, self.num_envs)
         self.observation_space = batch_space(env.observation_space, self.num_envs)
-        self._limits = np.tile(
-            np.array([env.problem.num_tasks, env.problem.num_arms], np.uint64), (self.num_envs, 1)
-        )
+        self._limits = np.tile(np.array([env.problem.num_tasks, env.problem.num_arms], np.uint64), (self.num_envs, 1))
         self._ended: Array | None = None
 
-    def reset(
-        self, *, seed: Any = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Reset all copies, or those in `options["reset_mask"]`. One seed, or a list of them, seeds them all."""
         if isinstance(seed, list | tuple):
             seed = None if None in seed else int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
@@ -71,9 +65,7 @@ class RepBanditVectorEnv(VectorEnv):
             mask = ~self._ended
         if np.shape(mask) != (self.num_envs,) or np.asarray(mask).dtype != bool:
             raise InputError(f"reset_mask has shape {np.shape(mask)}; pass {self.num_envs} booleans")
-        self._context_rng, self._noise_rng = map(
-            np.random.default_rng, self.np_random.integers(2**63, size=2)
-        )
+        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
         self._ahead: list[tuple[Array, Array]] = []
         self.pulls[mask], self._ended[mask] = 0, False
         self._contexts[mask] = self._simulator.contexts(self._context_rng, int(np.sum(mask)))
@@ -97,7 +89,8 @@ class RepBanditVectorEnv(VectorEnv):
             if self._mode is not AutoresetMode.SAME_STEP:
                 self._ended = truncated.copy()
             elif truncated.any():
-                final = np.where(truncated, contexts.astype(object), None)
+                final = contexts.astype(object)
+                final[~truncated] = None
                 info = {
                     "final_obs": final,
                     "_final_obs": truncated.copy(),
@@ -115,9 +108,7 @@ class RepBanditVectorEnv(VectorEnv):
                 f"actions of shape {given.shape} and type {given.dtype}; pass {self._limits.shape} integers"
             )
         if given.dtype != np.int64:
-            given = np.where((given == np.floor(given)) & (np.abs(given) < 2.0**62), given, -1).astype(
-                np.int64
-            )
+            given = np.where((given == np.floor(given)) & (np.abs(given) < 2.0**62), given, -1).astype(np.int64)
         invalid = given.view(np.uint64) >= self._limits  # Negative numbers turn huge.
         if invalid.any():
             copy = int(invalid.any(axis=1).argmax())

@@ -57,9 +57,7 @@ def is_random(source: Any, setting: str) -> bool:
     return "rng" in checks.parameter_names(_builder(source, setting))
 
 
-def make_instance(
-    source: Any = "paper", setting: str | None = None, *, seed: int = 0, **params: Any
-) -> Instance:
+def make_instance(source: Any = "paper", setting: str | None = None, *, seed: int = 0, **params: Any) -> Instance:
     """Build an instance.
 
     Args:

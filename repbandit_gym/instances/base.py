@@ -35,9 +35,7 @@ def _names(what: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...
         return None
     texts = tuple(str(name) for name in names)
     if len(texts) != count or len(set(texts)) != count:
-        raise InputError(
-            f"{what} has {len(set(texts))} distinct names in {len(texts)}; give {count} distinct"
-        )
+        raise InputError(f"{what} has {len(set(texts))} distinct names in {len(texts)}; give {count} distinct")
     return texts
 
 
@@ -188,7 +186,7 @@ class BAIInstance(Instance):
         self.offsets = None if offsets is None else checks.array("offsets", offsets, "(M, n)")
         self.replicates = replicates
         shape = (self.num_tasks, self.num_arms)
-        for name, table in (("offsets", self.offsets), ("replicates", replicates and replicates.counts)):
+        for name, table in (("offsets", self.offsets), ("replicates", replicates.counts if replicates else None)):
             if table is not None and table.shape != shape:
                 raise InputError(f"{name} has shape {table.shape}; pass (tasks, arms) = {shape}")
 

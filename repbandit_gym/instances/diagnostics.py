@@ -28,12 +28,7 @@ def _arms(instance: Instance, basis_known: bool) -> Array:
 
 
 def lower_bound(
-    instance: Instance,
-    delta: float = 0.005,
-    epsilon: float = 0.0,
-    noise_std: float = 1.0,
-    *,
-    basis_known: bool = True,
+    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0, *, basis_known: bool = True
 ) -> float:
     """The fewest expected pulls, over all tasks, of any agent that is delta-correct under Gaussian noise.
 
@@ -91,9 +86,7 @@ def affordable_bound(
     return bound if math.isfinite(bound) else None
 
 
-def diagnose(
-    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0
-) -> dict[str, Any]:
+def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0) -> dict[str, Any]:
     """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key."""
     from ..design import e_optimal
     from ..design.linalg import gram, in_span
@@ -114,10 +107,7 @@ def diagnose(
     }
     if is_bai:
         longest = float(np.vecdot(items, items).max())
-        assumptions |= {
-            "unique best arms": not len(tied),
-            "omega positive": bool(omega and omega > 1e-5 * longest),
-        }
+        assumptions |= {"unique best arms": not len(tied), "omega positive": bool(omega and omega > 1e-5 * longest)}
     finite = gaps[np.isfinite(gaps)]
     return {
         "setting": instance.setting,
@@ -129,7 +119,7 @@ def diagnose(
         "gaps": dict(zip(("min", "median", "max"), np.quantile(finite, [0, 0.5, 1]).tolist(), strict=True))
         if len(finite)
         else None,
-        "tied_tasks": [instance.task_name(task) for task in tied],
+        "tied_tasks": [instance.task_name(task) for task in tied.tolist()],
         "spectrum": instance.spectrum.tolist(),
         "rank_residual": instance.rank_residual,
         "diversity": diversity,

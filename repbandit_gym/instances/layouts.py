@@ -54,9 +54,7 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
     """Read a matrix below any title. Names of rows and columns are optional where their absence is plain."""
     widths = Counter(len(row.cells) for row in sheet.rows if len(row.cells) > 1)
     if not widths:
-        raise sheet.error(
-            "no table with two or more columns was found; separate cells by commas, semicolons or tabs"
-        )
+        raise sheet.error("no table with two or more columns was found; separate cells by commas, semicolons or tabs")
     usual = max(widths, key=lambda width: (widths[width], width))
     start = next(index for index, row in enumerate(sheet.rows) if len(row.cells) >= usual)
     header, rows = sheet.rows[start], sheet.rows[start + 1 :]
@@ -70,9 +68,7 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
         first = int(key_of(corner) in _NAME_HEADINGS or 2 * sum(map(is_number, labels)) <= len(labels))
         if not first and all(map(is_whole, labels)):
             raise sheet.error(
-                "this column could hold names or numbers; head a column of names 'task'",
-                None,
-                name_of(corner),
+                "this column could hold names or numbers; head a column of names 'task'", None, name_of(corner)
             )
     _require_no_more(sheet, rows, width)
 
@@ -81,9 +77,7 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
     _require_names(sheet, "column", columns, [header.number] * len(columns))
     _require_names(sheet, "row", row_names or [], [row.number for row in rows])
     cells = [_cell(row, index) for row in rows for index in range(first, width)]
-    values = parse_all(
-        sheet, cells, lambda i: (rows[i // len(columns)].number, columns[i % len(columns)]), decimal
-    )
+    values = parse_all(sheet, cells, lambda i: (rows[i // len(columns)].number, columns[i % len(columns)]), decimal)
     return Wide(values.reshape(len(rows), -1), row_names, columns if header.number else None)
 
 
@@ -94,8 +88,7 @@ def _require_header(sheet: Sheet, header: Row, rows: list[Row]) -> None:
         return
     if not all(map(is_whole, names)) or all(is_whole(cell) for row in rows for cell in row.cells[1:]):
         raise sheet.error(
-            "this could be a header or data; start the table with a header whose first cell is 'task'",
-            header.number,
+            "this could be a header or data; start the table with a header whose first cell is 'task'", header.number
         )
 
 
@@ -112,9 +105,7 @@ def _require_names(sheet: Sheet, kind: str, names: list[str], numbers: list[int]
             )
         seen.add(name)
     if len(names) > 2 and names[-1].casefold().rstrip(":") in _SUMMARIES:
-        raise sheet.error(
-            f"the last {kind}, {names[-1]!r}, looks like a summary; remove or rename it", numbers[-1]
-        )
+        raise sheet.error(f"the last {kind}, {names[-1]!r}, looks like a summary; remove or rename it", numbers[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +143,7 @@ def read_long(sheet: Sheet, start: int, columns: list[str], decimal: str | None)
     )
     for column, cells in zip(columns, (task_cells, arm_cells), strict=False):
         if "" in cells:
-            raise sheet.error(
-                "the cell is empty; fill it in, or remove its row", rows[cells.index("")].number, column
-            )
+            raise sheet.error("the cell is empty; fill it in, or remove its row", rows[cells.index("")].number, column)
     rewards = parse_all(sheet, reward_cells, lambda index: (rows[index].number, columns[2]), decimal)
     (tasks, task_names), (arms, arm_names) = (
         _number(sheet, task_cells, arm_cells),
@@ -177,8 +166,7 @@ def _number(sheet: Sheet, cells: list[Cell], partners: list[Cell]) -> tuple[Arra
                 f"{complete[0]!r} and {complete[1]!r} could be one name or two; spell them alike, or apart"
             )
     order = sorted(
-        spellings,
-        key=lambda key: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))],
+        spellings, key=lambda key: [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", key))]
     )
     index = {key: number for number, key in enumerate(order)}
     return np.array([index[names[cell].casefold()] for cell in cells]), [spellings[key][0] for key in order]

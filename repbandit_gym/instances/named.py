@@ -50,9 +50,7 @@ def paper(*, num_tasks: int = 50, dim: int = 5, rank: int = 2) -> BAIInstance:
     return BAIInstance(np.eye(dim), _groups(num_tasks, dim, rank), rank)
 
 
-def random(
-    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10
-) -> BAIInstance:
+def random(rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10) -> BAIInstance:
     """Arms uniform on the sphere; thetas uniform on the sphere of a random subspace."""
     _check(num_tasks, dim, rank, num_arms)
     return BAIInstance(_sphere(rng, num_arms, dim), _low_rank(rng, num_tasks, dim, rank), rank)
@@ -94,13 +92,7 @@ def ill_conditioned(
 
 
 def weak_diversity(
-    rng: Generator,
-    *,
-    num_tasks: int = 50,
-    dim: int = 5,
-    rank: int = 2,
-    num_arms: int = 10,
-    weakness: float = 0.1,
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10, weakness: float = 0.1
 ) -> BAIInstance:
     """As `random`, but the tasks' k-th direction is scaled by `weakness`."""
     _check(num_tasks, dim, rank, num_arms)
@@ -111,13 +103,7 @@ def weak_diversity(
 
 
 def approximate_rank(
-    rng: Generator,
-    *,
-    num_tasks: int = 50,
-    dim: int = 5,
-    rank: int = 2,
-    num_arms: int = 10,
-    residual: float = 0.2,
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 10, residual: float = 0.2
 ) -> BAIInstance:
     """As `random`, but every theta is moved by `residual` in a random direction: the stated rank is false."""
     exact = random(rng, num_tasks=num_tasks, dim=dim, rank=rank, num_arms=num_arms)
@@ -158,13 +144,7 @@ def skewed_contexts(
 
 
 def random_contexts(
-    rng: Generator,
-    *,
-    num_tasks: int = 50,
-    dim: int = 5,
-    rank: int = 2,
-    num_arms: int = 5,
-    num_contexts: int = 20,
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 5, num_contexts: int = 20
 ) -> BPIInstance:
     """Features uniform on the sphere, in up to 100,000 equally likely contexts; thetas of a random subspace."""
     return skewed_contexts(
@@ -183,9 +163,7 @@ def rare_contexts(
     rarity: float = 0.02,
 ) -> BPIInstance:
     """As `random`, but only the last context, of probability `rarity`, shows the last coordinate."""
-    _check(
-        num_tasks, checks.whole("dim", dim, 2), rank, num_arms, checks.whole("num_contexts", num_contexts, 2)
-    )
+    _check(num_tasks, checks.whole("dim", dim, 2), rank, num_arms, checks.whole("num_contexts", num_contexts, 2))
     rarity = checks.real("rarity", rarity, 0, 1, strict=True)
     features = _sphere(rng, num_contexts, num_arms, dim)
     features[:-1, :, -1] = 0
@@ -205,10 +183,5 @@ BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
         "approximate-rank": approximate_rank,
         "outliers": outliers,
     },
-    "BPI": {
-        "paper": paper_contexts,
-        "random": random_contexts,
-        "skewed": skewed_contexts,
-        "rare": rare_contexts,
-    },
+    "BPI": {"paper": paper_contexts, "random": random_contexts, "skewed": skewed_contexts, "rare": rare_contexts},
 }

@@ -38,9 +38,7 @@ def is_whole(cell: Cell) -> bool:
     return cell.lstrip("+-").isdigit() if isinstance(cell, str) else cell.is_integer()
 
 
-def parse_all(
-    sheet: Sheet, cells: list[Cell], place: Callable[[int], tuple[int, str]], decimal: str | None
-) -> Array:
+def parse_all(sheet: Sheet, cells: list[Cell], place: Callable[[int], tuple[int, str]], decimal: str | None) -> Array:
     """The values of cells that share one decimal mark. `place` gives the row and column of a cell's index."""
     if decimal is not None:
         marks = [checks.one_of("decimal mark", decimal, _PATTERNS)]

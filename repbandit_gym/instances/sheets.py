@@ -56,9 +56,7 @@ def read_sheet(path: Path, encoding: str | None = None, sheet: str | None = None
     """Read a file. Its kind is told from its content, not from its name."""
     try:
         if path.stat().st_size > MAX_BYTES:
-            raise InputError(
-                f"{path} is larger than the limit of 100 MiB; store the instance as .npz instead"
-            )
+            raise InputError(f"{path} is larger than the limit of 100 MiB; store the instance as .npz instead")
         with path.open("rb") as file:
             data = file.read(MAX_BYTES)
     except OSError as error:
@@ -75,9 +73,7 @@ def read_sheet(path: Path, encoding: str | None = None, sheet: str | None = None
         else:
             sample = list(itertools.islice((line for line in lines if line.strip()), 200))
             delimiter = max(_DELIMITERS, key=lambda candidate: _regular_rows(sample, candidate))
-        return Sheet(
-            path, _tidy(path, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)), delimiter
-        )
+        return Sheet(path, _tidy(path, csv.reader(lines, delimiter=delimiter, skipinitialspace=True)), delimiter)
     except csv.Error as error:
         raise InputError(f"{path} is not a table ({error}); check for a quote that is never closed") from None
 
@@ -93,12 +89,8 @@ def _decode(path: Path, data: bytes, encoding: str | None) -> str:
         raise InputError(f"encoding={encoding!r} is unknown; use a name such as 'cp1252'") from None
     except UnicodeDecodeError as error:
         if marked or encoding or 0 in data:
-            raise InputError(
-                f"{path} is not {error.encoding} text; save it as UTF-8, or set `encoding`"
-            ) from None
-    warnings.warn(
-        f"{path} is not UTF-8 and is read as Windows-1252; if names look wrong, set `encoding`", stacklevel=2
-    )
+            raise InputError(f"{path} is not {error.encoding} text; save it as UTF-8, or set `encoding`") from None
+    warnings.warn(f"{path} is not UTF-8 and is read as Windows-1252; if names look wrong, set `encoding`", stacklevel=2)
     return data.decode("cp1252", errors="replace")
 
 
@@ -114,9 +106,7 @@ def _tidy(path: Path, table: Iterable[Iterable[Any]]) -> list[Row]:
         cells = [_tidy_cell(cell) for cell in raw]
         total += max(1, len(cells))
         if total > MAX_CELLS:
-            raise InputError(
-                f"{path} passes the limit of {MAX_CELLS:,} cells; store the instance as .npz instead"
-            )
+            raise InputError(f"{path} passes the limit of {MAX_CELLS:,} cells; store the instance as .npz instead")
         while cells and cells[-1] == "":
             cells.pop()
         is_comment = len(cells) == 1 and str(cells[0]).startswith("#")
@@ -142,9 +132,7 @@ def _read_workbook(path: Path, data: bytes, sheet: str | None) -> list[Row]:
 
     try:
         if sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist()) > 5 * MAX_BYTES:
-            raise InputError(
-                f"{path} unpacks to more than the limit of 500 MiB; store the instance as .npz instead"
-            )
+            raise InputError(f"{path} unpacks to more than the limit of 500 MiB; store the instance as .npz instead")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles, which are not read.
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
@@ -156,9 +144,7 @@ def _read_workbook(path: Path, data: bytes, sheet: str | None) -> list[Row]:
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise.
-        raise InputError(
-            f"{path} is not a readable workbook ({error}); save it again as .xlsx or CSV"
-        ) from None
+        raise InputError(f"{path} is not a readable workbook ({error}); save it again as .xlsx or CSV") from None
     tables = {name: rows for name, rows in contents.items() if sum(len(row.cells) > 1 for row in rows) > 1}
     if len(tables) > 1:
         raise InputError(f"{path} has tables on the sheets {checks.listing(tables)}; choose one with `sheet`")

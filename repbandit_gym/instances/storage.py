@@ -47,7 +47,7 @@ def load_instance(path: str | os.PathLike[str]) -> Instance:
         version = checks.whole("format_version", fields["format_version"].item())
         if version > FORMAT_VERSION:
             raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
-        shared = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
+        shared: dict[str, Any] = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
         shared |= {"thetas": fields["thetas"], "rank": fields["rank"].item()}
         if checks.one_of("setting", fields["setting"].item(), ("BAI", "BPI")) == "BPI":
             return BPIInstance(fields["features"], fields["context_probs"], **shared)
@@ -71,15 +71,11 @@ def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) <= MAX_UNPACKED_BYTES:
                 return {
-                    name.removesuffix(".npy"): np.lib.format.read_array(
-                        archive.open(name), allow_pickle=False
-                    )
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
                     for name in archive.namelist()
                 }
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}; check the path") from None
     except (ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(
-            f"{path} is not a stored instance ({error}); write it with rb.save_instance"
-        ) from None
+        raise InputError(f"{path} is not a stored instance ({error}); write it with rb.save_instance") from None
     raise InputError(f"{path} unpacks to more than the limit of 2 GiB; use a smaller instance")

@@ -56,9 +56,7 @@ def read_table(
 
     if features is None:
         if means.shape[1] > MAX_DIM:
-            raise table.error(
-                f"{means.shape[1]:,} one-hot arms pass the limit of {MAX_DIM:,}; give arm `features`"
-            )
+            raise table.error(f"{means.shape[1]:,} one-hot arms pass the limit of {MAX_DIM:,}; give arm `features`")
         arms, thetas = np.eye(means.shape[1]), means
     else:
         arms = _arm_features(read_sheet(Path(features), encoding), arm_names, decimal)
@@ -87,10 +85,7 @@ def _summarise(table: Sheet, long: Long) -> tuple[Array, dict[str, Any]]:
         return means.reshape(shape), {}
     deviations = (long.rewards - means[cells])[np.lexsort((long.rewards, cells))]
     noise_std = float(np.sqrt(deviations @ deviations / (len(cells) - len(counts))))
-    return means.reshape(shape), {
-        "noise_std": noise_std,
-        "replicates": Replicates(counts.reshape(shape), deviations),
-    }
+    return means.reshape(shape), {"noise_std": noise_std, "replicates": Replicates(counts.reshape(shape), deviations)}
 
 
 def _arm_features(table: Sheet, arm_names: list[str] | None, decimal: str | None) -> Array:

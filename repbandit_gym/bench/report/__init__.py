@@ -23,9 +23,7 @@ def write_report(summary: Summary, folder: Path) -> str:
     for env, stem, figure in figures.all_figures(summary):
         path = figures.save(figure, folder / "figures" / stem)
         images[env].append(base64.b64encode(path.read_bytes()).decode())
-    template = jinja2.Template(
-        (Path(__file__).parent / "page.html.jinja").read_text("utf-8"), autoescape=True
-    )
+    template = jinja2.Template((Path(__file__).parent / "page.html.jinja").read_text("utf-8"), autoescape=True)
     files = {
         "report.html": template.render(summary=summary, images=images, tables=tables),
         "summary.csv": tables.as_csv(summary),

@@ -68,7 +68,7 @@ def overview(summary: Summary) -> Any:
     with matplotlib.rc_context(_STYLE):
         figure = Figure((_COLUMN_INCHES * len(summary.envs), 5.2), layout="constrained")
         for column, (env, rows) in zip(
-            figure.subfigures(1, len(summary.envs)), summary.envs.items(), strict=True
+            figure.subfigures(1, len(summary.envs), squeeze=False)[0], summary.envs.items(), strict=True
         ):
             upper, lower = column.subplots(2, sharex=True)
             _curves(upper, rows, "num_tasks", env, logarithmic=False)
@@ -116,9 +116,7 @@ def _is_wide(values: list[Any]) -> bool:
     return bool(known) and min(known) > 0 and max(known) > 20 * min(known)
 
 
-def _curves(
-    axes: Any, rows: list[Row], axis: str, title: str, logarithmic: bool | None = None
-) -> dict[str, Any]:
+def _curves(axes: Any, rows: list[Row], axis: str, title: str, logarithmic: bool | None = None) -> dict[str, Any]:
     from matplotlib.ticker import EngFormatter
 
     key, name = _measure(rows)
@@ -140,11 +138,7 @@ def _curves(
     bounds = {row.cell["point"][axis]: row.lower_bound for row in rows if row.lower_bound}
     if bounds:
         (handles["bound:lower bound"],) = axes.plot(list(bounds), list(bounds.values()), ":", color="0.35")
-    if (
-        _is_wide([row.mean(key) for row in rows] + list(bounds.values()))
-        if logarithmic is None
-        else logarithmic
-    ):
+    if _is_wide([row.mean(key) for row in rows] + list(bounds.values())) if logarithmic is None else logarithmic:
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
@@ -166,9 +160,7 @@ def _legend(figure: Any, handles: dict[str, Any], lines: int = 0) -> None:
 
     blanks = [Line2D([], [], linestyle="")] * (lines - len(handles))
     entries = [*handles.values(), *blanks]
-    legend = figure.legend(
-        entries, [" "] * len(entries), loc="outside lower center", frameon=False, handlelength=3
-    )
+    legend = figure.legend(entries, [" "] * len(entries), loc="outside lower center", frameon=False, handlelength=3)
     # Set afterwards, since matplotlib would drop a label that starts with "_" and typeset one with "$".
     for text, label in zip(legend.get_texts(), handles, strict=False):
         text.set(text=label.partition(":")[2], parse_math=False)

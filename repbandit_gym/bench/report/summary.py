@@ -124,8 +124,7 @@ class Row:
         if self.cell["mode"] != "fixed-confidence" or not self.errors:
             return False
         return bool(
-            bdtrc(self.errors - 1, self.finished + self.statuses["truncated"], self.cell["delta"])
-            < SIGNIFICANCE
+            bdtrc(self.errors - 1, self.finished + self.statuses["truncated"], self.cell["delta"]) < SIGNIFICANCE
         )
 
     @property
@@ -154,9 +153,7 @@ def summarise(folder: str | os.PathLike[str]) -> Summary:
     for record in read_results(folder):
         key, run = (record["cell"], record["agent"]), record["run"]
         if key not in rows or run >= manifest["runs"] or seen[key][run]:
-            raise InputError(
-                f"{folder} holds run {run} of {key} twice, or from another experiment; delete that line"
-            )
+            raise InputError(f"{folder} holds run {run} of {key} twice, or from another experiment; delete that line")
         seen[key][run] = 1
         rows[key].add(record)
     envs: dict[str, list[Row]] = {}

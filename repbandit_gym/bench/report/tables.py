@@ -55,9 +55,7 @@ def notes_of(row: Row) -> str:
 def heading_of(rows: list[Row]) -> str:
     """The facts that all cells of an env share."""
     keys = ("mode", "num_tasks", "delta", "epsilon", "noise_std", "budget")
-    shared = {
-        key: rows[0].cell[key] for key in keys if all(row.cell[key] == rows[0].cell[key] for row in rows)
-    }
+    shared = {key: rows[0].cell[key] for key in keys if all(row.cell[key] == rows[0].cell[key] for row in rows)}
     return ", ".join(
         value if key == "mode" else f"{key}={value:g}" for key, value in shared.items() if value is not None
     )
@@ -77,9 +75,7 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
             "errors": f"{row.errors}/{row.finished}",
             "error interval": _interval(row.error_interval),
             "regret": number(row.mean("mean_regret")),
-            "regret interval": _interval(row.interval("mean_regret"))
-            if row.cell["mode"] == "fixed-budget"
-            else "",
+            "regret interval": _interval(row.interval("mean_regret")) if row.cell["mode"] == "fixed-budget" else "",
             "x bound": number(row.bound_ratio),
             "seconds": number(row.mean("seconds")),
             "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
@@ -87,11 +83,7 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
         }
         for row in rows
     ]
-    used = [
-        column
-        for column in table[0]
-        if column == "agent" or any(line[column] not in ("", "-") for line in table)
-    ]
+    used = [column for column in table[0] if column == "agent" or any(line[column] not in ("", "-") for line in table)]
     return [{column: line[column] for column in used} for line in table]
 
 
@@ -104,8 +96,7 @@ def align(lines: list[list[str]], left: list[bool]) -> str:
     """Rows of cells as columns of text."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     padded = (
-        [c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(line, widths, left, strict=True)]
-        for line in lines
+        [c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(line, widths, left, strict=True)] for line in lines
     )
     return "\n".join("  ".join(cells).rstrip() for cells in padded)
 
@@ -125,9 +116,7 @@ def as_text(summary: Summary) -> str:
 
 def _inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
 def as_csv(summary: Summary) -> str:
@@ -137,43 +126,22 @@ def as_csv(summary: Summary) -> str:
     stages = list(dict.fromkeys(stage for row in rows for stage in row.stages))
     records = []
     for row in rows:
-        record = {
-            "format_version": 1,
-            "env": row.cell["env"],
-            **{name: row.cell["point"].get(name) for name in swept},
-        }
+        record = {"format_version": 1, "env": row.cell["env"], **{name: row.cell["point"].get(name) for name in swept}}
         record |= {key: row.cell[key] for key in ("num_tasks", "delta", "epsilon", "budget", "mode")}
         record |= {"agent": row.agent, "guarantee": row.guarantee, "finished": row.finished}
-        record |= {
-            "truncated": row.statuses["truncated"],
-            "failed": row.statuses["failed"],
-            "not_run": row.missing,
-        }
+        record |= {"truncated": row.statuses["truncated"], "failed": row.statuses["failed"], "not_run": row.missing}
         for name, value, interval in (
             ("mean_pulls", row.mean("samples"), row.interval("samples")),
             ("error_rate", row.errors / row.finished if row.finished else None, row.error_interval),
             ("mean_regret", row.mean("mean_regret"), row.interval("mean_regret")),
         ):
-            record |= {
-                name: value,
-                f"{name}_low": interval and interval[0],
-                f"{name}_high": interval and interval[1],
-            }
+            record |= {name: value, f"{name}_low": interval and interval[0], f"{name}_high": interval and interval[1]}
         record |= {"median_pulls": row.quantile(0.5), "p90_pulls": row.quantile(0.9), "errors": row.errors}
-        record |= {
-            "above_delta": row.above_delta,
-            "lower_bound": row.lower_bound,
-            "bound_ratio": row.bound_ratio,
-        }
-        record |= {
-            "mean_seconds": row.mean("seconds"),
-            **{f"pulls_{stage}": row.stages.get(stage) for stage in stages},
-        }
+        record |= {"above_delta": row.above_delta, "lower_bound": row.lower_bound, "bound_ratio": row.bound_ratio}
+        record |= {"mean_seconds": row.mean("seconds"), **{f"pulls_{stage}": row.stages.get(stage) for stage in stages}}
         records.append(record)
     text = io.StringIO()
-    csv.writer(text).writerows(
-        [map(_inert, line) for line in (records[0], *(record.values() for record in records))]
-    )
+    csv.writer(text).writerows([map(_inert, line) for line in (records[0], *(record.values() for record in records))])
     return text.getvalue()
 
 
@@ -188,9 +156,7 @@ def as_latex(summary: Summary) -> str:
         table = display(rows)
         spends = rows[0].cell["mode"] == "fixed-budget"
         measures = ("regret", "regret interval") if spends else ("mean pulls", "interval", "x bound")
-        columns = [
-            c for c in ("cell", "agent", *measures, "errors", "error interval", "notes") if c in table[0]
-        ]
+        columns = [c for c in ("cell", "agent", *measures, "errors", "error interval", "notes") if c in table[0]]
         header, *lines = (
             " & ".join(map(_latex, cells)) + r" \\"
             for cells in [columns, *([line[c] for c in columns] for line in table)]
