@@ -32,6 +32,7 @@ class CDouExpDes(BPIAgent):
     """
 
     presets = PAPER_PRESETS
+    assumes = ("rank",)
 
     def __init__(self, constants: ConstantsLike = "practical", nu: float | None = None) -> None:
         self.constants = resolve(constants)

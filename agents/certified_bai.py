@@ -12,6 +12,7 @@ from repbandit_gym.protocol import Plan
 
 from .parts.base import BAIAgent
 from .parts.betting import Bets, stakes_for
+from .parts.elimination import MAX_PHASES, warn_unseparated
 from .parts.geometry import Geometry, at, geometry_of
 from .parts.sharing import GROWTHS, SharingAgent, worth_another_look
 from .parts.subspace import SUBSPACE_SHARE, Subspace, look_level
@@ -40,7 +41,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
     """Certify the shared subspace from the data, then bet against each rival arm until it is beaten.
 
     The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any
-    rank and sub-Gaussian noise. With `rank="auto"` it is heuristic.
+    rank and any noise whose variance proxy is at most `noise_std`^2. With `rank="auto"` it is heuristic.
 
     Args:
         share: False works on each task alone, by the same rule.
@@ -54,7 +55,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         rank = self.rank_to_share(problem, full.size)
         level = problem.delta * (1 - SUBSPACE_SHARE if rank else 1) / problem.num_tasks
         self._bets = Bets(problem.num_tasks, problem.num_arms, level, self.epsilon)
-        self._sharing = np.zeros(problem.num_tasks, dtype=bool)
+        self._sharing, self._abandoned = np.zeros((2, problem.num_tasks), dtype=bool)
         if problem.num_arms == 1:
             return
         common = np.ones(full.size) if full.independent else xy_optimal(full.arms, full.arms).weights
@@ -70,7 +71,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
-        return self.active_arms.sum(axis=1) == 1
+        return (self.active_arms.sum(axis=1) == 1) & ~self._abandoned
 
     def _common_batch(self, spent: float) -> Array:
         """The (n,) pulls of stage 1 after `spent` for each task. They depend on no reward."""
@@ -107,12 +108,12 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
             return False, False
         leaks = np.array([subspace.leaks(norm_bound, g) / np.sqrt(g) for g in GROWTHS])
         leaks[[subspace.sine(growth) == 1 for growth in GROWTHS]] = 1e50
-        _, shared, alone = self._forecast(self.sample(tasks), leaks, GROWTHS)
+        shared, alone = self._forecast(self.sample(tasks), leaks)
         more = worth_another_look(self.counts[0].sum(), shared, alone, len(tasks) / self.problem.num_tasks)
         return more, subspace.sine() < 1 and bool(np.mean(shared[0] / (alone[0] + 1)) < 0.95)
 
-    def _forecast(self, tasks: Array, leaks: Array, growths: Array) -> tuple[Array, ...]:
-        """`divide_rivals` after each of `growths` times the common pulls, given (growths, M) leaks."""
+    def _forecast(self, tasks: Array, leaks: Array) -> tuple[Array, Array]:
+        """The (growths, T) further pulls with sharing and without, given the leaks after each of `GROWTHS`."""
         geometry, counts = self._view.geometry, self.counts[:1]
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, self.sums[tasks])
@@ -129,10 +130,11 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         weights, _ = sharpen(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / hopes**2)
         earned = hopes**2 / (2 * full_variances)
         divisions = [
-            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[1:]
-            for growth, leak in zip(growths, leaks, strict=True)
+            self._divide(weights, leaders, hopes, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[2:]
+            for growth, leak in zip(GROWTHS, leaks, strict=True)
         ]
-        return tuple(np.array(part) for part in zip(*divisions, strict=True))
+        shared, alone = np.swapaxes(divisions, 0, 1)
+        return shared, alone
 
     def _divide(self, weights: Array, leaders: Array, hopes: Array, needs: Array, leaks: Array) -> tuple[Array, ...]:
         """The (T, n) demands inside the subspace under these designs, followed by `divide_rivals`."""
@@ -152,11 +154,19 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
                 geometry = self._view.geometry if shared and len(group) else self._full
                 for block in blocks(len(group), geometry.entries):
                     yield from self._play(group[block], geometry, shared)
+            self._abandon(tasks[self.counts[tasks].sum(axis=1) > 4.0**MAX_PHASES])
             self.end_phase(
                 arms_left=self._bets.rivals(np.arange(self.problem.num_tasks)).sum(axis=1) + 1,
                 open_tasks=len(self.open_tasks()),
                 sharing_tasks=int(sharing.sum()),
             )
+
+    def _abandon(self, tasks: Array) -> None:
+        """Leave tasks uncertified. It takes tied rivals and a best arm that was beaten by mischance to get here."""
+        if len(tasks):
+            self._abandoned[tasks] = True
+            self.settle(tasks, self._bets.leaders[tasks])
+            warn_unseparated(self, len(tasks))
 
     def _play(self, tasks: Array, geometry: Geometry, shared: bool) -> Plan:
         """Choose one batch for each task, and bet on it."""
@@ -209,7 +219,6 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         self.settle(done, self._bets.leaders[done])
 
     def recommend(self) -> Array:
-        """Each task's proven answer, or else its leader, or before any bet its best arm by all its data."""
-        if "shared" not in self.stage_pulls and "alone" not in self.stage_pulls:
-            return super().recommend()
-        return np.where(self.certified, self.active_arms.argmax(axis=1), self._bets.leaders)
+        """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
+        in_stage_two = self.stage_pulls.keys() - {"common"}
+        return self._bets.leaders.copy() if in_stage_two else super().recommend()

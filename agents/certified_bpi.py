@@ -37,7 +37,9 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
         # What is left of delta goes to the tracks: two with sharing, one without.
         level = (1 - _CONTEXT_SHARE - SUBSPACE_SHARE) / 2 if rank else 1 - _CONTEXT_SHARE
         self._level = level * problem.delta / problem.num_tasks
-        self._own = Track(features, np.eye(features.shape[2]), np.zeros(problem.num_tasks), self._level, "alone")
+        norm_bound = self.theta_bound * float(np.linalg.norm(problem.features.reshape(-1, problem.dim), 2))
+        no_leaks = np.zeros(problem.num_tasks)
+        self._own = Track(features, np.eye(features.shape[2]), norm_bound, no_leaks, self._level, "alone")
         self._caps = 2 * self.theta_bound * np.linalg.norm(problem.features, axis=2).max(axis=1)
         self._sharing = np.zeros(problem.num_tasks, dtype=bool)
         self._candidates: dict[int, tuple[Array, Array, Array]] = {}
@@ -112,8 +114,9 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
             # The whitened theta is to_white @ theta, since white @ to_white gives the raw features.
             white = own.features @ root
             to_white = np.linalg.lstsq(white.reshape(-1, len(root)), problem.features.reshape(-1, problem.dim))[0]
-            leaks = self._leaks(subspace, kept, self.theta_bound * np.linalg.norm(to_white, 2))
-            self._shared = Track(white, subspace.basis, leaks[0], self._level, "shared")
+            norm_bound = self.theta_bound * float(np.linalg.norm(to_white, 2))
+            leaks = self._leaks(subspace, kept, norm_bound)
+            self._shared = Track(white, subspace.basis, norm_bound, leaks[0], self._level, "shared")
             self.basis = np.linalg.qr(np.linalg.pinv(to_white) @ subspace.basis)[0]
             self._forecast = Forecast(own, self._shared, root, *self._typical_contexts(_FORECAST_CONTEXTS), self.rng)
             some = self.sample(tasks)
@@ -136,10 +139,10 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
             self._sharing[some] = cheaper & (spent < 2 * alone)
 
     def _leaks(self, subspace: Subspace, kept: Array, norm_bound: float) -> Array:
-        """(growths, M) leaks in today's whitened units. Tasks left out of the subspace get the plain bound."""
+        """(growths, M) leaks in today's whitened units. Left-out tasks and outliers get the whole norm."""
         leaks = np.empty((len(GROWTHS), len(kept)))
         for row, growth in zip(leaks, GROWTHS, strict=True):
-            row[:] = subspace.sine(growth) * norm_bound
+            row[:] = norm_bound
             row[kept] = subspace.leaks(norm_bound, growth) / np.sqrt(growth)
         leaks[:, np.flatnonzero(kept)[subspace.outliers(leaks[0, kept])]] = norm_bound
         return leaks

@@ -30,6 +30,7 @@ class DouExpDes(BAIAgent):
     """
 
     presets = PAPER_PRESETS
+    assumes = ("rank",)
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:
         self.constants = resolve(constants)

@@ -1,6 +1,7 @@
 """OracleRepBAI: the certified rule, given the true subspace."""
 
 from repbandit_gym.checks import Array
+from repbandit_gym.design.linalg import project
 
 from .certified_bai import CertifiedRepBAI
 from .parts.oracle import Oracle
@@ -14,8 +15,9 @@ class OracleRepBAI(Oracle, CertifiedRepBAI):
 
     def __init__(self) -> None:
         super().__init__(share=False)
+        self.assumes = ("rank",)
 
     def guessing_arms(self) -> Array:
         """The arms inside the true subspace."""
         self.basis = self.truth.basis
-        return self.problem.arms @ self.truth.basis
+        return project(self.problem.arms, self.truth.basis)

@@ -35,6 +35,7 @@ class PerTask:
         if hasattr(self._template, "reveal"):
             raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
         self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
+        self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start a copy on each task."""

@@ -1,18 +1,22 @@
 """Gymnasium envs for multi-task pure exploration in linear bandits with a shared low-rank representation."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 import gymnasium
 
-from .batches import Pulls, Tally
-from .envs.scoring import Score
-from .errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
-from .instances import make_instance
-from .instances.base import BAIInstance, BPIInstance
-from .instances.diagnostics import diagnose, lower_bound
-from .instances.storage import load_instance, save_instance
-from .problem import Problem
-from .protocol import Agent, BatchedAgent
-from .registry import agent_names, make_agent
-from .runner import Result, run
+if TYPE_CHECKING:
+    from .batches import Pulls, Tally
+    from .envs.scoring import Score
+    from .errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
+    from .instances import make_instance
+    from .instances.base import BAIInstance, BPIInstance
+    from .instances.diagnostics import diagnose, lower_bound
+    from .instances.storage import load_instance, save_instance
+    from .problem import Problem
+    from .protocol import Agent, BatchedAgent
+    from .registry import agent_names, make_agent
+    from .runner import Result, run
 
 __version__ = "0.1.0"
 
@@ -53,3 +57,29 @@ ENV_IDS = tuple(_ENTRY_POINTS)
 
 for _id, (_single, _vector) in _ENTRY_POINTS.items():
     gymnasium.register(_id, f"{__name__}.envs.{_single}", vector_entry_point=_vector and f"{__name__}.envs.{_vector}")
+
+# The public names load on first use, so that registering the envs costs next to nothing.
+_MODULES = (
+    "errors",
+    "problem",
+    "batches",
+    "protocol",
+    "registry",
+    "instances",
+    "instances.base",
+    "envs.scoring",
+    "runner",
+    "instances.storage",
+    "instances.diagnostics",
+)
+
+
+def __getattr__(name: str) -> Any:
+    for module in _MODULES if name in __all__ else ():
+        if name in (names := vars(importlib.import_module(f".{module}", __name__))):
+            return globals().setdefault(name, names[name])
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -13,6 +13,7 @@ CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulnes
 """The numbers that are observed for each task and arm. docs/rl.md defines them."""
 MAX_ONE_HOT = 32
 """Up to this many contexts, the observation ends with the context in one-hot form."""
+_WIDEST_PRIOR = 1e5  # In noise levels. From a wider one, the first update would cancel the covariance to zero.
 
 
 class Observer:
@@ -32,10 +33,11 @@ class Observer:
         tasks, arms, dim = problem.num_tasks, problem.num_arms, problem.dim
         checks.size_within("tasks x dim x dim", tasks, dim, dim)
         self._unit = problem.reward_unit
-        self._bound = problem.theta_bound / self._unit or 1.0
-        self._scale = self._bound * problem.feature_bound
+        bound = problem.theta_bound / self._unit or 1.0
+        prior = min(bound, _WIDEST_PRIOR / problem.feature_bound)
+        self._scale, self._ridge_bias = bound * problem.feature_bound, math.sqrt(dim) * bound / prior
         self._counts, self._thetas = np.zeros((tasks, arms)), np.zeros((tasks, dim))
-        self._covariances = np.tile(np.eye(dim) * self._bound**2 / dim, (tasks, 1, 1))
+        self._covariances = np.tile(np.eye(dim) * prior**2 / dim, (tasks, 1, 1))
         self._log_volumes, self.progress = np.zeros(tasks), np.zeros(tasks)
         self._one_hot = problem.num_contexts if 1 < problem.num_contexts <= MAX_ONE_HOT else 0
         size = tasks * arms * len(CELL_FEATURES) + tasks + 1 + self._one_hot
@@ -57,13 +59,13 @@ class Observer:
         self._counts[task, arm] += 1
         self.pulls += 1
         if problem.setting == "BAI":
-            # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for the ridge d / L^2 and confidence delta / M.
+            # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for this ridge and the confidence delta / M.
             radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_volumes[task])
             means = problem.arms @ self._thetas[task]
             leads = problem.arms[means.argmax()] - problem.arms
             widths = np.sqrt(np.abs(np.vecdot(leads @ self._covariances[task], leads)))
             ratios = (means.max() - means + problem.epsilon / self._unit + 1e-200) / (widths + 1e-300)
-            self.progress[task] = min(1.0, ratios.min() / (radius + math.sqrt(problem.dim)))
+            self.progress[task] = min(1.0, ratios.min() / (radius + self._ridge_bias))
 
     def _compare(self, context: int) -> tuple[Array, ...]:
         """(M, A) means, variances and leader flags; (M, A, d) leads and their images; (M, A) deviations and z."""
@@ -73,7 +75,7 @@ class Observer:
         lead_images = images[tasks, leaders, None] - images
         deviations = np.sqrt(np.abs(np.vecdot(lead_images, features[leaders, None] - features)))
         scores = (means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
-        doubts = np.where(deviations > 1e-6 * self._scale / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
+        doubts = np.where(deviations > 1e-6 / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
         return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
 
     def vector(self, context: int) -> Array:

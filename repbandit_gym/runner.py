@@ -17,7 +17,7 @@ from .envs.scoring import Score
 from .errors import InputError
 from .problem import Problem
 from .protocol import Agent, BatchedAgent, check_fit
-from .registry import check_methods
+from .registry import check_methods, describe_agent
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +92,18 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
             raise InputError(f"{type(agent).__name__} asks for the truth by `reveal`; put Oracle in its name")
         agent.reveal(core.instance)
     return problem
+
+
+def guarantee_on(agent: Any, env: gym.Env) -> str:
+    """The agent's guarantee, or "proof void" if this env breaks an assumption of its proof.
+
+    Every proof is taken to need linear means and a true noise level. An agent's `assumes` adds "gaussian" or "rank".
+    """
+    core, guarantee = core_of(env), describe_agent(agent)["guarantee"]
+    broken = {"gaussian": core.simulator.kind != "gaussian", "rank": core.instance.rank_residual > 0}
+    misspecified = core.simulator.kind == "replay" or core.instance.offsets is not None
+    void = misspecified or any(broken.get(assumption) for assumption in getattr(agent, "assumes", ()))
+    return "proof void" if guarantee == "proven" and void else guarantee
 
 
 def _wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:

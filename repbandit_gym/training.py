@@ -30,10 +30,11 @@ ATTRIBUTE = "repbandit"
 FORMAT_VERSION = 1
 """The version of the observation's layout and meaning."""
 
-# Shaping pays for a pull at once, so a short horizon is enough, and spares the learner the final reward's noise.
-_GAMMA = 0.9
 _COPIES = 16
-_PPO = {"n_steps": 256, "batch_size": 512, "n_epochs": 5, "gae_lambda": 0.5, "learning_rate": 1e-3}
+# Shaping pays for a pull at once, so the learner looks only a few pulls ahead. That biases it towards greed, but
+# without it the critic must learn the whole potential, and the policy exploits the critic's errors.
+_DISCOUNT = 0.5
+_PPO = {"n_steps": 256, "batch_size": 512, "n_epochs": 4, "learning_rate": 3e-3}
 _SETTINGS: dict[str, dict[str, Any]] = {
     "PPO": _PPO,
     "MaskablePPO": _PPO,
@@ -51,7 +52,7 @@ def train(
     out: str | os.PathLike[str],
     *,
     algorithm: str = "PPO",
-    steps: int = 600_000,
+    steps: int = 400_000,
     seed: int = 0,
     progress: bool = False,
     **env_params: Any,
@@ -69,18 +70,23 @@ def train(
     """
     learner, path = _algorithm(algorithm), Path(out).with_suffix(".zip")
     steps, seed = checks.whole("steps", steps), checks.whole("seed", seed, 0, 2**32 - 1)
+    import_extra("sb3_contrib", "sb3")
     from stable_baselines3.common.vec_env import DummyVecEnv
     from tqdm import tqdm
 
+    from .policy import CellPolicy, MaskableCellPolicy
+
     if "-Fixed" not in env_id:
         raise InputError(f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0")
-    params: dict[str, Any] = {"shaping": True, "gamma": _GAMMA} | env_params
+    params: dict[str, Any] = {"shaping": True} | env_params
     envs = DummyVecEnv([lambda: ActionMask(FlatAction(gym.make(env_id, **params)))] * _COPIES)
     core = core_of(envs.envs[0])
     assert isinstance(core, EpisodicEnv)
     path.parent.mkdir(parents=True, exist_ok=True)
-    model = learner("MlpPolicy", envs, gamma=params["gamma"], seed=seed, device="cpu", **_SETTINGS[algorithm])
     shape = [core.problem.num_tasks, core.problem.num_arms]
+    policy = {"DQN": "MlpPolicy", "MaskablePPO": MaskableCellPolicy}.get(algorithm, CellPolicy)
+    settings = _SETTINGS[algorithm] | ({} if algorithm == "DQN" else {"policy_kwargs": {"num_tasks": shape[0]}})
+    model = learner(policy, envs, gamma=_DISCOUNT, seed=seed, device="cpu", **settings)
     setattr(model, ATTRIBUTE, {"format_version": FORMAT_VERSION, "env": env_id, "shape": shape, "stops": core.stops})
     with tqdm(total=steps, unit="step", disable=not progress) as bar:
         try:
@@ -103,7 +109,8 @@ def load_model(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not a saved model ({error}); make one with `repbandit train`") from None
     if (version := data.get(ATTRIBUTE, {}).get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release; upgrade repbandit-gym")
-    if "maskable" in data["policy_class"].get("__module__", ""):
+    # The file does not name its algorithm. It is told from what the file does hold.
+    if "maskable" in json.dumps([data["policy_class"], data.get("rollout_buffer_class")]).lower():
         name = "MaskablePPO"
     else:
         name = "DQN" if "exploration_rate" in data else "PPO" if "clip_range" in data else "A2C"

@@ -75,10 +75,15 @@ def end_phase(agent: BAIAgent) -> bool:
     still_open = len(agent.open_tasks())
     agent.end_phase(arms_left=agent.active_arms.sum(axis=1), open_tasks=still_open)
     if still_open and len(agent.trace) == MAX_PHASES:
-        warnings.warn(
-            f"{type(agent).__name__} could not separate the arms of {still_open} tasks in {MAX_PHASES} phases, "
-            "and returns its best guess; set a larger `epsilon`",
-            AssumptionWarning,
-            stacklevel=2,
-        )
+        warn_unseparated(agent, still_open)
     return still_open > 0 and len(agent.trace) < MAX_PHASES
+
+
+def warn_unseparated(agent: BAIAgent, count: int) -> None:
+    """Say that the agent gives up on `count` tasks."""
+    warnings.warn(
+        f"{type(agent).__name__} could not separate the arms of {count} tasks within double precision, and returns "
+        "an unproven guess for them; set a larger `epsilon`",
+        AssumptionWarning,
+        stacklevel=2,
+    )

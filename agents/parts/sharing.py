@@ -46,6 +46,9 @@ class SharingAgent(LinearAgent):
 
     def __init__(self, share: bool = True, rank: int | str | None = None) -> None:
         self.share, self.rank = checks.flag("share", share), check_rank(rank)
+        self.assumes: tuple[str, ...] = ("gaussian",) if self.share or self.setting == "BPI" else ()
+        if self.share:
+            self.assumes += ("rank",)
         if self.share and self.rank == "auto":
             self.guarantee = "heuristic"
 

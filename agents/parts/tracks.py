@@ -15,7 +15,7 @@ from .reward_free import explore, fresh_states
 from .subspace import look_level
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
-_UNSEEN = 1e20  # The relative variance of a direction that no pull has covered.
+_UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +65,17 @@ class Track:
     Args:
         features: (S, A, d) features.
         basis: (d, k) orthonormal; the identity for the full dimension.
+        norm_bound: A bound on the norm of every theta, in these coordinates.
         leaks: (M,) bounds on the norm of each theta outside `basis`.
         level: The probability, for one task, that any of this track's bounds fails.
         stage: The name under which pulls are reported.
     """
 
-    def __init__(self, features: Array, basis: Array, leaks: Array, level: float, stage: str) -> None:
+    def __init__(
+        self, features: Array, basis: Array, norm_bound: float, leaks: Array, level: float, stage: str
+    ) -> None:
         self.features, self.basis, self.leaks, self.level, self.stage = features, basis, leaks, level, stage
+        self.norm_bound = norm_bound
         (dim, self.size), tasks = basis.shape, len(leaks)
         inside = features @ basis
         self.inside = inside / (np.linalg.norm(inside, axis=-1).max() or 1.0)
@@ -114,7 +118,8 @@ class Track:
         roots = basis @ inverse_root(inner)
         solve = roots @ roots.mT
         bias = (solve @ grams - np.eye(dim)) * leaks[:, None, None]
-        return basis @ inverse_root(inner, _UNSEEN), solve, bias[..., : dim if self.size < dim else 0]
+        unseen = (_UNSEEN * self.norm_bound) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
+        return basis @ inverse_root(inner, unseen), solve, bias[..., : dim if self.size < dim else 0]
 
 
 def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:

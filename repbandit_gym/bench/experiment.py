@@ -13,13 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from .. import ENV_IDS, checks
 from ..envs.core import core_of
 from ..errors import InputError, MissingExtraError, TieWarning
 from ..instances import is_path, is_random
+from ..protocol import BatchedAgent
 from ..registry import describe_agent, make_agent
-from ..runner import prepare
+from ..runner import guarantee_on, prepare
 from .model import MODES, Cell, Entrant, Experiment
 
 BUILT_IN = Path(__file__).parent / "experiments"
@@ -171,6 +173,13 @@ def _entrants(table: dict[str, Any], folder: Path) -> Iterator[tuple[Entrant, An
         )
 
 
+def _try_out(entrant: Entrant, agent: Any, env: gym.Env) -> None:
+    """Refuse an agent that does not fit the env. Only installed plans are started: other code may crash or hang."""
+    problem = prepare(agent, env)
+    if isinstance(agent, BatchedAgent) and ":" not in entrant.name:
+        agent.reset(problem, np.random.default_rng(0))
+
+
 def _cells(
     table: dict[str, Any], content: dict[str, Any], agents: dict[str, tuple[Entrant, Any]], folder: Path, several: bool
 ) -> Iterator[Cell]:
@@ -209,10 +218,11 @@ def _cells(
         ]
         for entry in fitting:
             with _place(f"agent {entry!r}"):
-                prepare(agents[entry][1], env)
+                _try_out(*agents[entry], env)
+        guarantees = {entry: guarantee_on(agents[entry][1], env) for entry in fitting}
         drawn = "instance" in params and is_random(params["instance"], problem.setting)
         facts = {
             key: getattr(problem, key) for key in ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
         }
         redraw = drawn and "instance_seed" not in params
-        yield Cell(label, point, env_id, params, {"id": env_id, **written}, cell_mode, redraw, facts, tuple(fitting))
+        yield Cell(label, point, env_id, params, {"id": env_id, **written}, cell_mode, redraw, facts, guarantees)

@@ -46,7 +46,7 @@ class Cell:
         mode: One of `MODES`.
         redraw: Whether each run has an instance of its own.
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
-        agents: The labels of the entrants that run on it.
+        agents: The label of each entrant that runs on it, with its guarantee there.
     """
 
     env: str
@@ -57,7 +57,7 @@ class Cell:
     mode: str
     redraw: bool
     facts: dict[str, Any]
-    agents: tuple[str, ...]
+    agents: dict[str, str]
 
     @property
     def key(self) -> str:

@@ -11,7 +11,7 @@ from .. import ENV_IDS, checks, conformance, runner, training
 from .. import bench as benchmark
 from ..bench.reproduce import reproduce as reproduce_figure
 from ..envs.core import core_of
-from ..registry import describe_agent, make_agent
+from ..registry import make_agent
 from ..survey import catalogue, describe_env
 from . import views
 
@@ -53,7 +53,7 @@ def run(args: Namespace) -> None:
     agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
     result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
     facts = views.run_facts(result, core_of(env), agent) | {"env": args.env, "agent": args.agent, "seed": args.seed}
-    facts["guarantee"] = describe_agent(agent)["guarantee"]
+    facts["guarantee"] = runner.guarantee_on(agent, env)
     print(json.dumps(facts) if args.json else views.run_text(facts))
 
 

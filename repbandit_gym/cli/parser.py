@@ -82,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
     train = add("train", commands.train)
     train.add_argument("--out", required=True, metavar="FILE", help="the model's .zip file")
     train.add_argument("--algorithm", default="PPO", help="PPO (default), A2C, DQN or MaskablePPO")
-    train.add_argument("--steps", type=_value, default=600_000, help="default 600000")
+    train.add_argument("--steps", type=_value, default=400_000, help="default 400000")
 
     for sub in (run, check):
         _add_pairs(sub, "--param", "a parameter of the agent, such as constants=tight")

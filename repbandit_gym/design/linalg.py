@@ -42,6 +42,12 @@ def in_span(vectors: Array) -> Array:
     return vectors @ transform if transform.size else np.zeros((*vectors.shape[:-1], 1))
 
 
+def project(vectors: Array, basis: Array) -> Array:
+    """`vectors @ basis`, with exact zeros in columns of mere rounding error, which `whiten` would scale up."""
+    inside = vectors @ basis
+    return inside * (np.abs(inside).max(axis=0) > 1e-12 * np.linalg.norm(vectors, axis=1).max())
+
+
 def spanning_rows(vectors: Array) -> Array:
     """Indices of r well-conditioned rows of the (n, r) vectors of rank r, by greedy pivoting."""
     rest, chosen = vectors.copy(), []
@@ -74,7 +80,7 @@ def _outer(vectors: Array) -> Array:
     return (vectors[:, :, None] * vectors[:, None, :]).reshape(len(vectors), -1)
 
 
-def inverse_root(grams: Array, outside: float = 0.0) -> Array:
+def inverse_root(grams: Array, outside: Array | float = 0.0) -> Array:
     """R with R R' the inverse of each (..., r, r) Gram matrix on its range.
 
     Directions outside the range get the variance `outside` / (largest eigenvalue). Zero gives the

@@ -51,7 +51,6 @@ class RepBanditEnv(gym.Env):
     Attributes:
         problem: What an agent may know.
         instance: The truth, for scoring and analysis.
-        pulls: The pulls made since `reset`.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
@@ -86,10 +85,15 @@ class RepBanditEnv(gym.Env):
         self._load(make_instance(source, self.setting, seed=instance_seed, **params))
         self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
-        self.pulls = 0
-        self._running = False
-        self._draws: list[tuple[float, int]] = []
+        self._running, self._drawn = False, 0
+        self._noise_ahead: list[float] = []
+        self._contexts_ahead: list[int] = []
         self._warn()
+
+    @property
+    def pulls(self) -> int:
+        """The pulls made since `reset`."""
+        return self._drawn - len(self._noise_ahead)
 
     def _load(self, instance: Instance) -> None:
         own_std = 1.0 if instance.noise_std is None else instance.noise_std
@@ -109,8 +113,10 @@ class RepBanditEnv(gym.Env):
             )
         self.simulator = Simulator(instance, self._noise, self.problem.noise_std)
         self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
-        self._budget = self.problem.budget or -1
-        self._table = None if self.simulator.replicates else self.simulator.table
+        self._means, self._stride = self.simulator.flat_means, instance.num_contexts * instance.num_arms
+        # The hot path leaves this many draws of each block to the general path: the last, which may end the budget.
+        plain = self._means and not self.simulator.replicates and not self.render_mode
+        self._reserve = 1 if plain else _MAX_BLOCK
 
     def _warn(self) -> None:
         instance = self.instance
@@ -151,33 +157,40 @@ class RepBanditEnv(gym.Env):
         super().reset(seed=seed)
         self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
         self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
-        self.pulls, self._running, self._draws = 0, True, []
+        self._running, self._drawn, self._noise_ahead = True, 0, []
         # Pulls and sums of rewards by task and arm, kept only to be rendered.
         self._seen = np.zeros((2, self._num_tasks, self._num_arms)) if self.render_mode else None
         return self._context, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pull once. A bad action raises `InputError` and spends no pull."""
-        # The hot path: plain Python on numbers drawn ahead. Anything unusual goes to check_action.
+        # The hot path is plain Python on numbers drawn ahead. Anything unusual takes the general one.
         try:
             task, arm = action if type(action) is tuple else action.tolist()
-        except (AttributeError, TypeError, ValueError):
-            task = arm = None
-        if not (type(task) is type(arm) is int and 0 <= task < self._num_tasks and 0 <= arm < self._num_arms):
-            task, arm = self.check_action(action)
-        draw, next_context = self._draws.pop() if self._draws else self._draw_ahead()
-        if self._table is not None:
-            reward = self._table.item(task, self._context, arm) + draw
-        else:
-            reward = float(self.simulator.rewards(task, self._context, arm, draw))
+            if type(task) is type(arm) is int and 0 <= arm < self._num_arms and task >= 0:
+                noise = self._noise_ahead
+                if len(noise) > self._reserve:
+                    mean = self._means[task * self._stride + self._context * self._num_arms + arm]
+                    self._context = context = self._contexts_ahead.pop()
+                    return context, mean + noise.pop(), False, False, {}
+        except (AttributeError, IndexError, TypeError, ValueError):
+            pass
+        return self._step_generally(*self.check_action(action))
+
+    def _step_generally(self, task: int, arm: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        self._require_running()
+        if not self._noise_ahead:
+            size = self._within_budget(min(_MAX_BLOCK, 64 + self._drawn))
+            self._noise_ahead = self.simulator.draws(self._noise_rng, size).tolist()
+            self._contexts_ahead = self.simulator.contexts(self._context_rng, size).tolist()
+            self._drawn += size
+        reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead.pop()))
+        self._context = self._contexts_ahead.pop()
         if self._seen is not None:
             self._seen[:, task, arm] += (1, reward)
-        self._context = next_context
-        self.pulls += 1
-        if self.pulls == self._budget:
+        if self.pulls == self.problem.budget:
             self._end()
-            return next_context, reward, False, True, {}
-        return next_context, reward, False, False, {}
+        return self._context, reward, False, not self._running, {}
 
     def check_action(self, action: Any) -> tuple[int, int]:
         """The action as two Python integers, or an `InputError` that says what is wrong with it."""
@@ -206,15 +219,16 @@ class RepBanditEnv(gym.Env):
             raise InputError(
                 f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}"
             )
-        limit = batch.total if self._budget < 0 else min(batch.total, self._budget - self.pulls)
+        self._discard_draws()
+        limit = self._within_budget(batch.total)
         tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)
         if limit and instance.num_contexts > 1:
             self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
         if self._seen is not None:
             for seen, values in zip(self._seen, (tally.counts.astype(float), tally.sums), strict=True):
                 np.add.at(seen, (batch.tasks[tally.rows], tally.actions), values)
-        self.pulls += limit
-        if self.pulls == self._budget:
+        self._drawn += limit
+        if self.pulls == self.problem.budget:
             self._end()
         return tally
 
@@ -234,15 +248,15 @@ class RepBanditEnv(gym.Env):
         draw = render.as_text if self.render_mode == "ansi" else render.as_image
         return draw(self._seen[0], self._seen[1], self.instance)
 
-    def _draw_ahead(self) -> tuple[float, int]:
-        self._require_running()
-        size = min(_MAX_BLOCK, 64 + self.pulls)
-        draws = self.simulator.draws(self._noise_rng, size).tolist()
-        self._draws = list(zip(draws, self.simulator.contexts(self._context_rng, size).tolist(), strict=True))
-        return self._draws.pop()
+    def _within_budget(self, pulls: int) -> int:
+        return pulls if self.problem.budget is None else min(pulls, self.problem.budget - self.pulls)
+
+    def _discard_draws(self) -> None:
+        self._drawn, self._noise_ahead, self._contexts_ahead = self.pulls, [], []
 
     def _end(self) -> None:
-        self._running, self._draws = False, []
+        self._discard_draws()
+        self._running = False
 
     def _require_running(self) -> None:
         if not self._running:

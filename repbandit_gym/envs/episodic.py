@@ -143,4 +143,4 @@ class FixedConfidenceBAIEnv(EpisodicEnv):
 
     def _potential(self) -> float:
         """Evidence grows with the square of the progress; all of it is valued at a tenth of the budget."""
-        return -0.1 * self._budget * float(1 - (self.observer.progress**2).mean())
+        return -0.1 * (self.problem.budget or 0) * float(1 - (self.observer.progress**2).mean())

@@ -1,5 +1,7 @@
 """Drawing contexts and rewards for an instance, one at a time or for whole batches."""
 
+from array import array
+
 import numpy as np
 from numpy.random import Generator
 
@@ -27,7 +29,11 @@ class Simulator:
         if kind == "replay" and self.replicates is None:
             raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
         size = instance.num_tasks * instance.num_contexts * instance.num_arms
-        self.table = instance.mean_table() if size <= MAX_TABLE or instance.num_contexts == 1 else None
+        # A plain array is the fastest to index one number at a time. NumPy reads it without a copy.
+        self.flat_means = array("d")
+        if size <= MAX_TABLE or instance.num_contexts == 1:
+            for _, means in instance.mean_blocks():
+                self.flat_means.frombytes(means.tobytes())
         self._probs = instance.context_probs / instance.context_probs.sum()
         self._even = bool((self._probs == self._probs[0]).all())
         cumulative = np.cumsum(self._probs)
@@ -47,9 +53,10 @@ class Simulator:
     def means(self, tasks: Array | int, contexts: Array | int, actions: Array | int) -> Array:
         """The mean reward of each (task, context, action)."""
         instance = self.instance
-        if self.table is None:
+        if not self.flat_means:
             return np.vecdot(instance.features[contexts, actions], instance.thetas[tasks])
-        return self.table.take((tasks * instance.num_contexts + contexts) * instance.num_arms + actions)
+        cells = (tasks * instance.num_contexts + contexts) * instance.num_arms + actions
+        return np.frombuffer(self.flat_means).take(cells)
 
     def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:
         """One noisy reward for each (task, context, action)."""

@@ -22,18 +22,18 @@ def _good_answers(instance: Instance, epsilon: float) -> tuple[Array, Array, Arr
 
 
 def _arms(instance: Instance, basis_known: bool) -> Array:
-    from ..design.linalg import in_span
+    from ..design.linalg import in_span, project
 
-    return in_span(instance.features[0] @ instance.basis if basis_known else instance.features[0])
+    return in_span(project(instance.features[0], instance.basis) if basis_known else instance.features[0])
 
 
 def lower_bound(
     instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0, *, basis_known: bool = True
 ) -> float:
-    """The fewest expected pulls, over all tasks, of any agent that is delta-correct under Gaussian noise.
+    """The fewest expected pulls, over all tasks, of any agent that is delta-correct for thetas of any norm.
 
-    A task with g correct answers costs at least 2 noise_std^2 rho kl((1 - delta) / g, delta), where rho is
-    the least hardness among those answers. docs/instances.md derives this.
+    Under Gaussian noise, a task with g correct answers costs at least 2 noise_std^2 rho kl((1 - delta) / g, delta),
+    where rho is the least hardness among those answers. docs/instances.md derives this.
 
     Args:
         instance: A RepBAI instance.
@@ -48,14 +48,13 @@ def lower_bound(
     delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
     if reason := _why_no_bound(instance, basis_known):
         raise InputError(reason)
-    if epsilon == 0 and (instance.gaps <= instance.tolerance).any():
-        return math.inf
-    means, repeats, good = _good_answers(instance, epsilon)
+    arms, (means, repeats, good) = _arms(instance, basis_known), _good_answers(instance, epsilon)
+    if epsilon == 0 and any(np.ptp(arms[tied], axis=0).max() > 1e-9 for tied in good[good.sum(axis=1) > 1]):
+        return math.inf  # Different arms are tied, and no number of pulls can show it.
     chances = (1 - delta) / good.sum(axis=1)
     evidence = chances * np.log(chances / delta) + (1 - chances) * np.log((1 - chances) / (1 - delta))
     tasks, answers = np.nonzero(good & (chances > delta)[:, None])
     hardness = np.where(chances > delta, np.inf, 0)
-    arms = _arms(instance, basis_known)
     np.minimum.at(hardness, tasks, oracle_designs(arms, means[tasks], answers, epsilon, _TOLERANCE)[1])
     return float(2 * checks.real("noise_std", noise_std) ** 2 * (repeats * hardness) @ evidence)
 

@@ -57,7 +57,8 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
         raise sheet.error("no table with two or more columns was found; separate cells by commas, semicolons or tabs")
     usual = max(widths, key=lambda width: (widths[width], width))
     start = next(index for index, row in enumerate(sheet.rows) if len(row.cells) >= usual)
-    header, rows = sheet.rows[start], sheet.rows[start + 1 :]
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell != "") for row in sheet.rows[start:])
+    header, *rows = (Row(row.number, row.cells[margin:]) for row in sheet.rows[start:])
     width, corner = len(header.cells), header.cells[0]
 
     if all(map(is_number, header.cells)) and not all(map(is_whole, header.cells)) and start == 0:

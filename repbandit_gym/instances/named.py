@@ -99,7 +99,7 @@ def weak_diversity(
     arms, basis = _sphere(rng, num_arms, dim), _frame(rng, dim, rank)
     weights = _sphere(rng, num_tasks, rank)
     weights[:, -1] *= checks.real("weakness", weakness, 0, 1, strict=True)
-    return BAIInstance(arms, _unit(weights) @ basis, rank)
+    return BAIInstance(arms, weights @ basis, rank)
 
 
 def approximate_rank(

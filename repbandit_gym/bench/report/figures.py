@@ -94,7 +94,7 @@ def _measure(rows: list[Row]) -> tuple[str, str]:
 def _label(rows: list[Row], width: int) -> str:
     """The agent's label, with the caveats that its numbers need."""
     caveats = {
-        "heuristic": rows[0].heuristic,
+        **{row.guarantee: row.heuristic for row in rows},
         "errs above \u03b4": any(row.above_delta for row in rows),
         f"{sum(r.finished for r in rows)} of {sum(r.planned for r in rows)} runs": any(
             r.finished < r.planned for r in rows

@@ -129,7 +129,7 @@ class Row:
 
     @property
     def heuristic(self) -> bool:
-        """Whether the agent claims a confidence that it has not proven."""
+        """Whether the agent claims a confidence that is not proven on this cell."""
         return self.guarantee != "proven" and self.cell["mode"] == "fixed-confidence"
 
 
@@ -145,9 +145,9 @@ def summarise(folder: str | os.PathLike[str]) -> Summary:
     """Read a benchmark's folder, also one that is unfinished or being written."""
     manifest = read_manifest(folder)
     rows = {
-        (key, label): Row(cell, label, manifest["agents"][label]["guarantee"], manifest["runs"])
+        (key, label): Row(cell, label, guarantee, manifest["runs"])
         for key, cell in manifest["cells"].items()
-        for label in cell["agents"]
+        for label, guarantee in cell["agents"].items()
     }
     seen = {key: bytearray(manifest["runs"]) for key in rows}
     for record in read_results(folder):

@@ -44,7 +44,7 @@ def notes_of(row: Row) -> str:
     """What a reader must know before using the row's numbers."""
     notes = {
         "ERROR RATE ABOVE DELTA": row.above_delta,
-        "heuristic": row.heuristic,
+        row.guarantee: row.heuristic,
         f"{row.statuses['truncated']} truncated ({row.truncated_errors} wrong)": row.statuses["truncated"],
         f"{row.statuses['failed']} failed": row.statuses["failed"],
         f"{row.missing} not run": row.missing,

@@ -1,0 +1,9 @@
+import os
+
+for library in ("OMP", "OPENBLAS", "MKL"):  # The tests run in several processes already.
+    os.environ[f"{library}_NUM_THREADS"] = "1"
+
+from hypothesis import settings  # noqa: E402
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")

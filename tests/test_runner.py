@@ -1,0 +1,169 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import make
+
+import repbandit_gym as rb
+from repbandit_agents import IndRAGE
+from repbandit_gym.conformance import check_agent
+from repbandit_gym.instances.base import Replicates
+from repbandit_gym.runner import guarantee_on
+
+
+class Stubborn:
+    def reset(self, problem, rng):
+        self.problem = problem
+
+    def act(self, observation):
+        return 0, 0
+
+    def observe(self, observation, action, reward):
+        pass
+
+    def recommend(self):
+        return np.zeros(self.problem.num_tasks, dtype=int)
+
+
+def test_wrappers_are_never_bypassed():
+    limited = rb.run(rb.make_agent("DouExpDes", constants="proof"), make(max_episode_steps=100))
+    assert limited.truncated and limited.samples == 100
+    flipped = gym.wrappers.TransformReward(make(num_tasks=2, dim=2), lambda reward: -reward)
+    assert rb.run(IndRAGE("tight"), flipped, seed=0).recommendation.tolist() == [1, 0]
+
+
+def test_overridden_methods_are_never_bypassed():
+    class Watched(IndRAGE):
+        seen = 0
+
+        def observe(self, *pull):
+            self.seen += 1
+            super().observe(*pull)
+
+    agent = Watched("tight")
+    assert rb.run(agent, make(num_tasks=1)).samples == agent.seen
+
+
+def test_a_truncated_batch_informs_the_guess():
+    for stepwise in (False, True):
+        assert rb.run(IndRAGE(), make(budget=50 * 5 * 60), seed=0, stepwise=stepwise).correct
+
+
+def test_ties_are_refused_before_a_pull():
+    tied = rb.BAIInstance(np.eye(2), [[1, 0], [1, 1]], task_names=["fine", "level"])
+    with pytest.warns(rb.TieWarning):
+        env = gym.make("RepBAI-v0", instance=tied)
+    with pytest.raises(rb.InputError, match=r"task level.*epsilon"):
+        rb.run(Stubborn(), env)
+    assert env.unwrapped.pulls == 0
+    assert rb.run(IndRAGE(), make(instance=tied, epsilon=0.1)).correct
+    assert rb.run(Stubborn(), make(instance=tied, budget=9)).truncated
+
+
+def test_misfits_are_refused():
+    class Peeker(Stubborn):
+        def reveal(self, instance):
+            pytest.fail("the truth was shown")
+
+    for agent, env, message in [
+        (IndRAGE(), make("BPI"), "solves RepBAI"),
+        (Peeker(), make(), "Oracle"),
+        (object(), make(), "lacks reset"),
+        ("IndRAGE", make(), "make_agent"),
+        (IndRAGE(), gym.make("CartPole-v1"), "RepBandit env"),
+    ]:
+        with pytest.raises(rb.InputError, match=message):
+            rb.run(agent, env)
+
+
+def test_an_agent_needs_no_env():
+    agent, rng = rb.make_agent("CertifiedRepBAI"), np.random.default_rng(0)
+    with pytest.raises(rb.InputError, match="reset"):
+        agent.act(0)
+    agent.reset(rb.Problem(np.eye(2), num_tasks=2, rank=1), rng)
+    for wrong in (((1, 1), 0.0), (agent.act(0), np.nan)):
+        with pytest.raises(rb.InputError, match="observe got"):
+            agent.observe(0, *wrong)
+    while (action := agent.act(0)) is not None:
+        assert agent.act(0) == action
+        agent.observe(0, action, rng.normal(action[1]))
+    assert agent.recommend().tolist() == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("name", "params", "message"),
+    [
+        ("DouExpDez", {}, "did you mean 'DouExpDes'"),
+        ("IndRAGE", {"constant": "tight"}, "did you mean 'constants'"),
+        ("no_such_module:Agent", {}, "cannot load"),
+        ("missing.py:Agent", {}, "cannot load"),
+        (f"{__file__}:Stuborn", {}, "did you mean 'Stubborn'"),
+        ("SB3", {}, "model"),
+    ],
+)
+def test_bad_agent_names(name, params, message):
+    with pytest.raises(rb.InputError, match=message):
+        rb.make_agent(name, **params)
+
+
+class Brief(Stubborn):
+    def reset(self, problem, rng):
+        self.problem, self.left = problem, 20
+
+    def act(self, observation):
+        self.left -= 1
+        return (0, self.arm()) if self.left else None
+
+    def arm(self):
+        return 0
+
+
+class OutOfRange(Brief):
+    def arm(self):
+        return 99
+
+
+class Unseeded(Brief):
+    def arm(self):
+        return int(np.random.default_rng().integers(3))
+
+
+class Forgetful(Brief):
+    resets = 0
+
+    def reset(self, problem, rng):
+        super().reset(problem, rng)
+        self.resets += 1
+
+    def arm(self):
+        return self.resets % 2
+
+
+class Misshapen(Brief):
+    def recommend(self):
+        return 0
+
+
+@pytest.mark.parametrize(
+    ("agent", "check", "advice"),
+    [
+        ("OutOfRange", "valid actions", "from 0 to 2"),
+        ("Unseeded", "seeding", "`rng`"),
+        ("Forgetful", "reuse after reset", "in reset"),
+        ("Misshapen", "the answer's shape", "(4,)"),
+        ("Stubborn", "stopping", "return None"),
+    ],
+)
+def test_conformance_finds_each_fault(agent, check, advice):
+    assert advice in {finding.check: finding.fault for finding in check_agent(f"{__file__}:{agent}")}[check]
+
+
+def test_a_proof_is_void_where_the_env_breaks_it():
+    replayed = rb.BAIInstance(np.eye(2), [[1, 0]], replicates=Replicates([[2, 1]], [-1, 1, 0]))
+    sharing, alone = (rb.make_agent("CertifiedRepBAI", share=share) for share in (True, False))
+    for env, expected in [
+        (make(), ["proven", "proven"]),
+        (make(noise="uniform"), ["proof void", "proven"]),
+        (make(instance="outliers"), ["proof void", "proven"]),
+        (make(instance=replayed, noise="replay"), ["proof void", "proof void"]),
+    ]:
+        assert [guarantee_on(agent, env) for agent in (sharing, alone)] == expected
