@@ -55,8 +55,15 @@ _ENTRY_POINTS = {
 }
 ENV_IDS = tuple(_ENTRY_POINTS)
 
+# Gymnasium's two default wrappers would take 40% of a step. The envs check the order of calls themselves.
 for _id, (_single, _vector) in _ENTRY_POINTS.items():
-    gymnasium.register(_id, f"{__name__}.envs.{_single}", vector_entry_point=_vector and f"{__name__}.envs.{_vector}")
+    gymnasium.register(
+        _id,
+        f"{__name__}.envs.{_single}",
+        vector_entry_point=_vector and f"{__name__}.envs.{_vector}",
+        order_enforce=False,
+        disable_env_checker=True,
+    )
 
 # The public names load on first use, so that registering the envs costs next to nothing.
 _MODULES = (

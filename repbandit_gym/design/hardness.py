@@ -26,7 +26,9 @@ def oracle_designs(arms: Array, means: Array, answers: Array, epsilon: float, to
         own = answers[block]
         margins = np.take_along_axis(means[block], own[:, None], axis=1) - means[block] + epsilon
         margins = np.maximum(margins, 1e-12 * margins.max(axis=1, keepdims=True) + 1e-60)
-        directions = (arms[own, None] - arms) / margins[..., None]
+        leads = arms[own, None] - arms
+        leads[np.vecdot(leads, leads) < 1e-24] = 0  # Arms that differ by rounding error alone are one arm.
+        directions = leads / margins[..., None]
         weights[block], values, gaps = solve(arms, Directions(directions), tol)
         bounds[block] = values / (1 + gaps)
     return weights, bounds

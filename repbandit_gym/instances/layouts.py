@@ -22,8 +22,9 @@ def name_of(cell: Cell) -> str:
 
 
 def key_of(cell: Cell) -> str:
-    """What names are matched by."""
-    return name_of(cell).casefold()
+    """What names are matched by: no letter case, and no thousands separators that a spreadsheet may have added."""
+    key = name_of(cell).casefold()
+    return re.sub(r"\D", "", key) if re.fullmatch(r"[1-9]\d{0,2}([ ,.]\d{3})+", key) else key
 
 
 def _cell(row: Row, index: int) -> Cell:
@@ -50,8 +51,11 @@ class Wide:
     column_names: list[str] | None
 
 
-def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
-    """Read a matrix below any title. Names of rows and columns are optional where their absence is plain."""
+def read_wide(sheet: Sheet, decimal: str | None, names_heading: str) -> Wide:
+    """Read a matrix below any title. Names of rows and columns are optional where their absence is plain.
+
+    The rows' names are in the first column, or in the one headed `names_heading`.
+    """
     widths = Counter(len(row.cells) for row in sheet.rows if len(row.cells) > 1)
     if not widths:
         raise sheet.error("no table with two or more columns was found; separate cells by commas, semicolons or tabs")
@@ -59,6 +63,9 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
     start = next(index for index, row in enumerate(sheet.rows) if len(row.cells) >= usual)
     margin = min(next(i for i, cell in enumerate(row.cells) if cell != "") for row in sheet.rows[start:])
     header, *rows = (Row(row.number, row.cells[margin:]) for row in sheet.rows[start:])
+    keys = [key_of(cell) for cell in header.cells]
+    if names_heading in keys[1:] and keys[0] not in _NAME_HEADINGS:
+        header, *rows = (_moved_to_front(row, keys.index(names_heading)) for row in (header, *rows))
     width, corner = len(header.cells), header.cells[0]
 
     if all(map(is_number, header.cells)) and not all(map(is_whole, header.cells)) and start == 0:
@@ -80,6 +87,10 @@ def read_wide(sheet: Sheet, decimal: str | None) -> Wide:
     cells = [_cell(row, index) for row in rows for index in range(first, width)]
     values = parse_all(sheet, cells, lambda i: (rows[i // len(columns)].number, columns[i % len(columns)]), decimal)
     return Wide(values.reshape(len(rows), -1), row_names, columns if header.number else None)
+
+
+def _moved_to_front(row: Row, index: int) -> Row:
+    return Row(row.number, [_cell(row, index), *row.cells[:index], *row.cells[index + 1 :]])
 
 
 def _require_header(sheet: Sheet, header: Row, rows: list[Row]) -> None:

@@ -47,7 +47,7 @@ def read_table(
     task_names: list[str] | None
     arm_names: list[str] | None
     if start is None:
-        wide = read_wide(table, decimal)
+        wide = read_wide(table, decimal, "task")
         means, task_names, arm_names = wide.values, wide.row_names, wide.column_names
     else:
         long = read_long(table, start, columns, decimal)
@@ -89,7 +89,7 @@ def _summarise(table: Sheet, long: Long) -> tuple[Array, dict[str, Any]]:
 
 
 def _arm_features(table: Sheet, arm_names: list[str] | None, decimal: str | None) -> Array:
-    wide = read_wide(table, decimal)
+    wide = read_wide(table, decimal, "arm")
     if arm_names is None or wide.row_names is None:
         raise InputError(f"{table.path} is matched to the arms by name; name the arms in both tables")
     rows = {key_of(name): row for row, name in enumerate(wide.row_names)} | {

@@ -27,7 +27,7 @@ def _measured(function, arguments):
 
 
 def isolated(function, *arguments):
-    """Seconds, peak MiB and the value of a call."""
+    """Seconds, peak MiB and the value of a call. A child's peak starts at its parent's, so the parent does no work."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_measured, function, arguments).result()
 
@@ -48,7 +48,7 @@ def tasks():
 
 def pulls():
     for agent, setting in (("IndRFLinUCB", "BPI"), ("CertifiedRepBAI", "BAI")):
-        play(agent, setting, {"num_tasks": 1})  # Compiling would count as memory.
+        isolated(play, agent, setting, {"num_tasks": 1})  # Compiling would count as memory.
         few, many = (isolated(play, agent, setting, {"num_tasks": 230, "noise_std": std}) for std in (1, 4))
         row(f"{agent}, over ten times the pulls: memory", many[1] / few[1], most=1.02, detail=f"{few[2]}; {many[2]}")
 

@@ -10,6 +10,7 @@ import time
 import cvxpy as cp
 import gymnasium as gym
 import numpy as np
+from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 import repbandit_gym as rb
 from repbandit_agents.parts.base import BPIAgent
@@ -57,9 +58,12 @@ def step():
         for num_tasks in (230, 100_000):
             env, pairs = gym.make(env_id, num_tasks=num_tasks), RNG.integers([num_tasks, 5], size=(STEPS, 2))
             for form, actions in (("tuples", list(map(tuple, pairs.tolist()))), ("arrays", list(pairs))):
-                ours, no_op, pole = seconds(stepper(env, actions), stepper(no_op_like(env), actions), cart, repeats=7)
+                others = (no_op_like(env), OrderEnforcing(PassiveEnvChecker(env)))
+                works = (stepper(own, actions) for own in (env, *others))
+                ours, no_op, wrapped, pole = seconds(*works, cart, repeats=7)
                 name = f"step, {env_id}, M = {num_tasks:,}, {form}"
-                row(f"{name} / no-op", no_op / ours, least=0.4, detail=f"{ours / STEPS * 1e9:.0f} ns")
+                detail = f"{ours / STEPS * 1e9:.0f} ns; {no_op / wrapped:.2f} under the no-op's default wrappers"
+                row(f"{name} / no-op", no_op / ours, least=0.4, detail=detail)
                 row(f"{name} / CartPole", pole / ours, least=4)
 
 

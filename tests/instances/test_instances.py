@@ -98,7 +98,9 @@ def test_lower_bound_with_slack_and_noise():
     bound = rb.lower_bound(two_arms, 0.1, 0.5, 3, basis_known=False)
     assert bound == pytest.approx(9 * 8 / 1.5**2 * kl(0.9, 0.1), rel=2e-4)
     assert rb.lower_bound(two_arms, 0.1, 2, basis_known=False) == pytest.approx(8 / 9 * kl(0.45, 0.1), rel=2e-4)
-    assert rb.lower_bound(rb.BAIInstance(np.eye(2), [[1, 1]])) == math.inf
+    tied = rb.BAIInstance(np.eye(2), [[1, 1]])
+    assert rb.lower_bound(tied, basis_known=False) == math.inf
+    assert rb.lower_bound(tied) == 0  # B itself shows that the two arms are one.
 
 
 @pytest.mark.parametrize(

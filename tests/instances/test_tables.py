@@ -47,8 +47,9 @@ def assert_is_wide(instance):
         WIDE.replace("task", ""),
         WIDE.replace("1200.5", '"1,200.5"').replace("-", "\u2212"),
         WIDE.replace("10,20", "10.0,20.0"),
+        "10,Task,20,Süd\n1200.5,Zürich,-2.25,3\n4,New York,5.5,6\n",
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_forms_of_a_wide_table(read, content):
     assert_is_wide(read(content))
