@@ -1,0 +1,43 @@
+"""The manual's examples run, and its links lead somewhere."""
+
+import re
+import shlex
+import shutil
+
+import pytest
+from support import EXAMPLES, ROOT
+
+from repbandit_gym.bench import load_experiment
+from repbandit_gym.cli import main
+
+every_page = pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+
+
+@every_page
+def test_examples_run(page, tmp_path, monkeypatch):
+    """Python blocks share one namespace. Of the shell blocks, the `repbandit` lines are run."""
+    shutil.copytree(EXAMPLES, tmp_path / "docs" / "examples")
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        for line in re.findall(r"^repbandit (.*)", code, re.MULTILINE):
+            assert main(shlex.split(line, comments=True)) == 0
+
+
+@every_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_rl_experiment_loads(tmp_path):
+    shutil.copytree(EXAMPLES, tmp_path / "docs" / "examples")
+    (tmp_path / "out").mkdir()
+    shutil.copy(ROOT / "tests" / "formats" / "model-v1.zip", tmp_path / "out" / "ppo.zip")
+    assert load_experiment(tmp_path / "docs" / "examples" / "rl.toml").size == 4000
