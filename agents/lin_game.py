@@ -31,7 +31,7 @@ class LinGame(SequentialAgent):
         weights, potential = _hedge(totals, mix_gaps)
 
         # Nature's best response moves the means by `shifts`, to put the closest rival in the lead.
-        inverse = geometry.invert(weights + 1e-9)
+        inverse = geometry.invert(weights + 1e-7)
         variances = geometry.variances(inverse, leaders)
         rivals = (state.margins**2 / variances).argmin(axis=1)
         covariances = geometry.covariances(inverse, leaders) - geometry.covariances(inverse, rivals)

@@ -10,7 +10,9 @@ from support import EXAMPLES, ROOT
 from repbandit_gym.bench import load_experiment
 from repbandit_gym.cli import main
 
-every_page = pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+every_page = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
 
 
 @every_page

@@ -56,7 +56,8 @@ class Geometry:
     def variances(self, inverse: Array, leaders: Array) -> Array:
         """(T, n) variances of the leader's estimated mean less each arm's, rounded up to be positive."""
         own = self.own_variances(inverse)
-        return (own + at(own, leaders)) * (1 + 1e-11) - 2 * self.covariances(inverse, leaders) + 1e-60
+        both = own + at(own, leaders)
+        return np.maximum(both - 2 * self.covariances(inverse, leaders), 0) + 1e-11 * np.abs(both) + 1e-60
 
     def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
         """(T, n) how fast pulling each arm lowers the sum of `variances` weighted by `mixture`."""

@@ -93,7 +93,7 @@ class SequentialAgent(BAIAgent):
         else:
             thresholds = stopping.heuristic_threshold(counts, delta)
         widths = np.sqrt(2 * thresholds * geometry.variances(inverse, leaders))
-        rest = (margins <= widths).any(axis=1)
+        rest = ~(margins > widths).all(axis=1)
         parts = (tasks, counts, inverse, leaders, margins, widths)
         if not rest.all():
             self.settle(tasks[~rest], leaders[~rest])

@@ -119,3 +119,9 @@ def test_per_task_splits_delta_and_the_budget():
     plugin = f"{EXAMPLES}/plugin/successive_elimination.py:SuccessiveElimination"
     assert play("PerTask", {"agent": plugin}, num_tasks=3).correct
     assert play("PerTask", {"agent": "CertifiedRepBPI", "share": False}, num_tasks=3).correct
+
+
+def test_variances_stay_positive_when_a_design_is_all_but_singular():
+    geometry, counts = geometry_of(rb.make_instance("soare-multi").arms), np.eye(7) + 1e-10
+    for leader in range(7):
+        assert (geometry.variances(geometry.invert(counts), np.full(7, leader)) > 0).all()
