@@ -220,5 +220,5 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
 
     def recommend(self) -> Array:
         """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
-        in_stage_two = self.stage_pulls.keys() - {"common"}
+        in_stage_two = getattr(self, "stage_pulls", {}).keys() - {"common"}
         return self._bets.leaders.copy() if in_stage_two else super().recommend()

@@ -108,12 +108,17 @@ class _Trial:
         if len(self.play(self.build(), self.env(_SHORT), 0, _SHORT)[0]) == 1:
             raise _Fault("act returned None at once; return (task, arm) until it is time to stop")
 
-    def is_seeded(self) -> None:
+    def _repeats(self) -> bool:
         first, second = (self.play(self.build(), self.env(_SHORT), 1, _SHORT) for _ in range(2))
-        if first != second:
+        return first == second
+
+    def is_seeded(self) -> None:
+        if not self._repeats():
             raise _Fault("two runs with one seed differ; draw all randomness from the `rng` that reset is given")
 
     def is_reusable(self) -> None:
+        if not self._repeats():
+            return  # The check of seeding reports that, and nothing can be compared until it is mended.
         used = self.build()
         self.play(used, self.env(2 * _SHORT, num_tasks=5), 2, _SHORT)
         if self.play(used, self.env(_SHORT), 1, _SHORT) != self.play(self.build(), self.env(_SHORT), 1, _SHORT):

@@ -1,5 +1,6 @@
 """The agent protocol, and a base class that turns a plan of batches into that protocol."""
 
+import contextlib
 from collections.abc import Generator, Iterator
 from typing import Any, Protocol
 
@@ -53,6 +54,8 @@ class BatchedAgent:
         problem: The problem given to `reset`.
         rng: The generator given to `reset`.
         stage_pulls: The pulls made so far, by the batches' stage names.
+        takes_cut_batch: Whether `plan` also receives the tally of a batch that the budget cut short. It then runs
+            up to its next batch, which is not made.
         planned_pulls: The least the plan will pull, if it knows. Pull-by-pull runs past `MAX_STEPS` are
             refused.
     """
@@ -60,6 +63,7 @@ class BatchedAgent:
     setting = "any"
     mode = "fixed-confidence"
     guarantee = "heuristic"
+    takes_cut_batch = True
 
     def plan(self) -> Plan:
         """Yield batches, receive their tallies, and return to stop."""
@@ -70,7 +74,7 @@ class BatchedAgent:
         raise NotImplementedError
 
     def record(self, batch: Batch, tally: Tally) -> None:
-        """Hook that sees every tally, also that of a batch cut short, which `plan` never receives."""
+        """Hook that sees every tally, also that of a batch cut short."""
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start the plan, and run it up to its first pull."""
@@ -104,6 +108,9 @@ class BatchedAgent:
         self.record(batch, tally)
         if total == batch.total:
             self._advance(tally)
+        elif self.takes_cut_batch and self._plan is not None:
+            with contextlib.suppress(StopIteration):
+                self._plan.send(tally)
 
     def unrecorded(self) -> tuple[Batch, Tally] | None:
         """The batch that a pull-by-pull run is in the middle of, with its tally so far."""
@@ -124,6 +131,8 @@ class BatchedAgent:
                     "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
                 )
             self._steps = _Steps(batch)
+            if self.problem.budget:
+                self._steps.left_at_budget = batch.total - (self.problem.budget - sum(self.stage_pulls.values()))
         assert self._steps is not None
         return self._steps.choose(observation)
 
@@ -135,7 +144,7 @@ class BatchedAgent:
         if reward - reward != 0:
             raise InputError(f"observe got the reward {reward}; pass a finite number")
         steps.add(observation, reward)
-        if not steps.left:
+        if not steps.left or steps.left == steps.left_at_budget:
             self.observe_batch(steps.tally())
 
     def _advance(self, tally: Any) -> None:
@@ -153,7 +162,7 @@ class _Steps:
     """One batch, taken pull by pull."""
 
     def __init__(self, batch: Batch) -> None:
-        self.batch, self.left = batch, batch.total
+        self.batch, self.left, self.left_at_budget = batch, batch.total, 0
         self.asked: tuple[int, int] | None = None
         self.cells: dict[tuple[int, int, int], list[float]] = {}
         self._tasks, self._row = batch.tasks.tolist(), 0

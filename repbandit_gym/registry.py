@@ -93,12 +93,15 @@ def make_agent(name: str, /, **params: Any) -> Any:
 
 
 def check_methods(agent: Any) -> Any:
-    """Return `agent` if it is an object with the protocol's four methods."""
+    """Return `agent` if it is an object with the protocol's four methods, and a valid setting and mode."""
     if isinstance(agent, str | type):
         raise InputError(f"{agent!r} is a name or a class, not an agent; build it with rb.make_agent")
     missing = [method for method in METHODS if not callable(getattr(agent, method, None))]
     if missing:
         raise InputError(f"{type(agent).__name__} lacks {', '.join(missing)}; agents need {', '.join(METHODS)}")
+    declared = describe_agent(agent)
+    checks.one_of(f"{type(agent).__name__}.setting", declared["setting"], ("BAI", "BPI", "any"))
+    checks.one_of(f"{type(agent).__name__}.mode", declared["mode"], ("fixed-confidence", "fixed-budget", "any"))
     return agent
 
 

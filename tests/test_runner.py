@@ -167,3 +167,23 @@ def test_a_proof_is_void_where_the_env_breaks_it():
         (make(instance=replayed, noise="replay"), ["proof void", "proof void"]),
     ]:
         assert [guarantee_on(agent, env) for agent in (sharing, alone)] == expected
+
+
+@pytest.mark.parametrize("stepwise", [False, True])
+def test_a_plan_receives_the_batch_that_the_budget_cut(stepwise):
+    class Even(rb.BatchedAgent):
+        def plan(self):
+            self.sums = (yield rb.Pulls(np.full((4, 5), 1000))).table((4, 5))
+
+        def recommend(self):
+            return self.sums.argmax(axis=1)
+
+    result = rb.run(Even(), make(num_tasks=4, budget=2001), seed=0, stepwise=stepwise)
+    assert result.correct and result.truncated and result.stage_pulls == {"pulls": 2001}
+
+
+def test_declared_attributes_are_checked():
+    agent = Stubborn()
+    agent.mode = "fixed_budget"
+    with pytest.raises(rb.InputError, match="did you mean 'fixed-budget'"):
+        rb.run(agent, make(budget=1))

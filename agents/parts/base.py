@@ -22,6 +22,8 @@ class LinearAgent(BatchedAgent):
         basis: The (d, k) orthonormal basis that was learned last, or None.
     """
 
+    takes_cut_batch = False  # Bounds hold for whole batches only. `record` keeps the rest for a best guess.
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Forget everything and start on `problem`."""
         self.unit = problem.reward_unit
@@ -94,6 +96,7 @@ class BAIAgent(LinearAgent):
 
     def recommend(self) -> Array:
         """Each task's answer or, while it is open, the active arm that is best by all its data."""
+        self.next_batch()  # Raises a clear error before `reset`.
         answers, tasks = self.active_arms.argmax(axis=1), self.open_tasks()
         counts, sums, arms = self.counts, self.sums, self.guessing_arms()
         if rest := self.unrecorded():
@@ -151,6 +154,7 @@ class BPIAgent(LinearAgent):
 
     def recommend(self) -> Array:
         """Each task's answer or, while it is open, the greedy policy by all its data."""
+        self.next_batch()  # Raises a clear error before `reset`.
         grams, moments, rest = self._grams.copy(), self._moments.copy(), ~self.settled
         if unrecorded := self.unrecorded():
             self._add(grams, moments, *unrecorded)

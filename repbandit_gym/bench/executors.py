@@ -19,9 +19,16 @@ _local = threading.local()
 
 def _run_in_sandbox(job: Job, time_limit: float | None) -> dict[str, Any]:
     """Make a run in this thread's own worker process."""
-    if not hasattr(_local, "sandbox"):
-        _local.sandbox = Sandbox()
     return _local.sandbox.run(job, time_limit)
+
+
+def _run_on_cluster(job: Job, time_limit: float | None, client: str) -> dict[str, Any]:
+    """The same on a Dask thread. A new client gets a new process, as code and data may have changed."""
+    if getattr(_local, "client", None) != client:
+        if hasattr(_local, "sandbox"):
+            _local.sandbox.close()
+        _local.sandbox, _local.client = Sandbox(), client
+    return _run_in_sandbox(job, time_limit)
 
 
 def run_locally(jobs: Iterator[Job], time_limit: float | None, processes: int) -> Records:
@@ -60,7 +67,7 @@ def run_on_dask(jobs: Iterator[Job], time_limit: float | None, address: str) -> 
             if count % 64 == 0:  # Workers come and go on a shared cluster.
                 room = 4 * sum(client.nthreads().values()) + 64
             for job in itertools.islice(jobs, max(0, room - pending)):
-                finished.add(client.submit(_run_in_sandbox, job, time_limit, pure=False))
+                finished.add(client.submit(_run_on_cluster, job, time_limit, client.id, pure=False))
                 pending += 1
             if not pending:
                 return

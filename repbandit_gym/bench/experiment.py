@@ -16,7 +16,7 @@ import gymnasium as gym
 import numpy as np
 
 from .. import ENV_IDS, checks
-from ..envs.core import core_of
+from ..envs.core import RepBanditEnv, core_of
 from ..errors import InputError, MissingExtraError, TieWarning
 from ..instances import is_path, is_random
 from ..protocol import BatchedAgent
@@ -27,7 +27,8 @@ from .model import MODES, Cell, Entrant, Experiment
 BUILT_IN = Path(__file__).parent / "experiments"
 MAX_RUNS = 10**7
 MAX_SWEEP = 10_000
-_KEYS = ("name", "runs", "seed", "mode", "time_limit", "env", "envs", "sweep", "agents")
+_KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "env", "envs", "sweep", "agents")
+_FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
 
 def built_in_names() -> list[str]:
@@ -43,11 +44,7 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
         **changes: Top-level keys to replace, such as `runs`.
     """
     if isinstance(source, Mapping):
-        try:
-            content = json.loads(json.dumps({**source, **changes}, default=_plain))
-        except TypeError as error:
-            raise InputError(f"an experiment holds only what TOML can, but {error}; use a name or a path") from None
-        return _check(content, Path.cwd(), "experiment")
+        return _check(json.loads(json.dumps({**source, **changes}, default=_plain)), Path.cwd(), "experiment")
     path = Path(source)
     if not is_path(source) and not path.is_file():
         path = BUILT_IN / f"{checks.one_of('built-in experiment', source, built_in_names())}.toml"
@@ -63,7 +60,14 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
 
 
 def _plain(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, range) or hasattr(value, "tolist"):
+        return np.asarray(value).tolist()
+    raise InputError(
+        f"an experiment holds only what TOML can, not {value!r}; name an agent as file.py:Class, and give an instance "
+        "as the path that rb.save_instance wrote"
+    )
 
 
 @contextlib.contextmanager
@@ -100,7 +104,11 @@ def _points(sweep: Any, fixed: dict[str, Any]) -> list[dict[str, Any]]:
     """Every combination of a sweep's values."""
     sweep = _table("sweep", sweep)
     for key, values in sweep.items():
-        if not isinstance(values, list) or not values or len(set(map(str, values))) < len(values):
+        if (
+            not isinstance(values, list)
+            or not values
+            or any(value in values[:i] for i, value in enumerate(values[:MAX_SWEEP]))
+        ):
             raise InputError(f"sweep.{key}={values!r} is not allowed; use a list of distinct values")
         if key in fixed:
             raise InputError(f"{key} is both set and swept; keep one of the two")
@@ -118,6 +126,8 @@ def _locate(params: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[
         elif isinstance(value, str) and is_path(value) and os.path.isfile(folder / value):
             with (folder / value).open("rb") as file:
                 located[key], written[key] = (str(folder / value), hashlib.file_digest(file, "sha256").hexdigest())
+        elif key in ("instance", "features") and is_path(value):
+            raise InputError(f"there is no file {folder / value}; paths start from the experiment's folder")
     return located, written
 
 
@@ -158,9 +168,11 @@ def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
 
 def _entrants(table: dict[str, Any], folder: Path) -> Iterator[tuple[Entrant, Any]]:
     for key in table:
-        checks.one_of("key", key, ("name", "label", "params", "sweep"))
+        checks.one_of("key (an agent's parameters go in `params`)", key, ("name", "label", "params", "sweep"))
     if not isinstance(name := table.get("name"), str):
         raise InputError('there is no name; add name = "..." from `repbandit list`')
+    if name.startswith("__main__:"):
+        raise InputError("workers cannot see a class of the running script; move it to a file, named as file.py:Class")
     fixed, label = _table("params", table.get("params", {})), _text("label", table.get("label", name[-200:]))
     for point in _points(table.get("sweep", {}), fixed):
         params, written = _locate(fixed | point, folder)
@@ -194,6 +206,11 @@ def _cells(
     listed = fixed.pop("agents", None)
     if listed is not None and (not isinstance(listed, list) or not listed):
         raise InputError(f"agents={listed!r} is not allowed; use a list of the agents' labels")
+    for key, value in fixed.items():
+        if key in _KEYS or isinstance(value, list):
+            raise InputError(
+                f"{key} is misplaced; move it {'to the top of the file' if key in _KEYS else 'to [sweep]'}"
+            )
     chosen = list(dict.fromkeys(checks.one_of("agent label", entry, agents) for entry in listed or agents))
 
     for point in _points(sweep, fixed):
@@ -204,25 +221,35 @@ def _cells(
         core = core_of(env)
         problem = core.problem
         declared = {label: agents[label][0].declared for label in chosen}
-        modes = {facts["mode"] for facts in declared.values()}
-        spends = problem.budget is not None and ("fixed-budget" in modes or "fixed-confidence" not in modes)
-        cell_mode = checks.one_of("mode", mode or MODES[spends], MODES)
-        if cell_mode == "fixed-budget" and problem.budget is None:
-            raise InputError("a fixed-budget experiment needs a budget; set or sweep `budget`")
-        fitting = [
-            label
-            for label, facts in declared.items()
-            if listed
-            or not several
-            or (facts["setting"] in ("any", problem.setting) and facts["mode"] in ("any", cell_mode))
-        ]
-        for entry in fitting:
-            with _place(f"agent {entry!r}"):
-                _try_out(*agents[entry], env)
-        guarantees = {entry: guarantee_on(agents[entry][1], env) for entry in fitting}
+        cell_mode = _mode(mode, core, {facts["mode"] for facts in declared.values()})
+        guarantees = {}
+        for entry, facts in declared.items():
+            fits = facts["setting"] in ("any", problem.setting) and facts["mode"] in ("any", cell_mode)
+            if fits or listed or not several:
+                with _place(f"agent {entry!r}"):
+                    _try_out(*agents[entry], env)
+                guarantees[entry] = guarantee_on(agents[entry][1], env)
         drawn = "instance" in params and is_random(params["instance"], problem.setting)
-        facts = {
-            key: getattr(problem, key) for key in ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
-        }
-        redraw = drawn and "instance_seed" not in params
-        yield Cell(label, point, env_id, params, {"id": env_id, **written}, cell_mode, redraw, facts, guarantees)
+        bounded = checks.flag("lower_bound", content.get("lower_bound", True))
+        yield Cell(
+            env=label,
+            point=point,
+            env_id=env_id,
+            params=params,
+            written={"id": env_id, **written},
+            mode=cell_mode,
+            redraw=drawn and "instance_seed" not in params,
+            bounded=bounded and mode != "fixed-budget" and env_id.endswith("RepBAI-v0"),
+            facts={key: getattr(problem, key) for key in _FACTS},
+            agents=guarantees,
+        )
+
+
+def _mode(stated: Any, env: RepBanditEnv, declared: set[str]) -> str:
+    """How a cell is reported. A budget is a cap if the env stops by itself, or only agents that stop take part."""
+    if stated is None:
+        stops = getattr(env, "stops", False) or declared - {"any"} == {"fixed-confidence"}
+        return "fixed-confidence" if stops or env.problem.budget is None else "fixed-budget"
+    if checks.one_of("mode", stated, MODES) == "fixed-budget" and env.problem.budget is None:
+        raise InputError("a fixed-budget experiment needs a budget; set or sweep `budget`")
+    return stated

@@ -45,6 +45,7 @@ class Cell:
         written: The id and arguments by which it is recognised, with files as fingerprints of their content.
         mode: One of `MODES`.
         redraw: Whether each run has an instance of its own.
+        bounded: Whether runs record their lower bound.
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
         agents: The label of each entrant that runs on it, with its guarantee there.
     """
@@ -56,6 +57,7 @@ class Cell:
     written: dict[str, Any]
     mode: str
     redraw: bool
+    bounded: bool
     facts: dict[str, Any]
     agents: dict[str, str]
 
@@ -73,6 +75,7 @@ class Job:
     entrant: Entrant
     run: int
     seed: int
+    instance_seed: int
 
 
 @dataclass(frozen=True)
@@ -92,10 +95,11 @@ class Experiment:
         return self.runs * sum(len(cell.agents) for cell in self.cells)
 
     def jobs(self) -> Iterator[Job]:
-        """All runs. A seed depends on the experiment's seed, the cell and the run's number, not the agent."""
+        """All runs. Seeds do not depend on the agent, and an instance's not on the swept values either."""
         entrants = {entrant.label: entrant for entrant in self.entrants}
         for run in range(self.runs):
             for cell in self.cells:
-                seed = int(digest([self.seed, cell.key, run])[:13], 16)  # 52 bits survive any JSON reader.
+                # 52 bits survive any JSON reader.
+                seeds = [int(digest([self.seed, name, run])[:13], 16) for name in (cell.key, cell.env)]
                 for label in cell.agents:
-                    yield Job(cell, entrants[label], run, seed)
+                    yield Job(cell, entrants[label], run, *seeds)

@@ -27,7 +27,8 @@ class Sandbox:
     def run(self, job: Job, time_limit: float | None) -> dict[str, Any]:
         """The record of one run."""
         head = {"cell": job.cell.key, "env": job.cell.env, "point": job.cell.point, "agent": job.entrant.label}
-        return head | {"run": job.run, "seed": job.seed} | self._outcome(job, time_limit)
+        seeds = {"seed": job.seed, "instance_seed": job.instance_seed if job.cell.redraw else None}
+        return head | {"run": job.run} | seeds | self._outcome(job, time_limit)
 
     def close(self) -> None:
         """Kill the process for good. Any thread may call this."""

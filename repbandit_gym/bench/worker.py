@@ -9,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Callable
 from typing import IO, Any
@@ -16,7 +17,7 @@ from typing import IO, Any
 import gymnasium as gym
 
 from ..envs.core import core_of
-from ..errors import AssumptionWarning
+from ..errors import AssumptionWarning, InputError
 from ..instances.diagnostics import affordable_bound
 from ..registry import make_agent
 from ..runner import run
@@ -40,7 +41,7 @@ def _env(arguments: str) -> gym.Env:
 
 def _lower_bound(job: Job, arguments: str) -> float | None:
     """The bound that holds for every agent: with B known, or in the full dimension where there is no B."""
-    if job.cell.mode != "fixed-confidence" or not job.cell.env_id.endswith("RepBAI-v0"):
+    if not job.cell.bounded:
         return None
     if arguments not in _bounds:
         if len(_bounds) == _MAX_BOUNDS:
@@ -56,7 +57,7 @@ def _lower_bound(job: Job, arguments: str) -> float | None:
 def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
     """Make one run. `started` is called once the env and the agent are built, which is not timed."""
     try:
-        params = job.cell.params | ({"instance_seed": job.seed} if job.cell.redraw else {})
+        params = job.cell.params | ({"instance_seed": job.instance_seed} if job.cell.redraw else {})
         arguments = json.dumps([job.cell.env_id, params])
         bound, agent = _lower_bound(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
         env = _env(arguments)
@@ -64,12 +65,13 @@ def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
         start = time.perf_counter()
         result = run(agent, env, seed=job.seed)
     except Exception as error:
-        return failure(f"{type(error).__name__}: {error}")
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        place = "" if isinstance(error, InputError) else f" ({os.path.basename(frame.filename)}, line {frame.lineno})"
+        return failure(f"{type(error).__name__}: {error}{place}")
     return {
-        "status": "truncated" if result.truncated and job.cell.mode == "fixed-confidence" else "ok",
+        "status": "truncated" if result.truncated else "ok",
         "samples": result.samples,
         "correct": result.correct,
-        "truncated": result.truncated,
         "wrong_tasks": int((~result.task_correct).sum()),
         "mean_regret": float(result.regrets.mean()),
         "max_regret": float(result.regrets.max()),

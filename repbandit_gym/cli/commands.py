@@ -1,6 +1,8 @@
 """The commands. Each turns arguments into a call, and prints the outcome. Docstrings are the help texts."""
 
+import contextlib
 import json
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from .. import ENV_IDS, checks, conformance, runner, training
 from .. import bench as benchmark
 from ..bench.reproduce import reproduce as reproduce_figure
 from ..envs.core import core_of
+from ..errors import InputError
 from ..registry import make_agent
 from ..survey import catalogue, describe_env
 from . import views
@@ -40,7 +43,10 @@ def _env_arguments(args: Namespace) -> tuple[str, dict[str, Any]]:
     given = {name: getattr(args, name) for name in ENV_FLAGS}
     given["instance"] = args.instance if args.table is None else Path(args.table)
     env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
-    return env_id, {name: value for name, value in given.items() if value is not None} | dict(args.env_param)
+    given = {name: value for name, value in given.items() if value is not None}
+    if twice := given.keys() & dict(args.env_param):
+        raise InputError(f"{checks.listing(twice)} is set by its own flag and by --env-param; keep one of the two")
+    return env_id, given | dict(args.env_param)
 
 
 def _env(args: Namespace) -> gym.Env:
@@ -50,8 +56,9 @@ def _env(args: Namespace) -> gym.Env:
 
 def run(args: Namespace) -> None:
     """Run one agent once, and print its pulls, its correctness and its answer."""
-    agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
-    result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
+    with contextlib.redirect_stdout(sys.stderr):  # What an agent prints must not mix with the result.
+        agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
+        result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
     facts = views.run_facts(result, core_of(env), agent) | {"env": args.env, "agent": args.agent, "seed": args.seed}
     facts["guarantee"] = runner.guarantee_on(agent, env)
     print(json.dumps(facts) if args.json else views.run_text(facts))
@@ -76,7 +83,7 @@ def check_agent(args: Namespace) -> int:
     return int(any(finding.fault for finding in findings))
 
 
-def bench(args: Namespace) -> None:
+def bench(args: Namespace) -> int:
     """Run or resume an experiment, and write its report."""
     experiment = benchmark.load_experiment(args.experiment, **({} if args.runs is None else {"runs": args.runs}))
     out = Path(args.out or Path("out") / Path(args.experiment).stem)
@@ -84,7 +91,8 @@ def bench(args: Namespace) -> None:
         experiment, out, jobs=args.jobs, scheduler=args.scheduler, retry_failed=args.retry_failed, progress=True
     )
     report(Namespace(folder=out))
-    print(f"{outcome.stored:,} runs are stored: {outcome.new:,} new, {outcome.failed:,} failed.")
+    print(f"Of the {outcome.stored:,} runs asked for, {outcome.new:,} are new and {outcome.failed:,} failed.")
+    return int(outcome.failed == outcome.stored)
 
 
 def report(args: Namespace) -> None:

@@ -136,6 +136,13 @@ class RepBanditEnv(gym.Env):
             )
         if self.problem.budget is None and (ties := self.describe_ties()):
             warnings.warn(ties, TieWarning, stacklevel=3)
+        elif self.setting == "BPI" and self.problem.epsilon == 0 and instance.gaps.min() < self.problem.noise_std / 100:
+            warnings.warn(
+                f"epsilon=0 needs the best action in every context, and a gap of {instance.gaps.min():.2g} may take "
+                "hours to resolve; set `epsilon`",
+                AssumptionWarning,
+                stacklevel=3,
+            )
 
     def describe_ties(self) -> str:
         """Why no agent could ever stop on this instance, or "" if one can."""

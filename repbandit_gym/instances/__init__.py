@@ -28,6 +28,8 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
         return lambda *, rank=None: _with_rank(source, rank)
     if not is_path(source):
         builders = BUILDERS[checks.one_of("setting", setting, BUILDERS)]
+        if source not in builders and (others := [other for other, named in BUILDERS.items() if source in named]):
+            raise InputError(f"{source!r} is a Rep{others[0]} instance; use Rep{others[0]}-v0, or that setting")
         return builders[checks.one_of(f"Rep{setting} instance", source, builders)]
     if Path(source).suffix.lower() == ".npz":
         return lambda *, rank=None: _with_rank(load_instance(source), rank)

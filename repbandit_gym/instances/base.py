@@ -136,6 +136,12 @@ class Instance:
         return float(residual) if residual > RELATIVE_TOLERANCE else 0.0
 
 
+def require_instance(value: Any) -> None:
+    """Refuse anything but an instance."""
+    if not isinstance(value, Instance):
+        raise InputError(f"{value!r} is not an instance; pass env.unwrapped.instance, or use rb.make_instance")
+
+
 class Replicates:
     """The observations behind a table of means, as deviations from their cell's mean.
 

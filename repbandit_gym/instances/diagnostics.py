@@ -8,10 +8,10 @@ import numpy as np
 from .. import checks
 from ..checks import Array
 from ..errors import InputError
-from .base import Instance
+from .base import Instance, require_instance
 
-MAX_BOUND_WORK = 2 * 10**9
-"""Past this many (designs x arms x dim^2), `diagnose` and the benchmark leave a lower bound out."""
+MAX_BOUND_WORK = 4 * 10**10
+"""Past this many designs x arms x dim^2 x max(dim, 20), `diagnose` and the benchmark leave a lower bound out."""
 _TOLERANCE = 1e-4
 
 
@@ -45,6 +45,7 @@ def lower_bound(
     """
     from ..design.hardness import oracle_designs
 
+    require_instance(instance)
     delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
     if reason := _why_no_bound(instance, basis_known):
         raise InputError(reason)
@@ -76,10 +77,7 @@ def affordable_bound(
     if _why_no_bound(instance, basis_known):
         return None
     size = instance.rank if basis_known else instance.dim
-    if (
-        int(_good_answers(instance, epsilon)[2].sum()) * instance.num_arms * size**2 * max(size, 20)
-        > 20 * MAX_BOUND_WORK
-    ):
+    if int(_good_answers(instance, epsilon)[2].sum()) * instance.num_arms * size**2 * max(size, 20) > MAX_BOUND_WORK:
         return None
     bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known)
     return bound if math.isfinite(bound) else None
@@ -90,6 +88,7 @@ def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noi
     from ..design import e_optimal
     from ..design.linalg import gram, in_span
 
+    require_instance(instance)
     rank, gaps, is_bai = instance.rank, instance.gaps, instance.setting == "BAI"
     spectrum = np.append(instance.spectrum, np.zeros(rank))
     diversity = float(spectrum[rank - 1] ** 2 / instance.num_tasks)

@@ -1,6 +1,7 @@
 """The two layouts of a table: wide, with a number for each row and column, and long, with one a row."""
 
 import re
+import warnings
 from collections import Counter
 from dataclasses import dataclass
 
@@ -12,7 +13,8 @@ from .numerals import is_number, is_whole, parse_all
 from .sheets import Cell, Row, Sheet
 
 _NAME_HEADINGS = {"", "task", "tasks", "arm", "arms", "name", "id", "index"}
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "std", "all"}
+_LONG_HINT = " or, for a table of observations, name its columns with task_column, arm_column and reward_column"
 _HEADER_SEARCH = 100
 
 
@@ -64,8 +66,11 @@ def read_wide(sheet: Sheet, decimal: str | None, names_heading: str) -> Wide:
     margin = min(next(i for i, cell in enumerate(row.cells) if cell != "") for row in sheet.rows[start:])
     header, *rows = (Row(row.number, row.cells[margin:]) for row in sheet.rows[start:])
     keys = [key_of(cell) for cell in header.cells]
-    if names_heading in keys[1:] and keys[0] not in _NAME_HEADINGS:
-        header, *rows = (_moved_to_front(row, keys.index(names_heading)) for row in (header, *rows))
+    if keys[0].startswith("#") and len(keys[0]) > 1:  # As numpy.savetxt writes a header.
+        header.cells[0] = name_of(header.cells[0]).lstrip("# ")
+    if names_heading in keys[1:]:
+        skip = int(keys[0] in _NAME_HEADINGS)  # A row index, as pandas writes it.
+        header, *rows = (_moved_to_front(row, keys.index(names_heading), skip) for row in (header, *rows))
     width, corner = len(header.cells), header.cells[0]
 
     if all(map(is_number, header.cells)) and not all(map(is_whole, header.cells)) and start == 0:
@@ -74,23 +79,25 @@ def read_wide(sheet: Sheet, decimal: str | None, names_heading: str) -> Wide:
         _require_header(sheet, header, rows)
         labels = [row.cells[0] for row in rows]
         first = int(key_of(corner) in _NAME_HEADINGS or 2 * sum(map(is_number, labels)) <= len(labels))
-        if not first and all(map(is_whole, labels)):
-            raise sheet.error(
-                "this column could hold names or numbers; head a column of names 'task'", None, name_of(corner)
-            )
+        if not first:
+            cure = f"head a column of names {names_heading!r}"
+            if all(map(is_whole, labels)):
+                raise sheet.error(f"this column could hold names or numbers; {cure}{_LONG_HINT}", None, name_of(corner))
+            warnings.warn(f"{sheet.path}: the column {name_of(corner)!r} is read as numbers; {cure}", stacklevel=2)
     _require_no_more(sheet, rows, width)
 
     columns = [name_of(cell) for cell in header.cells[first:]]
     row_names = [name_of(row.cells[0]) for row in rows] if first else None
-    _require_names(sheet, "column", columns, [header.number] * len(columns))
-    _require_names(sheet, "row", row_names or [], [row.number for row in rows])
+    summaries = _SUMMARIES if names_heading == "task" else set()  # A feature may well be a mean.
+    _require_names(sheet, "column", columns, [header.number] * len(columns), summaries)
+    _require_names(sheet, "row", row_names or [], [row.number for row in rows], summaries)
     cells = [_cell(row, index) for row in rows for index in range(first, width)]
     values = parse_all(sheet, cells, lambda i: (rows[i // len(columns)].number, columns[i % len(columns)]), decimal)
     return Wide(values.reshape(len(rows), -1), row_names, columns if header.number else None)
 
 
-def _moved_to_front(row: Row, index: int) -> Row:
-    return Row(row.number, [_cell(row, index), *row.cells[:index], *row.cells[index + 1 :]])
+def _moved_to_front(row: Row, index: int, skip: int) -> Row:
+    return Row(row.number, [_cell(row, index), *row.cells[skip:index], *row.cells[index + 1 :]])
 
 
 def _require_header(sheet: Sheet, header: Row, rows: list[Row]) -> None:
@@ -104,20 +111,16 @@ def _require_header(sheet: Sheet, header: Row, rows: list[Row]) -> None:
         )
 
 
-def _require_names(sheet: Sheet, kind: str, names: list[str], numbers: list[int]) -> None:
+def _require_names(sheet: Sheet, kind: str, names: list[str], numbers: list[int], summaries: set[str]) -> None:
     seen = set()
     for name, number in zip(names, numbers, strict=False):
         if not name:
             raise sheet.error(f"a {kind} has no name; give it one", number)
         if name in seen:
-            raise sheet.error(
-                f"the {kind} name {name!r} appears twice; rename one or, for a table of observations, name its "
-                "columns with task_column, arm_column and reward_column",
-                number,
-            )
+            raise sheet.error(f"the {kind} name {name!r} appears twice; rename one{_LONG_HINT}", number)
+        if name.casefold().rstrip(":.") in summaries:
+            raise sheet.error(f"the {kind} {name!r} looks like a summary; remove or rename it", number)
         seen.add(name)
-    if len(names) > 2 and names[-1].casefold().rstrip(":") in _SUMMARIES:
-        raise sheet.error(f"the last {kind}, {names[-1]!r}, looks like a summary; remove or rename it", numbers[-1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,8 @@ def parse_all(sheet: Sheet, cells: list[Cell], place: Callable[[int], tuple[int,
     if np.isnan(values).any():
         index = int(np.isnan(values).argmax())
         if cells[index] == "":
-            raise sheet.error("the cell is empty; fill it in, or remove its row or column", *place(index))
+            formula = "" if sheet.delimiter else ", or a formula that was never calculated"
+            raise sheet.error(f"the cell is empty{formula}; fill it in, or remove its row or column", *place(index))
         cause = "has another decimal mark than the rest" if is_number(cells[index]) else "is not a number"
         raise sheet.error(f"{cells[index]!r} {cause}; write a plain number", *place(index))
     if not np.isnan(readings[-1]).any() and (readings[-1] != values).any():

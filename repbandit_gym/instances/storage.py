@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
-from .base import BAIInstance, BPIInstance, Instance, Replicates
+from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -16,6 +16,7 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 
 def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
     """Write `instance` to a `.npz` file. A file already there is replaced only once the new one is whole."""
+    require_instance(instance)
     path = Path(path)
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path} does not end in .npz; use that ending, by which instances are recognised")

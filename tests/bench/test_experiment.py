@@ -36,7 +36,10 @@ def test_the_plain_form(tmp_path, encoding):
         ("num_tasks", "num_task", "sweep.*did you mean 'num_tasks'"),
         ("[10, 20]", "[10, -1]", "num_tasks=-1"),
         ("[10, 20]", "10", "list"),
-        ("[10, 20]", "[10, 10]", "distinct"),
+        ("[10, 20]", "[10, 10.0]", "distinct"),
+        ("delta = 0.01", "runs = 3", "top of the file"),
+        ("delta = 0.01", "delta = [0.1]", r"to \[sweep\]"),
+        ('"DouExpDes"', '"__main__:Mine"', "move it to a file"),
         ("delta = 0.01", "num_tasks = 3", "both set and swept"),
         ("RepBAI-v0", "RepBAI-v1", "did you mean 'RepBAI-v0'"),
         ("RepBAI-v0", "RepBPI-v0", "agent 'DouExpDes'.*solves RepBAI"),
@@ -47,6 +50,8 @@ def test_the_plain_form(tmp_path, encoding):
         ('"tight"', '"tihgt"', "did you mean 'tight'"),
         ("RAGE, tight", "DouExpDes", "is taken"),
         ("seed = 0", "seed = ", "line 3"),
+        ("seed = 0", 'lower_bound = "no"', "true or false"),
+        ("delta = 0.01", 'instance = "gone.csv"', "no file"),
         ("seed = 0", 'mode = "fixed-budget"', "needs a budget"),
         ('name = "DouExpDes"', 'name = "DouExpDes"\nparams = { constants = "proof" }', "cannot finish"),
     ],
@@ -72,3 +77,12 @@ def test_the_standard_experiment_pairs_agents_with_their_kind():
         "proof void",
         "proven",
     )
+
+
+def test_a_sweep_keeps_its_instances_and_an_env_that_stops_is_fixed_confidence():
+    env = {"id": "RepBAI-FixedConfidence-v0", "instance": "random"}
+    experiment = load_experiment(
+        {"runs": 3, "env": env, "sweep": {"budget": range(9, 11)}, "agents": [{"name": "RandomPulls"}]}
+    )
+    assert [len({getattr(job, key) for job in experiment.jobs()}) for key in ("seed", "instance_seed")] == [6, 3]
+    assert experiment.cells[0].mode == "fixed-confidence"

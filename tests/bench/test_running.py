@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import repbandit_gym as rb
-from repbandit_gym.bench import bench, load_experiment, read_results
+from repbandit_gym.bench import bench, load_experiment, read_results, report
 from repbandit_gym.bench.store import Store
 
 FAULTY = f"{Path(__file__).parent / 'faulty.py'}:Faulty"
@@ -112,7 +112,7 @@ def faulty_experiment(*faults):
 def assert_faults_are_recorded(folder, **options):
     assert bench(faulty_experiment("raise", "die", "hang", "none"), folder, **options).failed == 3
     assert {record["agent"]: record.get("error") for record in runs(folder)} == {
-        "raise": "RuntimeError: <b>broken</b>",
+        "raise": "RuntimeError: <b>broken</b> (faulty.py, line 16)",
         "die": "the worker died with exit code 7",
         "hang": "the run passed the time limit of 1 s",
         "none": None,
@@ -175,3 +175,13 @@ def test_damage_in_the_middle_is_named_and_nothing_is_cut(reference, tmp_path):
     with pytest.raises(rb.InputError, match="line 1 is damaged"):
         bench(reference[0], tmp_path)
     assert (tmp_path / "results.jsonl").read_bytes() == damaged
+
+
+def test_an_agent_that_changes_the_mode_changes_no_stored_run(tmp_path):
+    experiment = {"runs": 2, "env": {"id": "RepBAI-v0", "budget": 500}, "agents": [{"name": "LinGapE"}]}
+    bench(experiment, tmp_path / "grown")
+    assert "2 truncated (2 wrong)" in report(tmp_path / "grown")
+    experiment["agents"].append({"name": "Uniform"})
+    bench(experiment, tmp_path / "grown"), bench(experiment, tmp_path / "fresh")
+    assert runs(tmp_path / "grown") == runs(tmp_path / "fresh")
+    assert "2 truncated (included)" in report(tmp_path / "grown")

@@ -23,7 +23,12 @@ def records(runs, env, setting="BAI", **params):
             rb.save_instance(env["instance"], f"{folder}/instance.npz")
             env = env | {"instance": f"{folder}/instance.npz"}
         agents = [{"name": params.pop("name", f"CertifiedRep{setting}"), "params": params}]
-        assert bench({"runs": runs, "env": {"id": f"Rep{setting}-v0", **env}, "agents": agents}, folder).failed == 0
+        assert (
+            bench(
+                {"runs": runs, "lower_bound": False, "env": {"id": f"Rep{setting}-v0", **env}, "agents": agents}, folder
+            ).failed
+            == 0
+        )
         return list(read_results(folder))
 
 
@@ -61,16 +66,17 @@ def pulls():
 
 
 def errors():
-    """Each instance has wrong answers that miss epsilon only just, and enough tasks for sharing to be used."""
+    """Wrong answers here miss epsilon only just. The output says how often the subspace was used."""
     signs = np.resize([1, -1], 40)
-    close = rb.BAIInstance(np.eye(4), np.column_stack([1 + 0.03 * signs, 1 - 0.03 * signs, 0 * signs, 0 * signs]), 2)
+    slight = 0.03 * np.outer(np.resize([1, -1], 200), [1, -1, 0, 0, 0, 0, 0, 0])
+    close = {"instance": rb.BAIInstance(np.eye(8), slight + np.array([1, 1] + [0.97] * 6), 2), "epsilon": 0.05}
     wide = rb.BAIInstance(np.eye(6), np.outer(signs, [1, 0.94, 0.94, -0.94, -0.94, -1]), 1)
     weak = {"instance": "weak-diversity", "num_tasks": 40, "weakness": 0.15, "epsilon": 0.05}
     cases = {
         "small gaps": ({"instance": wide, "epsilon": 0.05}, "BAI", {}),
-        "small gaps in a weak direction": ({"instance": close, "epsilon": 0.05}, "BAI", {}),
+        "small gaps in a weak direction": (close, "BAI", {}),
+        "the same with rank='auto'": (close, "BAI", {"rank": "auto"}),
         "a weak k-th direction": (weak, "BAI", {}),
-        "the same with rank='auto'": (weak, "BAI", {"rank": "auto"}),
         "ill-conditioned arms": ({"instance": "ill-conditioned", "num_tasks": 40, "condition": 100}, "BAI", {}),
         "one task, small gaps": ({"instance": rb.BAIInstance(np.eye(2), [[0.1, 0]])}, "BAI", {}),
         "skewed contexts": ({"instance": "skewed", "num_tasks": 20, "num_contexts": 5, "rank": 1}, "BPI", {}),

@@ -81,9 +81,19 @@ def test_workbooks(tmp_path):
     assert_is_wide(rb.make_instance(path, sheet="Sheet"))
 
 
-@pytest.mark.parametrize("content", ["a,b\n0.5,1\n2,3\n", "0.5,1\n2,3\n", "task,a,b\n1,0.5,1\n2,2,3\n"])
-def test_tables_without_names(read, content):
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a,b\n0.5,1\n2,3\n",
+        "0.5,1\n2,3\n",
+        "task,a,b\n1,0.5,1\n2,2,3\n",
+        ",task,a,b\n0,2013,.5,1\n1,2014,2,3\n",
+        "# a,b\n0.5,1\n2,3\n",
+    ],
+)
+def test_tables_without_names(read, content, recwarn):
     assert read(content).means.tolist() == [[0.5, 1], [2, 3]]
+    assert ["'a' is read as numbers" in str(warning.message) for warning in recwarn] == [True] * (content[0] in "a#")
 
 
 @pytest.mark.parametrize(
@@ -96,6 +106,7 @@ def test_tables_without_names(read, content):
         (WIDE.replace("5.5", "5,5"), "row 3: 5 cells"),
         (WIDE.replace("New York", "Zürich"), "appears twice"),
         (WIDE + "Total,1,2,3\n", "summary"),
+        (WIDE.replace("10,", "Avg,"), "column 'Avg' looks like a summary"),
         (WIDE.partition("\n")[2], "header or data"),
         ("task;a;b\nt;1,234;5,678\n", "could be 1234 or 1.234; set `decimal`"),
         ("year,a,b\n2020,1.5,2\n2021,3,4\n", "names or numbers"),
@@ -107,7 +118,7 @@ def test_tables_without_names(read, content):
         (LONG.replace("reward", "yield"), "reward_column"),
         ("task,arm,reward\nt,a,1\nt,A,2\n", "one name or two"),
     ],
-    ids=range(17),
+    ids=range(18),
 )
 def test_errors_name_the_place(read, content, message):
     with pytest.raises(rb.InputError, match=message):

@@ -86,7 +86,7 @@ def _numeric_sweep(rows: list[Row]) -> str | None:
 
 
 def _measure(rows: list[Row]) -> tuple[str, str]:
-    if rows[0].cell["mode"] == "fixed-budget":
+    if rows[0].spends:
         return "mean_regret", "mean simple regret"
     return "samples", "mean pulls"
 
@@ -100,7 +100,7 @@ def _label(rows: list[Row], width: int) -> str:
             r.finished < r.planned for r in rows
         ),
     }
-    notes = ", ".join(caveat for caveat, holds in caveats.items() if holds)
+    notes = ", ".join(caveat for caveat, holds in caveats.items() if holds and caveat not in rows[0].agent)
     return textwrap.fill(rows[0].agent + (f" ({notes})" if notes else ""), width, max_lines=3)
 
 

@@ -62,7 +62,7 @@ class Row:
         self.statuses[record["status"]] += 1
         if record["status"] == "failed":
             self.faults[record["error"]] += 1
-        elif record["status"] == "truncated":
+        elif record["status"] == "truncated" and not self.spends:
             self.truncated_errors += not record["correct"]
         else:
             self.errors += not record["correct"]
@@ -72,9 +72,14 @@ class Row:
                     self._series[key].append(record[key])
 
     @property
+    def spends(self) -> bool:
+        """Whether the cell is reported at a fixed budget."""
+        return self.cell["mode"] == "fixed-budget"
+
+    @property
     def finished(self) -> int:
-        """The runs behind the statistics."""
-        return self.statuses["ok"]
+        """The runs behind the statistics. At a fixed budget, they include those that the budget ended."""
+        return self.statuses["ok"] + self.spends * self.statuses["truncated"]
 
     @property
     def missing(self) -> int:
@@ -101,7 +106,8 @@ class Row:
     @property
     def lower_bound(self) -> float | None:
         """The mean lower bound, if every finished run has one."""
-        return self.mean("lower_bound") if len(self._series["lower_bound"]) == self.finished else None
+        complete = len(self._series["lower_bound"]) == self.finished
+        return self.mean("lower_bound") if complete and not self.spends else None
 
     @property
     def bound_ratio(self) -> float | None:
@@ -121,7 +127,7 @@ class Row:
         """
         from scipy.special import bdtrc
 
-        if self.cell["mode"] != "fixed-confidence" or not self.errors:
+        if self.spends or not self.errors:
             return False
         return bool(
             bdtrc(self.errors - 1, self.finished + self.statuses["truncated"], self.cell["delta"]) < SIGNIFICANCE
@@ -130,7 +136,7 @@ class Row:
     @property
     def heuristic(self) -> bool:
         """Whether the agent claims a confidence that is not proven on this cell."""
-        return self.guarantee != "proven" and self.cell["mode"] == "fixed-confidence"
+        return self.guarantee != "proven" and not self.spends
 
 
 @dataclass(frozen=True)

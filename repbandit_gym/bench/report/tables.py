@@ -7,9 +7,12 @@ from typing import Any
 from .summary import Interval, Row, Summary
 
 LEGEND = (
-    "Pulls are totals over all tasks. Statistics cover finished runs only; the notes count the others. "
+    "Pulls are totals over all tasks. The notes count failed runs, which are left out, and truncated ones, "
+    "which are included only at a fixed budget. "
     "Intervals are 95%: Student's for means, exact binomial for error rates. An error is a run with any task wrong. "
-    "Regret is the mean simple regret of a task. The bound is the lower bound with B known."
+    "Regret is the mean simple regret of a task. The bound is the lower bound with B known, or in the full "
+    "dimension where the rank is false. A heuristic agent has no proof of its confidence; a void proof is one whose "
+    "assumptions the env breaks."
 )
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -32,7 +35,7 @@ def number(value: float | None) -> str:
 
 
 def _interval(interval: Interval | None) -> str:
-    return "-" if interval is None else f"[{number(interval[0])}, {number(interval[1])}]"
+    return "-" if interval is None else f"{number(interval[0])} to {number(interval[1])}"
 
 
 def point_of(row: Row) -> str:
@@ -42,10 +45,11 @@ def point_of(row: Row) -> str:
 
 def notes_of(row: Row) -> str:
     """What a reader must know before using the row's numbers."""
+    truncated = row.statuses["truncated"]
     notes = {
         "ERROR RATE ABOVE DELTA": row.above_delta,
         row.guarantee: row.heuristic,
-        f"{row.statuses['truncated']} truncated ({row.truncated_errors} wrong)": row.statuses["truncated"],
+        f"{truncated} truncated ({'included' if row.spends else f'{row.truncated_errors} wrong'})": truncated,
         f"{row.statuses['failed']} failed": row.statuses["failed"],
         f"{row.missing} not run": row.missing,
     }
@@ -75,7 +79,7 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
             "errors": f"{row.errors}/{row.finished}",
             "error interval": _interval(row.error_interval),
             "regret": number(row.mean("mean_regret")),
-            "regret interval": _interval(row.interval("mean_regret")) if row.cell["mode"] == "fixed-budget" else "",
+            "regret interval": _interval(row.interval("mean_regret")) if row.spends else "",
             "x bound": number(row.bound_ratio),
             "seconds": number(row.mean("seconds")),
             "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
@@ -154,7 +158,7 @@ def as_latex(summary: Summary) -> str:
     parts = ["% Needs \\usepackage{booktabs}."]
     for env, rows in summary.envs.items():
         table = display(rows)
-        spends = rows[0].cell["mode"] == "fixed-budget"
+        spends = rows[0].spends
         measures = ("regret", "regret interval") if spends else ("mean pulls", "interval", "x bound")
         columns = [c for c in ("cell", "agent", *measures, "errors", "error interval", "notes") if c in table[0]]
         header, *lines = (
