@@ -102,9 +102,9 @@ def solve(arms: Array, targets: Directions, tol: float = 0.01) -> tuple[Array, A
     weights, values, gaps = np.tile(np.eye(1, count), (designs, 1)), np.zeros(designs), np.zeros(designs)
     if size == 0:
         return weights, values, gaps
-    todo = np.flatnonzero(targets.worst(np.eye(size), 1)[0] > 0)
-    for block in blocks(len(todo), min(count, 16 * size) * 16 * size, 2**20):
-        some = todo[block]
+    pending = np.flatnonzero(targets.worst(np.eye(size), 1)[0] > 0)
+    for block in blocks(len(pending), min(count, 16 * size) * 16 * size, 2**20):
+        some = pending[block]
         weights[some], values[some], gaps[some] = _grow_working_sets(arms, targets[some], tol)
     return weights, values, gaps
 
@@ -121,35 +121,35 @@ def _grow_working_sets(arms: Array, targets: Directions, tol: float) -> tuple[Ar
         support = _extend(support, quadratic(arms, directions.mT @ directions), step)
 
     weights, values, lower = np.zeros((designs, count)), np.full(designs, np.inf), np.zeros(designs)
-    todo = np.arange(designs)
+    pending = np.arange(designs)
     for _ in range(_MAX_ROUNDS):
         working, directions = arms[support], _without_zeros(directions)
         amounts, mixture = _interior_point(working, directions, tol / 8)
         amounts /= amounts.sum(axis=1, keepdims=True)
         roots = inverse_root(gram(working, amounts), _UNSEEN)
-        value, worst = targets[todo].worst(roots, step)
+        value, worst = targets[pending].worst(roots, step)
         solved = directions @ roots @ roots.mT
         gains = quadratic(arms, gram(solved, mixture))
         bound = np.vecdot(np.vecdot(solved, directions) ** 2, mixture) / gains.max(axis=1)
-        lower[todo] = np.fmax(lower[todo], bound)
-        better = value < values[todo]
-        values[todo[better]], weights[todo[better]] = value[better], 0
-        weights[todo[better, None], support[better]] = amounts[better]
+        lower[pending] = np.fmax(lower[pending], bound)
+        better = value < values[pending]
+        values[pending[better]], weights[pending[better]] = value[better], 0
+        weights[pending[better, None], support[better]] = amounts[better]
 
-        rest = values[todo] > lower[todo] * (1 + tol / 2)
+        rest = values[pending] > lower[pending] * (1 + tol / 2)
         if not rest.any():
             break
-        todo, support = todo[rest], _extend(support[rest], gains[rest], step)
+        pending, support = pending[rest], _extend(support[rest], gains[rest], step)
         directions = np.concatenate([directions[rest], worst[rest]], axis=1)
 
-    todo = np.arange(designs)
+    pending = np.arange(designs)
     for level in PRUNE_LEVELS:
-        pruned = np.where(weights[todo] > level * weights[todo].max(axis=1, keepdims=True), weights[todo], 0)
+        pruned = np.where(weights[pending] > level * weights[pending].max(axis=1, keepdims=True), weights[pending], 0)
         pruned /= pruned.sum(axis=1, keepdims=True)
-        value = targets[todo].worst(inverse_root(gram(arms, pruned), _UNSEEN), 1)[0]
-        good = value <= lower[todo] * (1 + tol)
-        weights[todo[good]], values[todo[good]], todo = pruned[good], value[good], todo[~good]
-        if not len(todo):
+        value = targets[pending].worst(inverse_root(gram(arms, pruned), _UNSEEN), 1)[0]
+        good = value <= lower[pending] * (1 + tol)
+        weights[pending[good]], values[pending[good]], pending = pruned[good], value[good], pending[~good]
+        if not len(pending):
             break
     return weights, values, np.maximum(values / lower - 1, 0)
 
@@ -178,7 +178,7 @@ def _interior_point(arms: Array, directions: Array, tol: float) -> tuple[Array, 
 
     amounts, prices = np.ones((designs, count)), np.ones((designs, count))
     best_amounts, best_mixture = amounts.copy(), np.ones((designs, num_directions))
-    todo, centring, diagonal = np.arange(designs), np.full((designs, 1), 0.3), np.arange(count)
+    pending, centring, diagonal = np.arange(designs), np.full((designs, 1), 0.3), np.arange(count)
     for iteration in range(_MAX_STEPS):
         try:
             solved = arms @ np.linalg.inv(gram(arms, amounts))
@@ -196,8 +196,8 @@ def _interior_point(arms: Array, directions: Array, tol: float) -> tuple[Array, 
         bound = duals.sum(axis=1) / gains.max(axis=1)
         gap = amounts.sum(axis=1) / information.min(axis=1) / bound - 1
         valid = np.isfinite(gap)
-        best_amounts[todo[valid]] = amounts[valid]
-        best_mixture[todo[valid]] = mixture[valid]
+        best_amounts[pending[valid]] = amounts[valid]
+        best_mixture[pending[valid]] = mixture[valid]
         rest = valid & (gap > tol)
         if not rest.any():
             break
@@ -222,7 +222,7 @@ def _interior_point(arms: Array, directions: Array, tol: float) -> tuple[Array, 
         prices, duals = (prices + backward * price_step)[rest], (duals + backward * dual_step)[rest]
         centring = np.maximum(0.15, (1 - np.minimum(forward, backward)) ** 2)[rest]
         if not rest.all():
-            todo, arms, directions = todo[rest], arms[rest], directions[rest]
+            pending, arms, directions = pending[rest], arms[rest], directions[rest]
     return best_amounts, best_mixture / best_mixture.sum(axis=1, keepdims=True)
 
 
