@@ -81,6 +81,21 @@ def errors():
         "one task, small gaps": ({"instance": rb.BAIInstance(np.eye(2), [[0.1, 0]])}, "BAI", {}),
         "skewed contexts": ({"instance": "skewed", "num_tasks": 20, "num_contexts": 5, "rank": 1}, "BPI", {}),
     }
+    error_rates(cases)
+
+
+def errors_when_sharing():
+    """The same hard features, with enough tasks and dimensions for the subspace to be used."""
+    strong = np.outer(np.resize([1, -1], 200), [1, 0.94, 0.94, -0.94, -0.94, -1])
+    weak = rb.BAIInstance(np.eye(6), strong + 0.2 * np.resize([1, 1, -1, -1], 200)[:, None], 2)
+    frame = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
+    arms = frame * np.geomspace(1, 0.01, 6)
+    skewed = rb.BAIInstance(arms, np.linalg.solve(arms, strong[:40].T).T, 1)
+    cases = {"a second direction 5 times weaker": weak, "condition number 100, small gaps": skewed}
+    error_rates({name: ({"instance": instance, "epsilon": 0.05}, "BAI", {}) for name, instance in cases.items()})
+
+
+def error_rates(cases):
     for name, (env, setting, params) in cases.items():
         results = records(2000, env | {"delta": 0.2}, setting, **params)
         sharing = np.mean(["shared" in record["stage_pulls"] for record in results])
@@ -88,4 +103,4 @@ def errors():
 
 
 if __name__ == "__main__":
-    run_sections(pulls, errors)
+    run_sections(pulls, errors, errors_when_sharing)
