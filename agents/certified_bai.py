@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from repbandit_gym.checks import Array
-from repbandit_gym.design import xy_optimal
 from repbandit_gym.design.linalg import blocks, gram, inverse_root
 from repbandit_gym.protocol import Plan
 
 from .parts.base import BAIAgent
 from .parts.betting import Bets, stakes_for
 from .parts.elimination import MAX_PHASES, warn_unseparated
-from .parts.geometry import Geometry, at, geometry_of
+from .parts.geometry import Geometry, at, g_optimal, geometry_of
 from .parts.sharing import GROWTHS, SharingAgent, worth_another_look
 from .parts.subspace import SUBSPACE_SHARE, Subspace, look_level
 from .parts.views import SharedView, divide_rivals, sharpen, spread
@@ -58,7 +57,7 @@ class CertifiedRepBAI(SharingAgent, BAIAgent):
         self._sharing, self._abandoned = np.zeros((2, problem.num_tasks), dtype=bool)
         if problem.num_arms == 1:
             return
-        common = np.ones(full.size) if full.independent else xy_optimal(full.arms, full.arms).weights
+        common = np.ones(full.size) if full.independent else g_optimal(full.arms)
         self._common = common / common.sum()
         self._common_inverse = full.invert(self._common[None])
         yield from self.pull(np.tile(self._common_batch(0), (problem.num_tasks, 1)), None, "common")

@@ -140,9 +140,8 @@ class CertifiedRepBPI(SharingAgent, BPIAgent):
 
     def _leaks(self, subspace: Subspace, kept: Array, norm_bound: float) -> Array:
         """(growths, M) leaks in today's whitened units. Left-out tasks and outliers get the whole norm."""
-        leaks = np.empty((len(GROWTHS), len(kept)))
+        leaks = np.full((len(GROWTHS), len(kept)), norm_bound)
         for row, growth in zip(leaks, GROWTHS, strict=True):
-            row[:] = norm_bound
             row[kept] = subspace.leaks(norm_bound, growth) / np.sqrt(growth)
         leaks[:, np.flatnonzero(kept)[subspace.outliers(leaks[0, kept])]] = norm_bound
         return leaks

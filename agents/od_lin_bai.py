@@ -10,8 +10,8 @@ from repbandit_gym.design.rounding import apportion
 from repbandit_gym.protocol import Plan
 
 from .parts.base import BAIAgent
-from .parts.fixed_budget import g_optimal, keep_best, require_budget, task_budgets
-from .parts.geometry import geometry_of
+from .parts.fixed_budget import keep_best, require_budget, task_budgets
+from .parts.geometry import g_optimal, geometry_of
 
 
 class ODLinBAI(BAIAgent):

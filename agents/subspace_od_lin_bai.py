@@ -9,7 +9,8 @@ from repbandit_gym.protocol import Plan
 
 from .od_lin_bai import ODLinBAI
 from .parts.estimators import top_directions
-from .parts.fixed_budget import g_optimal, require_budget, task_budgets
+from .parts.fixed_budget import require_budget, task_budgets
+from .parts.geometry import g_optimal
 
 
 class SubspaceODLinBAI(ODLinBAI):

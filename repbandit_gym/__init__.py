@@ -66,26 +66,36 @@ for _id, (_single, _vector) in _ENTRY_POINTS.items():
     )
 
 # The public names load on first use, so that registering the envs costs next to nothing.
-_MODULES = (
-    "errors",
-    "problem",
-    "batches",
-    "protocol",
-    "registry",
-    "instances",
-    "instances.base",
-    "envs.scoring",
-    "runner",
-    "instances.storage",
-    "instances.diagnostics",
-)
+_MODULES = {
+    "Agent": "protocol",
+    "AssumptionWarning": "errors",
+    "BAIInstance": "instances.base",
+    "BPIInstance": "instances.base",
+    "BatchedAgent": "protocol",
+    "InputError": "errors",
+    "MissingExtraError": "errors",
+    "Problem": "problem",
+    "Pulls": "batches",
+    "Result": "runner",
+    "ScheduleError": "errors",
+    "Score": "envs.scoring",
+    "Tally": "batches",
+    "TieWarning": "errors",
+    "agent_names": "registry",
+    "diagnose": "instances.diagnostics",
+    "load_instance": "instances.storage",
+    "lower_bound": "instances.diagnostics",
+    "make_agent": "registry",
+    "make_instance": "instances",
+    "run": "runner",
+    "save_instance": "instances.storage",
+}
 
 
 def __getattr__(name: str) -> Any:
-    for module in _MODULES if name in __all__ else ():
-        if name in (names := vars(importlib.import_module(f".{module}", __name__))):
-            return globals().setdefault(name, names[name])
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return globals().setdefault(name, getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name))
 
 
 def __dir__() -> list[str]:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from repbandit_gym.checks import Array
-from repbandit_gym.design import xy_optimal
 from repbandit_gym.errors import InputError
 from repbandit_gym.problem import Problem
 
@@ -34,8 +33,3 @@ def keep_best(means: Array, active: Array, count: int, rng: np.random.Generator)
     """The (T, n) mask of each row's `count` best active arms. Ties are broken at random."""
     order = np.lexsort((rng.random(means.shape), np.where(active, -means, np.inf)))
     return order.argsort(axis=1) < count
-
-
-def g_optimal(arms: Array) -> Array:
-    """The design that estimates the worst of the arms' own means best."""
-    return xy_optimal(arms, arms).weights

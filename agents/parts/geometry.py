@@ -6,6 +6,7 @@ T is the number of tasks. An `inverse` is whatever `invert` returns; one with T 
 import numpy as np
 
 from repbandit_gym.checks import Array
+from repbandit_gym.design import xy_optimal
 from repbandit_gym.design.linalg import gram, in_span, inverse_root, quadratic, spanning_rows
 
 
@@ -101,3 +102,8 @@ def geometry_of(arms: Array) -> Geometry:
     """The fastest geometry for these (n, d) arms."""
     whitened = in_span(arms)
     return Independent(len(arms)) if whitened.shape[1] == len(arms) and arms.any() else Geometry(whitened)
+
+
+def g_optimal(arms: Array) -> Array:
+    """The design that estimates the worst of the arms' own means best."""
+    return xy_optimal(arms, arms).weights

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..files import replacing
 from .model import Experiment, Job
 
 FORMAT_VERSION = 1
@@ -174,28 +175,17 @@ class Store:
                 return
         elif (self._folder / RESULTS).exists():
             raise InputError(f"{self._folder} holds results of an unknown experiment; use another folder")
-        with _replacing(path) as file:
+        with replacing(path) as file:
             file.write(json.dumps(manifest, indent=1).encode())
 
     def _recover(self) -> None:
         """Note the runs that are done, and cut off a torn last line."""
         path, size = self._folder / RESULTS, 0
         if self._retry_failed:
-            with _replacing(path) as file:
+            with replacing(path) as file:
                 file.writelines(line for record, line in _lines(path) if record["status"] != "failed")
         for record, line in _lines(path):
             self._count(record)
             size += len(line)
         if path.exists() and path.stat().st_size > size:
             os.truncate(path, size)
-
-
-@contextlib.contextmanager
-def _replacing(path: Path) -> Iterator[Any]:
-    """A file that takes the place of `path` only once it is whole."""
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)

@@ -47,10 +47,11 @@ def _lower_bound(job: Job, arguments: str) -> float | None:
         if len(_bounds) == _MAX_BOUNDS:
             del _bounds[next(iter(_bounds))]
         core = core_of(_env(arguments))
+        if core.simulator.kind != "gaussian":
+            return None
         instance, problem = core.instance, core.problem
         known = not instance.rank_residual
-        bound = affordable_bound(instance, problem.delta, problem.epsilon, problem.noise_std, known)
-        _bounds[arguments] = bound if core.simulator.kind == "gaussian" else None
+        _bounds[arguments] = affordable_bound(instance, problem.delta, problem.epsilon, problem.noise_std, known)
     return _bounds[arguments]
 
 

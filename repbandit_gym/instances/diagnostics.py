@@ -7,6 +7,9 @@ import numpy as np
 
 from .. import checks
 from ..checks import Array
+from ..design import e_optimal
+from ..design.hardness import oracle_designs
+from ..design.linalg import gram, in_span, project
 from ..errors import InputError
 from .base import Instance, require_instance
 
@@ -22,7 +25,6 @@ def _good_answers(instance: Instance, epsilon: float) -> tuple[Array, Array, Arr
 
 
 def _arms(instance: Instance, basis_known: bool) -> Array:
-    from ..design.linalg import in_span, project
 
     return in_span(project(instance.features[0], instance.basis) if basis_known else instance.features[0])
 
@@ -43,7 +45,6 @@ def lower_bound(
         basis_known: True bounds agents that are told B, and so all agents. False bounds agents that must be
             correct for all thetas in R^d, such as those that work on each task alone.
     """
-    from ..design.hardness import oracle_designs
 
     require_instance(instance)
     delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
@@ -85,8 +86,6 @@ def affordable_bound(
 
 def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0) -> dict[str, Any]:
     """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key."""
-    from ..design import e_optimal
-    from ..design.linalg import gram, in_span
 
     require_instance(instance)
     rank, gaps, is_bai = instance.rank, instance.gaps, instance.setting == "BAI"
@@ -132,8 +131,6 @@ def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noi
 
 def _omega(instance: Instance) -> float:
     """The least eigenvalue, over the tasks, of the Gram matrix of the optimal design inside the subspace."""
-    from ..design.hardness import oracle_designs
-    from ..design.linalg import gram
 
     means = _good_answers(instance, 0)[0]
     weights = oracle_designs(_arms(instance, True), means, means.argmax(axis=1), 0, _TOLERANCE)[0]

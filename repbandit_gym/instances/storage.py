@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
+from ..files import replacing
 from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
 
 FORMAT_VERSION = 1
@@ -35,10 +36,8 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
         "replicate_counts": replicates and replicates.counts,
         "replicate_deviations": replicates and replicates.deviations,
     }
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
+    with replacing(path) as file:
         np.savez_compressed(file, **{key: value for key, value in fields.items() if value is not None})
-    partial.replace(path)
 
 
 def load_instance(path: str | os.PathLike[str]) -> Instance:
