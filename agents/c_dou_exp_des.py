@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym import checks
-from repbandit_gym.batches import INT64_SAFE, Pulls
-from repbandit_gym.checks import Array
 from repbandit_gym.design import e_optimal
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.envs.simulator import MAX_RULE_PULLS
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.batches import INT64_SAFE, Pulls
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util import checks
+from repbandit_gym.util.checks import Array
 
 from .parts import schedules
 from .parts.base import BPIAgent

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks, gram, inverse_root
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
 
 from .parts.base import BAIAgent
 from .parts.betting import Bets, stakes_for

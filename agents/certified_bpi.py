@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks, in_span
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
 
 from .parts.base import BPIAgent
 from .parts.forecast import Forecast

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
 
 from .parts import elimination, schedules
 from .parts.base import BAIAgent

@@ -3,8 +3,8 @@
 from typing import Any
 
 from repbandit_gym.envs.simulator import MAX_RULE_PULLS
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
 
 from .parts import schedules
 from .parts.base import BPIAgent

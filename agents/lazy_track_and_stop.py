@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.hardness import oracle_designs
 from repbandit_gym.design.linalg import gram
+from repbandit_gym.util.checks import Array
 
 from .parts.sequential import Round, SequentialAgent, track
 

@@ -1,6 +1,6 @@
 """LinGapE (Xu, Honda and Sugiyama, AISTATS 2018), with its greedy arm selection."""
 
-from repbandit_gym.checks import Array
+from repbandit_gym.util.checks import Array
 
 from .parts.sequential import Round, SequentialAgent
 

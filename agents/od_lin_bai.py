@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks, in_span
 from repbandit_gym.design.rounding import apportion
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
 
 from .parts.base import BAIAgent
 from .parts.fixed_budget import keep_best, require_budget, task_budgets

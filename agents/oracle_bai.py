@@ -1,7 +1,7 @@
 """OracleRepBAI: the certified rule, given the true subspace."""
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import project
+from repbandit_gym.util.checks import Array
 
 from .certified_bai import CertifiedRepBAI
 from .parts.oracle import Oracle

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.checks import Array
-from repbandit_gym.errors import InputError
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import check_fit
-from repbandit_gym.registry import check_methods, describe_agent, make_agent
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import check_fit
+from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
 
 from .parts.fixed_budget import require_budget, task_budgets
 

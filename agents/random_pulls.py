@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from repbandit_gym.checks import Array
-from repbandit_gym.observer import Observer
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import check_fit
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import check_fit
+from repbandit_gym.rl.observer import Observer
+from repbandit_gym.util.checks import Array
 
 
 class RandomPulls:

@@ -1,6 +1,6 @@
 """Round-robin sampling at fixed confidence."""
 
-from repbandit_gym.checks import Array
+from repbandit_gym.util.checks import Array
 
 from .parts.sequential import Round, SequentialAgent
 

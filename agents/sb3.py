@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 
-from repbandit_gym import checks, training
-from repbandit_gym.checks import Array
-from repbandit_gym.errors import InputError, import_extra
-from repbandit_gym.observer import Observer
-from repbandit_gym.problem import Problem
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.rl import training
+from repbandit_gym.rl.observer import Observer
+from repbandit_gym.util import checks
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError, import_extra
 
 
 class SB3:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
 
 from .parts.base import BAIAgent
 from .parts.fixed_budget import keep_best, require_budget, share_equally, task_budgets

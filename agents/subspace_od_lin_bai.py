@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from repbandit_gym import checks
 from repbandit_gym.design import round_efficient
 from repbandit_gym.design.linalg import gram, in_span, inverse_root
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util import checks
 
 from .od_lin_bai import ODLinBAI
 from .parts.estimators import top_directions

@@ -1,6 +1,6 @@
 """Uniform allocation at fixed budget."""
 
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
 
 from .parts.base import BAIAgent
 from .parts.fixed_budget import share_equally, task_budgets

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from repbandit_gym.batches import Pulls
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.batches import Pulls
+from repbandit_gym.interface.protocol import Plan
 
 from .parts.base import BPIAgent
 from .parts.fixed_budget import share_equally, task_budgets

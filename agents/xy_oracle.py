@@ -1,7 +1,7 @@
 """XY-oracle allocation (Soare, Lazaric and Munos, NeurIPS 2014)."""
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.hardness import oracle_designs
+from repbandit_gym.util.checks import Array
 
 from .parts.oracle import Oracle
 from .parts.sequential import Round, SequentialAgent, track

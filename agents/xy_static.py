@@ -1,7 +1,7 @@
 """XY-static allocation (Soare, Lazaric and Munos, NeurIPS 2014)."""
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design import pairs_optimal
+from repbandit_gym.util.checks import Array
 
 from .parts.sequential import Round, SequentialAgent, track
 

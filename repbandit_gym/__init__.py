@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Any
 import gymnasium
 
 if TYPE_CHECKING:
-    from .batches import Pulls, Tally
     from .envs.scoring import Score
-    from .errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
     from .instances import make_instance
     from .instances.base import BAIInstance, BPIInstance
     from .instances.diagnostics import diagnose, lower_bound
     from .instances.storage import load_instance, save_instance
-    from .problem import Problem
-    from .protocol import Agent, BatchedAgent
-    from .registry import agent_names, make_agent
-    from .runner import Result, run
+    from .interface.batches import Pulls, Tally
+    from .interface.problem import Problem
+    from .interface.protocol import Agent, BatchedAgent
+    from .interface.registry import agent_names, make_agent
+    from .running.runner import Result, run
+    from .util.errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
 
 __version__ = "0.1.0"
 
@@ -47,11 +47,11 @@ __all__ = [
 ]
 
 _ENTRY_POINTS = {
-    "RepBAI-v0": ("core:RepBAIEnv", "vector:RepBAIVectorEnv"),
-    "RepBPI-v0": ("core:RepBPIEnv", "vector:RepBPIVectorEnv"),
-    "RepBAI-FixedBudget-v0": ("episodic:FixedBudgetBAIEnv", None),
-    "RepBPI-FixedBudget-v0": ("episodic:FixedBudgetBPIEnv", None),
-    "RepBAI-FixedConfidence-v0": ("episodic:FixedConfidenceBAIEnv", None),
+    "RepBAI-v0": ("envs.core:RepBAIEnv", "envs.vector:RepBAIVectorEnv"),
+    "RepBPI-v0": ("envs.core:RepBPIEnv", "envs.vector:RepBPIVectorEnv"),
+    "RepBAI-FixedBudget-v0": ("rl.episodic:FixedBudgetBAIEnv", None),
+    "RepBPI-FixedBudget-v0": ("rl.episodic:FixedBudgetBPIEnv", None),
+    "RepBAI-FixedConfidence-v0": ("rl.episodic:FixedConfidenceBAIEnv", None),
 }
 ENV_IDS = tuple(_ENTRY_POINTS)
 
@@ -59,35 +59,35 @@ ENV_IDS = tuple(_ENTRY_POINTS)
 for _id, (_single, _vector) in _ENTRY_POINTS.items():
     gymnasium.register(
         _id,
-        f"{__name__}.envs.{_single}",
-        vector_entry_point=_vector and f"{__name__}.envs.{_vector}",
+        f"{__name__}.{_single}",
+        vector_entry_point=_vector and f"{__name__}.{_vector}",
         order_enforce=False,
         disable_env_checker=True,
     )
 
 # The public names load on first use, so that registering the envs costs next to nothing.
 _MODULES = {
-    "Agent": "protocol",
-    "AssumptionWarning": "errors",
+    "Agent": "interface.protocol",
+    "AssumptionWarning": "util.errors",
     "BAIInstance": "instances.base",
     "BPIInstance": "instances.base",
-    "BatchedAgent": "protocol",
-    "InputError": "errors",
-    "MissingExtraError": "errors",
-    "Problem": "problem",
-    "Pulls": "batches",
-    "Result": "runner",
-    "ScheduleError": "errors",
+    "BatchedAgent": "interface.protocol",
+    "InputError": "util.errors",
+    "MissingExtraError": "util.errors",
+    "Problem": "interface.problem",
+    "Pulls": "interface.batches",
+    "Result": "running.runner",
+    "ScheduleError": "util.errors",
     "Score": "envs.scoring",
-    "Tally": "batches",
-    "TieWarning": "errors",
-    "agent_names": "registry",
+    "Tally": "interface.batches",
+    "TieWarning": "util.errors",
+    "agent_names": "interface.registry",
     "diagnose": "instances.diagnostics",
     "load_instance": "instances.storage",
     "lower_bound": "instances.diagnostics",
-    "make_agent": "registry",
+    "make_agent": "interface.registry",
     "make_instance": "instances",
-    "run": "runner",
+    "run": "running.runner",
     "save_instance": "instances.storage",
 }
 

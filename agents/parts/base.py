@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.batches import Batch, Pulls, Tally
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks, gram
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import BatchedAgent
+from repbandit_gym.interface.batches import Batch, Pulls, Tally
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import BatchedAgent
+from repbandit_gym.util.checks import Array
 
 from .estimators import normal_equations
 

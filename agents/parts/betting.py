@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from repbandit_gym.checks import Array
+from repbandit_gym.util.checks import Array
 
 from .geometry import at
 from .subspace import look_level

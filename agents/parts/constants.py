@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from repbandit_gym import checks
-from repbandit_gym.errors import InputError
+from repbandit_gym.util import checks
+from repbandit_gym.util.errors import InputError
 
 
 @dataclass(frozen=True)

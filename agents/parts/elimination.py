@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design import round_regret
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.design.rounding import apportion
 from repbandit_gym.design.xy import solve_pairs
-from repbandit_gym.errors import AssumptionWarning
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import AssumptionWarning
 
 from . import schedules
 from .base import BAIAgent

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from repbandit_gym.batches import Tally
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import gram, inverse_root, whiten
+from repbandit_gym.interface.batches import Tally
+from repbandit_gym.util.checks import Array
 
 
 def normal_equations(tally: Tally, features: Array, num_rows: int) -> tuple[Array, Array]:

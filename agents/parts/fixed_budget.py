@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from repbandit_gym.checks import Array
-from repbandit_gym.errors import InputError
-from repbandit_gym.problem import Problem
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
 
 
 def task_budgets(problem: Problem) -> Array:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import gram, inverse_root
 from repbandit_gym.envs.kernels import follow_rule
+from repbandit_gym.util.checks import Array
 
 from .reward_free import fresh_states
 from .tracks import Fit, Track

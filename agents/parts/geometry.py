@@ -5,9 +5,9 @@ T is the number of tasks. An `inverse` is whatever `invert` returns; one with T 
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design import xy_optimal
 from repbandit_gym.design.linalg import gram, in_span, inverse_root, quadratic, spanning_rows
+from repbandit_gym.util.checks import Array
 
 
 def at(table: Array, columns: Array) -> Array:

@@ -1,7 +1,7 @@
 """Access to the truth, for agents named Oracle."""
 
-from repbandit_gym.errors import InputError
 from repbandit_gym.instances.base import Instance
+from repbandit_gym.util.errors import InputError
 
 
 class Oracle:

@@ -4,11 +4,11 @@ from collections.abc import Generator
 
 import numpy as np
 
-from repbandit_gym.batches import Batch, RulePulls, Tally
-from repbandit_gym.checks import Array
-from repbandit_gym.errors import InputError
-from repbandit_gym.problem import Problem
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.batches import Batch, RulePulls, Tally
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
 
 from .base import BPIAgent
 from .uncertainty import most_uncertain

@@ -8,8 +8,8 @@ import math
 from math import log
 
 from repbandit_gym.design.rounding import ceil, least_pulls
-from repbandit_gym.errors import ScheduleError
-from repbandit_gym.problem import Problem
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util.errors import ScheduleError
 
 from .constants import Constants
 

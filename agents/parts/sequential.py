@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repbandit_gym import checks
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util import checks
+from repbandit_gym.util.checks import Array
 
 from . import stopping
 from .base import BAIAgent

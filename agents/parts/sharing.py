@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym import checks
-from repbandit_gym.checks import Array
-from repbandit_gym.problem import Problem
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util import checks
+from repbandit_gym.util.checks import Array
 
 from .base import LinearAgent
 from .subspace import Subspace, check_rank

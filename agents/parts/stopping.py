@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import gram
+from repbandit_gym.util.checks import Array
 
 from .geometry import Geometry, at
 

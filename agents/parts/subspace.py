@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtri
 
-from repbandit_gym import checks
-from repbandit_gym.checks import Array
+from repbandit_gym.util import checks
+from repbandit_gym.util.checks import Array
 
 SUBSPACE_SHARE = 0.25
 """The part of delta that looks at the subspace spend."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, ndtri, rel_entr
 
-from repbandit_gym.checks import Array
 from repbandit_gym.design.linalg import blocks, inverse_root
-from repbandit_gym.protocol import Plan
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
 
 from .base import BPIAgent
 from .reward_free import explore, fresh_states

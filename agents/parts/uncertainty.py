@@ -2,8 +2,8 @@
 
 from numba import njit, uint64
 
-from repbandit_gym.checks import Array
 from repbandit_gym.envs.kernels import compile_rule
+from repbandit_gym.util.checks import Array
 
 
 @njit(inline="always")

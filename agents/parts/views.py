@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from repbandit_gym.checks import Array
+from repbandit_gym.util.checks import Array
 
 from .geometry import Geometry, at, geometry_of
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .. import checks
+from ..util import checks
 from .executors import run_locally, run_on_dask
 from .experiment import load_experiment
 from .model import Experiment

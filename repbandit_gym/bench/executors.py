@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from ..errors import InputError, import_extra
+from ..util.errors import InputError, import_extra
 from .model import Job
 from .sandbox import Sandbox
 

@@ -15,13 +15,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from .. import ENV_IDS, checks
+from .. import ENV_IDS
 from ..envs.core import RepBanditEnv, core_of
-from ..errors import InputError, MissingExtraError, TieWarning
 from ..instances import is_path, is_random
-from ..protocol import BatchedAgent
-from ..registry import describe_agent, make_agent
-from ..runner import guarantee_on, prepare
+from ..interface.protocol import BatchedAgent
+from ..interface.registry import describe_agent, make_agent
+from ..running.runner import guarantee_on, prepare
+from ..util import checks
+from ..util.errors import InputError, MissingExtraError, TieWarning
 from .model import MODES, Cell, Entrant, Experiment
 
 BUILT_IN = Path(__file__).parent / "experiments"

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..files import replacing
+from ..util.errors import InputError
+from ..util.files import replacing
 from .model import Experiment, Job
 
 FORMAT_VERSION = 1

@@ -17,10 +17,10 @@ from typing import IO, Any
 import gymnasium as gym
 
 from ..envs.core import core_of
-from ..errors import AssumptionWarning, InputError
 from ..instances.diagnostics import affordable_bound
-from ..registry import make_agent
-from ..runner import run
+from ..interface.registry import make_agent
+from ..running.runner import run
+from ..util.errors import AssumptionWarning, InputError
 from .model import Job
 
 _bounds: dict[str, float | None] = {}

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, TieWarning
+from ..util.errors import InputError, TieWarning
 from .parser import build_parser
 
 

@@ -9,13 +9,17 @@ from typing import Any
 
 import gymnasium as gym
 
-from .. import ENV_IDS, checks, conformance, runner, training
+from .. import ENV_IDS
 from .. import bench as benchmark
+from ..bench.catalogue import catalogue
 from ..bench.reproduce import reproduce as reproduce_figure
 from ..envs.core import core_of
-from ..errors import InputError
-from ..registry import make_agent
-from ..survey import catalogue, describe_env
+from ..interface.registry import make_agent
+from ..rl import training
+from ..running import conformance, runner
+from ..running.description import describe_env
+from ..util import checks
+from ..util.errors import InputError
 from . import views
 
 ENV_FLAGS = {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..errors import InputError
+from ..util.errors import InputError
 from . import commands
 
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .. import checks
 from ..bench.report.tables import align, number
 from ..envs.core import RepBanditEnv
-from ..runner import Result
+from ..running.runner import Result
+from ..util import checks
 
 _MAX_TASKS, _MAX_CONTEXTS = 500, 12
 

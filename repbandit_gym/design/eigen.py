@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .linalg import gram, inverse_root, quadratic, spanning_rows, whiten, whiten_matrix
 from .result import PRUNE_LEVELS, Design, certified, check_tolerance
 

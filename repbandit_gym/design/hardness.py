@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..checks import Array
+from ..util.checks import Array
 from .linalg import blocks
 from .targets import Directions
 from .xy import solve

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..checks import Array
+from ..util.checks import Array
 
 _EPS = float(np.finfo(float).eps)
 

@@ -4,8 +4,8 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
-from .. import checks
-from ..checks import Array
+from ..util import checks
+from ..util.checks import Array
 
 PRUNE_LEVELS = (3e-3, 1e-4, 1e-6)
 """Weights below these fractions of the largest are tried as zeros, the boldest cut first."""

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .eigen import combine, whiten_items
 from .linalg import whiten_matrix
 

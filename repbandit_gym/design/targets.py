@@ -6,7 +6,7 @@ without the solver having to hold them all.
 
 import numpy as np
 
-from ..checks import Array
+from ..util.checks import Array
 from .linalg import blocks
 
 

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .linalg import blocks, gram, inverse_root, quadratic, spanning_rows, whiten
 from .result import PRUNE_LEVELS, Design, certified, check_tolerance
 from .targets import Directions, Pairs, pick, top

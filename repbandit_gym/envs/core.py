@@ -9,12 +9,12 @@ import numpy as np
 from gymnasium.error import ResetNeeded
 from gymnasium.spaces import Discrete, MultiDiscrete
 
-from .. import checks
-from ..batches import Batch, Pulls, Tally
-from ..errors import AssumptionWarning, InputError, TieWarning
 from ..instances import instance_parameters, make_instance
 from ..instances.base import Instance
-from ..problem import Problem
+from ..interface.batches import Batch, Pulls, Tally
+from ..interface.problem import Problem
+from ..util import checks
+from ..util.errors import AssumptionWarning, InputError, TieWarning
 from .scoring import Score, score
 from .simulator import Simulator
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from numba import njit, types
 
-from ..checks import Array
+from ..util.checks import Array
 
 _FLOATS = types.float64[:, :, ::1]
 _RULE = types.int64(_FLOATS, types.int64, _FLOATS, types.int64)

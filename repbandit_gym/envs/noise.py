@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.random import Generator
 
-from ..checks import Array
 from ..instances.base import Replicates
+from ..util.checks import Array
 
 KINDS = ("gaussian", "uniform", "rademacher", "replay")
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..checks import Array
 from ..instances.base import Instance
+from ..util.checks import Array
 
 _MAX_TEXT_TASKS, _MAX_TEXT_ARMS = 1000, 24
 _MAX_IMAGE_TASKS, _MAX_IMAGE_ARMS = 900, 200

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
 from ..instances.base import Instance
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

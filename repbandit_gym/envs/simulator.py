@@ -5,11 +5,11 @@ from array import array
 import numpy as np
 from numpy.random import Generator
 
-from .. import checks
-from ..batches import INT64_SAFE, Batch, Pulls, RulePulls, Tally
-from ..checks import Array
-from ..errors import InputError, ScheduleError
 from ..instances.base import Instance
+from ..interface.batches import INT64_SAFE, Batch, Pulls, RulePulls, Tally
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError, ScheduleError
 from . import noise
 
 MAX_TABLE = 20_000_000

@@ -7,9 +7,9 @@ from gymnasium.error import ResetNeeded
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .core import RepBAIEnv, RepBanditEnv, RepBPIEnv
 
 _DRAW_AHEAD = 2**16

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
+from ..util import checks
+from ..util.errors import InputError
 from .base import Instance
 from .named import BUILDERS
 from .storage import load_instance
@@ -35,7 +35,7 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
         return lambda *, rank=None: _with_rank(load_instance(source), rank)
     from functools import partial
 
-    from .tables import read_table
+    from .from_table import read_table
 
     return partial(read_table, source)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
 from ..design import e_optimal
 from ..design.hardness import oracle_designs
 from ..design.linalg import gram, in_span, project
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .base import Instance, require_instance
 
 MAX_BOUND_WORK = 4 * 10**10

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .base import BAIInstance, BPIInstance, Instance, check_sizes
 
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
-from ..files import replacing
+from ..util import checks
+from ..util.errors import InputError
+from ..util.files import replacing
 from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
 
 FORMAT_VERSION = 1

@@ -12,7 +12,7 @@ import repbandit_agents
 import repbandit_gym as rb
 from repbandit_gym.conformance import check_agent
 from repbandit_gym.instances.named import BUILDERS
-from repbandit_gym.registry import describe_agent
+from repbandit_gym.interface.registry import describe_agent
 
 NAMES = [name for name in rb.agent_names() if name != "SB3"]  # SB3 needs a model for each size.
 DECLARED = {name: describe_agent(rb.make_agent(name)) for name in NAMES}

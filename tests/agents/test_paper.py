@@ -12,7 +12,7 @@ from repbandit_agents.parts import schedules
 from repbandit_agents.parts.estimators import cross_moment, normal_equations, second_moment, top_directions
 from repbandit_agents.parts.reward_free import fresh_states
 from repbandit_agents.parts.uncertainty import most_uncertain
-from repbandit_gym.batches import RulePulls
+from repbandit_gym.interface.batches import RulePulls
 
 
 def schedule(name, constants, setting):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...util.errors import InputError
 from ..store import read_manifest, read_results
 
 SIGNIFICANCE = 0.05

@@ -10,14 +10,14 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
-from . import checks
-from .checks import Array
-from .envs.core import RepBanditEnv, core_of
-from .envs.scoring import Score
-from .errors import InputError
-from .problem import Problem
-from .protocol import Agent, BatchedAgent, check_fit
-from .registry import check_methods, describe_agent
+from ..envs.core import RepBanditEnv, core_of
+from ..envs.scoring import Score
+from ..interface.problem import Problem
+from ..interface.protocol import Agent, BatchedAgent, check_fit
+from ..interface.registry import check_methods, describe_agent
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from . import checks
-from .errors import InputError
+from ..util import checks
+from ..util.errors import InputError
 
 GROUP = "repbandit_gym.agents"
 METHODS = ("reset", "act", "observe", "recommend")

@@ -7,7 +7,7 @@ import repbandit_gym as rb
 from repbandit_agents import IndRAGE
 from repbandit_gym.conformance import check_agent
 from repbandit_gym.instances.base import Replicates
-from repbandit_gym.runner import guarantee_on
+from repbandit_gym.running.runner import guarantee_on
 
 
 class Stubborn:

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from ..util.checks import Array
+from ..util.errors import InputError, ScheduleError
 from .batches import Batch, Pulls, Tally
-from .checks import Array
-from .errors import InputError, ScheduleError
 from .problem import Problem
 
 Plan = Generator[Batch, Tally, Any]

@@ -56,7 +56,7 @@ def test_info_list_and_check_agent(capsys):
     assert main(["check-agent", f"{EXAMPLES}/plugin/successive_elimination.py:SuccessiveElimination"]) == 0
     out = capsys.readouterr().out
     assert all(text in out for text in ("(41.9 a task)", "T_1=43", "N=4,977", "soare-multi", "ok    stopping"))
-    assert main(["check-agent", f"{ROOT}/tests/test_runner.py:Misshapen"]) == 1
+    assert main(["check-agent", f"{ROOT}/tests/running/test_runner.py:Misshapen"]) == 1
 
 
 def test_the_quick_reproduction(tmp_path, capsys):

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..tables.layouts import Long, find_long_header, key_of, read_long, read_wide
+from ..tables.sheets import Sheet, read_sheet
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 from .base import MAX_DIM, RELATIVE_TOLERANCE, BAIInstance, Replicates, check_sizes
-from .layouts import Long, find_long_header, key_of, read_long, read_wide
-from .sheets import Sheet, read_sheet
 
 
 def read_table(

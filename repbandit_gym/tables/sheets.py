@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import checks
-from ..errors import InputError
+from ..util import checks
+from ..util.errors import InputError
 
 MAX_BYTES = 100 * 2**20
 MAX_CELLS = 5_000_000

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from gymnasium.spaces import Box
 
-from . import checks
-from .checks import Array
-from .problem import Problem
+from ..interface.problem import Problem
+from ..util import checks
+from ..util.checks import Array
 
 CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulness")
 """The numbers that are observed for each task and arm. docs/rl.md defines them."""

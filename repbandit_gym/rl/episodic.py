@@ -2,12 +2,12 @@
 
 from typing import Any, ClassVar
 
-from .. import checks
-from ..checks import Array
-from ..errors import InputError
+from ..envs.core import RepBanditEnv
 from ..instances import instance_parameters, is_random, make_instance
-from ..observer import Observer
-from .core import RepBanditEnv
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
+from .observer import Observer
 
 
 class EpisodicEnv(RepBanditEnv):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Array
-from .errors import InputError
+from ..util.checks import Array
+from ..util.errors import InputError
 
 INT64_SAFE = 2**62
 

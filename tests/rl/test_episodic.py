@@ -4,7 +4,7 @@ import pytest
 from support import consistent_with, make
 
 import repbandit_gym as rb
-from repbandit_gym.observer import CELL_FEATURES, Observer
+from repbandit_gym.rl.observer import CELL_FEATURES, Observer
 from repbandit_gym.wrappers import ActionMask, FlatAction, StatisticsObservation
 
 every_id = pytest.mark.parametrize("env_id", [env_id for env_id in rb.ENV_IDS if "-Fixed" in env_id])

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import checks
-from .checks import Array
-from .errors import InputError
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from support import make, play, real_table
 
 import repbandit_gym as rb
-from repbandit_gym.instances import sheets
+from repbandit_gym.tables import sheets
 
 WIDE = "task,10,20,Süd\nZürich,1200.5,-2.25,3\nNew York,4,5.5,6\n"
 MEANS = [[1200.5, -2.25, 3], [4, 5.5, 6]]

@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
+from ..util import checks
+from ..util.checks import Array
 from .sheets import Cell, Sheet
 
 _PATTERNS = {

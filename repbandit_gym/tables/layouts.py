@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .. import checks
-from ..checks import Array
+from ..util import checks
+from ..util.checks import Array
 from .numerals import is_number, is_whole, parse_all
 from .sheets import Cell, Row, Sheet
 

@@ -1,0 +1,1 @@
+"""Reinforcement learning: its envs, observation, wrappers, policy and training."""

@@ -1,0 +1,82 @@
+"""Wrappers that make the envs fit reinforcement-learning libraries."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.spaces import Discrete
+from gymnasium.utils import RecordConstructorArgs
+
+from ..envs.core import core_of
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
+from .observer import Observer
+
+
+def _is_flat(env: gym.Env) -> bool:
+    return isinstance(env.action_space, Discrete)
+
+
+class FlatAction(gym.ActionWrapper, RecordConstructorArgs):
+    """The action is `Discrete(M * n)`: task * n + arm."""
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.ActionWrapper.__init__(self, env)
+        if _is_flat(env):
+            raise InputError("the env's action is already flat; apply FlatAction once")
+        problem = core_of(env).problem
+        self._num_arms, self._size = problem.num_arms, problem.num_tasks * problem.num_arms
+        self.action_space = Discrete(self._size)
+
+    def action(self, action: Any) -> tuple[int, int]:
+        """The (task, arm) of a flat action."""
+        number = action.item() if isinstance(action, np.ndarray) and action.ndim == 0 else action
+        return divmod(checks.whole("action", number, 0, self._size - 1), self._num_arms)
+
+
+class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
+    """The observation is a flat, bounded `Box` of what has been seen so far. The context moves to `info`.
+
+    Attributes:
+        observer: The statistics, with the greedy answer as `observer.recommend()`.
+    """
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        if not isinstance(env.observation_space, Discrete):
+            raise InputError("the env already observes statistics; wrap RepBAI-v0 or RepBPI-v0")
+        self.observer = Observer(core_of(env).problem)
+        self.observation_space = self.observer.space
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        """Start with empty statistics."""
+        self._context, info = self.env.reset(seed=seed, options=options)
+        self.observer = Observer(core_of(self.env).problem)
+        return self.observer.vector(self._context), {**info, "context": self._context}
+
+    def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
+        """Pull, and add the reward to the statistics."""
+        context, reward, terminated, truncated, info = self.env.step(action)
+        task, arm = divmod(int(action), self.observer.problem.num_arms) if _is_flat(self.env) else action
+        self.observer.update(self._context, int(task), int(arm), float(reward))
+        self._context = context
+        return self.observer.vector(context), reward, terminated, truncated, {**info, "context": context}
+
+
+class ActionMask(gym.Wrapper, RecordConstructorArgs):
+    """Adds `action_masks()` for MaskablePPO, which rules out the tasks that are already certified."""
+
+    def __init__(self, env: gym.Env) -> None:
+        RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        if not env.has_wrapper_attr("observer"):
+            raise InputError("masks follow from the statistics; apply StatisticsObservation before ActionMask")
+        if not _is_flat(env):
+            raise InputError("a (task, arm) pair can be masked only as one number; apply FlatAction before ActionMask")
+
+    def action_masks(self) -> Array:
+        """(M * n,) booleans, true for the actions that are allowed."""
+        return self.env.get_wrapper_attr("observer").action_mask()

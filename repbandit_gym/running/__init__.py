@@ -1,0 +1,1 @@
+"""Putting one agent on one env: a run, and a check of the protocol."""

@@ -1,0 +1,1 @@
+"""Reading users' tables. This package knows no instance."""
