@@ -13,8 +13,8 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 import repbandit_gym as rb
-from repbandit_agents.parts.base import BPIAgent
-from repbandit_agents.parts.reward_free import est_low_rep
+from repbandit_agents.common.base import BPIAgent
+from repbandit_agents.paper.est_low_rep import est_low_rep
 from repbandit_gym.bench import bench
 from repbandit_gym.design import e_optimal, pairs_optimal
 

@@ -1,0 +1,1 @@
+"""Agents from the literature, simple floors, and adaptors."""

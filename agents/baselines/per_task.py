@@ -1,0 +1,78 @@
+"""The adaptor that runs a single-task agent on each task."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import check_fit
+from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
+
+from .fixed_budget import require_budget, task_budgets
+
+
+class PerTask:
+    """Give each task its own copy of an agent, at confidence delta / M, and let the copies pull in turn.
+
+    A copy sees a problem with one task and no claim of low rank. A fixed-budget agent gets an equal part of
+    the budget. The setting, mode and guarantee are those of the agent.
+
+    Args:
+        agent: An agent, or its name.
+        **params: Its parameters, if it is given by name.
+    """
+
+    guarantee = "the agent's"
+
+    def __init__(self, agent: Any = "LinGapE", **params: Any) -> None:
+        if params and not isinstance(agent, str):
+            raise InputError(f"the agent is already built, so {', '.join(params)} cannot be set; pass its name")
+        self._template = make_agent(agent, **params) if isinstance(agent, str) else check_methods(agent)
+        if hasattr(self._template, "reveal"):
+            raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
+        self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
+        self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Start a copy on each task."""
+        check_fit(self, problem)
+        budgets: list[int | None] = [None] * problem.num_tasks
+        if problem.budget is not None and self.mode != "fixed-confidence":
+            require_budget(self, problem, 1)
+            budgets = list(task_budgets(problem).tolist())
+        single = dataclasses.replace(problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks)
+        problems = {budget: dataclasses.replace(single, budget=budget or problem.budget) for budget in set(budgets)}
+        self._copies = [copy.deepcopy(self._template) for _ in budgets]
+        for agent, budget, stream in zip(self._copies, budgets, rng.spawn(len(budgets)), strict=True):
+            agent.reset(problems[budget], stream)
+        self._left = [budget or -1 for budget in budgets]
+        self._queue, self._next = list(range(len(budgets))), 0
+
+    @property
+    def finished(self) -> bool:
+        """Whether every copy has stopped or spent its part."""
+        return all(self._left[task] == 0 or getattr(self._copies[task], "finished", False) for task in self._queue)
+
+    def act(self, observation: int) -> tuple[int, int] | None:
+        """The pull of the next copy that wants one."""
+        while self._queue:
+            self._next %= len(self._queue)
+            task = self._queue[self._next]
+            if self._left[task] and (action := self._copies[task].act(observation)) is not None:
+                return task, action[1]
+            del self._queue[self._next]
+        return None
+
+    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+        """Pass the reward to the task's copy."""
+        self._copies[action[0]].observe(observation, (0, action[1]), reward)
+        self._left[action[0]] -= 1
+        self._next += 1
+
+    def recommend(self) -> Array:
+        """The copies' answers, stacked."""
+        return np.concatenate([np.asarray(agent.recommend()) for agent in self._copies])

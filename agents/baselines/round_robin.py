@@ -1,0 +1,13 @@
+"""Round-robin sampling at fixed confidence."""
+
+from repbandit_gym.util.checks import Array
+
+from .sequential import Round, SequentialAgent
+
+
+class RoundRobin(SequentialAgent):
+    """Pull all arms in turn. The guarantee is that of the `threshold`: proven by default."""
+
+    def choose(self, state: Round) -> Array:
+        """The least pulled arm."""
+        return state.counts.argmin(axis=1)

@@ -1,0 +1,18 @@
+"""XY-static allocation (Soare, Lazaric and Munos, NeurIPS 2014)."""
+
+from repbandit_gym.design import pairs_optimal
+from repbandit_gym.util.checks import Array
+
+from .sequential import Round, SequentialAgent, track
+
+
+class XYStatic(SequentialAgent):
+    """Track the optimal design over all pairs of arms. The guarantee is that of the `threshold`."""
+
+    def start(self) -> None:
+        """Solve the one design."""
+        self._weights = pairs_optimal(self.problem.arms).weights
+
+    def choose(self, state: Round) -> Array:
+        """The arm furthest behind the design."""
+        return track(state.counts, state.time * self._weights)

@@ -1,0 +1,152 @@
+"""The two tracks on which a certified RepBPI task is explored: Lemma 4 of docs/certified.md."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri, ndtri, rel_entr
+
+from repbandit_gym.design.linalg import blocks, inverse_root
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+
+from ...common.base import BPIAgent
+from ...common.exploration import explore, fresh_states
+from .subspace import look_level
+
+_GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
+_UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Estimates for T tasks. The error of y'theta is at most |y' noise| + |y' bias|.
+
+    Attributes:
+        thetas: (T, d) estimates.
+        noise: (T, d, k) roots of their covariances, times the confidence radius.
+        bias: (T, d, d) their misfits, times the task's leak; or (T, d, 0).
+    """
+
+    thetas: Array
+    noise: Array
+    bias: Array
+
+    def __getitem__(self, tasks: Array | slice) -> "Fit":
+        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks])
+
+    def comparisons(self, features: Array) -> tuple[Array, Array, Array]:
+        """(T, S, A) gaps to the greedy action, noise widths and bias bounds. That action's gap is infinite."""
+        contexts, actions, dim = features.shape
+        flat = features.reshape(-1, dim)
+        gaps = (self.thetas @ flat.T).reshape(-1, contexts, actions)
+        greedy = (np.arange(len(gaps))[:, None], np.arange(contexts), gaps.argmax(axis=2))
+        gaps = gaps[greedy][..., None] - gaps
+        gaps[greedy] = np.inf
+        widths = []
+        for matrix in (self.noise, self.bias):
+            images = (flat @ matrix).reshape(len(matrix), contexts, actions, matrix.shape[2])
+            images = images - np.broadcast_to(images, (*gaps.shape, matrix.shape[2]))[greedy][:, :, None]
+            widths.append(np.sqrt(np.einsum("...i,...i", images, images)))
+        return gaps, widths[0], widths[1]
+
+    def regret_bounds(self, features: Array, caps: Array) -> Array:
+        """(T, S) bounds on the greedy policy's regret in each context, at most the (S,) `caps`."""
+        bounds = np.empty((len(self.thetas), len(features)))
+        for block in blocks(len(bounds), features.size):
+            gaps, noise, bias = self[block].comparisons(features)
+            bounds[block] = np.clip((noise + bias - gaps).max(axis=2), 0, caps)
+        return bounds
+
+
+class Track:
+    """Exploration by uncertainty within the span of `basis`, on a schedule that depends on no reward.
+
+    Args:
+        features: (S, A, d) features.
+        basis: (d, k) orthonormal; the identity for the full dimension.
+        norm_bound: A bound on the norm of every theta, in these coordinates.
+        leaks: (M,) bounds on the norm of each theta outside `basis`.
+        level: The probability, for one task, that any of this track's bounds fails.
+        stage: The name under which pulls are reported.
+    """
+
+    def __init__(
+        self, features: Array, basis: Array, norm_bound: float, leaks: Array, level: float, stage: str
+    ) -> None:
+        self.features, self.basis, self.leaks, self.level, self.stage = features, basis, leaks, level, stage
+        self.norm_bound = norm_bound
+        (dim, self.size), tasks = basis.shape, len(leaks)
+        inside = features @ basis
+        self.inside = inside / (np.linalg.norm(inside, axis=-1).max() or 1.0)
+        self.states = fresh_states(tasks, self.size, 1.0)
+        self.grams, self.moments = np.zeros((tasks, dim, dim)), np.zeros((tasks, dim))
+        self.looks = np.zeros(tasks, dtype=np.int64)
+
+    def pulls_at(self, look: int) -> int:
+        """A task's pulls on this track by that look."""
+        return math.ceil(5 * self.size * _GROWTH ** (look - 1)) if look else 0
+
+    def radius(self, looks: Array) -> Array:
+        """The confidence radius at these looks: for the whole estimate, or for each comparison if less."""
+        levels, (contexts, actions, _) = look_level(self.level, looks), self.features.shape
+        return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / (contexts * max(actions - 1, 1))))
+
+    def advance(self, agent: BPIAgent, tasks: Array) -> Plan:
+        """Pull each of `tasks` up to its next look."""
+        looks = self.looks[tasks]
+        for look in np.unique(looks).tolist():
+            some, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
+            states = self.states[some]
+            grams, moments = yield from explore(agent, self.inside, states, count, some, self.stage, self.features)
+            self.states[some] = states
+            self.grams[some] += grams
+            self.moments[some] += moments
+        self.looks[tasks] += 1
+
+    def fit(self, tasks: Array) -> Fit:
+        """Least squares within the span of `basis`, on this track's data."""
+        grams = self.grams[tasks]
+        noise, solve, bias = self.errors(grams, self.leaks[tasks])
+        radii = self.radius(self.looks[tasks])[:, None, None]
+        return Fit((solve @ self.moments[tasks, :, None])[..., 0], radii * noise, bias)
+
+    def errors(self, grams: Array, leaks: Array) -> tuple[Array, Array, Array]:
+        """For these Gram matrices: roots of the covariances, the maps from moments to estimates, and biases."""
+        basis, dim = self.basis, len(self.basis)
+        inner = basis.T @ grams @ basis
+        roots = basis @ inverse_root(inner)
+        solve = roots @ roots.mT
+        bias = (solve @ grams - np.eye(dim)) * leaks[:, None, None]
+        unseen = (_UNSEEN * self.norm_bound) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
+        return basis @ inverse_root(inner, unseen), solve, bias[..., : dim if self.size < dim else 0]
+
+
+def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:
+    """Whether fresh contexts prove, by Chernoff's bound, that the (S,) `bounds` average at most epsilon."""
+    total, top = context_counts.sum(), bounds.max()
+    mean, limit = bounds @ context_counts / total / top, epsilon / top
+    return bool(mean < limit and total * (rel_entr(mean, limit) + rel_entr(1 - mean, 1 - limit)) >= -math.log(level))
+
+
+def equalise(grams: Array, moments: Array, rng: np.random.Generator) -> tuple[Array, Array, Array] | None:
+    """Turn estimates with different Gram matrices into rows that all have the identity as covariance.
+
+    The common Gram matrix A is the multiple of the mean one that keeps the most information, given that
+    tasks with less than A are left out. The others' estimates get independent noise up to the covariance A^-1.
+
+    Returns:
+        The (M,) mask of tasks kept, their rows A^1/2 theta + noise, and the root R with R R' = A^-1.
+        None if the data does not cover every direction.
+    """
+    root = inverse_root(grams.mean(axis=0))
+    values, vectors = np.linalg.eigh(root.T @ grams @ root)
+    least = np.sort(values[:, 0])[::-1]
+    scale = least[np.argmax(least * np.arange(1, len(least) + 1))]
+    if scale < 1e-6:
+        return None
+    kept = values[:, 0] >= scale
+    values, vectors, root = values[kept] / scale, vectors[kept], root / np.sqrt(scale)
+    coordinates = ((moments[kept] @ root)[:, None] @ vectors)[:, 0] / values
+    coordinates += np.sqrt(np.maximum(1 - 1 / values, 0)) * rng.standard_normal(values.shape)
+    return kept, (vectors @ coordinates[..., None])[..., 0], root

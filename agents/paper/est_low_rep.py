@@ -1,0 +1,27 @@
+"""EstLowRep (Algorithm 6): reward-free exploration by uncertainty, then ridge regression."""
+
+import numpy as np
+
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
+
+from ..common.base import BPIAgent
+from ..common.exploration import explore, fresh_states
+
+
+def scaled_goal(problem: Problem, agent: str) -> tuple[float, float]:
+    """The bound on theta and epsilon, where the noise and the longest feature vector are 1."""
+    if problem.epsilon < 1e-30 * problem.reward_unit:
+        raise InputError(f"{agent}'s schedule is endless at epsilon={problem.epsilon:g}; use a larger `epsilon`")
+    return (problem.theta_bound * problem.feature_bound / problem.reward_unit, problem.epsilon / problem.reward_unit)
+
+
+def est_low_rep(agent: BPIAgent, features: Array, count: int, gamma: float) -> Plan:
+    """Algorithm 6 on the (S, A, k) features, which ends with every task's greedy policy."""
+    tasks, size = np.arange(agent.problem.num_tasks), features.shape[2]
+    states = fresh_states(len(tasks), size, gamma)
+    grams, moments = yield from explore(agent, features, states, count, tasks, "estimation", features)
+    agent.settle(tasks, features, np.linalg.solve(grams + gamma * np.eye(size), moments[..., None])[..., 0])
+    agent.end_phase(open_tasks=0)

@@ -1,1 +1,0 @@
-"""What the agents share: bookkeeping, schedules, estimators and bounds."""
