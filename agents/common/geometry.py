@@ -33,6 +33,12 @@ class Geometry:
         self.entries = 4 * len(whitened) + whitened.size
         self._filler = float(not whitened.any())  # Keeps the Gram matrix of all-zero arms invertible.
 
+    def estimable(self, counts: Array) -> bool:
+        """Whether every row of these (T, n) counts spans, so that `invert` may be given them."""
+        doubtful = counts[~counts[:, self.spanning].all(axis=1)]
+        values = np.linalg.eigvalsh(gram(self.arms, doubtful) + self._filler)
+        return bool((values[:, 0] > 1e-12 * values[:, -1]).all())
+
     def invert(self, counts: Array) -> Array:
         """The inverse Gram matrices of (T, n) counts that span."""
         return np.linalg.inv(gram(self.arms, counts) + self._filler)
@@ -78,6 +84,9 @@ class Independent(Geometry):
 
     def __init__(self, count: int) -> None:
         self.arms, self.size, self.spanning, self.entries = np.eye(count), count, np.arange(count), 5 * count
+
+    def estimable(self, counts: Array) -> bool:
+        return True
 
     def invert(self, counts: Array) -> Array:
         return 1 / np.maximum(counts, 1e-40)  # An arm that was not pulled is all but unknown.

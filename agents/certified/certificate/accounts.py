@@ -6,21 +6,24 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-from ...common.geometry import at
-from .subspace import look_level
+from ...common.state import Stateful
+from .levels import look_level
 
 
-class Bets:
+class Accounts(Stateful):
     """Two accounts against each arm of each task, in logarithms.
 
     `plain` bets that the leader is better than the arm. `credited` makes the same bets with epsilon added
     to the leader's side, and falls back to `plain` when the leader changes.
 
     Attributes:
+        target: What an account must reach.
         leaders: (M,) the candidate answers.
         beaten: (M, n) the arms whose credited account has reached the target under the present leader.
         rejected: (M, n) the arms whose plain account has ever reached it.
     """
+
+    STATE = ("plain", "credited", "beaten", "rejected", "leaders", "_capital", "_deposits")
 
     def __init__(self, num_tasks: int, num_arms: int, level: float, epsilon: float) -> None:
         self.target, self.epsilon = math.log(1 / level), epsilon
@@ -44,37 +47,24 @@ class Bets:
         self.plain[tasks] = np.logaddexp(self.plain[tasks], deposit)
         self.credited[tasks] = np.logaddexp(self.credited[tasks], deposit)
 
-    def rivals(self, tasks: Array) -> Array:
+    def rivals(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
         return ~self.beaten[tasks] & (np.arange(self.beaten.shape[1]) != self.leaders[tasks, None])
 
-    def needs(self, tasks: Array) -> Array:
-        """(T, n) what each rival's account lacks, and 0 for the other arms."""
-        return np.where(self.rivals(tasks), np.maximum(self.target - self.credited[tasks], 0.1), 0)
-
-    def follow(self, tasks: Array, means: Array) -> Array:
-        """Hand the lead to a rival with a better mean, unless the credit lost would cost more than it saves."""
-        leaders, needs = self.leaders[tasks], self.needs(tasks)
-        challengers = np.where(needs > 0, means, -np.inf).argmax(axis=1)
-        lead = at(means, challengers) - at(means, leaders)
-        to_keep = at(needs, challengers) * (self.epsilon + lead) ** 2
-        to_change = (self.target - at(self.plain[tasks], leaders)) * np.maximum(self.epsilon - lead, 0) ** 2
-        change = ((lead > 0) & (at(needs, challengers) > 0) & (to_keep > to_change))[:, 0]
-        changed = tasks[change]
-        self.leaders[changed] = challengers[change]
+    def lead(self, tasks: Array, leaders: Array) -> None:
+        """Make these arms the leaders. Where one is new, the credit for epsilon is lost."""
+        changed = tasks[leaders != self.leaders[tasks]]
+        self.leaders[tasks] = leaders
         self.credited[changed], self.beaten[changed] = self.plain[changed], self.rejected[changed]
-        return self.leaders[tasks]
 
-    def settle(self, tasks: Array, stakes: Array, leads: Array, variances: Array) -> None:
+    def settle(self, tasks: Array, stakes: Array, returns: Array) -> None:
         """Settle one batch's bets.
 
         Args:
             tasks: (T,) distinct tasks.
             stakes: (T, n) non-negative, chosen before the batch's rewards were seen.
-            leads: (T, n) the batch's estimates of the leader's lead over each arm, less the bias bound.
-            variances: (T, n) their variances.
+            returns: (T, n) logarithms of factors whose mean is at most exp(stake * the leader's true lead).
         """
-        returns = stakes * leads - stakes**2 * variances / 2
         self.plain[tasks] += returns
         self.credited[tasks] += returns + stakes * self.epsilon
         self.rejected[tasks] |= self.plain[tasks] >= self.target
@@ -82,7 +72,6 @@ class Bets:
         self._deposit(tasks)
 
 
-def stakes_for(margins: Array, uncertainties: Array, variances: Array) -> Array:
-    """The stakes of fastest growth if the margins were true, shrunk while they are uncertain."""
-    margins = np.maximum(margins, 0)
-    return margins**3 / (margins**2 + uncertainties) / variances
+def gaussian_returns(stakes: Array, leads: Array, variances: Array) -> Array:
+    """The returns on estimates of the leads that are sub-Gaussian with these variances, and not biased upwards."""
+    return stakes * leads - stakes**2 * variances / 2

@@ -2,21 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
 
-from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
-
-SUBSPACE_SHARE = 0.25
-"""The part of delta that looks at the subspace spend."""
-
-
-def look_level(delta: float, look: Any) -> Any:
-    """The part of `delta` for look 1, 2, ... These sum to `delta`."""
-    return delta / (look * (look + 1.0))
 
 
 def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
@@ -30,13 +20,6 @@ def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
     log_factor = math.lgamma(0.5) + math.lgamma(freedom / 2) - math.lgamma(rows / 2) - math.lgamma(columns / 2)
     tail = level * math.exp(-log_factor)
     return min(concentration, math.sqrt(chdtri(freedom, tail))) if tail > 1e-280 else concentration
-
-
-def check_rank(rank: Any) -> int | str | None:
-    """The `rank` argument of a certified agent."""
-    if isinstance(rank, str):
-        return checks.one_of("rank", rank, ["auto"])
-    return None if rank is None else checks.whole("rank", rank)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,20 +70,18 @@ class Subspace:
         """Whether the data has more than k directions above the noise."""
         return bool(self.values[self.rank] > self.edge)
 
-    def sine(self, growth: float = 1.0) -> float:
-        """s, the bound on the sine of the largest angle between `basis` and the true subspace.
-
-        A `growth` other than 1 forecasts the bound after that many times the data.
-        """
-        weakest = float(self._grown(growth)[-1])
+    @property
+    def sine(self) -> float:
+        """s, the bound on the sine of the largest angle between `basis` and the true subspace."""
+        weakest = float(self.values[self.rank - 1])
         return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge)) if weakest > self.edge else 1.0
 
-    def leaks(self, norm_bound: float, growth: float = 1.0) -> Array:
+    def leaks(self, norm_bound: float) -> Array:
         """(M,) bounds on the norm of each row's mean outside `basis`, if no mean is longer than `norm_bound`."""
-        sine, values, scale = self.sine(growth), self._grown(growth), math.sqrt(growth)
-        leaks = np.full(len(self.rows), sine * norm_bound * scale)
+        sine, values = self.sine, self.values[: self.rank]
+        leaks = np.full(len(self.rows), sine * norm_bound)
         if sine < 1:
-            inside = np.linalg.norm(scale * self.rows @ self.basis * np.sqrt(values[-1] / values), axis=1)
+            inside = np.linalg.norm(self.rows @ self.basis * np.sqrt(values[-1] / values), axis=1)
             leaks = np.minimum(leaks, sine / math.sqrt(1 - sine**2) * (inside + self.radius))
         return leaks
 
@@ -108,7 +89,3 @@ class Subspace:
         """(M,) the rows too far from `basis` for their leak and their noise: for them the rank is false."""
         outside = self.rows - self.rows @ self.basis @ self.basis.T
         return np.linalg.norm(outside, axis=1) > leaks + self.radius
-
-    def _grown(self, growth: float) -> Array:
-        leading = self.values[: self.rank]
-        return leading + (growth - 1) * np.maximum(leading - len(self.rows), 0)

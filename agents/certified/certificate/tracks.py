@@ -12,7 +12,8 @@ from repbandit_gym.util.checks import Array
 
 from ...common.base import BPIAgent
 from ...common.exploration import explore, fresh_states
-from .subspace import look_level
+from ...common.state import Stateful
+from .levels import look_level
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
 _UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
@@ -59,7 +60,7 @@ class Fit:
         return bounds
 
 
-class Track:
+class Track(Stateful):
     """Exploration by uncertainty within the span of `basis`, on a schedule that depends on no reward.
 
     Args:
@@ -68,13 +69,12 @@ class Track:
         norm_bound: A bound on the norm of every theta, in these coordinates.
         leaks: (M,) bounds on the norm of each theta outside `basis`.
         level: The probability, for one task, that any of this track's bounds fails.
-        stage: The name under which pulls are reported.
     """
 
-    def __init__(
-        self, features: Array, basis: Array, norm_bound: float, leaks: Array, level: float, stage: str
-    ) -> None:
-        self.features, self.basis, self.leaks, self.level, self.stage = features, basis, leaks, level, stage
+    STATE = ("features", "basis", "norm_bound", "leaks", "inside", "size", "states", "grams", "moments", "looks")
+
+    def __init__(self, features: Array, basis: Array, norm_bound: float, leaks: Array, level: float) -> None:
+        self.features, self.basis, self.leaks, self.level = features, basis, leaks, level
         self.norm_bound = norm_bound
         (dim, self.size), tasks = basis.shape, len(leaks)
         inside = features @ basis
@@ -92,13 +92,13 @@ class Track:
         levels, (contexts, actions, _) = look_level(self.level, looks), self.features.shape
         return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / (contexts * max(actions - 1, 1))))
 
-    def advance(self, agent: BPIAgent, tasks: Array) -> Plan:
+    def advance(self, agent: BPIAgent, tasks: Array, stage: str) -> Plan:
         """Pull each of `tasks` up to its next look."""
         looks = self.looks[tasks]
         for look in np.unique(looks).tolist():
             some, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
             states = self.states[some]
-            grams, moments = yield from explore(agent, self.inside, states, count, some, self.stage, self.features)
+            grams, moments = yield from explore(agent, self.inside, states, count, some, stage, self.features)
             self.states[some] = states
             self.grams[some] += grams
             self.moments[some] += moments

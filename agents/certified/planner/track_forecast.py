@@ -1,4 +1,4 @@
-"""Forecasts of the pulls that a certified RepBPI task would take. Nothing here bears on the guarantee."""
+"""Forecasts of the pulls that a certified RepBPI task would take."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..certificate.tracks import Fit, Track
 _TYPICAL_LOOK = np.array(15)
 
 
-class Forecast:
+class TrackForecast:
     """The errors that one pull leaves on each track, in a sample of contexts.
 
     Args:

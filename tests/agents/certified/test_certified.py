@@ -1,100 +1,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_mean, consistent_with, make, play, rotation, sphere
+from support import consistent_with, make, play, rotation
 
 import repbandit_gym as rb
-from repbandit_agents.certified.certificate.accounts import Bets
-from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
-from repbandit_agents.certified.certificate.tracks import Track, equalise, mean_is_below
-from repbandit_agents.certified.planner.designs import SharedView
-
-
-@pytest.mark.parametrize("shape", [(1, 6), (2, 3), (3, 20), (60, 8)])
-def test_the_norm_bound_covers_and_is_nearly_tight(shape):
-    norms = np.linalg.norm(np.random.default_rng(0).standard_normal((6000, *shape)), 2, axis=(1, 2))
-    bound = gaussian_norm_bound(*shape, 0.05)
-    assert consistent_with(0.05, (norms > bound).sum(), 6000) and (norms > 0.9 * bound).mean() > 0.05
-
-
-@pytest.mark.parametrize(
-    ("count", "dim", "scales"), [(200, 5, [3, 3]), (300, 4, [30, 1.2]), (10, 8, [40]), (400, 20, [3, 3, 3])]
-)
-def test_the_subspace_bound_covers(count, dim, scales):
-    rng, rank = np.random.default_rng(0), len(scales)
-    basis = rotation(rng, dim)[:, :rank]
-    thetas = sphere(rng, count, rank) * scales @ basis.T
-    failures, tightness = 0, []
-    for _ in range(400):
-        subspace = Subspace.estimate(thetas + rng.standard_normal(thetas.shape), rank, 0.2)
-        outside = np.eye(dim) - subspace.basis @ subspace.basis.T
-        tightness.append(np.linalg.norm(outside @ basis, 2) / subspace.sine())
-        leaked = np.linalg.norm(thetas @ outside, axis=1) > subspace.leaks(max(scales))
-        failures += subspace.refuted or tightness[-1] > 1 or leaked.any()
-    assert consistent_with(0.2, failures, 400)
-    assert subspace.sine() < 1 and max(tightness) > 0.6  # So a bound half as large would often fail.
-
-
-def test_exposures_and_variances_are_those_of_the_plain_estimator():
-    rng = np.random.default_rng(0)
-    arms, basis = rng.standard_normal((9, 5)), rotation(rng, 5)[:, :2]
-    view, counts, leaders = SharedView(arms, basis), rng.integers(0, 5, (4, 9)).astype(float), np.arange(4)
-    inverse = view.geometry.invert(counts)
-    exposures, variances = view.exposures(counts, inverse, leaders), view.geometry.variances(inverse, leaders)
-    for task in range(4):
-        pulled, leads = np.repeat(arms, counts[task].astype(int), axis=0), arms[task] - arms
-        weights = leads @ basis @ np.linalg.pinv(pulled @ basis)
-        assert exposures[task] == pytest.approx(np.linalg.norm(weights @ pulled - leads, axis=1), abs=1e-5)
-        assert variances[task] == pytest.approx((weights**2).sum(axis=1), abs=1e-9)
-
-
-@pytest.mark.parametrize("epsilon", [0, 0.5])
-def test_the_bets_cover_at_the_boundary(epsilon):
-    """Arm 1 is best by exactly epsilon, and stakes chase past luck. Half of Ville's bound is then attained."""
-    rng, tasks = np.random.default_rng(0), np.arange(20_000)
-    bets, stakes = Bets(len(tasks), 2, 0.1, epsilon), np.zeros((len(tasks), 2))
-    bets.fund(1.0)
-    for _ in range(120):
-        leads = rng.standard_normal(stakes.shape) - epsilon
-        bets.settle(tasks, stakes, leads, np.ones(1))
-        stakes = np.where(leads > 0, 0.4, 0.2)
-    assert consistent_with(0.1, bets.beaten[:, 1].sum(), len(tasks)) and bets.beaten[:, 1].mean() > 0.05
-
-
-def test_credit_is_lost_with_the_lead():
-    bets, task = Bets(1, 3, 0.01, 1.0), np.arange(1)
-    bets.fund(1.0)
-    bets.settle(task, np.array([[0, 0, 8.0]]), np.zeros((1, 3)), np.full(1, 0.01))
-    assert bets.rivals(task).tolist() == [[False, True, False]]
-    assert bets.follow(task, np.array([[0, 5.0, 0]])) == 1
-    assert bets.rivals(task).tolist() == [[True, False, True]]
-
-
-def test_a_tracks_regret_bound_covers():
-    rng, count = np.random.default_rng(0), 6000
-    features, theta = np.array([[[1.0, 0.3, 0], [0, 1, 0.5]]]), np.array([0.3, 0.1, 0.05])
-    track = Track(features, np.eye(3)[:, :2], 1.0, np.full(count, 0.05), 0.4, "shared")
-    track.looks[:], track.grams[:] = 1, 4 * features[0].T @ features[0]
-    track.moments[:] = (4 * features[0] @ theta + 2 * rng.standard_normal((count, 2))) @ features[0]
-    fit, means = track.fit(np.arange(count)), features[0] @ theta
-    regrets = means.max() - means[(fit.thetas @ features[0].T).argmax(axis=1)]
-    failures = (regrets > fit.regret_bounds(features, np.ones(1))[:, 0]).sum()
-    assert consistent_with(0.2, failures, count) and failures > 0.16 * count
-
-
-def test_the_context_test_covers():
-    counts = np.random.default_rng(0).multinomial(300, [0.9, 0.1], 4000)
-    passed = sum(mean_is_below(np.array([0.0, 1]), own, 0.0999, 0.2) for own in counts)
-    assert consistent_with(0.2, passed, 4000) and passed > 0.02 * 4000
-
-
-def test_equalised_rows_have_unit_covariance():
-    rng, theta = np.random.default_rng(0), np.array([1.0, -2])
-    designs = rng.standard_normal((20_000, 12, 2)) * [1, 3]
-    rewards = designs @ theta + rng.standard_normal((20_000, 12))
-    _, rows, root = equalise(designs.mT @ designs, (rewards[:, None] @ designs)[:, 0], rng)
-    errors = rows - np.linalg.solve(root, theta)
-    assert_mean(errors[:, :, None] * errors[:, None], np.eye(2))
 
 
 def mean_pulls(name, seeds, params=None, **env_params):
@@ -163,7 +72,8 @@ def test_ends_even_if_the_best_arm_is_lost_and_its_rivals_are_tied():
     agent.reset(rb.Problem(np.eye(3), 1, 1), rng)
     env = make(instance=rb.BAIInstance(np.eye(3), [[1, 0, 0]])).unwrapped
     env.reset(seed=0)
-    agent._bets.rejected[0, 0] = agent._bets.beaten[0, 0] = agent._bets.leaders[0] = 1
+    accounts = agent._certificate.accounts
+    accounts.rejected[0, 0] = accounts.beaten[0, 0] = accounts.leaders[0] = 1
     with pytest.warns(rb.AssumptionWarning, match="unproven guess"):
         while batch := agent.next_batch():
             agent.observe_batch(env.pull_batch(batch))

@@ -1,0 +1,37 @@
+"""The bias of least squares inside an estimated subspace: Lemma 2 of docs/certified.md."""
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.geometry import at, geometry_of
+
+
+class Projection:
+    """The arms, split into their parts inside a subspace and outside it.
+
+    Args:
+        arms: (n, d) arms, in the whitened coordinates of the subspace.
+        basis: (d, k) its orthonormal basis.
+    """
+
+    def __init__(self, arms: Array, basis: Array) -> None:
+        self.geometry = geometry_of(arms @ basis)
+        self._outside = arms - arms @ basis @ basis.T
+        self._products = (self.geometry.arms[:, :, None] * self._outside[:, None]).reshape(len(arms), -1)
+
+    def exposures(self, counts: Array, inverse: Array, leaders: Array) -> Array:
+        """(T, n) |v|: the bias of each estimated lead, for each unit of theta outside the subspace.
+
+        With C the regression of the arms' outside parts r on their inside parts z under `counts`, and
+        the misfit e = C'z - r, v is the leader's misfit less the arm's. The square is expanded, so that no
+        (T, n, d) array is built.
+        """
+        inside, outside = self.geometry.arms, self._outside
+        slopes = inverse @ (counts @ self._products).reshape(len(counts), inside.shape[1], -1)
+        plain = self.geometry.own_variances(slopes @ slopes.mT) + np.vecdot(outside, outside)
+        squares = plain - 2 * slopes.reshape(len(counts), -1) @ self._products.T
+        misfit = (inside[leaders, None] @ slopes)[:, 0] - outside[leaders]
+        shared = (slopes @ misfit[..., None])[..., 0] @ inside.T - misfit @ outside.T
+        rounding = 1e-13 * (plain + at(plain, leaders))
+        return np.sqrt(np.maximum(squares + at(squares, leaders) - 2 * shared, 0) + rounding)

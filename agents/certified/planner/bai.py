@@ -1,0 +1,120 @@
+"""Which pulls a certified RepBAI run makes."""
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.geometry import Geometry, at
+from ...common.state import Stateful
+from ..certificate.bai import BAICertificate
+from ..certificate.subspace import Subspace
+from .designs import divide_rivals, improve_designs, round_systematically
+from .looks import GROWTHS, forecast_leaks, grown, sample_tasks, worth_another_look
+from .stakes import Leads, choose_leaders, shortfalls
+
+# Batch sizes trade overshoot against computing time.
+_MOST_GROWTH, _LEAST_GROWTH = 0.5, 0.02  # A task's batch, as a part of its pulls so far.
+_STRIDE = 0.5  # A task's batch, as a part of the pulls that it is forecast to need.
+
+
+class BAIPlanner(Stateful):
+    """Chooses leaders, batches and when to share, from all the data. It reads the certificate, and proves nothing.
+
+    Args:
+        certificate: The run's certificate.
+        counts: (M, n) all pulls so far, which the agent keeps up to date.
+        sums: (M, n) likewise, the sums of their rewards.
+        rng: For rounding, and for sampling tasks.
+
+    Attributes:
+        sharing: (M,) the tasks whose next batch is estimated inside the subspace.
+    """
+
+    STATE = ("sharing", "_designs", "_common_pulls")
+
+    def __init__(self, certificate: BAICertificate, counts: Array, sums: Array, rng: np.random.Generator) -> None:
+        self._certificate, self._counts, self._sums, self._rng = certificate, counts, sums, rng
+        self._accounts, self._full = certificate.accounts, certificate.geometry
+        self._common_inverse = self._full.invert(certificate.common_design[None])
+        self.sharing = np.zeros(len(counts), dtype=bool)
+        self._designs, self._common_pulls = np.ones(counts.shape), 0.0
+
+    def estimate_leads(self, tasks: Array, geometry: Geometry, counts: Array) -> Leads:
+        """Update the leaders by least squares on all data so far, of which `counts` are the (T, n) or (1, n) pulls."""
+        inverse = geometry.invert(counts)
+        means = geometry.means(inverse, self._sums[tasks])
+        self._certificate.lead(tasks, choose_leaders(self._accounts, tasks, means))
+        leaders = self._accounts.leaders[tasks]
+        return Leads(leaders, at(means, leaders) - means + self._accounts.epsilon, geometry.variances(inverse, leaders))
+
+    def wants_another_look(self, subspace: Subspace) -> bool:
+        """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help."""
+        certificate = self._certificate
+        still_open = ~certificate.certified()
+        self._common_pulls = float(self._counts[0].sum())
+        if subspace.refuted or not still_open.any():
+            return False
+        leaks = forecast_leaks(subspace, certificate.norm_bound)
+        leaks[[grown(subspace, growth).sine == 1 for growth in GROWTHS]] = 1e50
+        shared, alone = self._forecast_pulls(sample_tasks(np.flatnonzero(still_open), self._rng), leaks)
+        if worth_another_look(self._common_pulls, shared, alone, still_open.mean()):
+            return True
+        if subspace.sine < 1 and np.mean(shared[0] / (alone[0] + 1)) < 0.95:
+            self.sharing = still_open & ~subspace.outliers(certificate.leaks)
+        return False
+
+    def next_batch(self, tasks: Array, geometry: Geometry, shared: bool) -> tuple[Array, Array, Leads]:
+        """The tasks among these that have rivals to beat in this geometry, with their pulls and their leads."""
+        leads = self.estimate_leads(tasks, geometry, self._counts[tasks])
+        leaders, margins, needs = leads.leaders, leads.planned_margins(2), shortfalls(self._accounts, tasks)
+        spent, demands = self._counts[tasks].sum(axis=1), 2 * needs / margins**2
+        weights = self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / margins.shape[1]
+        if shared:
+            weights, _ = improve_designs(geometry, weights, leaders, demands)
+            demands, inside, _, alone = self._divide(weights, leaders, margins, needs, self._certificate.leaks[tasks])
+            demands *= inside
+            # A task leaves the subspace for good when no rival is cheaper there, or it has lost its bet on it.
+            self.sharing[tasks] = inside.any(axis=1) & (spent - self._common_pulls < spent / 2 + 10 * alone)
+        self._designs[tasks], costs = improve_designs(geometry, weights, leaders, demands)
+
+        # Every rival's lead must be estimable from this batch alone.
+        required = (demands > 0) | (np.arange(needs.shape[1]) == leaders[:, None])
+        if not geometry.independent:
+            required = np.isin(np.arange(needs.shape[1]), geometry.spanning)[None]
+        sizes = np.clip(_STRIDE * costs, _LEAST_GROWTH * spent, _MOST_GROWTH * spent)
+        sizes = np.maximum(sizes, 2 * required.sum(axis=1))
+        counts = round_systematically(self._designs[tasks], sizes, self._rng)
+        counts = np.maximum(counts, np.ceil(1e-4 * sizes)[:, None] * required)
+        keep = demands.any(axis=1)
+        return tasks[keep], counts[keep], leads[keep]
+
+    def _forecast_pulls(self, tasks: Array, leaks: Array) -> tuple[Array, Array]:
+        """The (growths, T) further pulls with sharing and without, given the leaks after each of `GROWTHS`."""
+        geometry, counts, accounts = self._certificate.projection.geometry, self._counts[:1], self._accounts
+        inverse = geometry.invert(counts)
+        means = geometry.means(inverse, self._sums[tasks])
+        leaders = means.argmax(axis=1)
+        full_variances = self._full.variances(self._full.invert(counts), leaders)
+        # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
+        variances = np.maximum(geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size)
+        margins = Leads(leaders, at(means, leaders) - means + accounts.epsilon, variances).planned_margins(1)
+        is_leader = np.arange(means.shape[1]) == leaders[:, None]
+        needs = np.where(is_leader, 0, accounts.target - np.maximum(accounts.plain[tasks], -1))
+        weights, _ = improve_designs(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / margins**2)
+        earned = margins**2 / (2 * full_variances)
+        divisions = [
+            self._divide(weights, leaders, margins, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[2:]
+            for growth, leak in zip(GROWTHS, leaks, strict=True)
+        ]
+        shared, alone = np.swapaxes(divisions, 0, 1)
+        return shared, alone
+
+    def _divide(self, weights: Array, leaders: Array, margins: Array, needs: Array, leaks: Array) -> tuple[Array, ...]:
+        """The (T, n) demands inside the subspace under these designs, followed by `divide_rivals`."""
+        projection = self._certificate.projection
+        inverse = projection.geometry.invert(weights)
+        left = np.maximum(margins - leaks[:, None] * projection.exposures(weights, inverse, leaders), 1e-30 * margins)
+        demands = 2 * needs / left**2
+        inside = demands * projection.geometry.variances(inverse, leaders)
+        common = self._full.variances(self._common_inverse, leaders)
+        return demands, *divide_rivals(inside, 2 * needs / margins**2, common)

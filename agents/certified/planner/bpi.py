@@ -1,0 +1,77 @@
+"""Which track each certified RepBPI task takes, and when its regret is worth bounding."""
+
+import numpy as np
+
+from repbandit_gym.design.linalg import blocks
+from repbandit_gym.util.checks import Array
+
+from ..certificate.bpi import BPICertificate
+from ..certificate.subspace import Subspace
+from .looks import GROWTHS, forecast_leaks, sample_tasks, worth_another_look
+from .track_forecast import TrackForecast
+
+_FORECAST_CONTEXTS, _SCREENING_CONTEXTS = 32, 256
+
+
+class BPIPlanner:
+    """Forecasts from a sample of the contexts seen. It reads the certificate, and proves nothing.
+
+    Args:
+        certificate: The run's certificate.
+        context_counts: (S,) how often each context has been seen, which the agent keeps up to date.
+        rng: For sampling tasks and contexts.
+
+    Attributes:
+        sharing: (M,) the tasks on the shared track.
+    """
+
+    def __init__(self, certificate: BPICertificate, context_counts: Array, rng: np.random.Generator) -> None:
+        self._certificate, self._context_counts, self._rng = certificate, context_counts, rng
+        self.sharing = np.zeros(len(certificate.certified), dtype=bool)
+
+    def promising(self, tasks: Array, shared: bool) -> Array:
+        """Those of `tasks` whose regret bound seems to average at most epsilon."""
+        certificate, (contexts, weights) = self._certificate, self._typical_contexts(_SCREENING_CONTEXTS)
+        track = certificate.shared if shared else certificate.own
+        bounds = track.fit(tasks).regret_bounds(track.features[contexts], certificate.caps[contexts])
+        return tasks[bounds @ weights <= certificate.epsilon]
+
+    def wants_another_look(self, subspace: Subspace | None) -> bool:
+        """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help."""
+        certificate = self._certificate
+        tasks, own, track = np.flatnonzero(~certificate.certified), certificate.own, certificate.shared
+        if subspace is None:
+            return len(tasks) == len(self.sharing)  # Until a task is done, common pulls waste nothing.
+        if subspace.refuted or not len(tasks):
+            return False
+        leaks = np.full((len(GROWTHS), len(self.sharing)), track.norm_bound)
+        leaks[:, certificate.kept] = forecast_leaks(subspace, track.norm_bound)
+        leaks[:, np.flatnonzero(certificate.kept)[subspace.outliers(leaks[0, certificate.kept])]] = track.norm_bound
+        contexts = self._typical_contexts(_FORECAST_CONTEXTS)
+        self._forecast = TrackForecast(own, track, certificate.root, *contexts, self._rng)
+        some = sample_tasks(tasks, self._rng)
+        shared, alone = self._forecast.pulls(some, leaks[:, some], certificate.epsilon)
+        spent = own.pulls_at(certificate.looks)
+        alone = np.maximum(alone - spent * GROWTHS[:, None], 0)
+        if worth_another_look(spent, shared, alone, len(tasks) / len(self.sharing)):
+            return True
+        self.choose_tracks(tasks)
+        return False
+
+    def choose_tracks(self, tasks: Array) -> None:
+        """Keep `tasks` on the shared track while it is forecast to be the cheaper, and has not run far over."""
+        own, track = self._certificate.own, self._certificate.shared
+        for block in blocks(len(tasks), _FORECAST_CONTEXTS * own.features[0].size):
+            some = tasks[block]
+            (shared,), alone = self._forecast.pulls(some, track.leaks[None, some], self._certificate.epsilon)
+            spent = track.pulls_at(track.looks[some[0]])
+            cheaper = shared - spent < alone - own.pulls_at(own.looks[some[0]])
+            self.sharing[some] = cheaper & (spent < 2 * alone)
+
+    def _typical_contexts(self, most: int) -> tuple[Array, Array]:
+        """At most `most` of the contexts seen, with weights that stand for their distribution."""
+        weights = self._context_counts / self._context_counts.sum()
+        if np.count_nonzero(weights) > most:
+            weights = self._rng.multinomial(most, weights) / most
+        contexts = np.flatnonzero(weights)
+        return contexts, weights[contexts]

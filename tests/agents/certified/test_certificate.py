@@ -1,0 +1,103 @@
+"""The certificates, driven by planners other than the agents' own."""
+
+import io
+
+import numpy as np
+import pytest
+from support import consistent_with, make
+
+import repbandit_gym as rb
+from repbandit_agents.certified.certificate.bai import BAICertificate
+from repbandit_agents.certified.certificate.bpi import BPICertificate
+from repbandit_agents.certified.certificate.levels import split_delta
+from repbandit_agents.certified.certificate.rules import IllegalMove
+from repbandit_agents.common.geometry import geometry_of
+
+
+def stored(state):
+    file = io.BytesIO()
+    np.savez(file, **state)
+    file.seek(0)
+    return dict(np.load(file, allow_pickle=False))
+
+
+def same(first, second):
+    return first.keys() == second.keys() and all(np.array_equal(first[key], second[key]) for key in first)
+
+
+@pytest.mark.parametrize("sharing", [False, True])
+@pytest.mark.parametrize("contexts", [False, True])
+def test_the_levels_sum_to_delta(sharing, contexts):
+    levels, tracks = split_delta(0.1, 7, sharing=sharing, contexts=contexts), 1 + (sharing and contexts)
+    assert levels.subspace + 7 * (tracks * levels.task + levels.contexts) == pytest.approx(0.1)
+
+
+def test_a_planner_that_wants_a_wrong_answer_rarely_gets_one():
+    """It leads with an arm that is worse by a hair, and chases its luck inside the subspace and outside."""
+    rng, count, wrong = np.random.default_rng(0), 12, 0
+    means, tasks = np.outer(np.resize([3, 2], count), [1, 1 - 1e-6, -5]), np.arange(count)
+    problem = rb.Problem(np.eye(3), count, 1, delta=0.3, noise_std=1, theta_bound=16)
+
+    def bet(stage, counts, rule):
+        pulls = certificate.place(tasks, stage, counts, rule)
+        certificate.settle(pulls * means + np.sqrt(pulls) * rng.standard_normal(pulls.shape))
+
+    def bold(variances, _):
+        behind = certificate.accounts.plain < -1
+        return np.where(behind, 1.2, 0.8) / np.sqrt(variances)
+
+    for _ in range(150):
+        certificate = BAICertificate(problem, geometry_of(problem.arms), 1)
+        bet("common", None, None)
+        certificate.look()
+        certificate.end_common_stage()
+        certificate.lead(tasks, np.ones(count, dtype=int))
+        for stage in rng.choice(["alone", "shared"], 12, p=[0.8, 0.2]):
+            bet(stage, rng.integers(1, 4, means.shape).astype(float), bold)
+        wrong += certificate.certified().any()
+    assert wrong > 0 and consistent_with(0.3, wrong, 150)
+
+
+def test_moves_outside_the_proof_are_refused_and_change_nothing():
+    problem = make(instance="random", num_tasks=4).unwrapped.problem
+    certificate, tasks, ones = BAICertificate(problem, geometry_of(problem.arms), 2), np.arange(4), np.ones((4, 10))
+
+    def refused(rule, move, *arguments):
+        before = certificate.state()
+        with pytest.raises(IllegalMove, match=rule):
+            move(*arguments)
+        assert same(before, certificate.state())
+
+    refused("only common", certificate.place, tasks, "common", ones, None)
+    refused("placed batch", certificate.settle, ones)
+    certificate.settle(certificate.place(tasks[:2], "common", None, None))
+    refused("same pulls", certificate.look)
+    refused("same pulls", certificate.place, tasks, "common", None, None)
+    certificate.end_common_stage()
+    refused("ends once", certificate.end_common_stage)
+    refused("needs a look", certificate.place, tasks, "shared", ones, None)
+    refused("each task once", certificate.place, tasks // 2, "alone", ones, None)
+    refused("whole", certificate.place, tasks, "alone", ones / 2, None)
+    refused("estimable", certificate.place, tasks, "alone", np.eye(4, 10), lambda *_: ones)
+    refused("not negative", certificate.place, tasks, "alone", ones, lambda *_: -ones)
+    certificate.place(tasks, "alone", ones, lambda *_: ones)
+    refused("between batches", certificate.lead, tasks, tasks)
+    refused("before the next", certificate.place, tasks, "alone", ones, lambda *_: ones)
+
+
+@pytest.mark.parametrize("setting", ["BAI", "BPI"])
+def test_a_certificate_goes_on_from_its_plain_arrays(setting):
+    agent, env = rb.make_agent(f"CertifiedRep{setting}"), make(setting, num_tasks=230).unwrapped
+    env.reset(seed=0)
+    agent.reset(env.problem, np.random.default_rng(0))
+    while (batch := agent.next_batch()).stage != "shared":
+        agent.observe_batch(env.pull_batch(batch))
+    original = agent._certificate
+    copy = BPICertificate(env.problem, 2) if setting == "BPI" else BAICertificate(env.problem, original.geometry, 2)
+    copy.restore(stored(original.state()))
+    for certificate in (original, copy):
+        if setting == "BAI":
+            certificate.settle(batch.counts * env.instance.means[batch.tasks])
+        else:
+            certificate.propose(np.setdiff1d(np.flatnonzero(~copy.certified), copy._candidates)[:5], False)
+    assert same(original.state(), copy.state())
