@@ -1,0 +1,45 @@
+"""Imports go one way between the folders, as docs/development.md lists them."""
+
+import ast
+import importlib.util
+import re
+
+import pytest
+from support import ROOT
+
+PACKAGES = {"repbandit_gym": "repbandit_gym", "agents": "repbandit_agents"}
+PAGE = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
+ROWS = re.findall(r"^\| `((?:repbandit_gym|agents)/[\w/]+)` \|.*\|(.*)\|$", PAGE, re.MULTILINE)
+ALLOWED = {folder: re.findall(r"`(\w+)`", imports) for folder, imports in ROWS}
+
+
+def folder_of(module):
+    path = module.replace("repbandit_agents", "agents").replace(".", "/") + "/"
+    return max((folder for folder in ALLOWED if path.startswith(folder + "/")), key=len, default=None)
+
+
+def imports(path):
+    top, *parts = path.relative_to(ROOT).parent.parts
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), ".".join([PACKAGES[top], *parts])
+            )
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+
+
+def test_every_folder_is_listed_below_all_that_it_may_import():
+    found = {path.parent.relative_to(ROOT).as_posix() for top in PACKAGES for path in ROOT.glob(f"{top}/*/__init__.py")}
+    assert found <= ALLOWED.keys()
+    names = [folder.rpartition("/")[2] for folder in ALLOWED]
+    assert all(set(allowed) <= set(names[:place]) for place, allowed in enumerate(ALLOWED.values()))
+
+
+@pytest.mark.parametrize("folder", ALLOWED)
+def test_a_folder_imports_only_what_it_may(folder):
+    files = [p for p in (ROOT / folder).rglob("*.py") if folder_of(p.relative_to(ROOT).as_posix()) == folder]
+    modules = {module for path in files for module in imports(path) if module.startswith("repbandit")}
+    used = {(folder_of(module) or module).rpartition("/")[2] for module in modules if folder_of(module) != folder}
+    assert files and used <= {*ALLOWED[folder], "util", "repbandit_gym.ENV_IDS", "repbandit_gym.__version__"}
