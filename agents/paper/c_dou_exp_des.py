@@ -102,6 +102,6 @@ class CDouExpDes(BPIAgent):
         rounds, batch = schedules.context_rounds(
             constants, problem, rank=rank, bound=bound, epsilon=epsilon, nu=nu, support=support or problem.num_arms
         )
-        each = schedules.estimation_pulls(constants, problem.delta, rank=rank, bound=bound, epsilon=epsilon)
+        each = schedules.estimation_pulls(constants, problem, rank=rank, bound=bound, epsilon=epsilon)
         pulls = contexts + problem.num_tasks * (2 * rounds * batch + each)
         return {"T_0": contexts, "p": batch, "T": rounds, "N": each, "pulls": pulls}

@@ -14,11 +14,11 @@ class Constants:
     """What the paper leaves open. `Constants.preset("printed", c1=2)` changes a preset's fields.
 
     Attributes:
-        formulas: Whose sample sizes to use: "proof", "printed", "practical", or "tight" for RAGE.
+        formulas: Whose sample sizes to use: "proof", "printed", "practical", or "tight" for RAGE's own.
         pooled: Estimate each task's theta once from all rounds, instead of once a round.
         zeta: The loss allowed in rounding a design.
         rounding: "efficient" (Pukelsheim) or "regret" (Allen-Zhu et al.).
-        c0: The diversity constant of the paper's Assumption 1, used by "proof".
+        c0: The diversity constant of the paper's Assumption 1, as a part of `theta_bound`^2. "proof" uses it.
         c1: The factor of FeatRecover's T_t in the main text.
         c2: The factor of C-DouExpDes's batch size p in the main text.
         c3: The factor of C-FeatRecover's T in the main text.
@@ -52,6 +52,11 @@ class Constants:
         return cls(**{"formulas": name, **_PRESETS[checks.one_of("preset", name, _PRESETS)], **changes})
 
     @property
+    def sparing(self) -> bool:
+        """Whether batches are the least that rounding needs, and Z's eigenvalues keep their signs."""
+        return self.formulas in ("practical", "tight")
+
+    @property
     def proven(self) -> bool:
         """Whether these are the constants of the paper's theorems."""
         return self == Constants.preset("proof", c0=self.c0, rounding=self.rounding)
@@ -77,5 +82,5 @@ def resolve(constants: ConstantsLike, *, tight: bool = False) -> Constants:
     elif not isinstance(constants, Constants):
         constants = Constants.preset(constants)
     if constants.formulas == "tight" and not tight:
-        raise InputError("the preset 'tight' is for IndRAGE alone; use proof, printed or practical")
+        raise InputError("the preset 'tight' is for IndRAGE and DouExpDes; use proof, printed or practical")
     return constants

@@ -26,15 +26,15 @@ class DouExpDes(BAIAgent):
     The guarantee is proven with `constants="proof"`, under the paper's assumptions; otherwise heuristic.
 
     Args:
-        constants: "practical", "printed", "proof" or a `Constants`.
+        constants: "practical", "printed", "proof", "tight" to match `tight` RAGE, or a `Constants`.
         omega: The least eigenvalue in the paper's Assumption 2. By default (longest arm)^2 / k.
     """
 
-    presets = PAPER_PRESETS
+    presets = (*PAPER_PRESETS, "tight")
     assumes = ("rank",)
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:
-        self.constants = resolve(constants)
+        self.constants = resolve(constants, tight=True)
         self.omega = None if omega is None else checks.real("omega", omega, strict=True)
         self.guarantee = "proven" if self.constants.proven else "heuristic"
 
@@ -66,7 +66,7 @@ class DouExpDes(BAIAgent):
             tasks = np.arange(block.start, block.stop) % num_tasks
             sums = yield from self.pull(np.tile(batch, (len(tasks), 1)), tasks, "features")
             moment += second_moment(setup.arms, batch, sums) * (len(tasks) / rows)
-        return top_directions(moment, setup.rank, signed=self.constants.formulas == "practical")
+        return top_directions(moment, setup.rank, signed=self.constants.sparing)
 
     def schedule(self, problem: Problem) -> dict[str, Any]:
         """The sizes that are known before any pull: those of FeatRecover in phase 1."""
@@ -86,7 +86,7 @@ class _Setup:
         self.omega = 1 / self.rank if agent.omega is None else agent.omega / longest**2
         self.design = e_optimal(self.arms)
         support = int(np.count_nonzero(self.design.weights))
-        self.batch = schedules.rounding_floor(self.constants, self.span.shape[1], support)
+        self.batch = schedules.feature_batch(self.constants, self.span.shape[1], support)
 
     def rounds(self, phase: int) -> int:
         return schedules.feature_rounds(

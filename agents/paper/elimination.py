@@ -60,7 +60,7 @@ def eliminate(
         means = np.where(agent.active_arms[some], geometry.means(inverse, sums[block]), -np.inf)
         if drop:
             drop(some, means, inverse)
-        elif 2 * 2.0**-phase <= agent.epsilon:  # Estimates and survivors are each within 2^-t.
+        elif 2.0**-phase <= agent.epsilon:  # The best arm survives, and its lead is estimated to within 2^-t.
             agent.settle(some, means.argmax(axis=1))
         else:
             agent.active_arms[some] = means.max(axis=1, keepdims=True) - means <= 2.0**-phase

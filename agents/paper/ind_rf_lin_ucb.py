@@ -40,5 +40,5 @@ class IndRFLinUCB(BPIAgent):
         """The sizes of the whole run."""
         bound, epsilon = scaled_goal(problem, "IndRFLinUCB")
         dim = span_basis(problem.features).shape[1]
-        each = schedules.estimation_pulls(self.constants, problem.delta, rank=dim, bound=bound, epsilon=epsilon)
+        each = schedules.estimation_pulls(self.constants, problem, rank=dim, bound=bound, epsilon=epsilon)
         return {"N": each, "pulls": problem.num_tasks * each}

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import assert_mean, make, play, rotation
+from support import assert_mean, consistent_with, make, play, rotation
 
 import repbandit_gym as rb
 from repbandit_agents import Constants
@@ -56,11 +56,11 @@ def test_the_proof_preset_is_refused_unless_a_budget_ends_it(name):
 
 
 def test_counts_past_int64_are_exact_but_not_stepped():
-    params = {"noise_std": 1e-6, "noise": "rademacher", "num_tasks": 4}
-    result = play("DouExpDes", **params)
+    params, huge = {"noise": "rademacher", "num_tasks": 4}, {"constants": {"c1": 1e24}}
+    result = play("DouExpDes", huge, **params)
     assert result.correct and type(result.samples) is int and result.samples == sum(result.stage_pulls.values()) > 2**64
     with pytest.raises(rb.ScheduleError, match="pull-by-pull"):
-        play("DouExpDes", stepwise=True, **params)
+        play("DouExpDes", huge, stepwise=True, **params)
 
 
 @pytest.mark.parametrize("name", ["CDouExpDes", "IndRFLinUCB"])
@@ -95,7 +95,9 @@ def test_finished_tasks_are_skipped_in_elimination_but_not_in_feat_recover():
 def test_constants():
     assert Constants.preset("printed", c1=2) == dataclasses.replace(Constants.preset("printed"), c1=2)
     assert rb.make_agent("DouExpDes", constants={"preset": "proof", "zeta": 1}).guarantee == "heuristic"
-    for bad, message in (("tight", "IndRAGE"), ("practicle", "practical"), ({"c4": 1}, "c4"), ({"zeta": 0}, "zeta")):
+    with pytest.raises(rb.InputError, match="IndRAGE and DouExpDes"):
+        rb.make_agent("CDouExpDes", constants="tight")
+    for bad, message in (("practicle", "practical"), ({"c4": 1}, "c4"), ({"zeta": 0}, "zeta")):
         with pytest.raises(rb.InputError, match=message):
             rb.make_agent("DouExpDes", constants=bad)
 
@@ -145,3 +147,42 @@ def test_a_batched_rule_makes_the_pulls_that_it_reports():
     tally = env.pull_batch(RulePulls(most_uncertain, features, states, 250_000))
     assert np.bincount(tally.rows, tally.counts).tolist() == [250_000, 100_000]
     assert np.allclose(np.linalg.inv(states[:, :5]), normal_equations(tally, features, 3)[0] + np.eye(5))
+
+
+def test_with_rages_own_factor_on_both_sides_sharing_wins_from_enough_tasks():
+    def each(name, tasks):
+        result = play(name, {"constants": "tight"}, num_tasks=tasks)
+        assert result.correct
+        return result.samples / tasks
+
+    assert [each("DouExpDes", tasks) for tasks in (230, 1000)] == pytest.approx([1115, 782], rel=0.005)
+    assert [each("IndRAGE", tasks) for tasks in (230, 1000)] == pytest.approx([1290, 1419], rel=0.005)
+    assert each("DouExpDes", 50) > each("IndRAGE", 50)
+
+
+@pytest.mark.parametrize(
+    ("name", "constants"), [("DouExpDes", "practical"), ("DouExpDes", "tight"), ("CDouExpDes", "practical")]
+)
+def test_less_noise_takes_no_more_pulls_and_more_noise_makes_no_errors(name, constants):
+    pulls = []
+    for level in (0.1, 0.5, 1, 5, 10):
+        results = [play(name, {"constants": constants}, seed=s, noise_std=level, num_tasks=20) for s in range(4)]
+        assert consistent_with(0.005, sum(not result.correct for result in results), 4)
+        pulls.append(np.mean([result.samples for result in results]))
+    assert pulls == sorted(pulls) and pulls[-1] > 10 * pulls[2]
+
+
+@pytest.mark.parametrize("name", ["DouExpDes", "IndRAGE"])
+def test_elimination_stops_once_its_accuracy_is_epsilon(name):
+    agent = rb.make_agent(name)
+    rb.run(agent, make(instance=rb.BAIInstance(np.eye(2), np.ones((2, 2))), epsilon=0.25), seed=0)
+    assert len(agent.trace) == 2
+
+
+@pytest.mark.parametrize("name", ["CDouExpDes", "IndRFLinUCB"])
+def test_only_the_proof_preset_splits_delta_over_the_tasks(name):
+    def pulls(constants, **params):
+        return rb.make_agent(name, constants=constants).schedule(make("BPI", **params).unwrapped.problem)["N"]
+
+    assert pulls("proof", num_tasks=8, delta=0.08) == pulls("proof", num_tasks=1, delta=0.01)
+    assert pulls("practical", num_tasks=8) == pulls("practical", num_tasks=1)
