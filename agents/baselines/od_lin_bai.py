@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks, in_span
-from repbandit_gym.design.rounding import apportion
+from repbandit_gym.design.rounding import apportion_spanning
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
@@ -37,7 +37,8 @@ class ODLinBAI(BAIAgent):
             for row, active in zip(weights, sets, strict=True):
                 row[active] = 1 / active.sum() if geometry.independent else g_optimal(geometry.arms[active])
             totals = budgets // (phases - phase + 1)
-            counts, budgets = apportion(weights[copies.ravel()], totals.tolist()), budgets - totals
+            counts = apportion_spanning(geometry.arms, weights[copies.ravel()], totals.tolist())
+            budgets = budgets - totals
             sums = yield from self.pull(counts, None, "halving")
             if earlier:
                 counts, sums = counts + earlier[0], sums + earlier[1]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from repbandit_gym.design import round_efficient
 from repbandit_gym.design.linalg import gram, in_span, inverse_root
+from repbandit_gym.design.rounding import apportion_spanning
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 
@@ -30,7 +30,7 @@ class SubspaceODLinBAI(ODLinBAI):
         problem, arms = self.problem, in_span(self.problem.arms)
         dim, budgets = arms.shape[1], task_budgets(problem)
         require_budget(self, problem, 2 * dim)
-        common = round_efficient(g_optimal(arms), max(dim, int(self.fraction * budgets.min())))
+        (common,) = apportion_spanning(arms, g_optimal(arms)[None], [max(dim, int(self.fraction * budgets.min()))])
         counts = np.tile(common, (problem.num_tasks, 1))
         sums = yield from self.pull(counts, None, "features")
         white = arms @ inverse_root(gram(arms, common.astype(float)))

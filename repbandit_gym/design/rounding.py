@@ -4,6 +4,7 @@ The contract: the counts sum to N, and sum(counts_i Q_i) >= N A(weights) / (1 + 
 """
 
 import math
+import warnings
 from fractions import Fraction
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
-from ..util.errors import InputError
+from ..util.errors import AssumptionWarning, InputError
 from .eigen import combine, whiten_items
 from .linalg import whiten_matrix
 
@@ -41,12 +42,31 @@ def round_efficient(weights: Any, total: int) -> Array:
 
     Args:
         weights: (n,) a design with a support of size s.
-        total: N, of any size. The contract holds once N >= s (1 + zeta) / zeta.
+        total: N, of any size. The contract holds once N >= s (1 + zeta) / zeta. Below s, some arms get
+            no pull and the design may be singular, so there is a warning.
 
     Returns:
         (n,) counts: int64, or Python integers if N is huge.
     """
-    return apportion(_check_weights(weights)[None], [checks.whole("total", total, 0)])[0]
+    weights, total = _check_weights(weights), checks.whole("total", total, 0)
+    if 0 < total < (support := np.count_nonzero(weights)):
+        _warn_singular(total, f"the design's {support} arms", f"at least {support}, or round_regret")
+    return apportion(weights[None], [total])[0]
+
+
+def _warn_singular(total: int, what: str, cure: str) -> None:
+    message = f"{total} pulls cannot cover {what}, so the rounded design may be singular; use {cure}"
+    warnings.warn(message, AssumptionWarning, stacklevel=3)
+
+
+def apportion_spanning(arms: Array, weights: Array, totals: list[int]) -> Array:
+    """`apportion`, but by `round_regret` where a total is below the support's size and could lose a direction."""
+    counts, short = apportion(weights, totals), dict[tuple[bytes, int], Array]()
+    for row in np.flatnonzero(np.count_nonzero(weights, axis=1) > totals):
+        if (key := (weights[row].tobytes(), totals[row])) not in short:
+            short[key] = round_regret(arms, weights[row], totals[row])
+        counts[row] = short[key]
+    return counts
 
 
 def apportion(weights: Array, totals: list[int]) -> Array:
@@ -107,7 +127,7 @@ def round_regret(arms: Any, weights: Any, total: int, *, zeta: float = 0.1) -> A
     transform = whiten_matrix(total * combine(items, weights))[0] if items.size else np.empty((0, 0))
     size = transform.shape[1]
     if size == 0:
-        return round_efficient(weights, total)
+        return apportion(weights[None], [total])[0]
     items = items[support]
     matrices = transform.T @ (items if items.ndim == 3 else items[:, :, None] * items[:, None]) @ transform
     flat, alpha = matrices.reshape(len(support), -1), 8 * math.sqrt(size) / zeta
@@ -120,6 +140,8 @@ def round_regret(arms: Any, weights: Any, total: int, *, zeta: float = 0.1) -> A
         chosen = np.argmax(flat @ second.ravel() / (1 + alpha * flat @ first.ravel()))
         counts[support[chosen]] += 1
         so_far += matrices[chosen]
+    if total and np.linalg.matrix_rank(so_far) < size:
+        _warn_singular(total, f"the design's {size} dimensions", "more pulls")
     return counts
 
 

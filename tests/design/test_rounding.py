@@ -51,3 +51,10 @@ def test_bad_input():
         round_efficient([0.5, 0.6], 10)
     with pytest.raises(rb.InputError, match="1,000,000"):
         round_regret(np.eye(2), [0.5, 0.5], 10**9)
+
+
+def test_too_few_pulls_for_a_design_give_a_warning():
+    with pytest.warns(rb.AssumptionWarning, match="singular; use at least 3"):
+        round_efficient([0.5, 0.3, 0.2], 2)
+    with pytest.warns(rb.AssumptionWarning, match="3 dimensions"):
+        round_regret(np.eye(3), [0.5, 0.3, 0.2], 2)
