@@ -8,6 +8,8 @@ from .sequential import Round, SequentialAgent
 class RoundRobin(SequentialAgent):
     """Pull all arms in turn. The guarantee is that of the `threshold`: proven by default."""
 
+    reads_rewards = False
+
     def choose(self, state: Round) -> Array:
         """The least pulled arm."""
         return state.counts.argmin(axis=1)

@@ -1,5 +1,6 @@
 """Base for baselines that choose each pull from all the data before it. All open tasks step together."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,8 @@ from repbandit_gym.util.checks import Array
 from ..common.base import BAIAgent
 from ..common.geometry import at, geometry_of
 from . import stopping
+
+_LOOK_GROWTH = 1.15  # More looks mean less overshoot, but a higher threshold.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ class SequentialAgent(BAIAgent):
     """
 
     guarantee = "proven"
+    reads_rewards = True
+    """False for a sampling rule that reads none. It may then stop only at geometric times, by a lower threshold."""
 
     def __init__(self, threshold: str = "proven", block: float = 0.002) -> None:
         self.guarantee = self.threshold = checks.one_of("threshold", threshold, ("proven", "heuristic"))
@@ -71,9 +76,12 @@ class SequentialAgent(BAIAgent):
         self.start()
         first = np.isin(np.arange(problem.num_arms), geometry.spanning)
         yield from self.pull(np.tile(first.astype(int), (problem.num_tasks, 1)), None, "pulls")
-        time = geometry.size
+        time = next_look = geometry.size
+        self._looks = 0
         while len(tasks := self.open_tasks()):
-            repeats = 1 + int(self.block * time)
+            repeats, self._looking = 1 + int(self.block * time), time >= next_look
+            if self._looking:
+                self._looks, next_look = self._looks + 1, math.ceil(_LOOK_GROWTH * time)
             for block in blocks(len(tasks), geometry.entries):
                 if state := self._stop_or_describe(tasks[block], time, repeats):
                     chosen = np.arange(problem.num_arms) == self.choose(state)[:, None]
@@ -88,10 +96,14 @@ class SequentialAgent(BAIAgent):
         leaders = means.argmax(axis=1)
         margins = at(means, leaders) - means + self.epsilon
         margins[np.arange(len(tasks)), leaders] = np.inf
-        if self.threshold == "proven":
-            thresholds = stopping.proven_threshold(geometry, counts, leaders, delta)
-        else:
+        if self.threshold == "heuristic":
             thresholds = stopping.heuristic_threshold(counts, delta)
+        elif self.reads_rewards:
+            thresholds = stopping.proven_threshold(geometry, counts, leaders, delta)
+        elif self._looking:
+            thresholds = stopping.fixed_design_threshold(counts.shape[1], self._looks, delta)
+        else:
+            thresholds = np.array(np.inf)
         widths = np.sqrt(2 * thresholds * geometry.variances(inverse, leaders))
         rest = ~(margins > widths).all(axis=1)
         parts = (tasks, counts, inverse, leaders, margins, widths)

@@ -34,3 +34,12 @@ def proven_threshold(geometry: Geometry, counts: Array, leaders: Array, delta: f
     first = 2 * np.linalg.slogdet(geometry.arms[geometry.spanning])[1]
     volume = (np.linalg.slogdet(gram(geometry.arms, counts))[1] - first) / 2 + geometry.size * per_dimension
     return (1 + _U) * (volume[:, None] - math.log(delta))
+
+
+def fixed_design_threshold(num_arms: int, look: int, delta: float) -> Array:
+    """The threshold at look 1, 2, ... of a sampling rule that reads no rewards.
+
+    Each estimated lead is then sub-Gaussian with a fixed variance, and a wrong stop needs one of n - 1 arms to
+    seem better than the best. Look r spends the part 1 / (r (r + 1)) of delta.
+    """
+    return np.log((num_arms - 1) * look * (look + 1) / delta)

@@ -13,6 +13,8 @@ class XYOracle(Oracle, SequentialAgent):
     The guarantee is that of the `threshold`.
     """
 
+    reads_rewards = False
+
     def start(self) -> None:
         """Solve each task's design."""
         means = self.truth.mean_table()[:, 0] / self.unit

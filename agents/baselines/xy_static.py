@@ -9,6 +9,8 @@ from .sequential import Round, SequentialAgent, track
 class XYStatic(SequentialAgent):
     """Track the optimal design over all pairs of arms. The guarantee is that of the `threshold`."""
 
+    reads_rewards = False
+
     def start(self) -> None:
         """Solve the one design."""
         self._weights = pairs_optimal(self.problem.arms).weights

@@ -125,3 +125,40 @@ def test_variances_stay_positive_when_a_design_is_all_but_singular():
     geometry, counts = geometry_of(rb.make_instance("soare-multi").arms), np.eye(7) + 1e-10
     for leader in range(7):
         assert (geometry.variances(geometry.invert(counts), np.full(7, leader)) > 0).all()
+
+
+def test_a_fixed_design_pays_no_factor_of_the_dimension():
+    """Ten tasks at delta = 0.5 are ten runs at delta = 0.05."""
+    assert play("XYStatic", instance="soare", dim=20, num_tasks=10, delta=0.5).samples / 10 <= 130_000
+
+
+@pytest.mark.parametrize("name", ["RoundRobin", "XYStatic", "XYOracle"])
+def test_the_fixed_design_rules_read_no_rewards(name):
+    def counts(seed):
+        agent = rb.make_agent(name)
+        rb.run(agent, make(instance="random", num_tasks=1, noise_std=50, budget=700), seed=seed)
+        return agent.counts
+
+    assert np.array_equal(counts(0), counts(1)) and not rb.make_agent(name).reads_rewards
+
+
+def test_a_fixed_design_stops_at_the_look_that_its_formula_gives():
+    agent, gap = rb.make_agent("RoundRobin", block=0), 0.3
+    agent.reset(rb.Problem(np.eye(3), 1, 3, delta=0.1, noise_std=1, theta_bound=1), np.random.default_rng(0))
+    while (action := agent.act(0)) is not None:
+        agent.observe(0, action, gap * (action[1] == 0))
+    time, look = 3, 1
+    while gap**2 / (2 / np.ceil(time / 3) + 2 / (time // 3)) <= np.log(2 * look * (look + 1) / 0.1):
+        time, look = np.ceil(1.15 * time), look + 1
+    assert agent.counts.sum() == time
+
+
+@pytest.mark.parametrize("name", ["ODLinBAI", "SubspaceODLinBAI"])
+def test_the_least_budget_still_covers_every_direction(name):
+    """Keeping the heaviest arms of a design can lose a direction."""
+    for seed in range(20):
+        agent, arms = rb.make_agent(name), np.random.default_rng(seed).integers(-1, 2, (12, 4))
+        env = make(instance=rb.BAIInstance(arms, [[1, 2, 3, 4]], 1), budget=8).unwrapped
+        env.reset(seed=0)
+        agent.reset(env.problem, np.random.default_rng(0))
+        assert np.linalg.matrix_rank(arms[agent.next_batch().counts[0] > 0]) == 4
