@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .running.runner import Result, run
     from .util.errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ENV_IDS",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from repbandit_gym.interface.guarantees import assumptions_of, relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
 from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
@@ -13,6 +14,10 @@ from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
 from .fixed_budget import require_budget, task_budgets
+
+
+def _one_task(problem: Problem) -> Problem:
+    return dataclasses.replace(problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks)
 
 
 class PerTask:
@@ -37,6 +42,10 @@ class PerTask:
         self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
 
+    def assumes_on(self, problem: Problem) -> set[str]:
+        """What the agent's proof needs on one task, whose rank is never in doubt."""
+        return assumptions_of(self._template, _one_task(problem)) - {"rank"}
+
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start a copy on each task."""
         check_fit(self, problem)
@@ -44,7 +53,8 @@ class PerTask:
         if problem.budget is not None and self.mode != "fixed-confidence":
             require_budget(self, problem, 1)
             budgets = list(task_budgets(problem).tolist())
-        single = dataclasses.replace(problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks)
+        relabel(self, problem)
+        single = _one_task(problem)
         problems = {budget: dataclasses.replace(single, budget=budget or problem.budget) for budget in set(budgets)}
         self._copies = [copy.deepcopy(self._template) for _ in budgets]
         for agent, budget, stream in zip(self._copies, budgets, rng.spawn(len(budgets)), strict=True):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 
+from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.rl import training
 from repbandit_gym.rl.observer import Observer
@@ -28,6 +29,7 @@ class SB3:
     """
 
     setting = "any"
+    assumes = ("theta_bound",)
 
     def __init__(self, model: Any, deterministic: bool = True, stop: bool | None = None) -> None:
         self.model = training.load_model(model) if isinstance(model, str | os.PathLike) else model
@@ -46,6 +48,7 @@ class SB3:
         if problem.budget is None:
             raise InputError("SB3 needs the env's `budget`: its policy observes the part that is left; set one")
         self._observer, self._rng = Observer(problem), rng
+        relabel(self, problem)
         shape = [problem.num_tasks, problem.num_arms]
         actions, observations = self.model.action_space, self.model.observation_space
         if (

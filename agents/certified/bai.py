@@ -61,10 +61,10 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         for stage, group in (("shared", tasks[sharing]), ("alone", tasks[~sharing])):
             geometry = certificate.projection.geometry if stage == "shared" and len(group) else certificate.geometry
             for block in blocks(len(group), geometry.entries):
-                some, counts, leads = self._planner.next_batch(group[block], geometry, stage == "shared")
+                some, counts, leads, measured = self._planner.next_batch(group[block], geometry, stage == "shared")
                 self._close(group[block])
                 if len(some):
-                    yield from self._bet(some, stage, counts, leads.stakes)
+                    yield from self._bet(some, stage, counts, leads.stakes, measured)
         if len(hopeless := tasks[self.counts[tasks].sum(axis=1) > 4.0**MAX_PHASES]):
             self.settle(hopeless, certificate.accounts.leaders[hopeless])
             warn_unseparated(self, len(hopeless))
@@ -74,9 +74,16 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
             sharing_tasks=int(sharing.sum()),
         )
 
-    def _bet(self, tasks: Array, stage: str, counts: Array | None, stake_rule: StakeRule | None) -> Plan:
+    def _bet(
+        self,
+        tasks: Array,
+        stage: str,
+        counts: Array | None,
+        stake_rule: StakeRule | None,
+        measured: Array | None = None,
+    ) -> Plan:
         """Fix a batch and its stakes, and only then make its pulls."""
-        counts = self._certificate.place(tasks, stage, counts, stake_rule)
+        counts = self._certificate.place(tasks, stage, counts, stake_rule, measured)
         self._certificate.settle((yield from self.pull(counts, tasks, stage)))
         self._close(tasks)
 

@@ -2,11 +2,13 @@
 
 from typing import Any
 
+from repbandit_gym.design.linalg import in_span
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util import checks
 
 from ..common.base import LinearAgent
 from .certificate.subspace import Subspace
+from .planner.looks import outlier_limit
 
 
 def check_rank(rank: Any) -> int | str | None:
@@ -29,8 +31,20 @@ class CertifiedAgent(LinearAgent):
         if self.share and self.rank == "auto":
             self.guarantee = "heuristic"
 
+    def assumes_on(self, problem: Problem) -> set[str]:
+        """Where sharing is ruled out before any pull, the proof needs no more than with `share=False`."""
+        if self.share and self._why_not_share(problem, in_span(problem.features).shape[-1]):
+            return {"gaussian"} if self.setting == "BPI" else set()
+        return set(self.assumes)
+
     def rank_to_share(self, problem: Problem, dim: int) -> int | str | None:
         """The rank to look for in a span of dimension `dim`, or None, traced, if sharing cannot help."""
+        if reason := self._why_not_share(problem, dim):
+            self.end_phase(sharing=False, fallback=reason)
+            return None
+        return self.rank or problem.rank
+
+    def _why_not_share(self, problem: Problem, dim: int) -> str:
         rank = self.rank or problem.rank
         least = 1 if isinstance(rank, str) else checks.rank_within(rank, problem.dim)
         reasons = {
@@ -38,11 +52,7 @@ class CertifiedAgent(LinearAgent):
             "the rank is not below the dimension": least >= dim,
             "there are no more tasks than the rank": least >= problem.num_tasks,
         }
-        for reason, holds in reasons.items():
-            if holds:
-                self.end_phase(sharing=False, fallback=reason)
-                return None
-        return rank
+        return next((reason for reason, holds in reasons.items() if holds), "")
 
     def trace_subspace(self, subspace: Subspace | None, looks: int, sharing_tasks: int) -> None:
         """Record how the first stage ended, and why any fallback happened."""
@@ -50,7 +60,7 @@ class CertifiedAgent(LinearAgent):
         if subspace is None:
             facts["fallback"] = "the contexts seen do not cover the features"
         else:
-            facts |= {"rank": subspace.rank, "sine_bound": subspace.sine}
+            facts |= {"rank": subspace.rank, "sine_bound": subspace.sine, "outlier_limit": outlier_limit(subspace)}
             if subspace.refuted:
                 facts["fallback"] = f"the data refutes rank {subspace.rank}"
             elif subspace.sine == 1 and not sharing_tasks:

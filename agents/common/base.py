@@ -7,6 +7,7 @@ import numpy as np
 
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
+from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent
 from repbandit_gym.util.checks import Array
@@ -33,6 +34,7 @@ class LinearAgent(BatchedAgent):
         self.basis: Array | None = None
         self._traced: dict[str, int] = {}
         self.clear(problem)
+        relabel(self, problem)
         super().reset(problem, rng)
 
     def clear(self, problem: Problem) -> None:

@@ -33,11 +33,12 @@ class CDouExpDes(BPIAgent):
     """
 
     presets = PAPER_PRESETS
-    assumes = ("rank",)
+    assumes = ("rank", "diversity", "theta_bound")
 
     def __init__(self, constants: ConstantsLike = "practical", nu: float | None = None) -> None:
         self.constants = resolve(constants)
         self.nu = None if nu is None else checks.real("nu", nu, strict=True)
+        self.diversity = self.constants.c0
         self.guarantee = "proven" if self.constants.proven else "heuristic"
 
     def plan(self) -> Plan:

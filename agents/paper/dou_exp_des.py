@@ -31,11 +31,12 @@ class DouExpDes(BAIAgent):
     """
 
     presets = (*PAPER_PRESETS, "tight")
-    assumes = ("rank",)
+    assumes = ("rank", "diversity", "theta_bound")
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:
         self.constants = resolve(constants, tight=True)
         self.omega = None if omega is None else checks.real("omega", omega, strict=True)
+        self.diversity = self.constants.c0
         self.guarantee = "proven" if self.constants.proven else "heuristic"
 
     def plan(self) -> Plan:

@@ -23,6 +23,7 @@ class IndRFLinUCB(BPIAgent):
     """
 
     presets = PAPER_PRESETS
+    assumes = ("theta_bound",)
 
     def __init__(self, constants: ConstantsLike = "practical") -> None:
         self.constants = resolve(constants)

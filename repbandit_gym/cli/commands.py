@@ -32,6 +32,8 @@ ENV_FLAGS = {
     "noise": "gaussian, uniform, rademacher or replay",
     "budget": "the most pulls over all tasks",
     "instance_seed": "fixes a random instance",
+    "shuffle_seed": "puts the tasks and arms in a random order",
+    "theta_bound": "the bound on the norm of theta that agents are told",
     "features": "a table of arm features",
     "task_column": "a long table's column of tasks",
     "arm_column": "its column of arms",
@@ -64,7 +66,6 @@ def run(args: Namespace) -> None:
         agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
         result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
     facts = views.run_facts(result, core_of(env), agent) | {"env": args.env, "agent": args.agent, "seed": args.seed}
-    facts["guarantee"] = runner.guarantee_on(agent, env)
     print(json.dumps(facts) if args.json else views.run_text(facts))
 
 

@@ -25,6 +25,7 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "samples": result.samples,
         "correct": result.correct,
         "truncated": result.truncated,
+        "guarantee": result.guarantee,
         "wrong_tasks": int((~result.task_correct).sum()),
         "stage_pulls": result.stage_pulls,
         "fallback": next((p["fallback"] for p in trace if isinstance(p, dict) and "fallback" in p), None)

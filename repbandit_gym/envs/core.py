@@ -11,6 +11,7 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 
 from ..instances import instance_parameters, make_instance
 from ..instances.base import Instance
+from ..instances.shuffling import shuffled
 from ..interface.batches import Batch, Pulls, Tally
 from ..interface.problem import Problem
 from ..util import checks
@@ -39,6 +40,7 @@ class RepBanditEnv(gym.Env):
     Args:
         instance: An instance, a name or a file's path.
         instance_seed: Fixes a random instance. `reset(seed=...)` seeds only noise and contexts.
+        shuffle_seed: Puts the tasks and arms in a random order.
         delta: The allowed probability that any task's answer is wrong.
         epsilon: The simple regret that a correct answer may have: by default 0 in RepBAI, 0.1 in RepBPI.
         noise: "gaussian", "uniform" or "rademacher", or "replay" for a long table's own observations.
@@ -62,6 +64,7 @@ class RepBanditEnv(gym.Env):
         instance: Any = "paper",
         *,
         instance_seed: int = 0,
+        shuffle_seed: int | None = None,
         delta: float = 0.005,
         epsilon: float | None = None,
         noise: str = "gaussian",
@@ -82,12 +85,10 @@ class RepBanditEnv(gym.Env):
             "epsilon": self.default_epsilon if epsilon is None else epsilon,
             "budget": budget,
         }
-        self._load(make_instance(source, self.setting, seed=instance_seed, **params))
+        self._unshuffled = make_instance(source, self.setting, seed=instance_seed, **params)
+        self.shuffle(shuffle_seed)
         self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
-        self._running, self._drawn = False, 0
-        self._noise_ahead: list[float] = []
-        self._contexts_ahead: list[int] = []
         self._warn()
 
     @property
@@ -95,7 +96,17 @@ class RepBanditEnv(gym.Env):
         """The pulls made since `reset`."""
         return self._drawn - len(self._noise_ahead)
 
+    def shuffle(self, seed: int | None) -> None:
+        """Change `shuffle_seed`. This ends any episode."""
+        self._shuffle_seed = None if seed is None else checks.whole("shuffle_seed", seed, 0)
+        self._running, self._drawn = False, 0
+        self._noise_ahead: list[float] = []
+        self._contexts_ahead: list[int] = []
+        self._load(self._unshuffled)
+
     def _load(self, instance: Instance) -> None:
+        if self._shuffle_seed is not None:
+            instance = shuffled(instance, self._shuffle_seed)
         own_std = 1.0 if instance.noise_std is None else instance.noise_std
         self.instance = instance
         self.problem = Problem(
@@ -127,6 +138,13 @@ class RepBanditEnv(gym.Env):
                 AssumptionWarning,
                 stacklevel=3,
             )
+        if self._unshuffled.from_table and instance.noise_std is None and self._noise_std is None:
+            warnings.warn(
+                "the table gives no noise level, so pulls get noise_std=1, which may be far from that of its "
+                "measurements; set `noise_std`",
+                AssumptionWarning,
+                stacklevel=3,
+            )
         if instance.offsets is not None:
             warnings.warn(
                 f"the means are not linear in the arm features: the residual is up to "
@@ -147,11 +165,9 @@ class RepBanditEnv(gym.Env):
     def describe_ties(self) -> str:
         """Why no agent could ever stop on this instance, or "" if one can."""
         instance = self.instance
-        if self.problem.epsilon > instance.tolerance:
-            return ""
-        if not instance.context_probs.all():
+        if self.problem.epsilon == 0 and not instance.context_probs.all():
             return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
-        tied = [instance.task_name(task) for task in np.flatnonzero(instance.gaps <= instance.tolerance).tolist()]
+        tied = [instance.task_name(task) for task in instance.tied_tasks(self.problem.epsilon).tolist()]
         if not tied:
             return ""
         return (

@@ -39,9 +39,13 @@ def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
             f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {instance.num_arms - 1}"
         )
     actions = chosen.astype(np.intp).reshape(*shape, 1)
-    regrets = np.empty(instance.num_tasks)
+    regrets, allowed = np.zeros((2, instance.num_tasks))
     for tasks, means in instance.mean_blocks():
         losses = means.max(axis=-1) - np.take_along_axis(means, actions[tasks], axis=-1)[..., 0]
         regrets[tasks] = losses @ instance.context_probs
-    task_correct = regrets <= epsilon + instance.tolerance
+        if (np.abs(regrets[tasks] - epsilon) <= instance.tolerance).any():
+            compared = np.concatenate([means.argmax(axis=-1, keepdims=True), actions[tasks]], axis=-1)
+            rounding = np.take_along_axis(instance.rounding_table(tasks), compared, axis=-1).sum(axis=-1)
+            allowed[tasks] = (rounding * (losses > 0)) @ instance.context_probs
+    task_correct = regrets <= epsilon + allowed
     return Score(bool(task_correct.all()), task_correct, regrets)

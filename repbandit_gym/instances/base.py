@@ -14,8 +14,9 @@ MAX_TASKS = 1_000_000
 MAX_ARMS = 100_000
 MAX_CONTEXTS = 100_000
 MAX_DIM = 2_000
-RELATIVE_TOLERANCE = 1e-10
-"""Means this close, relative to the largest possible mean, count as equal."""
+ROUNDING = 1e-13
+"""The rounding error allowed in a mean, as a part of the sum of its terms' magnitudes."""
+_RANK_TOLERANCE = 1e-10
 
 
 def check_sizes(num_tasks: Any, num_contexts: Any, num_arms: Any, dim: Any) -> None:
@@ -46,6 +47,7 @@ class Instance:
     noise_std: float | None = None
     offsets: Array | None = None
     replicates: "Replicates | None" = None
+    from_table = False
 
     def __init__(
         self,
@@ -74,7 +76,7 @@ class Instance:
             largest_mean = self.theta_bound * float(np.linalg.norm(features, axis=-1).max())
         if not largest_mean < 1e100:
             raise InputError("mean rewards may pass 1e100; rescale the arms or the thetas")
-        self.tolerance = RELATIVE_TOLERANCE * largest_mean
+        self.tolerance = 2 * ROUNDING * largest_mean  # No comparison is allowed more.
 
     def __repr__(self) -> str:
         return (
@@ -97,6 +99,13 @@ class Instance:
             table += self.offsets[tasks]
         return table.reshape(-1, self.num_contexts, self.num_arms)
 
+    def rounding_table(self, tasks: slice = slice(None)) -> Array:
+        """The (tasks, S, A) rounding errors allowed in the means. No other cell bears on a cell's own."""
+        table = np.abs(self.thetas[tasks]) @ np.abs(self.features).reshape(-1, self.dim).T
+        if self.offsets is not None:
+            table += np.abs(self.offsets[tasks])
+        return ROUNDING * table.reshape(-1, self.num_contexts, self.num_arms)
+
     def mean_blocks(self) -> Iterator[tuple[slice, Array]]:
         """`mean_table` in blocks of tasks, since the whole may not fit in memory."""
         size = max(1, 2**20 // (self.num_contexts * self.num_arms))
@@ -114,6 +123,24 @@ class Instance:
                 gaps[tasks] = (top[..., -1] - top[..., -2]).min(axis=1)
         return gaps
 
+    def tied_tasks(self, epsilon: float = 0.0) -> Array:
+        """The tasks in which neither `epsilon` nor the gap between the two best arms exceeds rounding error."""
+        tied, possible = np.zeros(self.num_tasks, dtype=bool), self.context_probs > 0
+        if epsilon <= self.tolerance and self.gaps.min() <= self.tolerance:
+            for tasks, means in self.mean_blocks():
+                top = np.argpartition(means, -2, axis=-1)[..., -2:]
+                gaps = np.diff(np.take_along_axis(means, top, axis=-1))[..., 0]
+                allowed = np.take_along_axis(self.rounding_table(tasks), top, axis=-1).sum(axis=-1)
+                tied[tasks] = (np.maximum(gaps, epsilon) <= allowed)[:, possible].any(axis=1)
+        return np.flatnonzero(tied)
+
+    @functools.cached_property
+    def true_rank(self) -> int:
+        """The rank of the thetas, each scaled to length 1 so that a huge one hides no other."""
+        lengths = np.linalg.norm(self.thetas, axis=1, keepdims=True)
+        values = np.linalg.svd(self.thetas / np.where(lengths > 0, lengths, 1), compute_uv=False)
+        return int((values > _RANK_TOLERANCE * values[0]).sum())
+
     @functools.cached_property
     def _svd(self) -> tuple[Array, Array]:
         _, values, directions = np.linalg.svd(self.thetas, full_matrices=self.num_tasks < self.rank)
@@ -130,10 +157,16 @@ class Instance:
         return self._svd[1][: self.rank].T
 
     @property
+    def diversity(self) -> float:
+        """The k-th eigenvalue of mean(theta theta'), of the paper's Assumption 1."""
+        return float(self.spectrum[self.rank - 1] ** 2 / self.num_tasks) if self.rank <= len(self.spectrum) else 0.0
+
+    @property
     def rank_residual(self) -> float:
         """The part of the thetas outside `basis`, as a fraction of their Frobenius norm."""
-        residual = np.linalg.norm(self.spectrum[self.rank :]) / (np.linalg.norm(self.spectrum) or 1.0)
-        return float(residual) if residual > RELATIVE_TOLERANCE else 0.0
+        if self.true_rank <= self.rank:
+            return 0.0
+        return max(float(np.linalg.norm(self.spectrum[self.rank :]) / np.linalg.norm(self.spectrum)), 1e-16)
 
 
 def require_instance(value: Any) -> None:
@@ -156,6 +189,12 @@ class Replicates:
         if self.counts.min() < 1 or self.counts.sum() != len(self.deviations):
             raise InputError("replicate counts must be at least 1, and sum to the number of deviations")
         self.starts = (np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
+
+    def reordered(self, cells: tuple[Array, ...]) -> "Replicates":
+        """Those of the table `means[cells]`."""
+        counts = self.counts[cells]
+        shifts = self.starts[cells].ravel() - (np.cumsum(counts) - counts.ravel())
+        return Replicates(counts, self.deviations[np.arange(counts.sum()) + np.repeat(shifts, counts.ravel())])
 
 
 class BAIInstance(Instance):
@@ -189,7 +228,9 @@ class BAIInstance(Instance):
         self.arms = checks.array("arms", arms, "(n, d)")
         super().__init__(self.arms[None], np.ones(1), thetas, rank, task_names, arm_names)
         self.noise_std = None if noise_std is None else checks.real("noise_std", noise_std)
-        self.offsets = None if offsets is None else checks.array("offsets", offsets, "(M, n)")
+        if offsets is not None:
+            self.offsets = checks.array("offsets", offsets, "(M, n)")
+            self.tolerance += 2 * ROUNDING * float(np.abs(self.offsets).max())
         self.replicates = replicates
         shape = (self.num_tasks, self.num_arms)
         for name, table in (("offsets", self.offsets), ("replicates", replicates.counts if replicates else None)):

@@ -20,8 +20,9 @@ _TOLERANCE = 1e-4
 
 def _good_answers(instance: Instance, epsilon: float) -> tuple[Array, Array, Array]:
     """The distinct tasks' (T, n) means, how often each occurs, and the mask of their correct answers."""
-    means, repeats = np.unique(instance.mean_table()[:, 0], axis=0, return_counts=True)
-    return means, repeats, means >= means.max(axis=1, keepdims=True) - epsilon - instance.tolerance
+    means, firsts, repeats = np.unique(instance.mean_table()[:, 0], axis=0, return_index=True, return_counts=True)
+    rounding = instance.rounding_table()[firsts, 0]
+    return means, repeats, means + rounding >= (means - rounding).max(axis=1, keepdims=True) - epsilon
 
 
 def _arms(instance: Instance, basis_known: bool) -> Array:
@@ -89,13 +90,12 @@ def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noi
 
     require_instance(instance)
     rank, gaps, is_bai = instance.rank, instance.gaps, instance.setting == "BAI"
-    spectrum = np.append(instance.spectrum, np.zeros(rank))
-    diversity = float(spectrum[rank - 1] ** 2 / instance.num_tasks)
+    diversity = instance.diversity
     possible = instance.features[instance.context_probs > 0]
     spans = bool(possible.any()) and in_span(possible).shape[-1] == instance.dim
     items = instance.features[0] if is_bai else gram(instance.features.swapaxes(0, 1), instance.context_probs)
     rho = e_optimal(items, tol=_TOLERANCE).value
-    tied = np.flatnonzero(gaps <= instance.tolerance)
+    tied = instance.tied_tasks()
     omega = _omega(instance) if is_bai and not len(tied) else None
     assumptions = {
         "low rank": instance.rank_residual == 0 and instance.offsets is None,

@@ -11,7 +11,7 @@ from ..tables.sheets import Sheet, read_sheet
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from .base import MAX_DIM, RELATIVE_TOLERANCE, BAIInstance, Replicates, check_sizes
+from .base import MAX_DIM, ROUNDING, BAIInstance, Replicates, check_sizes
 
 
 def read_table(
@@ -63,9 +63,11 @@ def read_table(
         check_sizes(len(means), 1, *arms.shape)
         thetas = np.linalg.lstsq(arms, means.T)[0].T
         offsets = means - thetas @ arms.T
-        if np.abs(offsets).max() > RELATIVE_TOLERANCE * np.abs(means).max():
+        if (np.abs(offsets) > 10 * ROUNDING * np.abs(means).max(axis=1, keepdims=True)).any():
             extras["offsets"] = offsets  # The table stays the truth, even where the features cannot fit it.
-    return BAIInstance(arms, thetas, rank, task_names=task_names, arm_names=arm_names, **extras)
+    instance = BAIInstance(arms, thetas, rank, task_names=task_names, arm_names=arm_names, **extras)
+    instance.from_table = True
+    return instance
 
 
 def _summarise(table: Sheet, long: Long) -> tuple[Array, dict[str, Any]]:

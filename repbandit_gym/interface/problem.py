@@ -1,12 +1,20 @@
 """What an agent is told."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
-from ..util.errors import InputError
+from ..util.errors import AssumptionWarning, InputError
+
+
+class _Assumed(float):
+    """A default that stands in for a value that was not given. It stays one through `dataclasses.replace`."""
+
+
+_ONE = _Assumed(1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +28,8 @@ class Problem:
         rank: The stated dimension k of the subspace that the tasks share.
         delta: The allowed probability that any task's answer is wrong.
         epsilon: The simple regret that a correct answer may have.
-        noise_std: The standard deviation of a reward.
-        theta_bound: A bound on the norm of every task's theta.
+        noise_std: The standard deviation of a reward. If it is left out, it reads as 1 but is not `given`.
+        theta_bound: A bound on the norm of every task's theta. Likewise.
         budget: The most pulls over all tasks, or None.
         setting: "BAI" or "BPI". By default it follows from the shape of `features`.
     """
@@ -31,8 +39,8 @@ class Problem:
     rank: int
     delta: float = 0.005
     epsilon: float = 0.0
-    noise_std: float = 1.0
-    theta_bound: float = 1.0
+    noise_std: float = _ONE
+    theta_bound: float = _ONE
     budget: int | None = None
     setting: str = ""
 
@@ -50,10 +58,22 @@ class Problem:
             "budget": None if self.budget is None else checks.whole("budget", self.budget),
             "setting": checks.one_of("setting", setting, ("BAI", "BPI")),
         }
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        assumed = [name for name in ("noise_std", "theta_bound") if not self.given(name)]
+        for name in checked.keys() - assumed:
+            object.__setattr__(self, name, checked[name])
         if setting == "BAI" and self.num_contexts > 1:
             raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
+        if assumed:
+            names = " and ".join(f"`{name}`" for name in assumed)
+            warnings.warn(
+                f"the problem has no {names}: agents that need a value take 1, and prove nothing by it; give {names}",
+                AssumptionWarning,
+                stacklevel=3,
+            )
+
+    def given(self, name: str) -> bool:
+        """Whether `noise_std` or `theta_bound` was stated. No proof may lean on one that was not."""
+        return not isinstance(getattr(self, name), _Assumed)
 
     @property
     def arms(self) -> Array:

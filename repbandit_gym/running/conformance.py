@@ -11,7 +11,7 @@ import numpy as np
 from ..envs.core import core_of
 from ..instances import make_instance
 from ..interface.registry import describe_agent, make_agent
-from .runner import prepare
+from .runner import agent_rng, prepare
 
 _PATIENCE = 1_000_000
 _SHORT = 600
@@ -77,7 +77,7 @@ class _Trial:
     def play(self, agent: Any, env: gym.Env, seed: int, limit: int) -> tuple[list[Any], bool]:
         """The actions of up to `limit` pulls, followed by the answer; and whether the run ended."""
         observation, _ = env.reset(seed=seed)
-        agent.reset(prepare(agent, env), np.random.default_rng(seed))
+        agent.reset(prepare(agent, env), agent_rng(seed))
         history: list[Any] = []
         ended = False
         while not ended and len(history) < limit:

@@ -1,6 +1,8 @@
 """One agent, one env, one run."""
 
+import contextlib
 import dataclasses
+import hashlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +14,14 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from ..envs.core import RepBanditEnv, core_of
 from ..envs.scoring import Score
+from ..interface.guarantees import VOID
 from ..interface.problem import Problem
 from ..interface.protocol import Agent, BatchedAgent, check_fit
-from ..interface.registry import check_methods, describe_agent
+from ..interface.registry import check_methods
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from .labels import WrapperWatch, guarantee_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +33,14 @@ class Result(Score):
         truncated: Whether the budget or a time limit ended the run before the agent did.
         recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
+        guarantee: "proven", "heuristic", or "proof void" if the env or a wrapper broke an assumption of the proof.
     """
 
     samples: int
     truncated: bool
     recommendation: Array
     stage_pulls: dict[str, int]
+    guarantee: str = "heuristic"
 
 
 def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool = False) -> Result:
@@ -52,13 +58,16 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
     check_methods(agent)
     observation, info = env.reset(seed=seed)
     problem = prepare(agent, env)
-    agent.reset(problem, np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(1,))))
+    agent.reset(problem, agent_rng(seed))
+    guarantee, watch = guarantee_on(agent, env), None
     if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
         while core.pulls != problem.budget and (batch := agent.next_batch()) is not None:
             agent.observe_batch(core.pull_batch(batch))
         cut = core.pulls == problem.budget
     else:
-        cut = _step_through(agent, env, observation, info)
+        watch = None if env is core else WrapperWatch(env)
+        with watch.watching() if watch else contextlib.nullcontext():
+            cut = _step_through(agent, env, observation, info, watch)
 
     recommendation = np.array(agent.recommend())
     score = core.score(recommendation)
@@ -73,7 +82,15 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
         truncated=cut and not getattr(agent, "finished", False),
         recommendation=recommendation.astype(np.int64),
         stage_pulls=stages,
+        guarantee=VOID if guarantee == "proven" and watch and watch.changed else guarantee,
     )
+
+
+def agent_rng(seed: int | None) -> np.random.Generator:
+    """The agent's generator. It comes from a hash of the env's seed, so it does not give away the env's noise."""
+    if seed is None:
+        return np.random.default_rng()
+    return np.random.default_rng(int.from_bytes(hashlib.sha256(f"agent {seed}".encode()).digest()))
 
 
 def prepare(agent: Any, env: gym.Env) -> Problem:
@@ -94,18 +111,6 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
     return problem
 
 
-def guarantee_on(agent: Any, env: gym.Env) -> str:
-    """The agent's guarantee, or "proof void" if this env breaks an assumption of its proof.
-
-    Every proof is taken to need linear means and a true noise level. An agent's `assumes` adds "gaussian" or "rank".
-    """
-    core, guarantee = core_of(env), describe_agent(agent)["guarantee"]
-    broken = {"gaussian": core.simulator.kind != "gaussian", "rank": core.instance.rank_residual > 0}
-    misspecified = core.simulator.kind == "replay" or core.instance.offsets is not None
-    void = misspecified or any(broken.get(assumption) for assumption in getattr(agent, "assumes", ()))
-    return "proof void" if guarantee == "proven" and void else guarantee
-
-
 def _wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
     while isinstance(env, gym.Wrapper):
         yield env
@@ -121,7 +126,9 @@ def _can_batch(agent: BatchedAgent, env: gym.Env) -> bool:
     )
 
 
-def _step_through(agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any]) -> bool:
+def _step_through(
+    agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None
+) -> bool:
     """Run pull by pull, and say whether the env cut the run short.
 
     Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the
@@ -139,6 +146,9 @@ def _step_through(agent: Agent, env: gym.Env, observation: Any, info: dict[str, 
             task, arm = core.check_action(action)
             given = task * core.problem.num_arms + arm
         observation, reward, terminated, truncated, info = env.step(given)
-        agent.observe(context, action, info.get("sample", reward))
+        reward = info.get("sample", reward)
+        if watch:
+            watch.compare(action, reward)
+        agent.observe(context, action, reward)
         if terminated or truncated:
             return bool(truncated) or core.pulls == core.problem.budget

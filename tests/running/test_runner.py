@@ -6,8 +6,6 @@ from support import make
 import repbandit_gym as rb
 from repbandit_agents import IndRAGE
 from repbandit_gym.conformance import check_agent
-from repbandit_gym.instances.base import Replicates
-from repbandit_gym.running.runner import guarantee_on
 
 
 class Stubborn:
@@ -79,7 +77,7 @@ def test_an_agent_needs_no_env():
     agent, rng = rb.make_agent("CertifiedRepBAI"), np.random.default_rng(0)
     with pytest.raises(rb.InputError, match="reset"):
         agent.act(0)
-    agent.reset(rb.Problem(np.eye(2), num_tasks=2, rank=1), rng)
+    agent.reset(rb.Problem(np.eye(2), num_tasks=2, rank=1, noise_std=1, theta_bound=1), rng)
     for wrong in (((1, 1), 0.0), (agent.act(0), np.nan)):
         with pytest.raises(rb.InputError, match="observe got"):
             agent.observe(0, *wrong)
@@ -157,18 +155,6 @@ def test_conformance_finds_each_fault(agent, check, advice):
     assert advice in {finding.check: finding.fault for finding in check_agent(f"{__file__}:{agent}")}[check]
 
 
-def test_a_proof_is_void_where_the_env_breaks_it():
-    replayed = rb.BAIInstance(np.eye(2), [[1, 0]], replicates=Replicates([[2, 1]], [-1, 1, 0]))
-    sharing, alone = (rb.make_agent("CertifiedRepBAI", share=share) for share in (True, False))
-    for env, expected in [
-        (make(), ["proven", "proven"]),
-        (make(noise="uniform"), ["proof void", "proven"]),
-        (make(instance="outliers"), ["proof void", "proven"]),
-        (make(instance=replayed, noise="replay"), ["proof void", "proof void"]),
-    ]:
-        assert [guarantee_on(agent, env) for agent in (sharing, alone)] == expected
-
-
 @pytest.mark.parametrize("stepwise", [False, True])
 def test_a_plan_receives_the_batch_that_the_budget_cut(stepwise):
     class Even(rb.BatchedAgent):
@@ -187,3 +173,15 @@ def test_declared_attributes_are_checked():
     agent.mode = "fixed_budget"
     with pytest.raises(rb.InputError, match="did you mean 'fixed-budget'"):
         rb.run(agent, make(budget=1))
+
+
+def test_the_agents_generator_does_not_give_away_the_envs_seed():
+    class Snoop(Stubborn):
+        def reset(self, problem, rng):
+            super().reset(problem, rng)
+            self.entropy, self.draw = rng.bit_generator.seed_seq.entropy, rng.random()
+
+    agents = [Snoop() for _ in range(3)]
+    for agent, seed in zip(agents, (7, 7, 8), strict=True):
+        rb.run(agent, make(budget=1), seed=seed)
+    assert agents[0].entropy > 2**200 and agents[0].draw == agents[1].draw != agents[2].draw

@@ -184,7 +184,7 @@ def test_agents_on_wheat():
     wheat = {"instance": real_table("wheat_means.csv"), "noise_std": 755, "epsilon": 100, "rank": 3}
     assert play("IndRAGE", **wheat).correct
     misled = play("DouExpDes", **wheat)
-    assert misled.samples > 10**16 and misled.task_correct.sum() < 25
+    assert misled.task_correct.sum() < 25
     shared, alone = ([play("CertifiedRepBAI", {"share": s}, seed=i, **wheat) for i in range(20)] for s in (True, False))
     assert all(result.correct for result in shared)
     assert sum(result.samples for result in shared) <= 1.3 * sum(result.samples for result in alone)

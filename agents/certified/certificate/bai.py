@@ -14,22 +14,25 @@ from .accounts import Accounts, gaussian_returns
 from .levels import look_level, split_delta
 from .projection import Projection
 from .rules import require
-from .subspace import Subspace
+from .subspace import Subspace, norm_bound_of
 
 _LOOK_GROWTH = 0.25  # A common batch, as a part of those before it.
 
 StakeRule = Callable[[Array, Array], Array]
-"""Gives the (T, n) stakes from the variances and the bias bounds of a batch's estimated leads."""
+"""Gives the (T, n) stakes from the variances of a batch's estimated leads, and their bias for each unit of leak."""
 
 
 class Bet(Stateful):
-    """A batch whose counts and stakes are fixed, and whose rewards are not yet known. Without tasks, there is none."""
+    """A batch whose counts and stakes are fixed, and whose rewards are not yet known. Without tasks, there is none.
 
-    STATE = ("tasks", "stage", "counts", "stakes", "inverse", "variances", "biases")
+    A lead's bias is bounded by `biases`, or by `bias_rates` times the length of the batch's own estimate.
+    """
+
+    STATE = ("tasks", "stage", "counts", "stakes", "inverse", "variances", "biases", "bias_rates")
 
     def __init__(self) -> None:
         self.tasks, self.stage = np.zeros(0, dtype=np.intp), ""
-        self.counts = self.stakes = self.inverse = self.variances = self.biases = np.zeros(0)
+        self.counts = self.stakes = self.inverse = self.variances = self.biases = self.bias_rates = np.zeros(0)
 
 
 class BAICertificate(Stateful):
@@ -47,6 +50,7 @@ class BAICertificate(Stateful):
         common_design: (n,) the weights by which stage 1 pulls every task.
         projection: The subspace of the last look.
         leaks: (M,) its bounds on the norm of each theta outside it.
+        tangent: Its t.
         norm_bound: The bound on the norm of every theta, in that look's coordinates.
     """
 
@@ -59,6 +63,8 @@ class BAICertificate(Stateful):
         "_common_sums",
         "_white",
         "_basis",
+        "_scales",
+        "tangent",
         "leaks",
         "norm_bound",
     )
@@ -72,15 +78,15 @@ class BAICertificate(Stateful):
         weights = np.ones(geometry.size) if geometry.independent else g_optimal(geometry.arms)
         self.common_design = weights / weights.sum()
         self._common_counts, self._common_sums = np.zeros((2, *shape))
-        self._white = self._basis = self.leaks = np.zeros(0)
-        self.norm_bound = 0.0
+        self._white = self._basis = self._scales = self.leaks = np.zeros(0)
+        self.norm_bound = self.tangent = 0.0
         if rank:
             self.accounts.fund(0.5)
 
     def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
         super().restore(state, prefix)
         if self.looks:
-            self.projection = Projection(self._white, self._basis)
+            self.projection = Projection(self._white, self._basis, self._scales)
 
     def certified(self, tasks: Array | slice = slice(None)) -> Array:
         """(T,) whether each task's leader has beaten all other arms, and so is its answer."""
@@ -98,9 +104,10 @@ class BAICertificate(Stateful):
         level = look_level(self._levels.subspace, self.looks)
         subspace = Subspace.estimate(self._common_sums @ self._white, self.rank, level)
         stretch = np.linalg.norm(np.sqrt(counts)[:, None] * problem.arms, 2)
-        self.norm_bound = float(problem.theta_bound / problem.reward_unit * stretch)
+        self.norm_bound = float(norm_bound_of(problem) * stretch)
         self._basis, self.leaks = subspace.basis, subspace.leaks(self.norm_bound)
-        self.projection = Projection(self._white, self._basis)
+        self._scales, self.tangent = subspace.scales, subspace.tangent
+        self.projection = Projection(self._white, self._basis, self._scales)
         return subspace
 
     def learned_basis(self) -> Array:
@@ -121,7 +128,14 @@ class BAICertificate(Stateful):
         still_open = ~self.certified(tasks)
         self.accounts.lead(tasks[still_open], leaders[still_open])
 
-    def place(self, tasks: Array, stage: str, counts: Array | None, stake_rule: StakeRule | None) -> Array:
+    def place(
+        self,
+        tasks: Array,
+        stage: str,
+        counts: Array | None,
+        stake_rule: StakeRule | None,
+        measured: Array | None = None,
+    ) -> Array:
         """Fix a batch and its stakes, and return the (T, n) pulls to make.
 
         Args:
@@ -129,6 +143,7 @@ class BAICertificate(Stateful):
             stage: "common", or in stage 2 "shared" to estimate inside the subspace, or "alone".
             counts: (T, n) pulls, or None in stage 1, whose pulls depend on no reward.
             stake_rule: Gives the stakes, or None for no bet.
+            measured: (T,) the tasks of a shared batch whose leak is bounded by that batch, instead of by stage 1.
         """
         require(not len(self.bet.tasks), "a batch is settled before the next is placed")
         require(tasks.min() >= 0 and np.bincount(tasks).max() == 1, "a batch has each task once")
@@ -141,11 +156,12 @@ class BAICertificate(Stateful):
         if stake_rule:
             geometry, leaders = self._geometry_for(stage), self.accounts.leaders[tasks]
             require(geometry.estimable(counts), "every lead must be estimable from the batch alone")
-            bet.inverse, bet.biases = geometry.invert(counts), np.zeros(1)
+            bet.inverse, exposures = geometry.invert(counts), np.zeros(1)
             bet.variances = geometry.variances(bet.inverse, leaders)
             if stage == "shared":
-                bet.biases = self.leaks[tasks, None] * self.projection.exposures(counts, bet.inverse, leaders)
-            stakes = stake_rule(bet.variances.copy(), bet.biases.copy())
+                exposures = self.projection.exposures(counts, bet.inverse, leaders)
+                self._bound_biases(bet, exposures, np.zeros(len(tasks), dtype=bool) if measured is None else measured)
+            stakes = stake_rule(bet.variances.copy(), exposures)
             bet.stakes = np.where(np.arange(shape[1]) == leaders[:, None], 0, stakes)
             require((np.isfinite(bet.stakes) & (bet.stakes >= 0)).all(), "stakes are finite and not negative")
         self.bet = bet
@@ -160,8 +176,20 @@ class BAICertificate(Stateful):
             self._common_sums[bet.tasks] += sums
         if bet.stakes.size:
             means = self._geometry_for(bet.stage).means(bet.inverse, sums)
-            leads = at(means, self.accounts.leaders[bet.tasks]) - means - bet.biases
+            leaders = self.accounts.leaders[bet.tasks]
+            leads = at(means, leaders) - means
+            if bet.stage == "shared":
+                arms = self.projection.geometry.arms
+                shifts = bet.stakes[..., None] * (arms - arms[leaders, None])
+                leads -= bet.biases + bet.bias_rates * self.projection.lengths(bet.inverse, sums, shifts)
             self.accounts.settle(bet.tasks, bet.stakes, gaussian_returns(bet.stakes, leads, bet.variances))
+
+    def _bound_biases(self, bet: Bet, exposures: Array, measured: Array) -> None:
+        """Lemma 2, by the leak of stage 1 or in its measured form. The second adds to the variances."""
+        factors, spreads = self.projection.length_terms(bet.counts, bet.inverse, self.tangent)
+        bet.biases = np.where(measured, 0, self.leaks[bet.tasks])[:, None] * exposures
+        bet.bias_rates = np.where(measured, factors, 0)[:, None] * exposures
+        bet.variances += bet.bias_rates**2 * spreads[:, -1:]
 
     def _geometry_for(self, stage: str) -> Geometry:
         return self.projection.geometry if stage == "shared" else self.geometry

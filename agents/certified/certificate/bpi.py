@@ -11,7 +11,7 @@ from ...common.base import BPIAgent, greedy_policies
 from ...common.state import Stateful
 from .levels import look_level, split_delta
 from .rules import require
-from .subspace import Subspace
+from .subspace import Subspace, norm_bound_of
 from .tracks import Track, equalise, mean_is_below
 
 
@@ -52,7 +52,7 @@ class BPICertificate(Stateful):
     def __init__(self, problem: Problem, rank: int | str | None) -> None:
         self._problem, self.rank, tasks = problem, rank, problem.num_tasks
         self._levels = split_delta(problem.delta, tasks, sharing=bool(rank), contexts=True)
-        self.epsilon, self._bound = problem.epsilon / problem.reward_unit, problem.theta_bound / problem.reward_unit
+        self.epsilon, self._bound = problem.epsilon / problem.reward_unit, norm_bound_of(problem)
         features = in_span(problem.features)
         norm_bound = self._bound * float(np.linalg.norm(problem.features.reshape(-1, problem.dim), 2))
         self.root = np.eye(features.shape[2])
@@ -103,8 +103,9 @@ class BPICertificate(Stateful):
         norm_bound = self._bound * float(np.linalg.norm(self._to_white(), 2))
         leaks = np.full(len(self.kept), norm_bound)
         leaks[self.kept] = subspace.leaks(norm_bound)
-        leaks[np.flatnonzero(self.kept)[subspace.outliers(leaks[self.kept])]] = norm_bound
-        self.shared = Track(self.own.features @ self.root, subspace.basis, norm_bound, leaks, self._levels.task)
+        self.shared = Track(
+            self.own.features @ self.root, subspace.basis, norm_bound, leaks, self._levels.task, subspace
+        )
         return subspace
 
     def end_common_stage(self) -> None:

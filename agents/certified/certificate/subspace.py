@@ -6,7 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
+from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
+
+UNBOUNDED = 1e40
+"""Stands for infinity, in units of the noise, where a product with zero must stay a number."""
 
 
 def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
@@ -76,16 +80,33 @@ class Subspace:
         weakest = float(self.values[self.rank - 1])
         return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge)) if weakest > self.edge else 1.0
 
+    @property
+    def tangent(self) -> float:
+        """t: no theta's part outside `basis` is longer than t |G x|, where x is its part inside."""
+        return self.sine / math.sqrt(1 - self.sine**2) if self.sine < 1 else UNBOUNDED
+
+    @property
+    def scales(self) -> Array:
+        """(k,) the diagonal of G, at most 1: a direction in which the tasks are strong is known better."""
+        values = np.maximum(self.values[: self.rank], 1e-300)
+        return np.sqrt(values[-1] / values)
+
+    @property
+    def lengths(self) -> Array:
+        """(M,) each row's own estimate of |G x|."""
+        return np.linalg.norm(self.rows @ self.basis * self.scales, axis=1)
+
     def leaks(self, norm_bound: float) -> Array:
         """(M,) bounds on the norm of each row's mean outside `basis`, if no mean is longer than `norm_bound`."""
-        sine, values = self.sine, self.values[: self.rank]
-        leaks = np.full(len(self.rows), sine * norm_bound)
-        if sine < 1:
-            inside = np.linalg.norm(self.rows @ self.basis * np.sqrt(values[-1] / values), axis=1)
-            leaks = np.minimum(leaks, sine / math.sqrt(1 - sine**2) * (inside + self.radius))
-        return leaks
+        return np.minimum(self.sine * norm_bound, self.tangent * (self.lengths + self.radius))
 
-    def outliers(self, leaks: Array) -> Array:
-        """(M,) the rows too far from `basis` for their leak and their noise: for them the rank is false."""
-        outside = self.rows - self.rows @ self.basis @ self.basis.T
-        return np.linalg.norm(outside, axis=1) > leaks + self.radius
+
+def cone_factors(tangent: float, slopes: Array) -> Array:
+    """(T,) tau, by which the mean of an estimate of G x bounds the leak, if its bias is the (T, k, d) `slopes` @ z."""
+    room = 1 - tangent * np.linalg.norm(slopes, axis=(1, 2))
+    return np.where((room > 1e-9) & (tangent < UNBOUNDED), tangent / np.maximum(room, 1e-9), UNBOUNDED)
+
+
+def norm_bound_of(problem: Problem) -> float:
+    """The bound on theta in units of the noise, if one was given."""
+    return problem.theta_bound / problem.reward_unit if problem.given("theta_bound") else UNBOUNDED

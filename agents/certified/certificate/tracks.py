@@ -14,9 +14,11 @@ from ...common.base import BPIAgent
 from ...common.exploration import explore, fresh_states
 from ...common.state import Stateful
 from .levels import look_level
+from .subspace import UNBOUNDED, Subspace, cone_factors
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
 _UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
+_LONGEST = 1e8  # What stands in for that bound where none was given.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +71,37 @@ class Track(Stateful):
         norm_bound: A bound on the norm of every theta, in these coordinates.
         leaks: (M,) bounds on the norm of each theta outside `basis`.
         level: The probability, for one task, that any of this track's bounds fails.
+        subspace: Where `basis` comes from, if the track is to measure each task's leak as well.
     """
 
-    STATE = ("features", "basis", "norm_bound", "leaks", "inside", "size", "states", "grams", "moments", "looks")
+    STATE = (
+        "features",
+        "basis",
+        "norm_bound",
+        "leaks",
+        "tangent",
+        "scales",
+        "inside",
+        "size",
+        "states",
+        "grams",
+        "moments",
+        "looks",
+    )
 
-    def __init__(self, features: Array, basis: Array, norm_bound: float, leaks: Array, level: float) -> None:
+    def __init__(
+        self,
+        features: Array,
+        basis: Array,
+        norm_bound: float,
+        leaks: Array,
+        level: float,
+        subspace: Subspace | None = None,
+    ) -> None:
         self.features, self.basis, self.leaks, self.level = features, basis, leaks, level
         self.norm_bound = norm_bound
+        self.tangent = subspace.tangent if subspace else UNBOUNDED
+        self.scales: Array = subspace.scales if subspace else np.zeros(0)
         (dim, self.size), tasks = basis.shape, len(leaks)
         inside = features @ basis
         self.inside = inside / (np.linalg.norm(inside, axis=-1).max() or 1.0)
@@ -90,7 +116,8 @@ class Track(Stateful):
     def radius(self, looks: Array) -> Array:
         """The confidence radius at these looks: for the whole estimate, or for each comparison if less."""
         levels, (contexts, actions, _) = look_level(self.level, looks), self.features.shape
-        return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / (contexts * max(actions - 1, 1))))
+        comparisons = contexts * max(actions - 1, 1) + (len(self.scales) > 0)  # One more is the length of G x.
+        return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / comparisons))
 
     def advance(self, agent: BPIAgent, tasks: Array, stage: str) -> Plan:
         """Pull each of `tasks` up to its next look."""
@@ -106,20 +133,25 @@ class Track(Stateful):
 
     def fit(self, tasks: Array) -> Fit:
         """Least squares within the span of `basis`, on this track's data."""
-        grams = self.grams[tasks]
-        noise, solve, bias = self.errors(grams, self.leaks[tasks])
-        radii = self.radius(self.looks[tasks])[:, None, None]
-        return Fit((solve @ self.moments[tasks, :, None])[..., 0], radii * noise, bias)
+        noise, solve, misfits = self.errors(self.grams[tasks])
+        noise *= self.radius(self.looks[tasks])[:, None, None]
+        thetas, leaks = (solve @ self.moments[tasks, :, None])[..., 0], self.leaks[tasks]
+        if len(self.scales):
+            scaled = (self.basis * self.scales).T
+            lengths = np.linalg.norm(thetas @ scaled.T, axis=1) + np.linalg.norm(scaled @ noise, 2, axis=(1, 2))
+            leaks = np.minimum(leaks, cone_factors(self.tangent, scaled @ misfits) * lengths)
+        return Fit(thetas, noise, misfits * leaks[:, None, None])
 
-    def errors(self, grams: Array, leaks: Array) -> tuple[Array, Array, Array]:
-        """For these Gram matrices: roots of the covariances, the maps from moments to estimates, and biases."""
+    def errors(self, grams: Array) -> tuple[Array, Array, Array]:
+        """For these Gram matrices: roots of the covariances, maps from moments to estimates, and biases a unit leak."""
         basis, dim = self.basis, len(self.basis)
         inner = basis.T @ grams @ basis
         roots = basis @ inverse_root(inner)
         solve = roots @ roots.mT
-        bias = (solve @ grams - np.eye(dim)) * leaks[:, None, None]
-        unseen = (_UNSEEN * self.norm_bound) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
-        return basis @ inverse_root(inner, unseen), solve, bias[..., : dim if self.size < dim else 0]
+        misfits = solve @ grams - np.eye(dim)
+        longest = self.norm_bound if self.norm_bound < UNBOUNDED**0.5 else _LONGEST
+        unseen = (_UNSEEN * longest) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
+        return basis @ inverse_root(inner, unseen), solve, misfits[..., : dim if self.size < dim else 0]
 
 
 def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:

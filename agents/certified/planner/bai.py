@@ -1,5 +1,7 @@
 """Which pulls a certified RepBAI run makes."""
 
+import dataclasses
+
 import numpy as np
 
 from repbandit_gym.util.checks import Array
@@ -9,12 +11,15 @@ from ...common.state import Stateful
 from ..certificate.bai import BAICertificate
 from ..certificate.subspace import Subspace
 from .designs import divide_rivals, improve_designs, round_systematically
-from .looks import GROWTHS, forecast_leaks, grown, sample_tasks, worth_another_look
+from .leak_choice import LeakTerms, even_out, measured_terms, proven_terms
+from .looks import GROWTHS, forecast_leaks, grown, outliers, sample_tasks, worth_another_look
 from .stakes import Leads, choose_leaders, shortfalls
 
 # Batch sizes trade overshoot against computing time.
 _MOST_GROWTH, _LEAST_GROWTH = 0.5, 0.02  # A task's batch, as a part of its pulls so far.
 _STRIDE = 0.5  # A task's batch, as a part of the pulls that it is forecast to need.
+_MEASURING_COST = 1.3  # A measured leak is forecast to cost as much as one of this many times the length.
+_SECOND_CHANCE = 0.04  # The part of a stalled task's pulls that is spread over all arms.
 
 
 class BAIPlanner(Stateful):
@@ -54,39 +59,62 @@ class BAIPlanner(Stateful):
         self._common_pulls = float(self._counts[0].sum())
         if subspace.refuted or not still_open.any():
             return False
-        leaks = forecast_leaks(subspace, certificate.norm_bound)
+        leaks = forecast_leaks(subspace, certificate.norm_bound, _MEASURING_COST * subspace.lengths)
         leaks[[grown(subspace, growth).sine == 1 for growth in GROWTHS]] = 1e50
         shared, alone = self._forecast_pulls(sample_tasks(np.flatnonzero(still_open), self._rng), leaks)
         if worth_another_look(self._common_pulls, shared, alone, still_open.mean()):
             return True
         if subspace.sine < 1 and np.mean(shared[0] / (alone[0] + 1)) < 0.95:
-            self.sharing = still_open & ~subspace.outliers(certificate.leaks)
+            self.sharing = still_open & ~outliers(subspace)
         return False
 
-    def next_batch(self, tasks: Array, geometry: Geometry, shared: bool) -> tuple[Array, Array, Leads]:
-        """The tasks among these that have rivals to beat in this geometry, with their pulls and their leads."""
+    def next_batch(self, tasks: Array, geometry: Geometry, shared: bool) -> tuple[Array, Array, Leads, Array]:
+        """Those of `tasks` that have rivals to beat in this geometry: their pulls, leads, and who measures its leak."""
         leads = self.estimate_leads(tasks, geometry, self._counts[tasks])
         leaders, margins, needs = leads.leaders, leads.planned_margins(2), shortfalls(self._accounts, tasks)
         spent, demands = self._counts[tasks].sum(axis=1), 2 * needs / margins**2
         weights = self._designs[tasks] / self._designs[tasks].sum(axis=1, keepdims=True) + 0.1 / margins.shape[1]
+        measured, least = np.zeros(len(tasks), dtype=bool), _LEAST_GROWTH * spent
         if shared:
             weights, _ = improve_designs(geometry, weights, leaders, demands)
-            demands, inside, _, alone = self._divide(weights, leaders, margins, needs, self._certificate.leaks[tasks])
-            demands *= inside
+            terms, measured = self._choose_leak(tasks, weights, leaders, margins, needs)
+            demands, inside, _, alone = self._divide(terms, leaders, margins, needs)
+            demands, least = demands * inside, np.maximum(least, terms.least_sizes)
+            leads = dataclasses.replace(leads, leaks=terms.leaks)
             # A task leaves the subspace for good when no rival is cheaper there, or it has lost its bet on it.
             self.sharing[tasks] = inside.any(axis=1) & (spent - self._common_pulls < spent / 2 + 10 * alone)
-        self._designs[tasks], costs = improve_designs(geometry, weights, leaders, demands)
+        weights, costs = improve_designs(geometry, weights, leaders, demands)
+        self._designs[tasks] = weights
+        if measured.any():
+            weights[measured] = even_out(self._certificate, weights[measured])
 
         # Every rival's lead must be estimable from this batch alone.
         required = (demands > 0) | (np.arange(needs.shape[1]) == leaders[:, None])
         if not geometry.independent:
             required = np.isin(np.arange(needs.shape[1]), geometry.spanning)[None]
-        sizes = np.clip(_STRIDE * costs, _LEAST_GROWTH * spent, _MOST_GROWTH * spent)
-        sizes = np.maximum(sizes, 2 * required.sum(axis=1))
-        counts = round_systematically(self._designs[tasks], sizes, self._rng)
+        sizes = np.maximum(np.clip(_STRIDE * costs, least, _MOST_GROWTH * spent), 2 * required.sum(axis=1))
+        counts = round_systematically(weights, sizes, self._rng)
         counts = np.maximum(counts, np.ceil(1e-4 * sizes)[:, None] * required)
+        stalled = ((needs > 0) & (leads.margins**2 < 4 * leads.variances)).any(axis=1)
+        counts[stalled] = np.maximum(counts[stalled], self._second_chances(tasks[stalled], geometry))
         keep = demands.any(axis=1)
-        return tasks[keep], counts[keep], leads[keep]
+        return tasks[keep], counts[keep], leads[keep], measured[keep]
+
+    def _second_chances(self, tasks: Array, geometry: Geometry) -> Array:
+        """(T, n) pulls that keep all means in view, lest the best arm be beaten by mischance and its rivals tied."""
+        counts, design = self._counts[tasks], self._certificate.common_design
+        if geometry is not self._full:
+            design = np.isin(np.arange(len(design)), geometry.spanning) / geometry.size
+        return np.floor(_SECOND_CHANCE * counts.sum(axis=1, keepdims=True) * design - counts)
+
+    def _choose_leak(self, tasks: Array, weights: Array, *comparisons: Array) -> tuple[LeakTerms, Array]:
+        """The terms that are forecast to take fewer pulls, and the (T,) tasks for which these are the measured."""
+        certificate, counts = self._certificate, self._counts[tasks]
+        proven = proven_terms(weights, certificate.leaks[tasks])
+        measured = measured_terms(certificate, weights, counts, self._sums[tasks], _MOST_GROWTH * counts.sum(axis=1))
+        if (chosen := measured.leaks < proven.leaks).any():
+            chosen &= self._divide(measured, *comparisons)[2] < self._divide(proven, *comparisons)[2]
+        return measured.where(chosen, proven), chosen
 
     def _forecast_pulls(self, tasks: Array, leaks: Array) -> tuple[Array, Array]:
         """The (growths, T) further pulls with sharing and without, given the leaks after each of `GROWTHS`."""
@@ -103,18 +131,21 @@ class BAIPlanner(Stateful):
         weights, _ = improve_designs(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / margins**2)
         earned = margins**2 / (2 * full_variances)
         divisions = [
-            self._divide(weights, leaders, margins, np.maximum(needs - (growth - 1) * earned, 0), leak[tasks])[2:]
+            self._divide(
+                proven_terms(weights, leak[tasks]), leaders, margins, np.maximum(needs - (growth - 1) * earned, 0)
+            )[2:]
             for growth, leak in zip(GROWTHS, leaks, strict=True)
         ]
         shared, alone = np.swapaxes(divisions, 0, 1)
         return shared, alone
 
-    def _divide(self, weights: Array, leaders: Array, margins: Array, needs: Array, leaks: Array) -> tuple[Array, ...]:
-        """The (T, n) demands inside the subspace under these designs, followed by `divide_rivals`."""
+    def _divide(self, terms: LeakTerms, leaders: Array, margins: Array, needs: Array) -> tuple[Array, ...]:
+        """The (T, n) demands inside the subspace on these terms, followed by `divide_rivals`."""
         projection = self._certificate.projection
-        inverse = projection.geometry.invert(weights)
-        left = np.maximum(margins - leaks[:, None] * projection.exposures(weights, inverse, leaders), 1e-30 * margins)
-        demands = 2 * needs / left**2
-        inside = demands * projection.geometry.variances(inverse, leaders)
+        inverse = projection.geometry.invert(terms.weights)
+        exposures = projection.exposures(terms.weights, inverse, leaders)
+        variances = projection.geometry.variances(inverse, leaders)
+        left = np.maximum(margins - terms.leaks[:, None] * exposures, 1e-30 * margins)
+        demands = 2 * needs / left**2 * (1 + terms.inflations[:, None] * exposures**2 / variances)
         common = self._full.variances(self._common_inverse, leaders)
-        return demands, *divide_rivals(inside, 2 * needs / margins**2, common)
+        return demands, *divide_rivals(demands * variances, 2 * needs / margins**2, common)

@@ -6,11 +6,12 @@ from repbandit_gym.design.linalg import blocks
 from repbandit_gym.util.checks import Array
 
 from ..certificate.bpi import BPICertificate
-from ..certificate.subspace import Subspace
-from .looks import GROWTHS, forecast_leaks, sample_tasks, worth_another_look
+from ..certificate.subspace import UNBOUNDED, Subspace
+from .looks import GROWTHS, forecast_leaks, outliers, sample_tasks, worth_another_look
 from .track_forecast import TrackForecast
 
 _FORECAST_CONTEXTS, _SCREENING_CONTEXTS = 32, 256
+_LENGTH_MARGIN = 2.0  # The width of the shared track's bound on a length, in standard errors of stage 1.
 
 
 class BPIPlanner:
@@ -44,9 +45,10 @@ class BPIPlanner:
             return len(tasks) == len(self.sharing)  # Until a task is done, common pulls waste nothing.
         if subspace.refuted or not len(tasks):
             return False
-        leaks = np.full((len(GROWTHS), len(self.sharing)), track.norm_bound)
-        leaks[:, certificate.kept] = forecast_leaks(subspace, track.norm_bound)
-        leaks[:, np.flatnonzero(certificate.kept)[subspace.outliers(leaks[0, certificate.kept])]] = track.norm_bound
+        leaks = np.full((len(GROWTHS), len(self.sharing)), UNBOUNDED)  # For outliers, and tasks not tested as such.
+        leaks[:, certificate.kept] = forecast_leaks(subspace, track.norm_bound, subspace.lengths + _LENGTH_MARGIN)
+        leaks[:, np.flatnonzero(certificate.kept)[outliers(subspace)]] = UNBOUNDED
+        self._leaks = leaks[0]
         contexts = self._typical_contexts(_FORECAST_CONTEXTS)
         self._forecast = TrackForecast(own, track, certificate.root, *contexts, self._rng)
         some = sample_tasks(tasks, self._rng)
@@ -63,7 +65,7 @@ class BPIPlanner:
         own, track = self._certificate.own, self._certificate.shared
         for block in blocks(len(tasks), _FORECAST_CONTEXTS * own.features[0].size):
             some = tasks[block]
-            (shared,), alone = self._forecast.pulls(some, track.leaks[None, some], self._certificate.epsilon)
+            (shared,), alone = self._forecast.pulls(some, self._leaks[None, some], self._certificate.epsilon)
             spent = track.pulls_at(track.looks[some[0]])
             cheaper = shared - spent < alone - own.pulls_at(own.looks[some[0]])
             self.sharing[some] = cheaper & (spent < 2 * alone)

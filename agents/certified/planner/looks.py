@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy.special import chdtri
 
 from repbandit_gym.util.checks import Array
 
@@ -12,6 +13,7 @@ from ..certificate.subspace import Subspace
 GROWTHS = np.array([1, 1.25, 1.6, 2, 3, 4, 6, 10, 16, 32, 64, 256, 1024])
 """The multiples of the subspace data whose worth is forecast."""
 _FORECAST_TASKS = 64
+_FALSE_ALARMS = 0.002  # The part of the tasks inside the subspace that are taken for outliers, and so work alone.
 _PATIENCE = 0.05  # While it has cost less than this part of working alone, a hopeless forecast may be noise.
 
 
@@ -45,9 +47,24 @@ def grown(subspace: Subspace, growth: float) -> Subspace:
     """The bounds that `growth` times the data would be expected to give."""
     signal = np.maximum(subspace.values - len(subspace.rows), 0)
     values = subspace.values + (growth - 1) * signal
-    return dataclasses.replace(subspace, rows=math.sqrt(growth) * subspace.rows, values=values)
+    return dataclasses.replace(subspace, values=values)
 
 
-def forecast_leaks(subspace: Subspace, norm_bound: float) -> Array:
-    """(growths, M) the leaks after each of `GROWTHS`, in today's whitened units."""
-    return np.array([grown(subspace, g).leaks(norm_bound * math.sqrt(g)) / math.sqrt(g) for g in GROWTHS])
+def forecast_leaks(subspace: Subspace, norm_bound: float, lengths: Array) -> Array:
+    """(growths, M) the leaks after each of `GROWTHS`, in today's whitened units.
+
+    Stage 2 measures each task's length itself, and is expected to pay for the (M,) `lengths`.
+    """
+    later = [grown(subspace, growth) for growth in GROWTHS]
+    return np.array([np.minimum(then.sine * norm_bound, then.tangent * lengths) for then in later])
+
+
+def outlier_limit(subspace: Subspace) -> float:
+    """How far from the subspace, in standard errors of stage 1, a task's estimate may lie and still share."""
+    return math.sqrt(chdtri(len(subspace.basis) - subspace.rank, _FALSE_ALARMS))
+
+
+def outliers(subspace: Subspace) -> Array:
+    """(M,) the rows past that limit, for which the rank may be false."""
+    outside = subspace.rows - subspace.rows @ subspace.basis @ subspace.basis.T
+    return np.linalg.norm(outside, axis=1) > outlier_limit(subspace)

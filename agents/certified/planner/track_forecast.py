@@ -35,14 +35,14 @@ class TrackForecast:
         states = fresh_states(1, shared.size, 1.0)
         follow_rule(most_uncertain, shared.inside[contexts], states, rehearsal, 0, len(rehearsal), cells)
         typical = gram(self.features.reshape(-1, len(root)), cells.reshape(1, -1) / len(rehearsal))
-        self.noise, _, self.bias = shared.errors(typical, np.ones(1))
+        self.noise, _, self.bias = shared.errors(typical)
         self.own_noise = inverse_root(root.T @ own.grams.mean(axis=0) @ root / own.pulls_at(own.looks[0]))[None]
 
     def pulls(self, tasks: Array, leaks: Array, epsilon: float) -> tuple[Array, Array]:
         """The whole length of the shared track for each row of (G, T) `leaks`, and that of the own track."""
         own, shared, root = self.own, self.shared, self.root
         grams = root.T @ own.grams[tasks] @ root + shared.grams[tasks]
-        uncertainty, solve, _ = shared.errors(grams, leaks[0])
+        uncertainty, solve, _ = shared.errors(grams)
         thetas = (solve @ (own.moments[tasks] @ root + shared.moments[tasks])[..., None])[..., 0]
         gaps, noise, exposures = Fit(thetas, self.noise, self.bias).comparisons(self.features)
         _, own_noise, doubts = Fit(thetas, self.own_noise, uncertainty).comparisons(self.features)

@@ -67,17 +67,75 @@ def test_truncation_tells_the_certified_tasks(name):
     assert result.task_correct[agent.certified].all() and result.task_correct.mean() > 0.98
 
 
-def test_ends_even_if_the_best_arm_is_lost_and_its_rivals_are_tied():
-    agent, rng = rb.make_agent("CertifiedRepBAI"), np.random.default_rng(0)
-    agent.reset(rb.Problem(np.eye(3), 1, 1), rng)
-    env = make(instance=rb.BAIInstance(np.eye(3), [[1, 0, 0]])).unwrapped
+def test_a_best_arm_that_was_beaten_by_mischance_leads_again():
+    agent, env = rb.make_agent("CertifiedRepBAI"), make(num_tasks=1, rank=1).unwrapped
     env.reset(seed=0)
+    agent.reset(env.problem, np.random.default_rng(0))
     accounts = agent._certificate.accounts
     accounts.rejected[0, 0] = accounts.beaten[0, 0] = accounts.leaders[0] = 1
+    agent.counts[0, 0], agent.sums[0, 0] = 30, -15
+    while batch := agent.next_batch():
+        agent.observe_batch(env.pull_batch(batch))
+    assert agent.certified.all() and agent.recommend() == 0 and env.pulls < 20_000
+
+
+def test_mischance_does_not_dominate_the_mean():
+    """5,000 tasks that share nothing, each at delta = 0.1, are 5,000 runs."""
+    agent, env = rb.make_agent("CertifiedRepBAI", share=False), make(num_tasks=5000, rank=1, noise_std=3).unwrapped
+    env.reset(seed=0)
+    object.__setattr__(env.problem, "delta", 0.1 * 5000)
+    agent.reset(env.problem, np.random.default_rng(0))
+    while batch := agent.next_batch():
+        agent.observe_batch(env.pull_batch(batch))
+    pulls = agent.counts.sum(axis=1)
+    assert pulls.mean() < 2 * np.median(pulls) and agent._certificate.accounts.rejected[:, 0].any()
+
+
+def test_exact_ties_end_with_a_warning():
+    agent = rb.make_agent("CertifiedRepBAI")
+    agent.reset(rb.Problem(np.eye(2), 1, 1, noise_std=1, theta_bound=1), np.random.default_rng(0))
+    env = make(instance=rb.BAIInstance(np.eye(2), [[0, 0]])).unwrapped
+    env.reset(seed=0)
     with pytest.warns(rb.AssumptionWarning, match="unproven guess"):
         while batch := agent.next_batch():
             agent.observe_batch(env.pull_batch(batch))
     assert agent.finished and not agent.certified.any()
+
+
+@pytest.mark.parametrize(("params", "most"), [({"num_tasks": 230}, 175), ({"num_tasks": 500, "dim": 30}, 480)])
+def test_a_loose_norm_bound_costs_little(params, most):
+    assert mean_pulls("CertifiedRepBAI", 4, theta_bound=3, **params) <= most
+
+
+def test_what_the_outlier_test_sees_and_what_escapes_it():
+    def right(last, seed):
+        agent, thetas = rb.make_agent("CertifiedRepBAI"), rb.make_instance(num_tasks=230).thetas.copy()
+        thetas[-1] = last
+        result = rb.run(agent, make(instance=rb.BAIInstance(np.eye(5), thetas, 2), theta_bound=2), seed=seed)
+        assert agent.trace[0]["outlier_limit"] == pytest.approx(3.85, abs=0.01) and result.guarantee == "proof void"
+        return result.correct
+
+    assert sum(right([1, 0, 1.6, 0, 0], seed) for seed in range(8)) >= 7
+    assert sum(right([0.5, 0, 0.6, 0, 0], seed) for seed in range(8)) <= 4
+
+
+@pytest.mark.parametrize("setting", ["BAI", "BPI"])
+def test_no_proof_leans_on_a_norm_bound_that_was_not_given(setting):
+    """The thetas are 300 times as long as the default of 1, and the gaps are within what that would hide."""
+    thetas = np.outer(np.resize([300, -300], 30), [1, 0.998, -0.998, -1])
+    instance = rb.BAIInstance(np.eye(4), thetas, 1)
+    if setting == "BPI":
+        instance = rb.BPIInstance([np.eye(4)], [1], thetas, 1)
+    env = make(setting, instance=instance, epsilon=0.1, noise_std=10).unwrapped
+    with pytest.warns(rb.AssumptionWarning, match="no `theta_bound`"):
+        problem = rb.Problem(instance.features, 30, 1, epsilon=0.1, noise_std=10, setting=setting)
+    for seed in range(5):
+        agent = rb.make_agent(f"CertifiedRep{setting}")
+        env.reset(seed=seed)
+        agent.reset(problem, np.random.default_rng(seed))
+        while batch := agent.next_batch():
+            agent.observe_batch(env.pull_batch(batch))
+        assert agent.guarantee == "proven" and agent.certified.all() and env.score(agent.recommend()).correct
 
 
 def test_an_unseen_direction_is_unknown_however_small_the_noise():

@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from support import assert_mean, consistent_with, rotation, sphere
 
+import repbandit_gym as rb
 from repbandit_agents.certified.certificate.accounts import Accounts, gaussian_returns
+from repbandit_agents.certified.certificate.bai import BAICertificate
 from repbandit_agents.certified.certificate.projection import Projection
 from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
 from repbandit_agents.certified.certificate.tracks import Track, equalise, mean_is_below
+from repbandit_agents.common.geometry import geometry_of
 
 
 @pytest.mark.parametrize("shape", [(1, 6), (2, 3), (3, 20), (60, 8)])
@@ -30,6 +33,8 @@ def test_the_subspace_bound_covers(count, dim, scales):
         outside = np.eye(dim) - subspace.basis @ subspace.basis.T
         tightness.append(np.linalg.norm(outside @ basis, 2) / subspace.sine)
         leaked = np.linalg.norm(thetas @ outside, axis=1) > subspace.leaks(max(scales))
+        inside = np.linalg.norm(thetas @ subspace.basis * subspace.scales, axis=1)
+        leaked |= np.linalg.norm(thetas @ outside, axis=1) > subspace.tangent * inside
         failures += subspace.refuted or tightness[-1] > 1 or leaked.any()
     assert consistent_with(0.2, failures, 400)
     assert subspace.sine < 1 and max(tightness) > 0.6  # So a bound half as large would often fail.
@@ -38,7 +43,7 @@ def test_the_subspace_bound_covers(count, dim, scales):
 def test_exposures_and_variances_are_those_of_the_plain_estimator():
     rng = np.random.default_rng(0)
     arms, basis = rng.standard_normal((9, 5)), rotation(rng, 5)[:, :2]
-    view, counts, leaders = Projection(arms, basis), rng.integers(0, 5, (4, 9)).astype(float), np.arange(4)
+    view, counts, leaders = Projection(arms, basis, np.ones(2)), rng.integers(0, 5, (4, 9)).astype(float), np.arange(4)
     inverse = view.geometry.invert(counts)
     exposures, variances = view.exposures(counts, inverse, leaders), view.geometry.variances(inverse, leaders)
     for task in range(4):
@@ -95,3 +100,34 @@ def test_equalised_rows_have_unit_covariance():
     _, rows, root = equalise(designs.mT @ designs, (rewards[:, None] @ designs)[:, 0], rng)
     errors = rows - np.linalg.solve(root, theta)
     assert_mean(errors[:, :, None] * errors[:, None], np.eye(2))
+
+
+@pytest.mark.parametrize("length", [0.5, 30])
+def test_a_bet_that_measures_its_leak_is_fair_at_the_edge_of_the_cone(length):
+    """The rival's mean is as large as the cone can hide. The stated bound on theta is false, and plays no part."""
+    rng, count, tangent = np.random.default_rng(0), 200_000, 0.3
+    tasks, theta = np.arange(count), length * np.array([1, 0, tangent, 0])
+    problem = rb.Problem(np.eye(4), count, 2, noise_std=1, theta_bound=1e-9)
+    certificate = BAICertificate(problem, geometry_of(problem.arms), 2)
+    certificate.end_common_stage()
+    basis = {"_white": np.eye(4), "_basis": np.eye(4)[:, :2], "_scales": np.ones(2), "leaks": np.zeros(count)}
+    certificate.restore(certificate.state() | basis | {"looks": 1, "tangent": tangent})
+    counts, stake = np.tile([4.0, 4, 0, 0], (count, 1)), 1.0
+    certificate.accounts.plain[:] = 0
+    certificate.place(tasks, "shared", counts, lambda *_: np.full((count, 4), stake), np.ones(count, dtype=bool))
+    certificate.settle(counts * theta + np.sqrt(counts) * rng.standard_normal(counts.shape))
+    next_deposit = 0.5 / 6
+    factors = (np.exp(certificate.accounts.plain[:, 2]) - next_deposit) / np.exp(stake * (theta[0] - theta[2]))
+    error = factors.std() / np.sqrt(count)
+    assert 0.85 < factors.mean() < 1 + 4 * error
+
+
+def test_a_tracks_measured_leak_covers_any_length():
+    rng, count, tangent = np.random.default_rng(0), 6000, 0.1
+    features, theta = np.eye(2)[None], np.array([50, 50 * tangent])
+    track = Track(features, np.eye(2)[:, :1], 1e9, np.full(count, 1e9), 0.4)
+    track.tangent, track.scales = tangent, np.ones(1)
+    track.looks[:], track.grams[:] = 1, np.diag([4.0, 0])
+    track.moments[:, 0] = 4 * theta[0] + 2 * rng.standard_normal(count)
+    leaks = np.abs(track.fit(np.arange(count)).bias[:, 1, 1])
+    assert consistent_with(0.1, (leaks < theta[1]).sum(), count) and (leaks < theta[1]).mean() > 0.08
