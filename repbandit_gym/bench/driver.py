@@ -49,7 +49,7 @@ def bench(
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     processes = checks.whole("jobs", cores if jobs is None else jobs, 1, 4096)
     with Store(Path(out), experiment, retry_failed) as store:
-        before, pending, limit = store.stored, filter(store.lacks, experiment.jobs()), experiment.time_limit
+        before, pending, limit = store.stored, filter(store.lacks, store.experiment.jobs()), experiment.time_limit
         records = run_on_dask(pending, limit, scheduler) if scheduler else run_locally(pending, limit, processes)
         bar = tqdm(total=experiment.size, initial=before, unit="run", disable=not progress, smoothing=0, mininterval=1)
         with contextlib.closing(records), bar:

@@ -18,9 +18,12 @@ import numpy as np
 from .. import ENV_IDS
 from ..envs.core import RepBanditEnv, core_of
 from ..instances import is_path, is_random
+from ..interface.guarantees import assumptions_of, trusted_rank
+from ..interface.problem import Problem
 from ..interface.protocol import BatchedAgent
 from ..interface.registry import describe_agent, make_agent
-from ..running.runner import guarantee_on, prepare
+from ..running.labels import guarantee_on
+from ..running.runner import prepare
 from ..util import checks
 from ..util.errors import InputError, MissingExtraError, TieWarning
 from .model import MODES, Cell, Entrant, Experiment
@@ -28,7 +31,7 @@ from .model import MODES, Cell, Entrant, Experiment
 BUILT_IN = Path(__file__).parent / "experiments"
 MAX_RUNS = 10**7
 MAX_SWEEP = 10_000
-_KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "env", "envs", "sweep", "agents")
+_KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "shuffle", "env", "envs", "sweep", "agents")
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
 
@@ -159,9 +162,9 @@ def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
         if not any(label in cell.agents for cell in cells.values()):
             raise InputError(f"the agent {label!r} fits no env; add one of its setting and mode, or remove it")
     entrants = tuple(entrant for entrant, _ in agents.values())
-    experiment = Experiment(
-        _text("name", content.get("name", name)), runs, seed, limit, tuple(cells.values()), entrants
-    )
+    shuffle = checks.flag("shuffle", content["shuffle"]) if "shuffle" in content else None
+    title = _text("name", content.get("name", name))
+    experiment = Experiment(title, runs, seed, limit, tuple(cells.values()), entrants, shuffle)
     if experiment.size > 10 * MAX_RUNS:
         raise InputError(f"{experiment.size:,} runs pass the limit of {10 * MAX_RUNS:,}; split the experiment")
     return experiment
@@ -241,9 +244,19 @@ def _cells(
             mode=cell_mode,
             redraw=drawn and "instance_seed" not in params,
             bounded=bounded and mode != "fixed-budget" and env_id.endswith("RepBAI-v0"),
+            fully_bounded=[entry for entry in guarantees if _helped_by_no_rank(agents[entry][1], problem)],
             facts={key: getattr(problem, key) for key in _FACTS},
             agents=guarantees,
         )
+
+
+def _helped_by_no_rank(agent: Any, problem: Problem) -> bool:
+    """Whether the agent, to be delta-correct at all, must be so when one task's theta moves anywhere in R^d."""
+    assumed = assumptions_of(agent, problem)
+    if "rank" in assumed and hasattr(agent, "reveal"):
+        return False
+    needs_no_rank = describe_agent(agent)["guarantee"] == "proven" and "rank" not in assumed
+    return needs_no_rank or trusted_rank(agent, problem) >= min(problem.num_tasks, problem.dim)
 
 
 def _mode(stated: Any, env: RepBanditEnv, declared: set[str]) -> str:

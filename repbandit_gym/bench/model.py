@@ -46,6 +46,7 @@ class Cell:
         mode: One of `MODES`.
         redraw: Whether each run has an instance of its own.
         bounded: Whether runs record their lower bound.
+        fully_bounded: The entrants that the lower bound in the full dimension binds, since no rank helps them here.
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
         agents: The label of each entrant that runs on it, with its guarantee there.
     """
@@ -58,6 +59,7 @@ class Cell:
     mode: str
     redraw: bool
     bounded: bool
+    fully_bounded: list[str]
     facts: dict[str, Any]
     agents: dict[str, str]
 
@@ -76,11 +78,12 @@ class Job:
     run: int
     seed: int
     instance_seed: int
+    shuffle_seed: int | None
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """A checked experiment."""
+    """A checked experiment. `shuffle` is None where the folder decides: a new one shuffles."""
 
     name: str
     runs: int
@@ -88,6 +91,7 @@ class Experiment:
     time_limit: float | None
     cells: tuple[Cell, ...]
     entrants: tuple[Entrant, ...]
+    shuffle: bool | None = None
 
     @property
     def size(self) -> int:
@@ -100,6 +104,8 @@ class Experiment:
         for run in range(self.runs):
             for cell in self.cells:
                 # 52 bits survive any JSON reader.
-                seeds = [int(digest([self.seed, name, run])[:13], 16) for name in (cell.key, cell.env)]
+                names = (cell.key, cell.env, ["order", cell.env])
+                seed, instance_seed, order = (int(digest([self.seed, name, run])[:13], 16) for name in names)
+                shuffle_seed = cell.params.get("shuffle_seed", None if self.shuffle is False else order)
                 for label in cell.agents:
-                    yield Job(cell, entrants[label], run, *seeds)
+                    yield Job(cell, entrants[label], run, seed, instance_seed, shuffle_seed)

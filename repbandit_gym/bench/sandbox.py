@@ -28,7 +28,7 @@ class Sandbox:
         """The record of one run."""
         head = {"cell": job.cell.key, "env": job.cell.env, "point": job.cell.point, "agent": job.entrant.label}
         seeds = {"seed": job.seed, "instance_seed": job.instance_seed if job.cell.redraw else None}
-        return head | {"run": job.run} | seeds | self._outcome(job, time_limit)
+        return head | {"run": job.run} | seeds | {"shuffle_seed": job.shuffle_seed} | self._outcome(job, time_limit)
 
     def close(self) -> None:
         """Kill the process for good. Any thread may call this."""

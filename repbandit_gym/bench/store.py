@@ -1,6 +1,7 @@
 """A benchmark's folder: `experiment.json`, and `results.jsonl` with a line for each run."""
 
 import contextlib
+import dataclasses
 import importlib.metadata
 import json
 import os
@@ -13,15 +14,15 @@ from ..util.errors import InputError
 from ..util.files import replacing
 from .model import Experiment, Job
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, RESULTS = "experiment.json", "results.jsonl"
 _PACKAGES = ("repbandit-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _REQUIRED = {"format_version", "cell", "agent", "run", "status", "samples", "correct"}
 
 
 def _check_version(path: Path, version: Any) -> None:
-    if version != FORMAT_VERSION:
-        raise InputError(f"{path} has format version {version!r}, not {FORMAT_VERSION}; upgrade repbandit-gym")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"{path} has format version {version!r}, past {FORMAT_VERSION}; upgrade repbandit-gym")
 
 
 def read_manifest(folder: str | os.PathLike[str]) -> dict[str, Any]:
@@ -33,7 +34,7 @@ def read_manifest(folder: str | os.PathLike[str]) -> dict[str, Any]:
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} cannot be read ({error}); name a folder that `repbandit bench` wrote") from None
     _check_version(path, version)
-    return manifest
+    return {"shuffle": False} | manifest  # Format 1 never shuffled.
 
 
 def read_results(folder: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
@@ -74,6 +75,7 @@ def _describe(experiment: Experiment) -> dict[str, Any]:
         "name": experiment.name,
         "seed": experiment.seed,
         "runs": experiment.runs,
+        "shuffle": experiment.shuffle,
         "versions": [_versions()],
         "agents": {e.label: {"definition": e.written, **e.declared} for e in experiment.entrants},
         "cells": {
@@ -83,6 +85,7 @@ def _describe(experiment: Experiment) -> dict[str, Any]:
                 "point": c.point,
                 "mode": c.mode,
                 "agents": c.agents,
+                "fully_bounded": c.fully_bounded,
                 **c.facts,
             }
             for c in experiment.cells
@@ -94,6 +97,8 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
     """How `new` fails to be `old` with more runs, cells or agents; or "" if it is."""
     if old["seed"] != new["seed"]:
         return f"its seed is {old['seed']}"
+    if old["shuffle"] != new["shuffle"]:
+        return f"it has shuffle = {json.dumps(old['shuffle'])}"
     for kind in ("cells", "agents"):
         for key, entry in old[kind].items():
             if key not in new[kind]:
@@ -109,12 +114,13 @@ class Store:
     """The one writer of a benchmark's folder. Use it as a context manager.
 
     Attributes:
+        experiment: The experiment, with `shuffle` as the folder has it.
         stored: How many of the experiment's runs the folder holds.
         failed: How many of those failed.
     """
 
     def __init__(self, folder: Path, experiment: Experiment, retry_failed: bool) -> None:
-        self._folder, self._experiment, self._retry_failed = folder, experiment, retry_failed
+        self._folder, self.experiment, self._retry_failed = folder, experiment, retry_failed
         self.stored = self.failed = 0
         self._done = {
             (cell.key, label): bytearray(experiment.runs) for cell in experiment.cells for label in cell.agents
@@ -164,9 +170,12 @@ class Store:
             self.failed += record["status"] == "failed"
 
     def _write_manifest(self) -> None:
-        manifest, path = json.loads(json.dumps(_describe(self._experiment))), self._folder / MANIFEST
-        if path.exists():
-            old = read_manifest(self._folder)
+        path = self._folder / MANIFEST
+        old = read_manifest(self._folder) if path.exists() else None
+        if self.experiment.shuffle is None:
+            self.experiment = dataclasses.replace(self.experiment, shuffle=old["shuffle"] if old else True)
+        manifest = json.loads(json.dumps(_describe(self.experiment)))
+        if old:
             if difference := _difference(old, manifest):
                 raise InputError(f"{self._folder} holds a different experiment: {difference}; use another folder")
             manifest["runs"] = max(manifest["runs"], old["runs"])

@@ -23,7 +23,7 @@ from ..running.runner import run
 from ..util.errors import AssumptionWarning, InputError
 from .model import Job
 
-_bounds: dict[str, float | None] = {}
+_bounds: dict[str, dict[str, float | None]] = {}
 _MAX_BOUNDS = 1000
 
 
@@ -39,19 +39,20 @@ def _env(arguments: str) -> gym.Env:
     return gym.make(env_id, **params)
 
 
-def _lower_bound(job: Job, arguments: str) -> float | None:
-    """The bound that holds for every agent: with B known, or in the full dimension where there is no B."""
-    if not job.cell.bounded:
-        return None
+def _lower_bounds(job: Job, arguments: str) -> dict[str, float | None]:
+    """The bound for every agent, with B known or in the full dimension where there is no B; and the second alone."""
+    core = core_of(_env(arguments))
+    if not job.cell.bounded or core.simulator.kind != "gaussian":
+        return {"lower_bound": None, "lower_bound_full": None}
     if arguments not in _bounds:
         if len(_bounds) == _MAX_BOUNDS:
             del _bounds[next(iter(_bounds))]
-        core = core_of(_env(arguments))
-        if core.simulator.kind != "gaussian":
-            return None
+        core.shuffle(None)  # So that not even the last digit depends on which run came first.
         instance, problem = core.instance, core.problem
-        known = not instance.rank_residual
-        _bounds[arguments] = affordable_bound(instance, problem.delta, problem.epsilon, problem.noise_std, known)
+        bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, problem.noise_std)
+        full = bound(False)
+        has_basis = instance.rank < instance.dim and not instance.rank_residual
+        _bounds[arguments] = {"lower_bound": bound(True) if has_basis else full, "lower_bound_full": full}
     return _bounds[arguments]
 
 
@@ -60,8 +61,9 @@ def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
     try:
         params = job.cell.params | ({"instance_seed": job.instance_seed} if job.cell.redraw else {})
         arguments = json.dumps([job.cell.env_id, params])
-        bound, agent = _lower_bound(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
+        bounds, agent = _lower_bounds(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
         env = _env(arguments)
+        core_of(env).shuffle(job.shuffle_seed)
         started()
         start = time.perf_counter()
         result = run(agent, env, seed=job.seed)
@@ -77,7 +79,8 @@ def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
         "mean_regret": float(result.regrets.mean()),
         "max_regret": float(result.regrets.max()),
         "stage_pulls": result.stage_pulls,
-        "lower_bound": bound,
+        "guarantee": result.guarantee,
+        **bounds,
         "seconds": time.perf_counter() - start,
     }
 

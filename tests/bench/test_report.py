@@ -89,7 +89,7 @@ def test_format_1_still_opens_and_resumes(tmp_path):
     manifest = json.loads((tmp_path / "experiment.json").read_text())
     (tmp_path / "experiment.json").write_text(json.dumps(manifest | {"runs": 3}))
     assert "1 not run" in report(tmp_path)
-    (tmp_path / "experiment.json").write_text(json.dumps(manifest | {"format_version": 2}))
+    (tmp_path / "experiment.json").write_text(json.dumps(manifest | {"format_version": 99}))
     with pytest.raises(rb.InputError, match="upgrade"):
         report(tmp_path)
 

@@ -74,6 +74,7 @@ def test_the_quick_reproduction(tmp_path, capsys):
     ):
         steps = np.diff([curves[agent] for agent in order], axis=0)
         assert (steps > 0).all() and (np.diff(steps, axis=1) > 0).all()
+    assert np.less(curves["DouExpDes, tight"], curves["IndRAGE, tight"]).tolist() == [False, False, True]
 
 
 def test_importing_loads_nothing_heavy():

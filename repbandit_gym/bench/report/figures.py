@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .summary import Row, Summary
+from .summary import BOUNDS, Row, Summary
 
 _COLUMN_INCHES = 3.4
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's.
@@ -21,6 +21,10 @@ _STYLE: Any = {
     "axes.grid": True,
     "grid.color": "0.9",
     "text.usetex": False,
+}
+_BOUND_STYLES: dict[str, dict[str, Any]] = {
+    "lower_bound": {"linestyle": ":", "color": "0.35"},
+    "lower_bound_full": {"linestyle": "-.", "color": "0.55", "linewidth": 1},
 }
 _MAX_FIGURES = 24
 
@@ -66,14 +70,15 @@ def overview(summary: Summary) -> Any:
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context(_STYLE):
-        figure = Figure((_COLUMN_INCHES * len(summary.envs), 5.2), layout="constrained")
+        lines = len(BOUNDS) + max(len({row.agent for row in rows}) for rows in summary.envs.values())
+        figure = Figure((_COLUMN_INCHES * len(summary.envs), 4.5 + 0.14 * lines), layout="constrained")
         for column, (env, rows) in zip(
             figure.subfigures(1, len(summary.envs), squeeze=False)[0], summary.envs.items(), strict=True
         ):
             upper, lower = column.subplots(2, sharex=True)
             _curves(upper, rows, "num_tasks", env, logarithmic=False)
             upper.set_xlabel("")
-            _legend(column, _curves(lower, rows, "num_tasks", "", logarithmic=True), lines=5)
+            _legend(column, _curves(lower, rows, "num_tasks", "", logarithmic=True), lines=lines)
     return figure
 
 
@@ -95,6 +100,7 @@ def _label(rows: list[Row], width: int) -> str:
     """The agent's label, with the caveats that its numbers need."""
     caveats = {
         **{row.guarantee: row.heuristic for row in rows},
+        "below the bound": any(row.below_bound for row in rows),
         "errs above \u03b4": any(row.above_delta for row in rows),
         f"{sum(r.finished for r in rows)} of {sum(r.planned for r in rows)} runs": any(
             r.finished < r.planned for r in rows
@@ -135,10 +141,12 @@ def _curves(axes: Any, rows: list[Row], axis: str, title: str, logarithmic: bool
             linewidth=1.1,
             capsize=1.5,
         )
-    bounds = {row.cell["point"][axis]: row.lower_bound for row in rows if row.lower_bound}
-    if bounds:
-        (handles["bound:lower bound"],) = axes.plot(list(bounds), list(bounds.values()), ":", color="0.35")
-    if _is_wide([row.mean(key) for row in rows] + list(bounds.values())) if logarithmic is None else logarithmic:
+    shown = [row.mean(key) for row in rows]
+    for kind, title_of_bound in BOUNDS.items():
+        if bounds := {row.cell["point"][axis]: bound for row in rows if (bound := row.bound(kind))}:
+            line = axes.plot(list(bounds), list(bounds.values()), **_BOUND_STYLES[kind])
+            handles[f"bound:lower bound, {title_of_bound}"], shown = line[0], [*shown, *bounds.values()]
+    if _is_wide(shown) if logarithmic is None else logarithmic:
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
@@ -171,13 +179,13 @@ def _dots(axes: Any, rows: list[Row], title: str) -> None:
     means, bars = _bars(rows, key)
     axes.errorbar(means, range(len(rows)), xerr=bars, fmt="o", color=_COLOURS[0], markersize=3.5, capsize=1.5)
     axes.set_yticks(range(len(rows)), [_label([row], 30) for row in rows], parse_math=False, size=7)
-    bound = next((row.lower_bound for row in rows if row.lower_bound), None)
-    if bound:
-        axes.axvline(bound, linestyle=":", color="0.35")
-    if _is_wide([bound, *(row.mean(key) for row in rows)]):
+    bounds = {kind: bound for row in rows[::-1] for kind in BOUNDS if (bound := row.bound(kind))}
+    for kind, bound in bounds.items():
+        axes.axvline(bound, **_BOUND_STYLES[kind])
+    if _is_wide([*bounds.values(), *(row.mean(key) for row in rows)]):
         axes.set_xscale("log")
     else:
         axes.set_xlim(left=0)
         axes.locator_params(axis="x", nbins=3)
-    axes.set(xlabel=name + ("\n(dotted: lower bound)" if bound else ""), ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=name + ("\n(grey: lower bounds)" if bounds else ""), ylim=(len(rows) - 0.5, -0.5))
     axes.figure.suptitle(textwrap.fill(title, 50), parse_math=False, size=8)

@@ -9,10 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ...interface.guarantees import VOID
 from ...util.errors import InputError
 from ..store import read_manifest, read_results
 
 SIGNIFICANCE = 0.05
+BOUNDS = {"lower_bound": "any agent", "lower_bound_full": "full dimension"}
+"""The records' lower bounds, with their names in a report."""
 Interval = tuple[float, float]
 
 
@@ -60,6 +63,8 @@ class Row:
     def add(self, record: dict[str, Any]) -> None:
         """Count one run."""
         self.statuses[record["status"]] += 1
+        if record.get("guarantee") == VOID:  # One drawn instance that breaks an assumption is enough.
+            self.guarantee = VOID
         if record["status"] == "failed":
             self.faults[record["error"]] += 1
         elif record["status"] == "truncated" and not self.spends:
@@ -67,8 +72,8 @@ class Row:
         else:
             self.errors += not record["correct"]
             self._stages.update(record["stage_pulls"])
-            for key in ("samples", "mean_regret", "seconds", "lower_bound"):
-                if record[key] is not None:
+            for key in ("samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full"):
+                if record.get(key) is not None:
                     self._series[key].append(record[key])
 
     @property
@@ -103,16 +108,29 @@ class Row:
         """The mean pulls of each stage."""
         return {stage: self._stages[stage] / self.finished for stage in sorted(self._stages)}
 
-    @property
-    def lower_bound(self) -> float | None:
-        """The mean lower bound, if every finished run has one."""
-        complete = len(self._series["lower_bound"]) == self.finished
-        return self.mean("lower_bound") if complete and not self.spends else None
+    def bound(self, key: str) -> float | None:
+        """The mean of one of `BOUNDS`, if every finished run has it."""
+        return self.mean(key) if len(self._series[key]) == self.finished and not self.spends else None
+
+    def ratio(self, key: str) -> float | None:
+        """The mean pulls over that bound."""
+        return (self.mean("samples") or 0) / bound if (bound := self.bound(key)) else None
 
     @property
-    def bound_ratio(self) -> float | None:
-        """The mean pulls over the mean lower bound."""
-        return (self.mean("samples") or 0) / self.lower_bound if self.lower_bound else None
+    def binding(self) -> str:
+        """The larger of `BOUNDS` that holds for this agent."""
+        full = self.agent in self.cell.get("fully_bounded", ()) and self.bound("lower_bound_full") is not None
+        return "lower_bound_full" if full else "lower_bound"
+
+    @property
+    def below_bound(self) -> bool:
+        """Whether the pulls are significantly fewer than any delta-correct agent of this kind can take."""
+        if not (bound := self.bound(self.binding)):
+            return False
+        if self.finished == 1:
+            return self._series["samples"][0] < bound
+        excess = np.subtract(self._series["samples"], self._series[self.binding]) + bound  # Paired by instance.
+        return (mean_interval(np.sort(excess)) or (bound, bound))[1] < bound
 
     @property
     def error_interval(self) -> Interval | None:

@@ -10,8 +10,9 @@ LEGEND = (
     "Pulls are totals over all tasks. The notes count failed runs, which are left out, and truncated ones, "
     "which are included only at a fixed budget. "
     "Intervals are 95%: Student's for means, exact binomial for error rates. An error is a run with any task wrong. "
-    "Regret is the mean simple regret of a task. The bound is the lower bound with B known, or in the full "
-    "dimension where the rank is false. A heuristic agent has no proof of its confidence; a void proof is one whose "
+    "Regret is the mean simple regret of a task. There are two lower bounds: one for any agent, even one told B, "
+    "and one in the full dimension. A star marks the larger one that binds the agent. "
+    "A heuristic agent has no proof of its confidence; a void proof is one whose "
     "assumptions the env breaks."
 )
 _LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
@@ -38,6 +39,11 @@ def _interval(interval: Interval | None) -> str:
     return "-" if interval is None else f"{number(interval[0])} to {number(interval[1])}"
 
 
+def _ratio(row: Row, key: str) -> str:
+    ratio = row.ratio(key)
+    return number(ratio) + "*" * (ratio is not None and row.binding == key)
+
+
 def point_of(row: Row) -> str:
     """The swept values of a row's cell."""
     return ", ".join(f"{name}={value}" for name, value in row.cell["point"].items())
@@ -48,6 +54,7 @@ def notes_of(row: Row) -> str:
     truncated = row.statuses["truncated"]
     notes = {
         "ERROR RATE ABOVE DELTA": row.above_delta,
+        "BELOW THE LOWER BOUND": row.below_bound,
         row.guarantee: row.heuristic,
         f"{truncated} truncated ({'included' if row.spends else f'{row.truncated_errors} wrong'})": truncated,
         f"{row.statuses['failed']} failed": row.statuses["failed"],
@@ -80,7 +87,8 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
             "error interval": _interval(row.error_interval),
             "regret": number(row.mean("mean_regret")),
             "regret interval": _interval(row.interval("mean_regret")) if row.spends else "",
-            "x bound": number(row.bound_ratio),
+            "x bound": _ratio(row, "lower_bound"),
+            "x full bound": _ratio(row, "lower_bound_full"),
             "seconds": number(row.mean("seconds")),
             "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
             "notes": notes_of(row),
@@ -141,7 +149,9 @@ def as_csv(summary: Summary) -> str:
         ):
             record |= {name: value, f"{name}_low": interval and interval[0], f"{name}_high": interval and interval[1]}
         record |= {"median_pulls": row.quantile(0.5), "p90_pulls": row.quantile(0.9), "errors": row.errors}
-        record |= {"above_delta": row.above_delta, "lower_bound": row.lower_bound, "bound_ratio": row.bound_ratio}
+        record |= {"above_delta": row.above_delta, "below_bound": row.below_bound, "binding_bound": row.binding}
+        for key, ratio in (("lower_bound", "bound_ratio"), ("lower_bound_full", "bound_ratio_full")):
+            record |= {key: row.bound(key), ratio: row.ratio(key)}
         record |= {"mean_seconds": row.mean("seconds"), **{f"pulls_{stage}": row.stages.get(stage) for stage in stages}}
         records.append(record)
     text = io.StringIO()
@@ -159,7 +169,7 @@ def as_latex(summary: Summary) -> str:
     for env, rows in summary.envs.items():
         table = display(rows)
         spends = rows[0].spends
-        measures = ("regret", "regret interval") if spends else ("mean pulls", "interval", "x bound")
+        measures = ("regret", "regret interval") if spends else ("mean pulls", "interval", "x bound", "x full bound")
         columns = [c for c in ("cell", "agent", *measures, "errors", "error interval", "notes") if c in table[0]]
         header, *lines = (
             " & ".join(map(_latex, cells)) + r" \\"
