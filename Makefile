@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench validate
+.PHONY: demo test bench validate leaderboard
 
 demo: $(VENV)/.installed
 	$(BIN)/repbandit reproduce --quick --out out/demo
@@ -19,6 +19,10 @@ bench: $(VENV)/.installed-dev
 
 validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py
+
+leaderboard: $(VENV)/.installed
+	for name in standard unknowns; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
+	$(BIN)/python tests/benchmarks/fill_tables.py out
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
