@@ -16,6 +16,7 @@ test: $(VENV)/.installed-dev
 bench: $(VENV)/.installed-dev
 	$(BIN)/python tests/benchmarks/speed.py
 	$(BIN)/python tests/benchmarks/scale.py
+	$(BIN)/python tests/benchmarks/tables.py
 
 validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py

@@ -1,4 +1,8 @@
 import os
+from pathlib import Path
+
+# No test reaches the network: the real instances are read from this folder, or skipped.
+os.environ["REPBANDIT_DATA"] = str(Path(__file__).resolve().parents[2] / "shared" / "data" / "upstream")
 
 for library in ("OMP", "OPENBLAS", "MKL"):  # The tests run in several processes already.
     os.environ[f"{library}_NUM_THREADS"] = "1"

@@ -7,15 +7,9 @@ from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
 
-def task_budgets(problem: Problem) -> Array:
-    """(M,) the budget in parts that differ by at most one pull."""
-    assert problem.budget is not None
-    each, extra = divmod(problem.budget, problem.num_tasks)
-    return np.array([each + (task < extra) for task in range(problem.num_tasks)])
-
-
 def require_budget(agent: object, problem: Problem, each: int) -> None:
     """Refuse a budget that leaves a task fewer than `each` pulls."""
+    problem = getattr(agent, "whole", None) or problem
     if (problem.budget or 0) < each * problem.num_tasks:
         raise InputError(
             f"{type(agent).__name__} needs {each} pulls for each task, and budget={problem.budget} counts all "

@@ -11,7 +11,8 @@ from repbandit_gym.util.checks import Array
 
 from ..common.base import BAIAgent
 from ..common.geometry import g_optimal, geometry_of
-from .fixed_budget import keep_best, require_budget, task_budgets
+from ..common.groups import task_budgets
+from .fixed_budget import keep_best, require_budget
 
 
 class ODLinBAI(BAIAgent):

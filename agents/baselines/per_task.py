@@ -1,7 +1,6 @@
 """The adaptor that runs a single-task agent on each task."""
 
 import copy
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -10,21 +9,19 @@ from repbandit_gym.interface.guarantees import assumptions_of, relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
 from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
+from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
-from .fixed_budget import require_budget, task_budgets
-
-
-def _one_task(problem: Problem) -> Problem:
-    return dataclasses.replace(problem, num_tasks=1, rank=problem.dim, delta=problem.delta / problem.num_tasks)
+from ..common.groups import part_of, task_budgets
+from .fixed_budget import require_budget
 
 
 class PerTask:
     """Give each task its own copy of an agent, at confidence delta / M, and let the copies pull in turn.
 
-    A copy sees a problem with one task and no claim of low rank. A fixed-budget agent gets an equal part of
-    the budget. The setting, mode and guarantee are those of the agent.
+    A copy sees a problem with one task, its available arms, and no claim of low rank. A fixed-budget agent gets
+    an equal part of the budget. The setting, mode and guarantee are those of the agent.
 
     Args:
         agent: An agent, or its name.
@@ -32,6 +29,7 @@ class PerTask:
     """
 
     guarantee = "the agent's"
+    supports_unavailable = True
 
     def __init__(self, agent: Any = "LinGapE", **params: Any) -> None:
         if params and not isinstance(agent, str):
@@ -44,7 +42,9 @@ class PerTask:
 
     def assumes_on(self, problem: Problem) -> set[str]:
         """What the agent's proof needs on one task, whose rank is never in doubt."""
-        return assumptions_of(self._template, _one_task(problem)) - {"rank"}
+        return assumptions_of(self._template, part_of(problem, 1, np.arange(problem.num_arms), problem.budget)) - {
+            "rank"
+        }
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start a copy on each task."""
@@ -54,11 +54,13 @@ class PerTask:
             require_budget(self, problem, 1)
             budgets = list(task_budgets(problem).tolist())
         relabel(self, problem)
-        single = _one_task(problem)
-        problems = {budget: dataclasses.replace(single, budget=budget or problem.budget) for budget in set(budgets)}
+        self._arms, self._complete = [np.flatnonzero(row) for row in problem.available], problem.complete
         self._copies = [copy.deepcopy(self._template) for _ in budgets]
-        for agent, budget, stream in zip(self._copies, budgets, rng.spawn(len(budgets)), strict=True):
-            agent.reset(problems[budget], stream)
+        problems: dict[tuple[bytes, int | None], Problem] = {}
+        for agent, arms, budget, stream in zip(self._copies, self._arms, budgets, rng.spawn(len(budgets)), strict=True):
+            if (key := (arms.tobytes(), budget)) not in problems:
+                problems[key] = part_of(problem, 1, arms, budget or problem.budget)
+            agent.reset(problems[key], stream)
         self._left = [budget or -1 for budget in budgets]
         self._queue, self._next = list(range(len(budgets))), 0
 
@@ -73,16 +75,21 @@ class PerTask:
             self._next %= len(self._queue)
             task = self._queue[self._next]
             if self._left[task] and (action := self._copies[task].act(observation)) is not None:
-                return task, action[1]
+                arms, arm = self._arms[task], action[1]
+                return task, arm if self._complete else int(arms[checks.whole("arm", arm, 0, len(arms) - 1)])
             del self._queue[self._next]
         return None
 
     def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
         """Pass the reward to the task's copy."""
-        self._copies[action[0]].observe(observation, (0, action[1]), reward)
+        arm = action[1] if self._complete else int(np.searchsorted(self._arms[action[0]], action[1]))
+        self._copies[action[0]].observe(observation, (0, arm), reward)
         self._left[action[0]] -= 1
         self._next += 1
 
     def recommend(self) -> Array:
         """The copies' answers, stacked."""
-        return np.concatenate([np.asarray(agent.recommend()) for agent in self._copies])
+        answers = np.concatenate([np.asarray(agent.recommend()) for agent in self._copies])
+        if self._complete:
+            return answers
+        return np.array([arms[int(answer)] for arms, answer in zip(self._arms, answers, strict=True)])

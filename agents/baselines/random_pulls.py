@@ -14,11 +14,13 @@ class RandomPulls:
     setting = "any"
     mode = "fixed-budget"
     guarantee = "heuristic"
+    supports_unavailable = True
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start on `problem`."""
         check_fit(self, problem)
         self._observer, self._rng = Observer(problem), rng
+        self._pairs = np.flatnonzero(problem.available)
 
     @property
     def finished(self) -> bool:
@@ -28,7 +30,7 @@ class RandomPulls:
     def act(self, observation: int) -> tuple[int, int] | None:
         """A random pair."""
         problem = self._observer.problem
-        pair = int(self._rng.integers(problem.num_tasks * problem.num_arms))
+        pair = int(self._pairs[self._rng.integers(len(self._pairs))])
         return None if self.finished else divmod(pair, problem.num_arms)
 
     def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:

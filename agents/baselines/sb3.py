@@ -8,6 +8,7 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 
 from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import check_fit
 from repbandit_gym.rl import training
 from repbandit_gym.rl.observer import Observer
 from repbandit_gym.util import checks
@@ -41,10 +42,12 @@ class SB3:
         self.stop = self._trained_on.get("stops", False) if stop is None else checks.flag("stop", stop)
         self.mode = "fixed-confidence" if self.stop else "fixed-budget"
         self.guarantee = "proven" if self.stop else "heuristic"
-        self._masked = "Maskable" in type(self.model.policy).__name__
+        self.supports_unavailable = self._masked = "Maskable" in type(self.model.policy).__name__
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Check that the model fits `problem`, and start."""
+        if not problem.complete:
+            check_fit(self, problem)
         if problem.budget is None:
             raise InputError("SB3 needs the env's `budget`: its policy observes the part that is left; set one")
         self._observer, self._rng = Observer(problem), rng

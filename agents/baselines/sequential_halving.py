@@ -7,7 +7,8 @@ import numpy as np
 from repbandit_gym.interface.protocol import Plan
 
 from ..common.base import BAIAgent
-from .fixed_budget import keep_best, require_budget, share_equally, task_budgets
+from ..common.groups import task_budgets
+from .fixed_budget import keep_best, require_budget, share_equally
 
 
 class SequentialHalving(BAIAgent):

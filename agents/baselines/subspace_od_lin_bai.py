@@ -9,7 +9,8 @@ from repbandit_gym.util import checks
 
 from ..common.estimators import top_directions
 from ..common.geometry import g_optimal
-from .fixed_budget import require_budget, task_budgets
+from ..common.groups import task_budgets
+from .fixed_budget import require_budget
 from .od_lin_bai import ODLinBAI
 
 
@@ -21,6 +22,8 @@ class SubspaceODLinBAI(ODLinBAI):
     Args:
         fraction: The part of the budget for the common design.
     """
+
+    supports_unavailable = False
 
     def __init__(self, fraction: float = 0.5) -> None:
         self.fraction = checks.real("fraction", fraction, 0, 1, strict=True)

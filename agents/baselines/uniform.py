@@ -3,13 +3,17 @@
 from repbandit_gym.interface.protocol import Plan
 
 from ..common.base import BAIAgent
-from .fixed_budget import share_equally, task_budgets
+from ..common.groups import task_budgets
+from .fixed_budget import share_equally
 
 
 class Uniform(BAIAgent):
     """Spend the budget equally on all tasks and arms, and answer by ridge regression. Heuristic: no delta."""
 
     mode = "fixed-budget"
+
+    def _new_plan(self) -> Plan:
+        return self.plan()  # `active_arms` already leaves out what is unavailable.
 
     def plan(self) -> Plan:
         """One batch."""

@@ -6,7 +6,8 @@ from repbandit_gym.interface.batches import Pulls
 from repbandit_gym.interface.protocol import Plan
 
 from ..common.base import BPIAgent
-from .fixed_budget import share_equally, task_budgets
+from ..common.groups import task_budgets
+from .fixed_budget import share_equally
 
 
 class UniformBPI(BPIAgent):

@@ -17,7 +17,7 @@ class XYOracle(Oracle, SequentialAgent):
 
     def start(self) -> None:
         """Solve each task's design."""
-        means = self.truth.mean_table()[:, 0] / self.unit
+        means = self.truth.mean_table()[:, 0][self.cells] / self.unit
         self._weights = oracle_designs(self.geometry.arms, means, means.argmax(axis=1), self.epsilon)[0]
 
     def choose(self, state: Round) -> Array:

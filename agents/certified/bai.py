@@ -1,5 +1,7 @@
 """CertifiedRepBAI. The steps and their proof are in docs/certified.md."""
 
+from typing import cast
+
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
@@ -42,7 +44,17 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
-        return self._certificate.certified()
+        if not self.groups:
+            return self._certificate.certified()
+        certified = np.zeros(self.problem.num_tasks, dtype=bool)
+        for tasks, _, member in self.groups.members:
+            certified[tasks] = cast(CertifiedRepBAI, member).certified
+        return certified
+
+    def _new_plan(self) -> Plan:
+        if not self.problem.complete:
+            self.rank_to_share(self.problem, self.problem.dim)  # For the trace.
+        return super()._new_plan()
 
     def _learn_subspace(self) -> Plan:
         certificate, planner = self._certificate, self._planner
@@ -91,7 +103,7 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         done = tasks[self._certificate.certified(tasks)]
         self.settle(done, self._certificate.accounts.leaders[done])
 
-    def recommend(self) -> Array:
+    def best_guess(self) -> Array:
         """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
-        in_stage_two = getattr(self, "stage_pulls", {}).keys() - {"common"}
-        return self._certificate.accounts.leaders.copy() if in_stage_two else super().recommend()
+        in_stage_two = self.stage_pulls.keys() - {"common"}
+        return self._certificate.accounts.leaders.copy() if in_stage_two else super().best_guess()

@@ -49,6 +49,7 @@ class CertifiedAgent(LinearAgent):
         least = 1 if isinstance(rank, str) else checks.rank_within(rank, problem.dim)
         reasons = {
             "share=False": not self.share,
+            "some arms are unavailable": not (getattr(self, "whole", None) or problem).complete,
             "the rank is not below the dimension": least >= dim,
             "there are no more tasks than the rank": least >= problem.num_tasks,
         }

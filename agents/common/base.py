@@ -9,10 +9,11 @@ from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
-from repbandit_gym.interface.protocol import BatchedAgent
+from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
 
 from .estimators import normal_equations
+from .groups import Groups
 
 
 class LinearAgent(BatchedAgent):
@@ -61,14 +62,27 @@ class BAIAgent(LinearAgent):
         counts: (M, n) pulls so far.
         sums: (M, n) the sums of their rewards.
         active_arms: (M, n) the arms that may still be recommended.
+        groups: The copies that do the work where some arms are unavailable, or None.
+        whole: In such a copy, the problem that its own is part of.
+        cells: There, the index of its own tasks and arms in an (M, n) table.
     """
 
     setting = "BAI"
+    supports_unavailable = True
+    groups: Groups | None = None
+    whole: Problem | None = None
+    cells: Any = ...
 
     def clear(self, problem: Problem) -> None:
         shape = (problem.num_tasks, problem.num_arms)
         self.counts, self.sums = np.zeros(shape), np.zeros(shape)
-        self.active_arms = np.ones(shape, dtype=bool)
+        self.active_arms, self.groups = problem.available.copy(), None
+
+    def _new_plan(self) -> Plan:
+        if self.problem.complete:
+            return self.plan()
+        self.groups = Groups(self)
+        return self.groups.plan(self)
 
     def pull(self, counts: Array, tasks: Array | None, stage: str) -> Generator[Batch, Tally, Array]:
         """Make (R, n) pulls, and return the (R, n) sums of their rewards."""
@@ -77,6 +91,8 @@ class BAIAgent(LinearAgent):
 
     def record(self, batch: Batch, tally: Tally) -> None:
         self._add(self.counts, self.sums, batch, tally)
+        if self.groups:
+            self.groups.record(tally)
 
     def _add(self, counts: Array, sums: Array, batch: Batch, tally: Tally) -> None:
         cells = batch.tasks[tally.rows] * counts.shape[1] + tally.actions
@@ -97,8 +113,12 @@ class BAIAgent(LinearAgent):
         return self.problem.arms
 
     def recommend(self) -> Array:
-        """Each task's answer or, while it is open, the active arm that is best by all its data."""
+        """Each task's answer, or its `best_guess`."""
         self.next_batch()  # Raises a clear error before `reset`.
+        return self.groups.recommend() if self.groups else self.best_guess()
+
+    def best_guess(self) -> Array:
+        """Each task's answer or, while it is open, the active arm that is best by all its data."""
         answers, tasks = self.active_arms.argmax(axis=1), self.open_tasks()
         counts, sums, arms = self.counts, self.sums, self.guessing_arms()
         if rest := self.unrecorded():

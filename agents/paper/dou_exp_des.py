@@ -31,6 +31,7 @@ class DouExpDes(BAIAgent):
     """
 
     presets = (*PAPER_PRESETS, "tight")
+    supports_unavailable = False
     assumes = ("rank", "diversity", "theta_bound")
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from .. import ENV_IDS
 from ..instances.named import BUILDERS
+from ..instances.real import DATASETS
 from ..interface.registry import agent_names, describe_agent, load_agent
 from ..util.errors import InputError
 from .experiment import built_in_names
@@ -37,6 +38,10 @@ def catalogue() -> dict[str, list[dict[str, str]]]:
     return {
         "Envs": [{"id": env_id} for env_id in ENV_IDS],
         "Instances": instances,
+        "Real instances": [
+            {"name": name, "about": _summary(dataset.builder), "credit": dataset.credit, "licence": dataset.licence}
+            for name, dataset in DATASETS.items()
+        ],
         "Agents": agents,
         "Experiments": [{"name": name} for name in built_in_names()],
     }

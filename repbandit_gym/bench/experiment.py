@@ -18,6 +18,7 @@ import numpy as np
 from .. import ENV_IDS
 from ..envs.core import RepBanditEnv, core_of
 from ..instances import is_path, is_random
+from ..instances.reading import describe_reading
 from ..interface.guarantees import assumptions_of, trusted_rank
 from ..interface.problem import Problem
 from ..interface.protocol import BatchedAgent
@@ -32,6 +33,7 @@ BUILT_IN = Path(__file__).parent / "experiments"
 MAX_RUNS = 10**7
 MAX_SWEEP = 10_000
 _KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "shuffle", "env", "envs", "sweep", "agents")
+_LISTS = ("task_column", "arm_column", "drop_columns", "missing_values")  # Env arguments that may be lists.
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
 
@@ -211,7 +213,7 @@ def _cells(
     if listed is not None and (not isinstance(listed, list) or not listed):
         raise InputError(f"agents={listed!r} is not allowed; use a list of the agents' labels")
     for key, value in fixed.items():
-        if key in _KEYS or isinstance(value, list):
+        if key in _KEYS or (isinstance(value, list) and key not in _LISTS):
             raise InputError(
                 f"{key} is misplaced; move it {'to the top of the file' if key in _KEYS else 'to [sweep]'}"
             )
@@ -245,6 +247,7 @@ def _cells(
             redraw=drawn and "instance_seed" not in params,
             bounded=bounded and mode != "fixed-budget" and env_id.endswith("RepBAI-v0"),
             fully_bounded=[entry for entry in guarantees if _helped_by_no_rank(agents[entry][1], problem)],
+            reading=describe_reading(core.instance),
             facts={key: getattr(problem, key) for key in _FACTS},
             agents=guarantees,
         )

@@ -47,6 +47,7 @@ class Cell:
         redraw: Whether each run has an instance of its own.
         bounded: Whether runs record their lower bound.
         fully_bounded: The entrants that the lower bound in the full dimension binds, since no rank helps them here.
+        reading: How its table was read, if it has one.
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
         agents: The label of each entrant that runs on it, with its guarantee there.
     """
@@ -60,6 +61,7 @@ class Cell:
     redraw: bool
     bounded: bool
     fully_bounded: list[str]
+    reading: str | None
     facts: dict[str, Any]
     agents: dict[str, str]
 

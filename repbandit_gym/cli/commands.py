@@ -5,59 +5,33 @@ import json
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import gymnasium as gym
 
-from .. import ENV_IDS
 from .. import bench as benchmark
 from ..bench.catalogue import catalogue
 from ..bench.reproduce import reproduce as reproduce_figure
 from ..envs.core import core_of
+from ..instances.reading import describe_reading
 from ..interface.registry import make_agent
 from ..rl import training
 from ..running import conformance, runner
 from ..running.description import describe_env
-from ..util import checks
-from ..util.errors import InputError
 from . import views
-
-ENV_FLAGS = {
-    "num_tasks": "M",
-    "dim": "d",
-    "rank": "the rank k that agents are told",
-    "delta": "the allowed error probability",
-    "epsilon": "the allowed simple regret",
-    "noise_std": "the noise level",
-    "noise": "gaussian, uniform, rademacher or replay",
-    "budget": "the most pulls over all tasks",
-    "instance_seed": "fixes a random instance",
-    "shuffle_seed": "puts the tasks and arms in a random order",
-    "theta_bound": "the bound on the norm of theta that agents are told",
-    "features": "a table of arm features",
-    "task_column": "a long table's column of tasks",
-    "arm_column": "its column of arms",
-    "reward_column": "its column of rewards",
-    "sheet": "a workbook's sheet",
-    "encoding": "a table's text encoding",
-    "decimal": "a table's decimal mark",
-}
-TEXT_FLAGS = ("noise", "features", "task_column", "arm_column", "reward_column", "sheet", "encoding", "decimal")
+from .flags import env_arguments
 
 
-def _env_arguments(args: Namespace) -> tuple[str, dict[str, Any]]:
-    given = {name: getattr(args, name) for name in ENV_FLAGS}
-    given["instance"] = args.instance if args.table is None else Path(args.table)
-    env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
-    given = {name: value for name, value in given.items() if value is not None}
-    if twice := given.keys() & dict(args.env_param):
-        raise InputError(f"{checks.listing(twice)} is set by its own flag and by --env-param; keep one of the two")
-    return env_id, given | dict(args.env_param)
+def _state(*readings: str | None) -> None:
+    """Say how tables were read, apart from the output that scripts read."""
+    for reading in dict.fromkeys(filter(None, readings)):
+        print(reading, file=sys.stderr)
 
 
 def _env(args: Namespace) -> gym.Env:
-    env_id, params = _env_arguments(args)
-    return gym.make(env_id, **params)
+    env_id, params = env_arguments(args)
+    env = gym.make(env_id, **params)
+    _state(describe_reading(core_of(env).instance))
+    return env
 
 
 def run(args: Namespace) -> None:
@@ -91,6 +65,7 @@ def check_agent(args: Namespace) -> int:
 def bench(args: Namespace) -> int:
     """Run or resume an experiment, and write its report."""
     experiment = benchmark.load_experiment(args.experiment, **({} if args.runs is None else {"runs": args.runs}))
+    _state(*(cell.reading for cell in experiment.cells))
     out = Path(args.out or Path("out") / Path(args.experiment).stem)
     outcome = benchmark.bench(
         experiment, out, jobs=args.jobs, scheduler=args.scheduler, retry_failed=args.retry_failed, progress=True
@@ -113,7 +88,7 @@ def reproduce(args: Namespace) -> None:
 
 def train(args: Namespace) -> None:
     """Train a stable-baselines3 policy, and save it for the SB3 agent."""
-    env_id, params = _env_arguments(args)
+    env_id, params = env_arguments(args)
     path = training.train(
         env_id, args.out, algorithm=args.algorithm, steps=args.steps, seed=args.seed, progress=True, **params
     )

@@ -4,6 +4,8 @@ from typing import Any
 
 from ..bench.report.tables import align, number
 from ..envs.core import RepBanditEnv
+from ..envs.scoring import means_of
+from ..instances.reading import describe_reading
 from ..running.runner import Result
 from ..util import checks
 
@@ -33,6 +35,8 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         else None,
         "recommendation": chosen,
         "answer": {instance.task_name(task): name for task, name in enumerate(names)},
+        "reading": describe_reading(instance),
+        "means": instance.in_own_units(means_of(instance, result.recommendation)).tolist(),
         "regrets": result.regrets.tolist(),
         "task_correct": result.task_correct.tolist(),
     }
@@ -41,12 +45,12 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
 def run_text(facts: dict[str, Any]) -> str:
     """The answer for each task, then the totals."""
     count, pulls = len(facts["answer"]), facts["samples"]
-    lines = [["task", "answer", "regret", ""]]
-    for (task, answer), regret, right in zip(
-        facts["answer"].items(), facts["regrets"], facts["task_correct"], strict=True
+    lines = [["task", "answer", "mean", "regret", ""]]
+    for (task, answer), mean, regret, right in zip(
+        facts["answer"].items(), facts["means"], facts["regrets"], facts["task_correct"], strict=True
     ):
         shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
-        lines.append([task, shown, f"{regret:.4g}", "" if right else "wrong"])
+        lines.append([task, shown, f"{mean:.5g}", f"{regret:.4g}", "" if right else "wrong"])
     more = [f"... and {count - _MAX_TASKS:,} more tasks, which --json lists"] * (count > _MAX_TASKS)
     stages = ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())
     totals = {

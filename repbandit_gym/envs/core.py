@@ -11,7 +11,7 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 
 from ..instances import instance_parameters, make_instance
 from ..instances.base import Instance
-from ..instances.shuffling import shuffled
+from ..instances.selection import shuffled
 from ..interface.batches import Batch, Pulls, Tally
 from ..interface.problem import Problem
 from ..util import checks
@@ -38,7 +38,7 @@ class RepBanditEnv(gym.Env):
         Truncated at `budget` pulls. Without a budget, the agent decides when to stop.
 
     Args:
-        instance: An instance, a name or a file's path.
+        instance: An instance, a name, a file's path or a frame.
         instance_seed: Fixes a random instance. `reset(seed=...)` seeds only noise and contexts.
         shuffle_seed: Puts the tasks and arms in a random order.
         delta: The allowed probability that any task's answer is wrong.
@@ -116,6 +116,7 @@ class RepBanditEnv(gym.Env):
             noise_std=own_std if self._noise_std is None else self._noise_std,
             theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
             setting=self.setting,
+            available=instance.available,
             **self._goal,
         )
         if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):
@@ -126,7 +127,7 @@ class RepBanditEnv(gym.Env):
         self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
         self._means, self._stride = self.simulator.flat_means, instance.num_contexts * instance.num_arms
         # The hot path leaves this many draws of each block to the general path: the last, which may end the budget.
-        plain = self._means and not self.simulator.replicates and not self.render_mode
+        plain = self._means and instance.complete and not self.simulator.replicates and not self.render_mode
         self._reserve = 1 if plain else _MAX_BLOCK
 
     def _warn(self) -> None:
@@ -138,7 +139,7 @@ class RepBanditEnv(gym.Env):
                 AssumptionWarning,
                 stacklevel=3,
             )
-        if self._unshuffled.from_table and instance.noise_std is None and self._noise_std is None:
+        if instance.source and instance.noise_std is None and self._noise_std is None:
             warnings.warn(
                 "the table gives no noise level, so pulls get noise_std=1, which may be far from that of its "
                 "measurements; set `noise_std`",
@@ -225,6 +226,8 @@ class RepBanditEnv(gym.Env):
             is_number = isinstance(value, int | np.integer | Real) and not isinstance(value, bool)
             if not (is_number and 0 <= value < count and value == int(value)):
                 raise InputError(f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}")
+        if not self.instance.complete:
+            self.instance.require_available(int(task), int(arm))
         return int(task), int(arm)
 
     def pull_batch(self, batch: Batch) -> Tally:
@@ -242,6 +245,11 @@ class RepBanditEnv(gym.Env):
             raise InputError(
                 f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}"
             )
+        if not instance.complete:
+            rows, arms = np.nonzero(
+                batch.counts if isinstance(batch, Pulls) else np.ones((len(batch.tasks), self._num_arms))
+            )
+            instance.require_available(batch.tasks[rows], arms)
         self._discard_draws()
         limit = self._within_budget(batch.total)
         tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)

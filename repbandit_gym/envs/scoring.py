@@ -39,6 +39,8 @@ def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
             f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {instance.num_arms - 1}"
         )
     actions = chosen.astype(np.intp).reshape(*shape, 1)
+    if not instance.complete:
+        instance.require_available(np.arange(instance.num_tasks), actions[:, 0, 0])
     regrets, allowed = np.zeros((2, instance.num_tasks))
     for tasks, means in instance.mean_blocks():
         losses = means.max(axis=-1) - np.take_along_axis(means, actions[tasks], axis=-1)[..., 0]
@@ -49,3 +51,10 @@ def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
             allowed[tasks] = (rounding * (losses > 0)) @ instance.context_probs
     task_correct = regrets <= epsilon + allowed
     return Score(bool(task_correct.all()), task_correct, regrets)
+
+
+def means_of(instance: Instance, recommendation: Array) -> Array:
+    """(M,) the true mean reward of each task's answer."""
+    actions = recommendation.reshape(instance.num_tasks, -1, 1)
+    blocks = (np.take_along_axis(means, actions[tasks], axis=2)[..., 0] for tasks, means in instance.mean_blocks())
+    return np.concatenate([block @ instance.context_probs for block in blocks])

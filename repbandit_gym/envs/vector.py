@@ -116,6 +116,8 @@ class RepBanditVectorEnv(VectorEnv):
                 f"action {np.asarray(actions)[copy].tolist()} of copy {copy} is invalid; use a whole task below "
                 f"{self.problem.num_tasks} and a whole arm below {self.problem.num_arms}, from 0"
             )
+        if not self.problem.complete:
+            self._simulator.instance.require_available(given[:, 0], given[:, 1])
         return given
 
     def _draw_ahead(self) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from ..util.masks import availability
 
 MAX_TASKS = 1_000_000
 MAX_ARMS = 100_000
@@ -47,7 +48,11 @@ class Instance:
     noise_std: float | None = None
     offsets: Array | None = None
     replicates: "Replicates | None" = None
-    from_table = False
+    minimize = False
+    source: str | None = None
+    """The table that it was read from."""
+    notes: tuple[str, ...] = ()
+    """What was skipped or assumed on the way."""
 
     def __init__(
         self,
@@ -68,6 +73,7 @@ class Instance:
                 f"pass thetas of shape (M, {self.dim})"
             )
         check_sizes(self.num_tasks, self.num_contexts, self.num_arms, self.dim)
+        self.available, self.complete = availability(None, self.num_tasks, self.num_arms), True
         self.rank = min(self.num_tasks, self.dim) if rank is None else checks.rank_within(rank, self.dim)
         self.task_names = _names("task_names", task_names, self.num_tasks)
         self.arm_names = _names("arm_names", arm_names, self.num_arms)
@@ -92,11 +98,26 @@ class Instance:
         """The arm's name, or its number."""
         return self.arm_names[arm] if self.arm_names else str(arm)
 
+    def require_available(self, tasks: Array | int, arms: Array | int) -> None:
+        """Refuse any of these (task, arm) pairs whose arm is unavailable."""
+        if not (allowed := self.available[tasks, arms]).all():
+            task, arm = (np.ravel(numbers)[allowed.argmin()] for numbers in (tasks, arms))
+            raise InputError(
+                f"arm {self.arm_name(arm)} is unavailable in task {self.task_name(task)}; keep to `problem.available`, "
+                'or use missing="complete"'
+            )
+
+    def in_own_units(self, rewards: Array) -> Array:
+        """Rewards as people know them: costs again, if they are minimised."""
+        return 0.0 - rewards if self.minimize else rewards
+
     def mean_table(self, tasks: slice = slice(None)) -> Array:
-        """The (tasks, S, A) mean rewards."""
+        """The (tasks, S, A) mean rewards, with -inf for an unavailable arm."""
         table = self.thetas[tasks] @ self.features.reshape(-1, self.dim).T
         if self.offsets is not None:
             table += self.offsets[tasks]
+        if not self.complete:
+            table[~self.available[tasks]] = -np.inf
         return table.reshape(-1, self.num_contexts, self.num_arms)
 
     def rounding_table(self, tasks: slice = slice(None)) -> Array:
@@ -179,15 +200,15 @@ class Replicates:
     """The observations behind a table of means, as deviations from their cell's mean.
 
     Args:
-        counts: (M, n) observations in each cell, at least 1.
+        counts: (M, n) observations in each cell: 0 for an unavailable arm, and else at least 1.
         deviations: All deviations, cell after cell in row-major order.
     """
 
     def __init__(self, counts: Any, deviations: Any) -> None:
         self.counts = checks.array("replicate counts", counts, "(M, n)").astype(np.int64)
         self.deviations = checks.array("replicate deviations", deviations, "(N,)")
-        if self.counts.min() < 1 or self.counts.sum() != len(self.deviations):
-            raise InputError("replicate counts must be at least 1, and sum to the number of deviations")
+        if self.counts.min() < 0 or self.counts.sum() != len(self.deviations):
+            raise InputError("replicate counts must not be negative, and must sum to the number of deviations")
         self.starts = (np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
 
     def reordered(self, cells: tuple[Array, ...]) -> "Replicates":
@@ -209,6 +230,8 @@ class BAIInstance(Instance):
         noise_std: The noise level that envs use unless they are given another.
         offsets: (M, n) added to the means, for tables that are not linear in the arms.
         replicates: Real observations, for `noise="replay"`. Long tables supply them.
+        available: (M, n) the arms that each task may pull and recommend. By default all.
+        minimize: Whether the means, as given here, are the negatives of a cost. Output then shows the cost.
     """
 
     setting = "BAI"
@@ -224,6 +247,8 @@ class BAIInstance(Instance):
         noise_std: float | None = None,
         offsets: Any = None,
         replicates: Replicates | None = None,
+        available: Any = None,
+        minimize: bool = False,
     ) -> None:
         self.arms = checks.array("arms", arms, "(n, d)")
         super().__init__(self.arms[None], np.ones(1), thetas, rank, task_names, arm_names)
@@ -236,10 +261,14 @@ class BAIInstance(Instance):
         for name, table in (("offsets", self.offsets), ("replicates", replicates.counts if replicates else None)):
             if table is not None and table.shape != shape:
                 raise InputError(f"{name} has shape {table.shape}; pass (tasks, arms) = {shape}")
+        self.available, self.minimize = availability(available, *shape), checks.flag("minimize", minimize)
+        self.complete = bool(self.available.all())
+        if replicates and not replicates.counts[self.available].all():
+            raise InputError("an available arm has no replicate; give it one, or mark it in `available`")
 
     @property
     def means(self) -> Array:
-        """The (M, n) mean rewards."""
+        """The (M, n) mean rewards, with -inf for an unavailable arm."""
         return self.mean_table()[:, 0]
 
 

@@ -11,6 +11,7 @@ from ..design.linalg import gram, in_span, project
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from ..util.masks import groups_of
 from .base import Instance, require_instance
 
 MAX_BOUND_WORK = 4 * 10**10
@@ -18,16 +19,18 @@ MAX_BOUND_WORK = 4 * 10**10
 _TOLERANCE = 1e-4
 
 
-def _good_answers(instance: Instance, epsilon: float) -> tuple[Array, Array, Array]:
-    """The distinct tasks' (T, n) means, how often each occurs, and the mask of their correct answers."""
-    means, firsts, repeats = np.unique(instance.mean_table()[:, 0], axis=0, return_index=True, return_counts=True)
-    rounding = instance.rounding_table()[firsts, 0]
+def _good_answers(instance: Instance, epsilon: float, cells: Any = ...) -> tuple[Array, Array, Array]:
+    """The distinct tasks' (T, n) means in these cells, how often each occurs, and the mask of their correct answers."""
+    means, firsts, repeats = np.unique(
+        instance.mean_table()[:, 0][cells], axis=0, return_index=True, return_counts=True
+    )
+    rounding = instance.rounding_table()[:, 0][cells][firsts]
     return means, repeats, means + rounding >= (means - rounding).max(axis=1, keepdims=True) - epsilon
 
 
-def _arms(instance: Instance, basis_known: bool) -> Array:
-
-    return in_span(project(instance.features[0], instance.basis) if basis_known else instance.features[0])
+def _arms(instance: Instance, basis_known: bool, chosen: Any = ...) -> Array:
+    arms = instance.features[0][chosen]
+    return in_span(project(arms, instance.basis) if basis_known else arms)
 
 
 def lower_bound(
@@ -51,7 +54,17 @@ def lower_bound(
     delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
     if reason := _why_no_bound(instance, basis_known):
         raise InputError(reason)
-    arms, (means, repeats, good) = _arms(instance, basis_known), _good_answers(instance, epsilon)
+    bound = sum(
+        _bound(
+            _arms(instance, basis_known, arms), *_good_answers(instance, epsilon, np.ix_(tasks, arms)), delta, epsilon
+        )
+        for tasks, arms in groups_of(instance.available)
+    )
+    return checks.real("noise_std", noise_std) ** 2 * bound if bound < math.inf else bound
+
+
+def _bound(arms: Array, means: Array, repeats: Array, good: Array, delta: float, epsilon: float) -> float:
+    """The bound at unit noise, for tasks that have the same arms."""
     if epsilon == 0 and any(np.ptp(arms[tied], axis=0).max() > 1e-9 for tied in good[good.sum(axis=1) > 1]):
         return math.inf  # Different arms are tied, and no number of pulls can show it.
     chances = (1 - delta) / good.sum(axis=1)
@@ -59,7 +72,7 @@ def lower_bound(
     tasks, answers = np.nonzero(good & (chances > delta)[:, None])
     hardness = np.where(chances > delta, np.inf, 0)
     np.minimum.at(hardness, tasks, oracle_designs(arms, means[tasks], answers, epsilon, _TOLERANCE)[1])
-    return float(2 * checks.real("noise_std", noise_std) ** 2 * (repeats * hardness) @ evidence)
+    return float(2 * (repeats * hardness) @ evidence)
 
 
 def _why_no_bound(instance: Instance, basis_known: bool) -> str:
@@ -78,8 +91,11 @@ def affordable_bound(
     """`lower_bound`, or None where it does not apply, is infinite, or would take minutes."""
     if _why_no_bound(instance, basis_known):
         return None
-    size = instance.rank if basis_known else instance.dim
-    if int(_good_answers(instance, epsilon)[2].sum()) * instance.num_arms * size**2 * max(size, 20) > MAX_BOUND_WORK:
+    arms = int(instance.available.sum(axis=1).max())
+    size = min(arms, instance.rank if basis_known else instance.dim)
+    designs = int(_good_answers(instance, epsilon)[2].sum())
+    reading = 0 if instance.complete else instance.num_tasks * instance.available.size * instance.dim
+    if designs * arms * size**2 * max(size, 20) + reading > MAX_BOUND_WORK:
         return None
     bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known)
     return bound if math.isfinite(bound) else None
@@ -96,7 +112,7 @@ def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noi
     items = instance.features[0] if is_bai else gram(instance.features.swapaxes(0, 1), instance.context_probs)
     rho = e_optimal(items, tol=_TOLERANCE).value
     tied = instance.tied_tasks()
-    omega = _omega(instance) if is_bai and not len(tied) else None
+    omega = _omega(instance) if is_bai and instance.complete and not len(tied) else None
     assumptions = {
         "low rank": instance.rank_residual == 0 and instance.offsets is None,
         "diverse tasks": bool(diversity > 0 and rank * diversity >= 0.1 * instance.theta_bound**2),

@@ -11,7 +11,7 @@ from ..util.errors import InputError
 from ..util.files import replacing
 from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_UNPACKED_BYTES = 2 * 2**30
 
 
@@ -33,6 +33,8 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
         "arm_names": instance.arm_names,
         "noise_std": instance.noise_std,
         "offsets": instance.offsets,
+        "available": None if instance.complete else instance.available,
+        "minimize": instance.minimize or None,
         "replicate_counts": replicates and replicates.counts,
         "replicate_deviations": replicates and replicates.deviations,
     }
@@ -53,10 +55,9 @@ def load_instance(path: str | os.PathLike[str]) -> Instance:
             return BPIInstance(fields["features"], fields["context_probs"], **shared)
         if "replicate_counts" in fields:
             shared["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
-        if "noise_std" in fields:
-            shared["noise_std"] = fields["noise_std"].item()
+        shared |= {key: fields[key].item() for key in ("noise_std", "minimize") if key in fields}
         (arms,) = fields["features"]
-        return BAIInstance(arms, offsets=fields.get("offsets"), **shared)
+        return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **shared)
     except KeyError as error:
         raise InputError(f"{path} has no array {error}; write it with rb.save_instance") from None
     except (ValueError, TypeError) as error:

@@ -122,6 +122,9 @@ class Tally:
     counts: Array
     sums: Array
 
+    def __getitem__(self, entries: slice) -> "Tally":
+        return Tally(**{name: None if part is None else part[entries] for name, part in vars(self).items()})  # type: ignore[arg-type]
+
     @property
     def total(self) -> int:
         """The number of pulls made."""

@@ -1,13 +1,15 @@
 """What an agent is told."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
+from ..util.masks import availability
 
 
 class _Assumed(float):
@@ -32,6 +34,8 @@ class Problem:
         theta_bound: A bound on the norm of every task's theta. Likewise.
         budget: The most pulls over all tasks, or None.
         setting: "BAI" or "BPI". By default it follows from the shape of `features`.
+        available: (M, n) the arms that each task of a RepBAI problem may pull and recommend. By default all.
+        complete: Whether every arm is available in every task.
     """
 
     features: Array
@@ -43,6 +47,8 @@ class Problem:
     theta_bound: float = _ONE
     budget: int | None = None
     setting: str = ""
+    available: Any = None
+    complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
         features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
@@ -58,11 +64,15 @@ class Problem:
             "budget": None if self.budget is None else checks.whole("budget", self.budget),
             "setting": checks.one_of("setting", setting, ("BAI", "BPI")),
         }
+        available = availability(self.available, checks.whole("num_tasks", self.num_tasks), features.shape[-2])
+        checked |= {"available": available, "complete": bool(available.all())}
         assumed = [name for name in ("noise_std", "theta_bound") if not self.given(name)]
         for name in checked.keys() - assumed:
             object.__setattr__(self, name, checked[name])
         if setting == "BAI" and self.num_contexts > 1:
             raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
+        if setting == "BPI" and not self.complete:
+            raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
         if assumed:
             names = " and ".join(f"`{name}`" for name in assumed)
             warnings.warn(

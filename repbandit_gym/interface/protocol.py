@@ -34,7 +34,7 @@ class Agent(Protocol):
 
 
 def check_fit(agent: Any, problem: Problem) -> None:
-    """Refuse a problem that the agent's optional `setting` and `mode` attributes rule out."""
+    """Refuse a problem that the agent's optional `setting`, `mode` and `supports_unavailable` rule out."""
     name, setting = type(agent).__name__, getattr(agent, "setting", "any")
     if setting in ("BAI", "BPI") and setting != problem.setting:
         raise InputError(
@@ -43,6 +43,11 @@ def check_fit(agent: Any, problem: Problem) -> None:
         )
     if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
         raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")
+    if not problem.complete and not getattr(agent, "supports_unavailable", False):
+        raise InputError(
+            f"{name} does not declare `supports_unavailable`, but {np.sum(~problem.available):,} cells are missing; "
+            'use missing="complete" (--missing complete) to keep a large complete block, or another agent'
+        )
 
 
 class BatchedAgent:
@@ -84,8 +89,11 @@ class BatchedAgent:
         self.planned_pulls = 0
         self._steps: _Steps | None = None
         self._batch: Batch | None = None
-        self._plan: Plan | None = self.plan()
+        self._plan: Plan | None = self._new_plan()
         self._advance(None)
+
+    def _new_plan(self) -> Plan:
+        return self.plan()
 
     @property
     def finished(self) -> bool:

@@ -61,8 +61,9 @@ class Observer:
         if problem.setting == "BAI":
             # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for this ridge and the confidence delta / M.
             radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_volumes[task])
-            means = problem.arms @ self._thetas[task]
-            leads = problem.arms[means.argmax()] - problem.arms
+            arms = problem.arms if problem.complete else problem.arms[problem.available[task]]
+            means = arms @ self._thetas[task]
+            leads = arms[means.argmax()] - arms
             widths = np.sqrt(np.abs(np.vecdot(leads @ self._covariances[task], leads)))
             ratios = (means.max() - means + problem.epsilon / self._unit + 1e-200) / (widths + 1e-300)
             self.progress[task] = min(1.0, ratios.min() / (radius + self._ridge_bias))
@@ -71,10 +72,11 @@ class Observer:
         """(M, A) means, variances and leader flags; (M, A, d) leads and their images; (M, A) deviations and z."""
         features = self.problem.features[context]
         means, images = self._thetas @ features.T, features @ self._covariances
-        tasks, leaders = np.arange(len(means)), means.argmax(axis=1)
+        tasks, leaders = np.arange(len(means)), np.where(self.problem.available, means, -np.inf).argmax(axis=1)
         lead_images = images[tasks, leaders, None] - images
         deviations = np.sqrt(np.abs(np.vecdot(lead_images, features[leaders, None] - features)))
-        scores = (means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
+        deviations *= self.problem.available
+        scores = np.abs(means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
         doubts = np.where(deviations > 1e-6 / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
         return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
 
@@ -86,6 +88,7 @@ class Observer:
         weighted = lead_images * np.sqrt(doubts / (deviations + 1e-12 * self._scale))[..., None]
         features = problem.features[context]
         usefulness = np.vecdot(features @ (weighted.mT @ weighted), features) / (1 + variances)
+        usefulness *= problem.available
         cells = np.stack(
             [
                 self._counts / (self._counts + 10),
@@ -97,7 +100,7 @@ class Observer:
             ]
         )
         left = 1 - self.pulls / problem.budget if problem.budget else 1.0
-        parts = (cells.ravel(), self.progress, [left], np.arange(self._one_hot) == context)
+        parts = ((cells * problem.available).ravel(), self.progress, [left], np.arange(self._one_hot) == context)
         return np.clip(np.concatenate(parts), -1, 1).astype(np.float32)
 
     def risk(self) -> float:
@@ -115,11 +118,14 @@ class Observer:
         return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
 
     def action_mask(self) -> Array:
-        """(M * n,) the pairs worth pulling: those of tasks not yet certified, or all if every task is."""
+        """(M * n,) the pairs worth pulling: the available ones of uncertified tasks, or of all if there is none."""
         certified = self.certified
-        return np.repeat(~certified | certified.all(), self.problem.num_arms)
+        return ((~certified | certified.all())[:, None] & self.problem.available).ravel()
 
     def recommend(self) -> Array:
         """The greedy answer: (M,) arms for RepBAI, (M, S) actions for RepBPI."""
-        policies = np.array([(self.problem.features @ theta).argmax(axis=1) for theta in self._thetas])
+        tasks = zip(self._thetas, self.problem.available, strict=True)
+        policies = np.array(
+            [np.where(own, self.problem.features @ theta, -np.inf).argmax(axis=1) for theta, own in tasks]
+        )
         return policies[:, 0] if self.problem.setting == "BAI" else policies

@@ -80,6 +80,8 @@ def train(
     envs = DummyVecEnv([lambda: ActionMask(FlatAction(gym.make(env_id, **params)))] * _COPIES)
     core = core_of(envs.envs[0])
     assert isinstance(core, EpisodicEnv)
+    if not core.problem.complete and algorithm != "MaskablePPO":
+        raise InputError(f'{algorithm} would pull unavailable arms; use MaskablePPO, or missing="complete"')
     path.parent.mkdir(parents=True, exist_ok=True)
     shape = [core.problem.num_tasks, core.problem.num_arms]
     policy = {"DQN": "MlpPolicy", "MaskablePPO": MaskableCellPolicy}.get(algorithm, CellPolicy)

@@ -1,1 +1,1 @@
-"""Reading users' tables. This package knows no instance."""
+"""Reading users' tables: a source gives cells, and cells give records. This package knows no instance."""

@@ -1,4 +1,4 @@
-"""Reading numbers whose decimal mark is not stated."""
+"""Reading numbers as people write them, with a decimal mark that is not stated."""
 
 import math
 import re
@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..util import checks
 from ..util.checks import Array
+from ..util.errors import InputError
+from .options import TableOptions
 from .sheets import Cell, Sheet
 
 _PATTERNS = {
@@ -15,17 +16,27 @@ _PATTERNS = {
     for mark, group in ((".", ","), (",", "."))
 }
 _TO_PLAIN = {mark: str.maketrans(mark, ".", group + " '\u2019") for mark, group in ((".", ","), (",", "."))}
+_WITH_SPREAD = re.compile(r"(.+?) ?(?:(?:±|\+/?-) ?[\d.,]+(?:[eE][+-]?\d+)? ?(%?)|\(±? ?[\d.,]+ ?%?\))")
+_TRUTH = {"true": 1.0, "false": 0.0}
+_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", ".", "-", "--", "\u2013", "\u2014"}
+_CHUNK = 1024
 
 
 def parse(cell: Cell, mark: str) -> float:
     """The cell's finite value with this decimal mark, or NaN."""
-    if isinstance(cell, str):
-        text = cell.replace("\u2212", "-")
+    if not isinstance(cell, str):
+        return float(cell) if abs(cell) < 1e308 else math.nan
+    text = cell.replace("\u2212", "-")
+    if _PATTERNS[mark].fullmatch(text):
         try:
-            cell = float(text.translate(_TO_PLAIN[mark])) if _PATTERNS[mark].fullmatch(text) else math.nan
+            return parse(float(text.translate(_TO_PLAIN[mark])), mark)
         except ValueError:
             return math.nan
-    return cell if math.isfinite(cell) else math.nan
+    if len(text) < 100 and (match := _WITH_SPREAD.fullmatch(text)):
+        return parse(match[1].removesuffix("%") + "%" if match[2] else match[1], mark)
+    if text.endswith("%") and text.count("%") == 1:
+        return float(f"{parse(text[:-1].rstrip(), mark) / 100:.15g}")
+    return _TRUTH.get(text.casefold(), math.nan)
 
 
 def is_number(cell: Cell) -> bool:
@@ -35,32 +46,115 @@ def is_number(cell: Cell) -> bool:
 
 def is_whole(cell: Cell) -> bool:
     """Whether the cell is written as a whole number."""
-    return cell.lstrip("+-").isdigit() if isinstance(cell, str) else cell.is_integer()
+    return cell.lstrip("+-").isdigit() if isinstance(cell, str) else isinstance(cell, int) or cell.is_integer()
 
 
-def parse_all(sheet: Sheet, cells: list[Cell], place: Callable[[int], tuple[int, str]], decimal: str | None) -> Array:
-    """The values of cells that share one decimal mark. `place` gives the row and column of a cell's index."""
-    if decimal is not None:
-        marks = [checks.one_of("decimal mark", decimal, _PATTERNS)]
-    elif sheet.delimiter == ";" or any("," in cell for cell in cells if isinstance(cell, str)):
-        marks = list(_PATTERNS)
-    else:
-        marks = ["."]
-    readings = sorted(
-        (np.array([parse(cell, mark) for cell in cells]) for mark in marks), key=lambda a: np.isnan(a).sum()
-    )
-    values = readings[0]
-    if np.isnan(values).any():
-        index = int(np.isnan(values).argmax())
-        if cells[index] == "":
-            formula = "" if sheet.delimiter else ", or a formula that was never calculated"
-            raise sheet.error(f"the cell is empty{formula}; fill it in, or remove its row or column", *place(index))
-        cause = "has another decimal mark than the rest" if is_number(cells[index]) else "is not a number"
-        raise sheet.error(f"{cells[index]!r} {cause}; write a plain number", *place(index))
-    if not np.isnan(readings[-1]).any() and (readings[-1] != values).any():
-        index = int((readings[-1] != values).argmax())
-        raise sheet.error(
-            f"{cells[index]!r} could be {values[index]:g} or {readings[-1][index]:g}; set `decimal` to '.' or ','",
-            *place(index),
+def is_missing(cell: Cell, options: TableOptions) -> bool:
+    """Whether the cell is one of the usual ways, or of the stated texts, of giving no value."""
+    if not isinstance(cell, str):
+        return cell != cell
+    text = cell.casefold()
+    return text in _MISSING or any(text == str(value).casefold() for value in options.missing_values or ())
+
+
+class Numerals:
+    """A block of cells, read with each decimal mark that is in question.
+
+    Attributes:
+        numeric: (R, c) the cells that are numbers with some mark.
+        missing: (R, c) the cells that give no value.
+    """
+
+    def __init__(self, sheet: Sheet, cells: Array, options: TableOptions) -> None:
+        self._sheet, self._cells, self._options = sheet, cells, options
+        flat, self._readings = cells.T.ravel(), {}
+        plain, unusual = _plain_values(flat)
+        texts = flat[unusual].tolist()
+        self._unusual = unusual.reshape(cells.shape[::-1]).T
+        commas = sheet.delimiter == ";" or any(isinstance(cell, str) and "," in cell for cell in texts)
+        for mark in options.decimal or (".," if commas else "."):
+            values, todo = plain.copy(), unusual if mark == "." else slice(None)
+            values[todo] = _each(lambda cell, mark=mark: parse(cell, mark), flat[todo])  # type: ignore[misc]
+            self._readings[mark] = values.reshape(cells.shape[::-1]).T
+        self.numeric = np.logical_or.reduce([~np.isnan(reading) for reading in self._readings.values()])
+        self.missing = np.zeros(cells.shape, dtype=bool)
+        self.missing[self._unusual] = _each(lambda cell: is_missing(cell, options), cells[self._unusual])
+
+    def values(self, columns: Array, fault: Callable[[str, int, int], InputError], notes: list[str]) -> Array:
+        """The values of these columns, which share one decimal mark. A missing one is NaN.
+
+        `fault(problem, row, column)` makes an error. `notes` is told of any cell that is more than a plain number.
+        """
+        cells, missing = self._cells[:, columns], self.missing[:, columns]
+        readings = [np.where(missing, np.nan, reading[:, columns]) for reading in self._readings.values()]
+        readings.sort(key=lambda reading: np.isnan(reading).sum())
+        values, other = readings[0], readings[-1]
+
+        def refuse(mask: Array, problem: Callable[[tuple[int, int]], str]) -> None:
+            if mask.any():
+                row, column = divmod(int(mask.argmax()), mask.shape[1])
+                raise fault(problem((row, column)), row, columns[column])
+
+        unread = np.isnan(values) & ~missing
+        refuse(
+            unread & ~self.numeric[:, columns],
+            lambda at: (
+                f"{cells[at]!r} is not a number; write a plain number, or use `missing_values` or `drop_columns`"
+            ),
         )
-    return values
+        refuse(unread, lambda at: f"{cells[at]!r} has another decimal mark than the rest; write a plain number")
+        if self._sheet.uncalculated:
+            refuse(
+                cells == "",
+                lambda _: (
+                    "the cell is empty, or a formula that was never calculated; "
+                    "open the workbook in a spreadsheet and save it"
+                ),
+            )
+        if not (np.isnan(other) & ~missing).any():
+            refuse(
+                (other != values) & ~missing,
+                lambda at: f"{cells[at]!r} could be {values[at]:g} or {other[at]:g}; set `decimal` to '.' or ','",
+            )
+        stated = [parse(value, self._options.decimal or ".") for value in self._options.missing_values or ()]
+        values[np.isin(values, stated)] = np.nan
+        unusual, percent = self._unusual[:, columns] & ~missing, np.zeros(cells.shape, dtype=bool)
+        percent[unusual] = _each(lambda cell: "%" in str(cell), cells[unusual])
+        if percent.any():
+            refuse(
+                ~percent & (np.abs(values) > 1), lambda at: f"{cells[at]!r} stands among percentages; add its % sign"
+            )
+            notes.append("Percentages are read as fractions")
+        if any(_WITH_SPREAD.fullmatch(str(cell)) for cell in set(cells[unusual].tolist())):
+            notes.append("Skipped the spreads that follow the means")
+        return values
+
+
+def _each(function: Callable[[Cell], object], cells: Array) -> list[object]:
+    """The function's value for each cell, computed once for equal ones."""
+    items = cells.tolist()
+    known = {cell: function(cell) for cell in set(items)}
+    return [known[cell] for cell in items]
+
+
+def _plain_values(cells: Array) -> tuple[Array, Array]:
+    """What Python reads in (N,) cells with a decimal point, and the mask of those that need a closer look."""
+    values = np.full(len(cells), np.nan)
+    filled = np.flatnonzero(cells != "")
+    for start in range(0, len(filled), _CHUNK):
+        places = filled[start : start + _CHUNK]
+        chunk = cells[places]
+        try:
+            read = chunk.astype(float)
+        except (ValueError, OverflowError):
+            read = np.array([_plain(cell) for cell in chunk.tolist()])
+        if "_" not in "".join(cell for cell in chunk.tolist() if type(cell) is str):
+            values[places] = read
+    return values, ~np.isfinite(values)
+
+
+def _plain(cell: Cell) -> float:
+    try:
+        return float(cell)
+    except (ValueError, OverflowError):
+        return math.nan

@@ -105,3 +105,8 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
     texts = [str(name) for name in names]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def counted(count: Any, noun: str) -> str:
+    """Such as "1 task" or "2,000 tasks"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

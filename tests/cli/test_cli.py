@@ -19,7 +19,7 @@ def test_run_on_a_table(tmp_path, capsys):
     assert main([*command, "--epsilon", "0.5", "--delta", "0.1", "--noise-std", "2", "--seed", "1"]) == 0
     out, err = capsys.readouterr()
     assert out.splitlines()[1].split()[:2] == ["north", "x"] and "of 2 tasks wrong" in out
-    assert err.count("\n") == 1 and "residual" in err
+    assert err.count("warning") == 1 and "residual" in err and "2 tasks (north, south)" in err
     assert main(["run", "--agent", "IndRAGE", "--param", "constants=tight", "--table", str(table), "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
     assert facts["correct"] and facts["answer"] == {"north": "x", "south": "z"} and facts["recommendation"] == [0, 2]

@@ -140,7 +140,8 @@ def test_scoring():
 def test_the_problem_holds_no_truth():
     problem = make("BPI").unwrapped.problem
     assert [name for name, value in vars(problem).items() if not np.isscalar(value) and value is not None] == [
-        "features"
+        "features",
+        "available",
     ]
     assert not problem.features.flags.writeable
 

@@ -15,16 +15,6 @@ MEANS = [[1200.5, -2.25, 3], [4, 5.5, 6]]
 LONG = "task,arm,rep,reward\nb,y,1,5\na,x,1,1\na,x,2,3\na,y,1,4\nb,x,1,0\nb,x,2,4\n"
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_content(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return rb.make_instance(path, **options)
-
-    return read_content
-
-
 def assert_is_wide(instance):
     assert instance.means.tolist() == MEANS
     assert (instance.task_names, instance.arm_names) == (("Zürich", "New York"), ("10", "20", "Süd"))
@@ -99,12 +89,12 @@ def test_tables_without_names(read, content, recwarn):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (WIDE.replace("5.5", ""), "row 3, column '20': the cell is empty"),
-        (WIDE.replace(",6", ""), "row 3, column 'Süd': the cell is empty"),
-        (WIDE.replace("5.5", "n/a"), "row 3, column '20': 'n/a' is not a number"),
-        (WIDE.replace("5.5", "nan"), "not a number"),
+        (WIDE.replace("5.5", "tbd"), "row 3, column '20': 'tbd' is not a number"),
+        (WIDE.replace("5.5", "inf"), "not a number"),
+        (WIDE.replace("5.5", "1_0"), "not a number"),
+        (WIDE.replace("5.5", "5%"), "among percentages"),
         (WIDE.replace("5.5", "5,5"), "row 3: 5 cells"),
-        (WIDE.replace("New York", "Zürich"), "appears twice"),
+        (WIDE.replace("Süd", "10"), "appears twice"),
         (WIDE + "Total,1,2,3\n", "summary"),
         (WIDE.replace("10,", "Avg,"), "column 'Avg' looks like a summary"),
         (WIDE.partition("\n")[2], "header or data"),
@@ -113,7 +103,7 @@ def test_tables_without_names(read, content, recwarn):
         ("task,a,b\n", "no data"),
         ("", "no table"),
         (b"PK\x03\x04broken", "not a readable workbook"),
-        (LONG.replace("a,y,1,4\n", ""), "task 'a' has no observation of arm 'y'"),
+        (",set,model,score\n0,s,x,1.5\n1,s,y,2\n", "task_column, arm_column and reward_column"),
         (LONG.replace("2,3", "2,high"), "row 4, column 'reward'"),
         (LONG.replace("reward", "yield"), "reward_column"),
         ("task,arm,reward\nt,a,1\nt,A,2\n", "one name or two"),

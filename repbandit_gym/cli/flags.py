@@ -1,0 +1,100 @@
+"""The flags that describe an env, and KEY=VALUE pairs."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from .. import ENV_IDS
+from ..util import checks
+from ..util.errors import InputError
+
+
+def toml_value(text: str) -> Any:
+    """A TOML value such as 3, 0.5, false or { c1 = 2 }; anything else is text."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    return key.strip().replace("-", "_"), toml_value(value)
+
+
+def _condition(text: str) -> tuple[str, str]:
+    column, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=VALUE")
+    return column.strip(), value.strip()
+
+
+_VALUE: dict[str, Any] = {"type": toml_value, "metavar": "X"}
+_TEXT: dict[str, Any] = {"metavar": "X"}
+_TEXTS: dict[str, Any] = {"metavar": "X", "nargs": "+", "action": "extend"}
+_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
+_FLAGS = {
+    "env": {
+        "num_tasks": (_VALUE, "M"),
+        "dim": (_VALUE, "d"),
+        "rank": (_VALUE, "the rank k that agents are told"),
+        "delta": (_VALUE, "the allowed error probability"),
+        "epsilon": (_VALUE, "the allowed simple regret"),
+        "noise_std": (_VALUE, "the noise level"),
+        "noise": (_TEXT, "gaussian, uniform, rademacher or replay"),
+        "theta_bound": (_VALUE, "the bound on the norm of theta that agents are told"),
+        "budget": (_VALUE, "the most pulls over all tasks"),
+        "instance_seed": (_VALUE, "fixes a random instance"),
+        "shuffle_seed": (_VALUE, "puts the tasks and arms in a random order"),
+    },
+    "table": {
+        "minimize": (_SWITCH, "lower is better"),
+        "transpose": (_SWITCH, "the rows are arms, and the columns tasks"),
+        "task_column": (_TEXTS, "the columns that name the tasks"),
+        "arm_column": (_TEXTS, "the columns that name the arms"),
+        "reward_column": (_TEXT, "a long table's column of rewards"),
+        "count_column": (_TEXT, "the column with the trials of which each reward is the total"),
+        "drop_columns": (_TEXTS, "columns to leave out"),
+        "where": ({"type": _condition, "metavar": "COLUMN=VALUE", "action": "append"}, "keep only these rows"),
+        "missing_values": (_TEXTS, "numbers or texts that mean no value"),
+        "missing": (_TEXT, "unavailable (default), complete to keep a complete block, or error"),
+        "features": (_TEXT, "a table of arm features"),
+        "sheet": (_TEXT, "a workbook's sheet"),
+        "encoding": (_TEXT, "a table's text encoding"),
+        "decimal": (_TEXT, "a table's decimal mark"),
+    },
+}
+
+
+def add_pairs(parser: argparse._ActionsContainer, flag: str, text: str) -> None:
+    """Add a flag that takes KEY=VALUE, and may be repeated."""
+    parser.add_argument(flag, type=_assignment, action="append", default=[], metavar="KEY=VALUE", help=text)
+
+
+def add_env(parser: argparse.ArgumentParser, default: str) -> None:
+    """Add the flags that `env_arguments` reads."""
+    groups = {title: parser.add_argument_group(title) for title in _FLAGS}
+    groups["env"].add_argument("--env", default=default, metavar="ID", help=f"default {default}")
+    source = groups["env"].add_mutually_exclusive_group()
+    source.add_argument("--instance", metavar="NAME", help="a named instance, or a file")
+    source.add_argument("--table", metavar="FILE", help="a text or xlsx table, or a saved .npz instance")
+    for title, flags in _FLAGS.items():
+        for name, (kind, text) in flags.items():
+            groups[title].add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+    add_pairs(groups["env"], "--env-param", "any other argument of the env or its instance")
+
+
+def env_arguments(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    """The env's id and arguments."""
+    given = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
+    given["instance"] = args.instance if args.table is None else Path(args.table)
+    if args.where:
+        given["where"] = {key: [value for column, value in args.where if column == key] for key, _ in args.where}
+    env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
+    given = {name: value for name, value in given.items() if value is not None}
+    if twice := given.keys() & dict(args.env_param):
+        raise InputError(f"{checks.listing(twice)} is set by its own flag and by --env-param; keep one of the two")
+    return env_id, given | dict(args.env_param)

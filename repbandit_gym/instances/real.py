@@ -1,0 +1,104 @@
+"""The named instances of real measurements. The package holds none of their data."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..tables.options import TableOptions
+from ..tables.reader import read_records
+from ..tables.records import Records
+from .base import BAIInstance
+from .downloads import fetch
+from .from_table import instance_of
+
+_BLOCK_VARIETIES = [
+    1478,
+    1495,
+    1521,
+    1522,
+    1590,
+    1608,
+    1657,
+    1658,
+    1660,
+    1667,
+    1680,
+    1723,
+    1728,
+    1730,
+    1731,
+    1745,
+    1748,
+    1751,
+]
+
+
+def _wheat_plots(name: str, missing: str, where: dict[str, list[int]]) -> Records:
+    columns = TableOptions(["loc", "year"], "gen", "yield", where=where, missing=missing)
+    records = read_records(fetch("kwstat/agridat/")[0], columns)
+    return dataclasses.replace(records, source=name, task_names=[task.replace("/", "-") for task in records.task_names])
+
+
+def _with_every_arm(records: Records) -> Records:
+    complete = records.totals().min(axis=1) > 0
+    return records.keep(complete, np.ones(records.shape[1], dtype=bool), "that lack some of the arms")
+
+
+def wheat(*, rank: int | None = None) -> BAIInstance:
+    """Plot yields in kg/ha of 18 wheat varieties, in the 36 site-years that grew them all."""
+    records = _wheat_plots("wheat", "unavailable", {"gen": _BLOCK_VARIETIES})
+    return instance_of(_with_every_arm(records), rank)
+
+
+def wheat_all(*, rank: int | None = None, missing: str = "unavailable") -> BAIInstance:
+    """The whole wheat trial: 211 varieties in 103 site-years, each of which grew few of them."""
+    return instance_of(_wheat_plots("wheat-all", missing, {}), rank)
+
+
+def openclip(*, rank: int | None = None) -> BAIInstance:
+    """Scores of 121 image-text models on 38 benchmarks."""
+    options = TableOptions(
+        arm_column=["name", "pretrained"], drop_columns=["params (M)", "FLOPs (B)", "Average perf. on 38 datasets"]
+    )
+    records = read_records(fetch("mlfoundations/open_clip/")[0], options)
+    return instance_of(dataclasses.replace(records, source="openclip", notes=()), rank)
+
+
+def classifiers(*, rank: int | None = None) -> BAIInstance:
+    """Accuracies of 40 time-series classifiers on 30 resamples of the 112 data sets that they share."""
+    files = {path.name.removesuffix("_accuracy.csv"): path for path in fetch("time-series-machine-learning/tsml-eval/")}
+    arm_names = sorted(files, key=str.casefold)
+    parts = [read_records(files[name], TableOptions(task_column="Resamples:")) for name in arm_names]
+    task_names, tasks = np.unique(
+        np.concatenate([np.take(part.task_names, part.tasks) for part in parts]), return_inverse=True
+    )
+    arms = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
+    records = Records(
+        "classifiers",
+        tasks,
+        arms,
+        np.concatenate([part.values for part in parts]),
+        None,
+        task_names.tolist(),
+        arm_names,
+    )
+    return instance_of(_with_every_arm(records), rank)
+
+
+class Dataset(NamedTuple):
+    """A real instance's builder, and whose data it is."""
+
+    builder: Callable[..., BAIInstance]
+    credit: str
+    licence: str
+
+
+_WHEAT = ("George and Lundy, Crop Science 59 (2019); george.wheat in the R package agridat", "MIT")
+DATASETS = {
+    "wheat": Dataset(wheat, *_WHEAT),
+    "wheat-all": Dataset(wheat_all, *_WHEAT),
+    "openclip": Dataset(openclip, "OpenCLIP, by Ilharco, Wortsman and others", "MIT"),
+    "classifiers": Dataset(classifiers, "tsml-eval, by the Time Series Machine Learning developers", "BSD-3-Clause"),
+}

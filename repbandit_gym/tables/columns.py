@@ -1,0 +1,138 @@
+"""A sheet as named columns, less the rows and columns that the options leave out."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
+from .header import Header
+from .names import factorise, key_of, name_of, name_rows
+from .numerals import Numerals
+from .options import TableOptions
+from .sheets import Sheet
+
+
+class Columns:
+    """The part of a sheet below its header.
+
+    Attributes:
+        headings: Each column's name. A bare matrix's are numbers from 0.
+        rows: (R,) the sheet's rows that are kept.
+        free: The columns that no option or role has claimed.
+        notes: What has been skipped, as sentences.
+    """
+
+    def __init__(self, sheet: Sheet, header: Header, options: TableOptions) -> None:
+        self.sheet, self.header, self.options = sheet, header, options
+        self.headings, self.rows = [name_of(cell) for cell in header.headings], np.arange(header.body, len(sheet))
+        self.keys = [key_of(heading) for heading in self.headings]
+        self.notes = [f"Skipped {checks.counted(header.row, 'row')} above the header"] if header.row else []
+        if not len(self.rows):
+            raise sheet.error("there is a header but no data; add a row below it")
+        if (too_long := sheet.widths[self.rows] > len(self.keys)).any():
+            row = self.rows[too_long.argmax()]
+            raise sheet.error(
+                f"{sheet.widths[row]} cells where the table has {len(self.keys)}; "
+                "quote any cell that holds the delimiter",
+                row,
+            )
+        self.free = [column for column, key in enumerate(self.keys) if key or (self.cells([column]) != "").any()]
+        for name, values in options.where.items():
+            self._keep_rows(self.claim_one("where", [name]), values)
+        if dropped := self.claim("drop_columns", options.drop_columns or ()):
+            self.note_skipped(dropped, "as asked")
+
+    def claim(self, option: str, names: Sequence[Any]) -> list[int]:
+        """The columns of these names, which are then no longer free. A text with commas may list several."""
+        found: list[int] = []
+        for name in names:
+            matches = [column for column, heading in enumerate(self.headings) if heading == name_of(name)]
+            matches = matches or [column for column, key in enumerate(self.keys) if key == key_of(name)]
+            if not matches and "," in str(name):
+                found += self.claim(option, [part.strip() for part in name.split(",")])
+            elif len(matches) == 1 or (matches and option == "drop_columns"):
+                found += matches
+            else:
+                problem = (
+                    f"{len(matches)} columns are named {name!r}; "
+                    f"set `{option}` to one of {checks.listing(self.headings, 12)}"
+                )
+                raise self.sheet.error(problem, self.header.row)
+        self.free = [column for column in self.free if column not in found]
+        return found
+
+    def claim_one(self, option: str, names: Sequence[Any]) -> int:
+        """`claim`, for an option that takes one column."""
+        column, *others = self.claim(option, names)
+        if others:
+            raise self.sheet.error(f"{names[0]!r} names several columns; set `{option}` to one")
+        return column
+
+    def cells(self, columns: Sequence[int]) -> Array:
+        """The (R, c) cells of these columns."""
+        return self.sheet.block(self.rows, columns)
+
+    def numerals(self, columns: Sequence[int]) -> Numerals:
+        """Those cells as numbers."""
+        return Numerals(self.sheet, self.cells(columns), self.options)
+
+    def values(self, columns: Sequence[int], numerals: Numerals | None = None, chosen: Array | None = None) -> Array:
+        """The (R, c) values of these columns, or of the `chosen` among them. A missing one is NaN."""
+        return (numerals or self.numerals(columns)).values(
+            np.arange(len(columns)) if chosen is None else chosen,
+            lambda problem, row, column: self.error(problem, row, columns[column]),
+            self.notes,
+        )
+
+    def counts(self) -> Array | None:
+        """The (R,) values of `count_column`, if there is one. A missing one is 0."""
+        if not self.options.count_column:
+            return None
+        column = self.claim_one("count_column", self.options.count_column)
+        counts = np.nan_to_num(self.values([column])[:, 0])
+        if (bad := (counts < 0) | (counts != np.floor(counts))).any():
+            raise self.error(f"{counts[bad][0]:g} is no count; use a whole number from 0", int(bad.argmax()), column)
+        return counts
+
+    def names(self, columns: Sequence[int]) -> tuple[Array, list[str]]:
+        """Each row's index among the distinct names that these columns give, joined by "/", and those names."""
+        cells = self.cells(columns)
+        if (empty := (cells == "").all(axis=1)).any():
+            raise self.error("the cell is empty; give the row a name, or remove it", int(empty.argmax()), columns[0])
+        codes, parts = name_rows(cells)
+        merged, names = factorise(["/".join(part) for part in parts])
+        if len(names) < len(parts):
+            raise self.sheet.error(
+                f"different rows join to the name {names[np.bincount(merged).argmax()]!r}; rename one"
+            )
+        return codes, names
+
+    def least_names(self, columns: Sequence[int]) -> int:
+        """A quick count, from below, of the distinct names in these columns."""
+        hashes = (np.fromiter(map(hash, self.cells([column])[:, 0]), np.int64) for column in columns)
+        return 1 + int(np.count_nonzero(np.diff(np.sort(sum(hashes, np.zeros(len(self.rows), np.int64))))))
+
+    def note_skipped(self, columns: Sequence[int], why: str) -> None:
+        """Say that these columns are left out."""
+        names = checks.listing(repr(self.headings[column]) for column in columns)
+        self.notes.append(f"Skipped {checks.counted(len(columns), 'column')} {why}: {names}")
+
+    def error(self, problem: str, row: int, column: int) -> InputError:
+        """An error at one of the kept rows."""
+        return self.sheet.error(problem, self.rows[row], self.headings[column])
+
+    def _keep_rows(self, column: int, values: Sequence[Any]) -> None:
+        codes, cells = factorise(self.cells([column])[:, 0].tolist())
+        keys, heading = [key_of(cell) for cell in cells], self.headings[column]
+        if absent := [value for value in values if key_of(value) not in keys]:
+            problem = f"no row has the value {absent[0]!r}; set `where` to one of {checks.listing(map(name_of, cells))}"
+            raise self.sheet.error(problem, None, heading)
+        kept = np.isin(keys, [key_of(value) for value in values])[codes]
+        if not kept.any():
+            raise self.sheet.error("`where` lists no value; give the values of the rows to keep", None, heading)
+        if not kept.all():
+            self.notes.append(f"Skipped {checks.counted((~kept).sum(), 'row')} with another {heading!r}")
+        self.rows = self.rows[kept]

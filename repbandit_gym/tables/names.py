@@ -1,0 +1,46 @@
+"""Cells as names."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..util.checks import Array
+from .sheets import Cell
+
+NAME_HEADINGS = {"", "task", "tasks", "arm", "arms", "name", "id", "index"}
+"""Headings that mark a first column as one of names, whatever it holds."""
+_SPREADSHEET_WHOLE = re.compile(r"(\d+)[.,]0+")
+
+
+def name_of(cell: Cell) -> str:
+    """A cell as a name. Spreadsheets turn the name 1478 into 1478.0, which is undone."""
+    if isinstance(cell, str):
+        return match[1] if (match := _SPREADSHEET_WHOLE.fullmatch(cell)) else cell
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() and abs(cell) < 1e20 else f"{cell:.15g}"
+    return str(cell)
+
+
+def key_of(cell: Cell) -> str:
+    """What names are matched by: no letter case, and no thousands separators that a spreadsheet may have added."""
+    key = name_of(cell).casefold()
+    return re.sub(r"\D", "", key) if re.fullmatch(r"[1-9]\d{0,2}([ ,.]\d{3})+", key) else key
+
+
+def natural_order(name: str) -> list[int | str]:
+    """A sort key by which 9 comes before 10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d{1,18})", name))]
+
+
+def factorise(values: Sequence[object]) -> tuple[Array, list]:
+    """Each value's index among the distinct ones, and those in the order of their first appearance."""
+    index = {value: number for number, value in enumerate(dict.fromkeys(values))}
+    return np.fromiter(map(index.__getitem__, values), np.intp, len(values)), list(index)
+
+
+def name_rows(cells: Array) -> tuple[Array, list[tuple[str, ...]]]:
+    """`factorise` for the names in the rows of (R, c) cells."""
+    codes, distinct = factorise(cells[:, 0].tolist() if cells.shape[1] == 1 else list(map(tuple, cells.tolist())))
+    merged, names = factorise([tuple(map(name_of, row)) if type(row) is tuple else (name_of(row),) for row in distinct])
+    return merged[codes], names

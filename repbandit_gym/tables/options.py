@@ -1,0 +1,68 @@
+"""How a table is to be read."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from ..util import checks
+from ..util.errors import InputError
+
+MISSING = ("unavailable", "complete", "error")
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """The options of every table. Where several names are allowed, one may be given without a list.
+
+    Attributes:
+        task_column: The columns that name the tasks.
+        arm_column: The columns that name the arms. In a wide table, its rows are then arms.
+        reward_column: A long table's column of rewards.
+        count_column: A column with the number of trials of which each reward is the total.
+        transpose: Whether tasks and arms change places.
+        drop_columns: Columns to leave out.
+        where: For some columns, the value or values that a row must have to be kept.
+        missing_values: Numbers or texts that mean no value, besides the usual ones.
+        missing: One of `MISSING`: what becomes of a task and arm without any value.
+        sheet: The workbook's sheet, if several hold tables.
+        encoding: The text encoding, if the file has no byte-order mark and is not UTF-8.
+        decimal: "." or ",", if the numbers leave it open.
+    """
+
+    task_column: Any = None
+    arm_column: Any = None
+    reward_column: Any = None
+    count_column: Any = None
+    transpose: bool = False
+    drop_columns: Any = None
+    where: Any = None
+    missing_values: Any = None
+    missing: str = "unavailable"
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def __post_init__(self) -> None:
+        checks.flag("transpose", self.transpose)
+        checks.one_of("value of `missing`", self.missing, MISSING)
+        if self.decimal is not None:
+            checks.one_of("decimal mark", self.decimal, ".,")
+        for name in ("task_column", "arm_column", "reward_column", "count_column", "drop_columns", "missing_values"):
+            value = getattr(self, name)
+            unset = value is None or (isinstance(value, str) and not value and name.endswith("column"))
+            object.__setattr__(self, name, None if unset else _several(name, value))
+        for name in ("reward_column", "count_column"):
+            if (names := getattr(self, name)) is not None and len(names) != 1:
+                raise InputError(f"{name}={list(names)} is not allowed; name one column")
+        if not isinstance(self.where, Mapping | None):
+            raise InputError(f'where={self.where!r} is not allowed; map columns to values, as in {{"metric": "acc"}}')
+        object.__setattr__(self, "where", {key: _several("where", v) for key, v in (self.where or {}).items()})
+
+
+def _several(name: str, value: Any) -> tuple[Any, ...]:
+    values = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else (value,)
+    values = tuple(entry.item() if hasattr(entry, "item") else entry for entry in values)
+    if not all(isinstance(entry, str | Real) for entry in values):
+        raise InputError(f"{name}={value!r} is not allowed; use a text or a number, or a list of them")
+    return values

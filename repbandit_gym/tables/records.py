@@ -1,0 +1,76 @@
+"""Records: what every table comes down to."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..util import checks
+from ..util.checks import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """N observations, each of one arm in one task.
+
+    Attributes:
+        source: What messages call the table.
+        tasks: (N,) indices into `task_names`.
+        arms: (N,) indices into `arm_names`.
+        values: (N,) the rewards.
+        counts: (N,) the trials of which each value is the total, or None.
+        task_names: The tasks' names, or their numbers where the table has none.
+        arm_names: Likewise.
+        named: Whether the table names its tasks, and its arms.
+        notes: What was skipped or assumed, as sentences.
+    """
+
+    source: str
+    tasks: Array
+    arms: Array
+    values: Array
+    counts: Array | None
+    task_names: list[str]
+    arm_names: list[str]
+    named: tuple[bool, bool] = (True, True)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(M, n)."""
+        return len(self.task_names), len(self.arm_names)
+
+    @property
+    def cells(self) -> Array:
+        """(N,) indices into the flattened (M, n) table."""
+        return self.tasks * self.shape[1] + self.arms
+
+    def totals(self, weights: Array | None = None) -> Array:
+        """The (M, n) sums of (N,) weights, by default the numbers of records."""
+        checks.size_within(f"{self.source}: tasks x arms", *self.shape)
+        return np.bincount(self.cells, weights, self.shape[0] * self.shape[1]).reshape(self.shape)
+
+    def transposed(self) -> "Records":
+        """With tasks and arms in each other's place."""
+        names = {"task_names": self.arm_names, "arm_names": self.task_names}
+        return dataclasses.replace(self, tasks=self.arms, arms=self.tasks, named=self.named[::-1], **names)  # type: ignore[arg-type]
+
+    def keep(self, tasks: Array, arms: Array, why: str) -> "Records":
+        """The records of the tasks and arms in these (M,) and (n,) masks, with a note on the others."""
+        if tasks.all() and arms.all():
+            return self
+        kept, notes = tasks[self.tasks] & arms[self.arms], list(self.notes)
+        for noun, names, mask in (("task", self.task_names, tasks), ("arm", self.arm_names, arms)):
+            if lost := [names[index] for index in np.flatnonzero(~mask)]:
+                notes.append(f"Skipped {checks.counted(len(lost), noun)} {why}: {checks.listing(lost, 4)}")
+        return Records(
+            self.source,
+            (np.cumsum(tasks) - 1)[self.tasks[kept]],
+            (np.cumsum(arms) - 1)[self.arms[kept]],
+            self.values[kept],
+            None if self.counts is None else self.counts[kept],
+            [self.task_names[index] for index in np.flatnonzero(tasks)],
+            [self.arm_names[index] for index in np.flatnonzero(arms)],
+            (self.named[0] or not tasks.all(), self.named[1] or not arms.all()),
+            tuple(notes),
+        )

@@ -1,0 +1,71 @@
+"""What a table may come from: a file of any kind, or a frame."""
+
+import gzip
+import io
+import itertools
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+from ..util.errors import InputError
+from . import sheets
+from .sheets import Sheet, check_cells, sheet_of
+from .text import read_text
+from .workbooks import read_workbook
+
+
+def read_sheet(source: Any, encoding: str | None = None, sheet: str | None = None) -> Sheet:
+    """The cells of a file or a frame. A file's kind is told from its content, not from its name."""
+    if not isinstance(source, str | os.PathLike):
+        return _read_frame(source)
+    name, data = str(source), _read_bytes(Path(source))
+    if data.startswith(b"PK\x03\x04"):
+        return read_workbook(name, data, sheet)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        raise InputError(
+            f"{name} is an old Excel file, a PDF, Parquet or compressed; save it as .xlsx or CSV, or pass a frame"
+        )
+    return read_text(name, data, encoding)
+
+
+def _read_bytes(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(sheets.MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
+    if packed := data.startswith(b"\x1f\x8b") and len(data) <= sheets.MAX_BYTES:
+        try:
+            data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(sheets.MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error) as error:
+            raise InputError(f"{path} is a damaged gzip file ({error}); copy or pack it again") from None
+    if len(data) > sheets.MAX_BYTES:
+        verb = "unpacks to more" if packed else "is larger"
+        raise InputError(f"{path} {verb} than the limit of 100 MiB; store the instance as .npz instead")
+    return data
+
+
+def _read_frame(source: Any) -> Sheet:
+    """A frame's cells as its CSV would have them. A pandas index counts as columns, unless it is the default."""
+    import narwhals
+
+    try:
+        frame = narwhals.from_native(source)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"a {type(source).__name__} is no table ({error}); pass a path, or a pandas or polars frame"
+        ) from None
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    check_cells("the frame", (len(frame) + 1) * len(frame.columns))
+    header = ["/".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
+    columns = [
+        [None if absent else cell for cell, absent in zip(column.to_list(), column.is_null().to_list(), strict=True)]
+        for column in frame.iter_columns()
+    ]
+    index = narwhals.maybe_get_index(frame)
+    if index is not None and (any(index.names) or index.tolist() != list(range(len(frame)))):
+        header = [*index.names, *header]
+        columns = [index.get_level_values(level).tolist() for level in range(index.nlevels)] + columns
+    return sheet_of("the frame", itertools.chain([header], zip(*columns, strict=True)), typed=True)

@@ -1,0 +1,117 @@
+"""Cells from delimited text, however it was saved."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+from ..util.errors import InputError
+from . import sheets
+from .sheets import Sheet, check_cells, sheet_of
+
+_DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
+_MARKS = (
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CHUNK = 2**21
+_QUOTED = re.compile(r'"[^"\n]*"')
+
+
+def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
+    """Read the text piece by piece, so that one past the limit is refused before its cells are built."""
+    encoding, errors = _encoding(source, data, encoding)
+
+    def opened() -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(data), encoding, errors)
+
+    head = opened().read(_CHUNK).split("\n", 5000)
+    hint = head[0].strip('"')
+    hinted = len(hint) == 5 and hint.lower().startswith("sep=")
+    delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])
+    check_cells(source, _count_cells(opened(), delimiter))
+    lines: Iterable[str] = ("" if hinted and not index else line for index, line in enumerate(opened()))
+    if delimiter == " ":
+        lines = _without_comments(lines)
+    prose = {number for number, line in enumerate(head[:100], 1) if ", " in line and '"' not in line}
+    try:
+        return sheet_of(source, _split(lines, delimiter), delimiter=delimiter, prose=prose)
+    except csv.Error as error:
+        raise InputError(f"{source} is not a table ({error}); check for a quote that is never closed") from None
+
+
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
+    """The encoding, and how to treat its errors."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if not marked and head.count(0) > len(head) // 4:
+        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = io.TextIOWrapper(io.BytesIO(data), encoding := marked or stated or "utf-8", newline="")
+        while text.read(_CHUNK):
+            pass
+        return encoding, "strict"
+    except (LookupError, TypeError):
+        raise InputError(f"encoding={stated!r} is unknown; use a name such as 'cp1252'") from None
+    except UnicodeError:
+        if marked or stated or 0 in data:
+            raise InputError(f"{source} is not {encoding} text; save it as UTF-8, or set `encoding`") from None
+    message = f"{source} is not UTF-8 and is read as Windows-1252; if names look wrong, set `encoding`"
+    warnings.warn(message, stacklevel=2)
+    return "cp1252", "replace"
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Spaces are taken only where nothing else gives a table, or where the commas are decimal marks."""
+    scores = {delimiter: _regular_rows(lines, delimiter) for delimiter in _DELIMITERS}
+    best, data = max(scores, key=scores.__getitem__), [line for line in lines if not line.startswith("#")]
+    words = [word for line in data[:20] for word in line.split(None, 100)[:100]]
+    decimal_commas = best == "," and 2 * sum(bool(re.fullmatch(r"-?\d+,\d+", word)) for word in words) >= len(words)
+    spaced = _regular_rows([line.strip() for line in data], " ")
+    no_table = scores[best] < 2 and spaced >= max(2 * scores[best], len(data) / 2, 1)
+    return " " if no_table or (decimal_commas and spaced >= max(len(data) - 1, 1)) else best
+
+
+def _regular_rows(lines: list[str], delimiter: str) -> int:
+    """How many lines this delimiter splits into the same number of cells, two or more."""
+    try:
+        widths = Counter(map(len, _split(lines, delimiter)))
+    except csv.Error:  # The wrong delimiter leaves a long line in one piece. The right one has an open quote.
+        widths = Counter(line.count(delimiter) + 1 for line in lines)
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _count_cells(text: io.TextIOWrapper, delimiter: str) -> int:
+    """About how many cells there are, up to a little past the limit."""
+    count = 0
+    while count <= sheets.MAX_CELLS and (chunk := text.read(_CHUNK)):
+        chunk = _QUOTED.sub("q", chunk + text.readline(_CHUNK))
+        if delimiter == " ":
+            count += max(len(chunk.split()), chunk.count("\n"))
+        else:
+            count += chunk.count(delimiter) + chunk.count("\n")
+    return count
+
+
+def _without_comments(lines: Iterable[str]) -> Iterator[str]:
+    """Blank the `#` lines, but for a first one just above the data with a word a column: numpy.savetxt's header."""
+    waiting, started = None, False
+    for line in lines:
+        is_comment = line.startswith("#")
+        if waiting is not None:
+            is_header = not started and not is_comment and len(waiting.split()) == len(line.split())
+            yield waiting if is_header else ""
+        waiting = line.lstrip("#") if is_comment else None
+        if not is_comment:
+            started |= bool(line.strip())
+            yield line.replace("\t", " ")

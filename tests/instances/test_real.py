@@ -1,0 +1,139 @@
+"""The real instances, and their download from a server on loopback."""
+
+import hashlib
+import http.server
+import json
+import threading
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import real_table
+
+import repbandit_gym as rb
+from repbandit_gym.cli import main
+from repbandit_gym.instances import downloads
+
+CONTENT, PATH = b"task,a,b\n" + b"t,1,2\n" * 5000, "owner/repo/commit/table.csv"
+
+
+@pytest.fixture
+def server(monkeypatch, tmp_path):
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            served.requests.append(self.path)
+            self.send_response(404 if served.fault == "absent" else 200)
+            self.send_header("Content-Length", str(len(CONTENT)))
+            self.end_headers()
+            self.wfile.write({"corrupt": CONTENT[::-1], "cut": CONTENT[:999]}.get(served.fault, CONTENT))
+
+        def log_message(self, *_):
+            pass
+
+    served = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+    served.requests, served.fault = [], None
+    threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
+    monkeypatch.setenv("REPBANDIT_DATA", f"http://127.0.0.1:{served.server_port}/mirror")
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("pooch.os_cache", lambda name: tmp_path / name)
+    monkeypatch.setattr(downloads, "sources", lambda: {PATH: hashlib.sha256(CONTENT).hexdigest()})
+    yield served
+    served.shutdown()
+    served.server_close()
+
+
+def test_a_file_is_fetched_once_and_again_if_the_cache_is_damaged(server):
+    (path,) = downloads.fetch("owner/")
+    assert downloads.fetch("owner/") == [path] and server.requests == [f"/mirror/{PATH}"]
+    path.write_bytes(b"damaged")
+    assert downloads.fetch("owner/")[0].read_bytes() == CONTENT and len(server.requests) == 2
+
+
+@pytest.mark.parametrize("fault", ["corrupt", "cut", "absent"])
+def test_a_bad_download_leaves_nothing_and_the_next_try_works(server, tmp_path, fault):
+    server.fault = fault
+    with pytest.raises(rb.InputError, match=r"cannot download table\.csv"):
+        downloads.fetch("owner/")
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    server.fault = None
+    assert downloads.fetch("owner/")[0].read_bytes() == CONTENT
+
+
+def test_offline_the_error_says_what_to_put_where_and_that_works(server, tmp_path):
+    server.shutdown(), server.server_close()
+    with pytest.raises(rb.InputError, match=f"fetch http.*{PATH} and put it at") as error:
+        downloads.fetch("owner/")
+    place = tmp_path / "repbandit-gym" / PATH
+    assert str(place) in str(error.value)
+    place.write_bytes(CONTENT)
+    assert downloads.fetch("owner/") == [place]
+
+
+def test_a_folder_is_checked_too(monkeypatch, tmp_path):
+    monkeypatch.setenv("REPBANDIT_DATA", str(tmp_path))
+    with pytest.raises(rb.InputError, match=r"fetch https://raw.*george\.wheat\.txt and put it at"):
+        rb.make_instance("wheat")
+    (path,) = (tmp_path / path for path in downloads.sources() if "wheat" in path)
+    path.parent.mkdir(parents=True)
+    path.write_text("other")
+    with pytest.raises(rb.InputError, match="differs from the pinned file"):
+        rb.make_instance("wheat")
+
+
+def upstream(name):
+    return sorted(real_table("upstream").rglob(name))
+
+
+def as_series(instance):
+    table = pd.DataFrame(instance.means, instance.task_names, instance.arm_names).stack()
+    return table[np.isfinite(table)].to_dict()
+
+
+def test_the_named_instances_agree_with_the_tables_and_with_pandas():
+    block, wheat = rb.make_instance(real_table("wheat_plots.csv")), rb.make_instance("wheat")
+    assert as_series(wheat) == pytest.approx(as_series(block)) and wheat.noise_std == pytest.approx(block.noise_std)
+    assert as_series(rb.make_instance("openclip")) == as_series(rb.make_instance(real_table("openclip_means.csv")))
+    assert rb.make_instance("wheat-all").means.shape == (103, 211)
+    assert rb.make_instance("wheat-all", missing="complete").means.size >= 36 * 18
+    files = {
+        path.name.split("_")[0]: pd.read_csv(path, index_col=0).mean(axis=1) for path in upstream("*_accuracy.csv")
+    }
+    classifiers = rb.make_instance("classifiers")
+    assert as_series(classifiers) == pytest.approx(pd.DataFrame(files).dropna().stack().to_dict())
+    assert classifiers.means.shape == (112, 40) and (classifiers.replicates.counts == 30).all()
+
+
+def run(capsys, table, *flags):
+    assert (
+        main(["run", "--agent", "IndRAGE", "--param", "constants=tight", "--json", "--table", str(table), *flags]) == 0
+    )
+    return json.loads(capsys.readouterr().out)
+
+
+def test_the_unedited_files_run_with_options_alone(capsys):
+    (wheat,), (clip,) = upstream("george.wheat.txt"), upstream("openclip_results.csv")
+    trial = pd.read_csv(wheat, sep="\t")
+    trial["task"] = trial["loc"] + "/" + trial["year"].astype(str)
+    scores = pd.read_csv(clip)
+    scores.index = scores["name"] + "/" + scores["pretrained"]
+    columns = ["--task-column", "loc", "year", "--arm-column", "gen", "--reward-column", "yield"]
+    drop = scores.columns[2:5].tolist()
+    for facts, means in [
+        (
+            run(capsys, wheat, *columns, "--epsilon", "50"),
+            trial.pivot_table("yield", "task", "gen").rename(columns=str),
+        ),
+        (
+            run(capsys, clip, "--transpose", "--drop-columns", *drop, "--noise-std", "0.01", "--epsilon", "0.002"),
+            scores.iloc[:, 5:].T,
+        ),
+    ]:
+        assert facts["correct"] and facts["answer"].keys() == set(means.index)
+        assert facts["means"] == pytest.approx([means.loc[task, arm] for task, arm in facts["answer"].items()])
+        assert np.add(facts["means"], facts["regrets"]) == pytest.approx(means.max(axis=1)[list(facts["answer"])])
+
+
+def test_the_list_gives_credit_and_licence(capsys):
+    assert main(["list"]) == 0
+    (line,) = (line for line in capsys.readouterr().out.splitlines() if line.strip().startswith("classifiers"))
+    assert "tsml-eval" in line and "BSD-3-Clause" in line
