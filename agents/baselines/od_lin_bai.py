@@ -22,6 +22,7 @@ class ODLinBAI(BAIAgent):
     """
 
     mode = "fixed-budget"
+    needs_noise_std = False
 
     def plan(self) -> Plan:
         """Each phase estimates from its own pulls."""

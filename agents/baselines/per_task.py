@@ -38,6 +38,7 @@ class PerTask:
         if hasattr(self._template, "reveal"):
             raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
         self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
+        self.needs_noise_std = getattr(self._template, "needs_noise_std", True)
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
 
     def assumes_on(self, problem: Problem) -> set[str]:
@@ -83,7 +84,7 @@ class PerTask:
     def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
         """Pass the reward to the task's copy."""
         arm = action[1] if self._complete else int(np.searchsorted(self._arms[action[0]], action[1]))
-        self._copies[action[0]].observe(observation, (0, arm), reward)
+        self._copies[action[0]].observe(observation, (0, arm), checks.reward(reward))
         self._left[action[0]] -= 1
         self._next += 1
 

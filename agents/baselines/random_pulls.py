@@ -13,6 +13,7 @@ class RandomPulls:
 
     setting = "any"
     mode = "fixed-budget"
+    needs_noise_std = False
     guarantee = "heuristic"
     supports_unavailable = True
 

@@ -46,7 +46,7 @@ class SB3:
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Check that the model fits `problem`, and start."""
-        if not problem.complete:
+        if not problem.complete or problem.noise_std is None:
             check_fit(self, problem)
         if problem.budget is None:
             raise InputError("SB3 needs the env's `budget`: its policy observes the part that is left; set one")

@@ -18,6 +18,7 @@ class SequentialHalving(BAIAgent):
     """
 
     mode = "fixed-budget"
+    needs_noise_std = False
 
     def plan(self) -> Plan:
         """Each round compares the means of its own pulls."""

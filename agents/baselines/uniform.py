@@ -11,6 +11,7 @@ class Uniform(BAIAgent):
     """Spend the budget equally on all tasks and arms, and answer by ridge regression. Heuristic: no delta."""
 
     mode = "fixed-budget"
+    needs_noise_std = False
 
     def _new_plan(self) -> Plan:
         return self.plan()  # `active_arms` already leaves out what is unavailable.

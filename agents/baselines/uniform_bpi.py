@@ -14,6 +14,7 @@ class UniformBPI(BPIAgent):
     """Spend the budget equally on all tasks and actions, whatever the context. Heuristic: it promises no delta."""
 
     mode = "fixed-budget"
+    needs_noise_std = False
 
     def plan(self) -> Plan:
         """Pull, and leave the answer to ridge regression."""

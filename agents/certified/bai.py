@@ -5,6 +5,7 @@ from typing import cast
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.batches import Pulls
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
@@ -12,32 +13,45 @@ from ..common.base import BAIAgent
 from ..common.geometry import geometry_of
 from ..common.precision import MAX_PHASES, warn_unseparated
 from .base import CertifiedAgent
-from .certificate.bai import BAICertificate, StakeRule
+from .certificate.bai import BAICertificate
+from .certificate.claims import Refuted
 from .planner.bai import BAIPlanner
+from .planner.bounded import BoundedPlanner
 
 
 class CertifiedRepBAI(CertifiedAgent, BAIAgent):
     """Certify the shared subspace from the data, then bet against each rival arm until it is beaten.
 
-    The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any
-    rank and any noise whose variance proxy is at most `noise_std`^2. With `rank="auto"` it is heuristic.
+    The guarantee is proven for Gaussian noise of one level, known or not, when the stated rank holds. With
+    `share=False` it needs no rank, and a known level may be any variance proxy. With a `reward_range` it works on each
+    task alone, and is proven for any rewards in that range. With `rank="auto"` it is heuristic.
 
     Args:
         share: False works on each task alone, by the same rule.
         rank: The rank to trust, or "auto" to take it from the data. By default the problem's.
     """
 
-    def plan(self) -> Plan:
+    keeps_scatter = True
+
+    def certify(self) -> Plan:
         """Stage 1 pulls all tasks alike. Stage 2 pulls each open task for its own rivals."""
         problem, geometry = self.problem, geometry_of(self.guessing_arms())
-        self._certificate = BAICertificate(problem, geometry, self.rank_to_share(problem, geometry.size))
+        self._certificate = certificate = BAICertificate(
+            self.claims, geometry, self.rank_to_share(problem, geometry.size)
+        )
+        self.active_arms[:] = True
         if problem.num_arms == 1:
             return
-        self._planner = BAIPlanner(self._certificate, self.counts, self.sums, self.rng)
-        yield from self._bet(np.arange(problem.num_tasks), "common", None, None)
-        if self._certificate.rank:
+        self._planner: BAIPlanner = (
+            BoundedPlanner(certificate, self.counts, self.sums, self.scatter, self.rng)
+            if self.claims.bounded
+            else BAIPlanner(certificate, self.counts, self.sums, self.rng)
+        )
+        certificate.place(np.arange(problem.num_tasks), "common", None, None)
+        yield from self._pull_placed()
+        if certificate.rank:
             yield from self._learn_subspace()
-        self._certificate.end_common_stage()
+        certificate.end_common_stage()
         while len(tasks := self.open_tasks()):
             yield from self._beat_rivals(tasks)
 
@@ -45,11 +59,11 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
         if not self.groups:
-            return self._certificate.certified()
+            return self._certificate.certified() & self.can_certify
         certified = np.zeros(self.problem.num_tasks, dtype=bool)
         for tasks, _, member in self.groups.members:
             certified[tasks] = cast(CertifiedRepBAI, member).certified
-        return certified
+        return certified & self.can_certify
 
     def _new_plan(self) -> Plan:
         if not self.problem.complete:
@@ -59,11 +73,10 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
     def _learn_subspace(self) -> Plan:
         certificate, planner = self._certificate, self._planner
         while planner.wants_another_look(subspace := certificate.look()):
-            counts = self.counts[:1].copy()
             for block in blocks(*self.counts.shape):
                 tasks = np.arange(block.start, block.stop)
-                leads = planner.estimate_leads(tasks, certificate.geometry, counts)
-                yield from self._bet(tasks, "common", None, leads.stakes)
+                certificate.place(tasks, "common", None, planner.estimate_leads(tasks, certificate.geometry).stakes)
+                yield from self._pull_placed()
         self.basis = certificate.learned_basis()
         self.trace_subspace(subspace, certificate.looks, int(planner.sharing.sum()))
 
@@ -72,11 +85,12 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         certificate, sharing = self._certificate, self._planner.sharing[tasks]
         for stage, group in (("shared", tasks[sharing]), ("alone", tasks[~sharing])):
             geometry = certificate.projection.geometry if stage == "shared" and len(group) else certificate.geometry
-            for block in blocks(len(group), geometry.entries):
-                some, counts, leads, measured = self._planner.next_batch(group[block], geometry, stage == "shared")
+            squared = self.claims.bounded and not geometry.independent
+            for block in blocks(len(group), geometry.entries + squared * self.problem.num_arms**2):
+                self._planner.place_batch(group[block], geometry, stage)
                 self._close(group[block])
-                if len(some):
-                    yield from self._bet(some, stage, counts, leads.stakes, measured)
+                if len(certificate.bet.tasks):
+                    yield from self._pull_placed()
         if len(hopeless := tasks[self.counts[tasks].sum(axis=1) > 4.0**MAX_PHASES]):
             self.settle(hopeless, certificate.accounts.leaders[hopeless])
             warn_unseparated(self, len(hopeless))
@@ -86,17 +100,23 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
             sharing_tasks=int(sharing.sum()),
         )
 
-    def _bet(
-        self,
-        tasks: Array,
-        stage: str,
-        counts: Array | None,
-        stake_rule: StakeRule | None,
-        measured: Array | None = None,
-    ) -> Plan:
-        """Fix a batch and its stakes, and only then make its pulls."""
-        counts = self._certificate.place(tasks, stage, counts, stake_rule, measured)
-        self._certificate.settle((yield from self.pull(counts, tasks, stage)))
+    def _pull_placed(self) -> Plan:
+        """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
+        certificate, claims = self._certificate, self.claims
+        tasks, counts = certificate.bet.tasks, certificate.pulls
+        before = self.scatter[tasks].sum()
+        tally = yield Pulls(counts, tasks, certificate.bet.stage)
+        claims.test_range(tally, scatter := self.scatter_of(tally))
+        claims.test_noise(self.scatter[tasks].sum() - before, tally.total)
+        try:
+            claims.test_norm_by_cells(
+                self.counts[tasks], self.sums[tasks], self.scatter[tasks], certificate.noise_level
+            )
+        except Refuted as refutation:
+            if certificate.rank:
+                raise
+            self.report(refutation, "it was not relied on")
+        certificate.settle(tally.table(counts.shape) / self.unit, tally.table(counts.shape, scatter))
         self._close(tasks)
 
     def _close(self, tasks: Array) -> None:
@@ -105,5 +125,5 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
 
     def best_guess(self) -> Array:
         """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
-        in_stage_two = self.stage_pulls.keys() - {"common"}
+        in_stage_two = self.stage_pulls.keys() - {"common"} and not self.refuted
         return self._certificate.accounts.leaders.copy() if in_stage_two else super().best_guess()

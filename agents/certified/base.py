@@ -1,14 +1,27 @@
 """The arguments and the trace that both certified agents have."""
 
+import warnings
 from typing import Any
 
+import numpy as np
+
 from repbandit_gym.design.linalg import in_span
+from repbandit_gym.interface.guarantees import VOID
 from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
+from repbandit_gym.util.errors import AssumptionWarning
 
 from ..common.base import LinearAgent
+from .certificate.claims import Claims, Refuted
 from .certificate.subspace import Subspace
 from .planner.looks import outlier_limit
+
+_CONSEQUENCES = {
+    "reward_range": "the run goes on to a best guess, and certifies nothing",
+    "noise_std": "all certificates are withdrawn, and the run starts again with the level taken from the data",
+    "theta_bound": "all certificates are withdrawn, and the run starts again without that bound",
+}
 
 
 def check_rank(rank: Any) -> int | str | None:
@@ -19,37 +32,83 @@ def check_rank(rank: Any) -> int | str | None:
 
 
 class CertifiedAgent(LinearAgent):
-    """Base for the two certified agents."""
+    """Base for the two certified agents.
+
+    Attributes:
+        claims: What the problem says of its rewards, less what has been refuted.
+        refuted: The names of the claims that the data has refuted.
+    """
 
     guarantee = "proven"
+    needs_noise_std = False
 
     def __init__(self, share: bool = True, rank: int | str | None = None) -> None:
         self.share, self.rank = checks.flag("share", share), check_rank(rank)
         self.assumes: tuple[str, ...] = ("gaussian",) if self.share or self.setting == "BPI" else ()
         if self.share:
-            self.assumes += ("rank",)
+            self.assumes += ("one level", "rank")
         if self.share and self.rank == "auto":
             self.guarantee = "heuristic"
 
     def assumes_on(self, problem: Problem) -> set[str]:
         """Where sharing is ruled out before any pull, the proof needs no more than with `share=False`."""
-        if self.share and self._why_not_share(problem, in_span(problem.features).shape[-1]):
-            return {"gaussian"} if self.setting == "BPI" else set()
-        return set(self.assumes)
+        claims = Claims(problem)
+        if not self._why_not_share(claims, in_span(problem.features).shape[-1]):
+            return set(self.assumes)
+        assumed = set() if self.share else {"rank"} & set(self.assumes)  # The oracle's.
+        if claims.unknown_noise:
+            return assumed | {"gaussian", "one level"}
+        return assumed | ({"gaussian"} if self.setting == "BPI" and not claims.bounded else set())
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything and start on `problem`."""
+        self.claims, self.refuted = Claims(problem), list[str]()
+        super().reset(problem, rng)
+
+    def plan(self) -> Plan:
+        """`certify`, begun anew without any claim that the data refutes."""
+        while True:
+            try:
+                return (yield from self.certify())
+            except Refuted as refutation:
+                self.trace.clear()
+                self._traced = {}
+                self.report(refutation, _CONSEQUENCES[refutation.claim])
+
+    def certify(self) -> Plan:
+        """The run, with a new certificate."""
+        raise NotImplementedError
+
+    def report(self, refutation: Refuted, consequence: str) -> None:
+        """Warn of a refuted claim, and keep its name in `refuted`."""
+        for agent in (self, getattr(self, "parent", None) or self):
+            if refutation.claim not in agent.refuted:
+                agent.refuted.append(refutation.claim)
+            if not agent.can_certify and agent.guarantee == "proven":
+                agent.guarantee = VOID
+        message = f"{refutation}; {consequence}. Correct `{refutation.claim}`"
+        warnings.warn(f"{type(self).__name__}: {message}", AssumptionWarning, stacklevel=2)
+
+    @property
+    def can_certify(self) -> bool:
+        """False once the range is refuted, since nothing is then known of the rewards."""
+        return "reward_range" not in self.refuted
 
     def rank_to_share(self, problem: Problem, dim: int) -> int | str | None:
         """The rank to look for in a span of dimension `dim`, or None, traced, if sharing cannot help."""
-        if reason := self._why_not_share(problem, dim):
+        if reason := self._why_not_share(self.claims, dim):
             self.end_phase(sharing=False, fallback=reason)
             return None
         return self.rank or problem.rank
 
-    def _why_not_share(self, problem: Problem, dim: int) -> str:
-        rank = self.rank or problem.rank
+    def _why_not_share(self, claims: Claims, dim: int) -> str:
+        problem, rank = claims.problem, self.rank or claims.problem.rank
         least = 1 if isinstance(rank, str) else checks.rank_within(rank, problem.dim)
         reasons = {
             "share=False": not self.share,
-            "some arms are unavailable": not (getattr(self, "whole", None) or problem).complete,
+            "some arms are unavailable": not problem.complete or getattr(self, "parent", None) is not None,
+            "rewards in a range are not Gaussian": claims.bounded,
+            "the noise level is unknown": claims.unknown_noise and self.setting == "BPI",
             "the rank is not below the dimension": least >= dim,
             "there are no more tasks than the rank": least >= problem.num_tasks,
         }

@@ -15,18 +15,18 @@ from .planner.bpi import BPIPlanner
 class CertifiedRepBPI(CertifiedAgent, BPIAgent):
     """Certify the shared subspace from the data, then explore each task until its regret is bounded.
 
-    The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any
-    rank. With `rank="auto"` it is heuristic.
+    The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any rank. With
+    an unknown level or a `reward_range` it works on each task alone, and is proven too. `rank="auto"` is heuristic.
 
     Args:
         share: False works on each task alone, by the same rule.
         rank: The rank to trust, or "auto" to take it from the data. By default the problem's.
     """
 
-    def plan(self) -> Plan:
+    def certify(self) -> Plan:
         """Stage 1 advances all tasks in the full dimension. In stage 2, each open task is on one track."""
         problem = self.problem
-        self._certificate = BPICertificate(problem, self.rank_to_share(problem, in_span(problem.features).shape[2]))
+        self._certificate = BPICertificate(self.claims, self.rank_to_share(problem, in_span(problem.features).shape[2]))
         self._planner = planner = BPIPlanner(self._certificate, self.context_counts, self.rng)
         self.policies, self.settled = self._certificate.policies, self._certificate.certified
         if self._certificate.rank:
@@ -40,7 +40,7 @@ class CertifiedRepBPI(CertifiedAgent, BPIAgent):
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
-        return self.settled.copy()
+        return self.settled & self.can_certify
 
     def _learn_subspace(self) -> Plan:
         certificate, tasks = self._certificate, np.arange(self.problem.num_tasks)

@@ -11,6 +11,7 @@ from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
 
 from .estimators import normal_equations
 from .groups import Groups
@@ -47,6 +48,14 @@ class LinearAgent(BatchedAgent):
         self._traced = dict(self.stage_pulls)
         self.trace.append({"phase": len(self.trace) + 1, "pulls": {s: n for s, n in pulls.items() if n}, **facts})
 
+    def scatter_of(self, tally: Tally) -> Array:
+        """The tally's (C,) scatter in this agent's units. A hand-made one may lack it if the noise level is known."""
+        if tally.scatter is not None:
+            return tally.scatter / self.unit**2
+        if (self.problem.reward_range or not self.problem.given("noise_std")) and (tally.counts > 1).any():
+            raise InputError(f"{type(self).__name__} must see how the rewards vary; give the tally its `squares`")
+        return np.zeros(len(tally.rows))
+
     def ridge(self, grams: Array, moments: Array) -> Array:
         """Posterior means of (T, d) thetas, under a Gaussian prior as wide as the bound on their norm."""
         size = moments.shape[1]
@@ -61,21 +70,24 @@ class BAIAgent(LinearAgent):
     Attributes:
         counts: (M, n) pulls so far.
         sums: (M, n) the sums of their rewards.
+        scatter: (M, n) their squared distances from their cell's mean, summed, if the agent `keeps_scatter`.
         active_arms: (M, n) the arms that may still be recommended.
         groups: The copies that do the work where some arms are unavailable, or None.
-        whole: In such a copy, the problem that its own is part of.
+        parent: In such a copy, the agent that it works for.
         cells: There, the index of its own tasks and arms in an (M, n) table.
     """
 
     setting = "BAI"
     supports_unavailable = True
+    keeps_scatter = False
     groups: Groups | None = None
-    whole: Problem | None = None
+    parent: "BAIAgent | None" = None
     cells: Any = ...
 
     def clear(self, problem: Problem) -> None:
         shape = (problem.num_tasks, problem.num_arms)
         self.counts, self.sums = np.zeros(shape), np.zeros(shape)
+        self.scatter = np.zeros(shape if self.keeps_scatter else 0)
         self.active_arms, self.groups = problem.available.copy(), None
 
     def _new_plan(self) -> Plan:
@@ -90,6 +102,8 @@ class BAIAgent(LinearAgent):
         return tally.table(counts.shape) / self.unit
 
     def record(self, batch: Batch, tally: Tally) -> None:
+        if self.keeps_scatter:
+            self._add_scatter(batch, tally)
         self._add(self.counts, self.sums, batch, tally)
         if self.groups:
             self.groups.record(tally)
@@ -98,6 +112,13 @@ class BAIAgent(LinearAgent):
         cells = batch.tasks[tally.rows] * counts.shape[1] + tally.actions
         np.add.at(counts.ravel(), cells, tally.counts.astype(float))
         np.add.at(sums.ravel(), cells, tally.sums / self.unit)
+
+    def _add_scatter(self, batch: Batch, tally: Tally) -> None:
+        """Chan's update, for a batch that has each task once."""
+        cells, counts = (batch.tasks[tally.rows], tally.actions), tally.counts.astype(float)
+        before = self.counts[cells]
+        shifts = tally.sums / self.unit / counts - self.sums[cells] / np.maximum(before, 1)
+        self.scatter[cells] += self.scatter_of(tally) + shifts**2 * before * counts / (before + counts)
 
     def open_tasks(self) -> Array:
         """The tasks that have more than one active arm."""
@@ -154,6 +175,10 @@ class BPIAgent(LinearAgent):
         tally = yield batch
         grams, moments = normal_equations(tally, features, len(batch.tasks))
         return grams, moments / self.unit
+
+    def normal_equations_of(self, tasks: Array) -> tuple[Array, Array]:
+        """The Gram matrices and moment vectors of all these tasks' pulls, in the problem's features."""
+        return self._grams[tasks], self._moments[tasks]
 
     def row_blocks(self, rows: int) -> list[slice]:
         """Slices of `rows` rows, each small enough for one batch however many contexts there are."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from repbandit_gym.design.linalg import gram, whiten
+from repbandit_gym.design.linalg import gram, inverse_root, whiten
 from repbandit_gym.interface.batches import Tally
 from repbandit_gym.util.checks import Array
 
@@ -23,6 +23,12 @@ def normal_equations(tally: Tally, features: Array, num_rows: int) -> tuple[Arra
         seen = features[tally.contexts[own], tally.actions[own]]
         grams[row], moments[row] = gram(seen, tally.counts[own]), tally.sums[own] @ seen
     return grams, moments
+
+
+def least_squares(grams: Array, moments: Array) -> Array:
+    """The (T, r) solutions of least norm."""
+    roots = inverse_root(grams)
+    return (roots @ (roots.mT @ moments[..., None]))[..., 0]
 
 
 def top_directions(moment: Array, rank: int, *, signed: bool) -> Array:

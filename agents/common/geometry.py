@@ -3,6 +3,8 @@
 T is the number of tasks. An `inverse` is whatever `invert` returns; one with T = 1 serves all tasks.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from repbandit_gym.design import xy_optimal
@@ -13,6 +15,24 @@ from repbandit_gym.util.checks import Array
 def at(table: Array, columns: Array) -> Array:
     """The (T, 1) entries of a (T, n) or (1, n) table, one column for each task."""
     return table[np.arange(len(table)), columns][:, None]
+
+
+class Contrasts(NamedTuple):
+    """The estimated leads of T tasks as weighted sums of their rewards.
+
+    Attributes:
+        weights: (T, n, K) for each lead, the weight of one reward of each of K arms.
+        arms: Those arms, in a shape that broadcasts to (T, n, K).
+        estimable: (T, n) the leads whose estimate is unbiased.
+    """
+
+    weights: Array
+    arms: Array
+    estimable: Array
+
+    def of(self, table: Array) -> Array:
+        """The entries of a (T, n) table for `arms`."""
+        return table[np.arange(len(table))[:, None, None], self.arms]
 
 
 class Geometry:
@@ -73,6 +93,12 @@ class Geometry:
         spread = gram(self.arms, mixture) + half + half.mT
         return np.maximum(quadratic(self.arms, inverse @ spread @ inverse), 0)
 
+    def contrasts(self, counts: Array, precisions: Array, leaders: Array) -> Contrasts:
+        """Least squares with the (T, n) weights `precisions`, for counts that span."""
+        pulled = np.flatnonzero(counts.any(axis=0))
+        images = self.invert(counts * precisions) @ self.arms[pulled].T * (precisions * (counts > 0))[:, None, pulled]
+        return Contrasts((self.arms[leaders, None] - self.arms) @ images, pulled, np.ones(counts.shape, dtype=bool))
+
     def _apply(self, inverse: Array, vectors: Array) -> Array:
         return (vectors[:, None] @ inverse)[:, 0] @ self.arms.T
 
@@ -101,6 +127,11 @@ class Independent(Geometry):
 
     def own_variances(self, inverse: Array) -> Array:
         return inverse
+
+    def contrasts(self, counts: Array, precisions: Array, leaders: Array) -> Contrasts:
+        arms = np.stack(np.broadcast_arrays(leaders[:, None], np.arange(self.size)), axis=2)
+        pulls = counts[np.arange(len(counts))[:, None, None], arms]
+        return Contrasts([1, -1] / np.maximum(pulls, 1), arms, pulls.min(axis=2) > 0)
 
     def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
         is_leader = np.arange(self.size) == leaders[:, None]

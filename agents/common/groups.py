@@ -52,7 +52,7 @@ class Groups:
         budgets = task_budgets(problem) if agent.mode == "fixed-budget" else None
         self._problem, self.members = problem, [Group(*group, copy.copy(agent)) for group in groups]
         for (tasks, arms, member), rng in zip(self.members, agent.rng.spawn(len(groups)), strict=True):
-            member.whole, member.cells = problem, np.ix_(tasks, arms)
+            member.parent, member.cells = agent, np.ix_(tasks, arms)
             member.reset(
                 part_of(problem, len(tasks), arms, None if budgets is None else max(1, budgets[tasks].sum())), rng
             )

@@ -1,5 +1,6 @@
 """EstLowRep's sampling rule, compiled. Importing this module loads numba."""
 
+import numpy as np
 from numba import njit, uint64
 
 from repbandit_gym.envs.kernels import compile_rule
@@ -43,3 +44,8 @@ def most_uncertain(features: Array, context: int, states: Array, row: int) -> in
     if size == 5:
         return _choose_and_update(features, at_context, states, at_row, 5)
     return _choose_and_update(features, at_context, states, at_row, size)
+
+
+def fresh_states(count: int, size: int, gamma: float) -> Array:
+    """The states of `most_uncertain` for Sigma = gamma I."""
+    return np.tile(np.eye(size + 1, size) / gamma, (count, 1, 1))

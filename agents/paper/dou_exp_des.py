@@ -32,7 +32,7 @@ class DouExpDes(BAIAgent):
 
     presets = (*PAPER_PRESETS, "tight")
     supports_unavailable = False
-    assumes = ("rank", "diversity", "theta_bound")
+    assumes = ("rank", "diversity", "theta_bound", "one level")
 
     def __init__(self, constants: ConstantsLike = "practical", omega: float | None = None) -> None:
         self.constants = resolve(constants, tight=True)

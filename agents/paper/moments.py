@@ -2,14 +2,10 @@
 
 import numpy as np
 
-from repbandit_gym.design.linalg import inverse_root, whiten
+from repbandit_gym.design.linalg import whiten
 from repbandit_gym.util.checks import Array
 
-
-def least_squares(grams: Array, moments: Array) -> Array:
-    """The (T, r) solutions of least norm."""
-    roots = inverse_root(grams)
-    return (roots @ (roots.mT @ moments[..., None]))[..., 0]
+from ..common.estimators import least_squares
 
 
 def second_moment(arms: Array, counts: Array, sums: Array) -> Array:

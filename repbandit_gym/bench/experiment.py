@@ -33,7 +33,14 @@ BUILT_IN = Path(__file__).parent / "experiments"
 MAX_RUNS = 10**7
 MAX_SWEEP = 10_000
 _KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "shuffle", "env", "envs", "sweep", "agents")
-_LISTS = ("task_column", "arm_column", "drop_columns", "missing_values")  # Env arguments that may be lists.
+_LISTS = (
+    "task_column",
+    "arm_column",
+    "drop_columns",
+    "missing_values",
+    "reward_range",
+    "noise_std",
+)  # Env arguments that may be lists.
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
 

@@ -42,14 +42,14 @@ def _env(arguments: str) -> gym.Env:
 def _lower_bounds(job: Job, arguments: str) -> dict[str, float | None]:
     """The bound for every agent, with B known or in the full dimension where there is no B; and the second alone."""
     core = core_of(_env(arguments))
-    if not job.cell.bounded or core.simulator.kind != "gaussian":
+    if not job.cell.bounded or not core.simulator.model.plain_gaussian:
         return {"lower_bound": None, "lower_bound_full": None}
     if arguments not in _bounds:
         if len(_bounds) == _MAX_BOUNDS:
             del _bounds[next(iter(_bounds))]
         core.shuffle(None)  # So that not even the last digit depends on which run came first.
-        instance, problem = core.instance, core.problem
-        bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, problem.noise_std)
+        instance, problem, level = core.instance, core.problem, core.simulator.model.level
+        bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, level)
         full = bound(False)
         has_basis = instance.rank < instance.dim and not instance.rank_residual
         _bounds[arguments] = {"lower_bound": bound(True) if has_basis else full, "lower_bound_full": full}

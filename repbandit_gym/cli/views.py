@@ -6,6 +6,7 @@ from ..bench.report.tables import align, number
 from ..envs.core import RepBanditEnv
 from ..envs.scoring import means_of
 from ..instances.reading import describe_reading
+from ..running.description import own_range
 from ..running.runner import Result
 from ..util import checks
 
@@ -16,6 +17,12 @@ def _columns(lines: list[list[str]]) -> str:
     return align(lines, [True] * len(lines[0]))
 
 
+def _problem(facts: dict[str, Any]) -> str:
+    level = "hidden" if facts["noise_std"] is None else f"{facts['noise_std']:g}"
+    ends = " from {:g} to {:g}".format(*facts["reward_range"]) if facts["reward_range"] else ""
+    return f"delta={facts['delta']:g}, epsilon={facts['epsilon']:g}, {facts['noise']} rewards{ends}, noise_std={level}"
+
+
 def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
     """A run as plain values."""
     instance, problem, chosen = env.instance, env.problem, result.recommendation.tolist()
@@ -24,6 +31,8 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
     return {
         "format_version": 1,
         **{key: getattr(problem, key) for key in ("delta", "epsilon", "noise_std", "rank", "budget")},
+        "noise": env.simulator.kind,
+        "reward_range": own_range(env),
         "samples": result.samples,
         "correct": result.correct,
         "truncated": result.truncated,
@@ -55,7 +64,7 @@ def run_text(facts: dict[str, Any]) -> str:
     stages = ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())
     totals = {
         "agent": f"{facts['agent']} (guarantee: {facts['guarantee']})",
-        "problem": ", ".join(f"{key}={facts[key]:g}" for key in ("delta", "epsilon", "noise_std", "rank")),
+        "problem": _problem(facts) + f", rank={facts['rank']}",
         "pulls": f"{pulls:,} ({number(pulls / count)} a task)",
         "by stage": stages if len(facts["stage_pulls"]) > 1 else "",
         "no sharing": facts["fallback"],
@@ -79,7 +88,7 @@ def info_text(facts: dict[str, Any]) -> str:
 
     lines = [
         ["instance", f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank")],
-        ["problem", listed("delta", "epsilon", "noise_std")],
+        ["problem", _problem(facts)],
         ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in (facts["gaps"] or {}).items())],
         ["tied tasks", checks.listing(facts["tied_tasks"], 20) or "none"],
         ["spectrum", checks.listing((f"{value:.4g}" for value in facts["spectrum"]), 12)],

@@ -1,6 +1,6 @@
 """The base envs, `RepBAI-v0` and `RepBPI-v0`."""
 
-import warnings
+import dataclasses
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,9 @@ from ..instances.selection import shuffled
 from ..interface.batches import Batch, Pulls, Tally
 from ..interface.problem import Problem
 from ..util import checks
-from ..util.errors import AssumptionWarning, InputError, TieWarning
+from ..util.errors import InputError
+from .assumptions import describe_ties, warn_of_broken_assumptions
+from .rewards import DEFAULT_NOISE, describe_rewards
 from .scoring import Score, score
 from .simulator import Simulator
 
@@ -43,8 +45,11 @@ class RepBanditEnv(gym.Env):
         shuffle_seed: Puts the tasks and arms in a random order.
         delta: The allowed probability that any task's answer is wrong.
         epsilon: The simple regret that a correct answer may have: by default 0 in RepBAI, 0.1 in RepBPI.
-        noise: "gaussian", "uniform" or "rademacher", or "replay" for a long table's own observations.
-        noise_std: The noise level: by default the instance's own, or else 1.
+        noise: "gaussian", "uniform", "rademacher", "bernoulli", or "replay" for a table's own observations. By
+            default Gaussian, unless the table holds counts or there is a `reward_range`.
+        noise_std: The noise level, or one for each task or cell: by default the instance's own, or else 1.
+        reward_range: (low, high) that no reward leaves, which agents are told.
+        reveal_noise: False hides the noise level from agents.
         theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
         budget: The most pulls in an episode, or None.
         render_mode: None, "ansi" or "rgb_array".
@@ -67,8 +72,10 @@ class RepBanditEnv(gym.Env):
         shuffle_seed: int | None = None,
         delta: float = 0.005,
         epsilon: float | None = None,
-        noise: str = "gaussian",
-        noise_std: float | None = None,
+        noise: str = DEFAULT_NOISE,
+        noise_std: Any = None,
+        reward_range: tuple[float, float] | None = None,
+        reveal_noise: bool = True,
         theta_bound: float | None = None,
         budget: int | None = None,
         render_mode: str | None = None,
@@ -79,7 +86,8 @@ class RepBanditEnv(gym.Env):
             known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.setting)
             checks.one_of("env parameter", key, known)
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self._noise, self._noise_std, self._theta_bound = noise, noise_std, theta_bound
+        self._reward_arguments, self._theta_bound = (noise, noise_std, reward_range), theta_bound
+        self._reveal_noise = checks.flag("reveal_noise", reveal_noise)
         self._goal: dict[str, Any] = {
             "delta": delta,
             "epsilon": self.default_epsilon if epsilon is None else epsilon,
@@ -89,7 +97,7 @@ class RepBanditEnv(gym.Env):
         self.shuffle(shuffle_seed)
         self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
-        self._warn()
+        warn_of_broken_assumptions(self.instance, self.problem, self.simulator.model)
 
     @property
     def pulls(self) -> int:
@@ -105,76 +113,36 @@ class RepBanditEnv(gym.Env):
         self._load(self._unshuffled)
 
     def _load(self, instance: Instance) -> None:
+        rewards = describe_rewards(instance, *self._reward_arguments)
         if self._shuffle_seed is not None:
-            instance = shuffled(instance, self._shuffle_seed)
-        own_std = 1.0 if instance.noise_std is None else instance.noise_std
+            instance, cells = shuffled(instance, self._shuffle_seed)
+            rewards = dataclasses.replace(rewards, levels=None if rewards.levels is None else rewards.levels[cells])
         self.instance = instance
         self.problem = Problem(
             instance.features,
             instance.num_tasks,
             instance.rank,
-            noise_std=own_std if self._noise_std is None else self._noise_std,
+            noise_std=rewards.level if self._reveal_noise else None,
             theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
             setting=self.setting,
             available=instance.available,
+            reward_range=rewards.range,
             **self._goal,
         )
         if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):
             raise InputError(
                 f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
             )
-        self.simulator = Simulator(instance, self._noise, self.problem.noise_std)
+        self.simulator = Simulator(instance, rewards)
         self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
         self._means, self._stride = self.simulator.flat_means, instance.num_contexts * instance.num_arms
         # The hot path leaves this many draws of each block to the general path: the last, which may end the budget.
-        plain = self._means and instance.complete and not self.simulator.replicates and not self.render_mode
+        plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
         self._reserve = 1 if plain else _MAX_BLOCK
-
-    def _warn(self) -> None:
-        instance = self.instance
-        if instance.rank < min(instance.num_tasks, instance.dim) and instance.rank_residual:
-            warnings.warn(
-                f"the thetas exceed rank={instance.rank}: the residual is {instance.rank_residual:.3g} of their "
-                "norm, so an agent that trusts the rank may be wrong; raise `rank`, or use one that does not",
-                AssumptionWarning,
-                stacklevel=3,
-            )
-        if instance.source and instance.noise_std is None and self._noise_std is None:
-            warnings.warn(
-                "the table gives no noise level, so pulls get noise_std=1, which may be far from that of its "
-                "measurements; set `noise_std`",
-                AssumptionWarning,
-                stacklevel=3,
-            )
-        if instance.offsets is not None:
-            warnings.warn(
-                f"the means are not linear in the arm features: the residual is up to "
-                f"{np.abs(instance.offsets).max():.3g}, so linear agents may be wrong; add or drop the features",
-                AssumptionWarning,
-                stacklevel=3,
-            )
-        if self.problem.budget is None and (ties := self.describe_ties()):
-            warnings.warn(ties, TieWarning, stacklevel=3)
-        elif self.setting == "BPI" and self.problem.epsilon == 0 and instance.gaps.min() < self.problem.noise_std / 100:
-            warnings.warn(
-                f"epsilon=0 needs the best action in every context, and a gap of {instance.gaps.min():.2g} may take "
-                "hours to resolve; set `epsilon`",
-                AssumptionWarning,
-                stacklevel=3,
-            )
 
     def describe_ties(self) -> str:
         """Why no agent could ever stop on this instance, or "" if one can."""
-        instance = self.instance
-        if self.problem.epsilon == 0 and not instance.context_probs.all():
-            return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
-        tied = [instance.task_name(task) for task in instance.tied_tasks(self.problem.epsilon).tolist()]
-        if not tied:
-            return ""
-        return (
-            f"the best arms are tied in task{'s' * (len(tied) > 1)} {checks.listing(tied)}, so a run at "
-            f"epsilon={self.problem.epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
-        )
+        return describe_ties(self.instance, self.problem.epsilon)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode, with separate random streams for contexts and noise."""

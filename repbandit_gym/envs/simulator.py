@@ -7,10 +7,10 @@ from numpy.random import Generator
 
 from ..instances.base import Instance
 from ..interface.batches import INT64_SAFE, Batch, Pulls, RulePulls, Tally
-from ..util import checks
 from ..util.checks import Array
-from ..util.errors import InputError, ScheduleError
+from ..util.errors import ScheduleError
 from . import noise
+from .rewards import Rewards
 
 MAX_TABLE = 20_000_000
 """Past this many mean rewards, each is computed when it is needed."""
@@ -22,12 +22,11 @@ _CHUNK = 2**18
 class Simulator:
     """The sampling of one instance with one kind of noise. It holds no episode state."""
 
-    def __init__(self, instance: Instance, kind: str, noise_std: float) -> None:
-        self.instance, self.noise_std = instance, noise_std
-        self.kind = checks.one_of("noise", kind, noise.KINDS)
-        self.replicates = instance.replicates if kind == "replay" else None
-        if kind == "replay" and self.replicates is None:
-            raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
+    def __init__(self, instance: Instance, rewards: Rewards) -> None:
+        self.instance, self.model, self.kind = instance, rewards, rewards.kind
+        self.replicates = instance.replicates if self.kind == "replay" else None
+        self.additive = rewards.one_level and rewards.range is None
+        """Whether a reward is just its mean plus one of `draws`."""
         size = instance.num_tasks * instance.num_contexts * instance.num_arms
         # A plain array is the fastest to index one number at a time. NumPy reads it without a copy.
         self.flat_means = array("d")
@@ -48,7 +47,7 @@ class Simulator:
     def draws(self, rng: Generator, size: int) -> Array:
         """The random part of `size` single rewards, for `rewards`."""
         draws = noise.draw(self.kind, rng, size)
-        return draws if self.replicates else self.noise_std * draws
+        return self.model.level * draws if self.model.one_level else draws
 
     def means(self, tasks: Array | int, contexts: Array | int, actions: Array | int) -> Array:
         """The mean reward of each (task, context, action)."""
@@ -60,9 +59,17 @@ class Simulator:
 
     def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:
         """One noisy reward for each (task, context, action)."""
+        means = self.means(tasks, contexts, actions)
+        if self.additive:
+            return means + draws
+        if self.kind == "bernoulli":
+            return self.instance.in_own_units(1.0 * (draws < self.instance.in_own_units(means)))
         if self.replicates:
             draws = noise.replay(self.replicates, tasks, actions, draws)
-        return self.means(tasks, contexts, actions) + draws
+        elif self.model.levels is not None:
+            draws = draws * self.model.levels[tasks, actions]
+        # The range has been checked, so this removes only rounding error.
+        return np.clip(means + draws, *self.model.range) if self.model.range else means + draws
 
     def answer(self, batch: Batch, limit: int, context: int, context_rng: Generator, noise_rng: Generator) -> Tally:
         """Make the first `limit` pulls of a batch. The first of them meets the waiting `context`."""
@@ -71,12 +78,20 @@ class Simulator:
         else:
             rows, contexts, actions, counts = self._rule_cells(batch, limit, context, context_rng)
         tasks = batch.tasks[rows]
+        sums, scatter = self._totals(tasks, actions, counts, self.means(tasks, contexts, actions), noise_rng)
+        return Tally(rows, contexts, actions, counts, sums, scatter=scatter)
+
+    def _totals(self, tasks: Array, actions: Array, counts: Array, means: Array, rng: Generator) -> noise.Totals:
+        if self.kind == "bernoulli":
+            ones, scatter = noise.bernoulli_totals(rng, counts, np.clip(self.instance.in_own_units(means), 0, 1))
+            return self.instance.in_own_units(ones), scatter
         if self.replicates:
-            errors = noise.replay_sums(self.replicates, noise_rng, tasks, actions, counts)
+            errors, scatter = noise.replay_totals(self.replicates, rng, tasks, actions, counts)
         else:
-            errors = self.noise_std * noise.draw_sums(self.kind, noise_rng, counts)
-        sums = counts.astype(float) * self.means(tasks, contexts, actions) + errors
-        return Tally(rows, contexts, actions, counts, sums)
+            levels = self.model.level if self.model.levels is None else self.model.levels[tasks, actions]
+            errors, scatter = noise.draw_totals(self.kind, rng, counts)
+            errors, scatter = levels * errors, levels**2 * scatter
+        return counts.astype(float) * means + errors, scatter
 
     def _fixed_cells(self, table: Array, context: int, rng: Generator) -> tuple[Array, ...]:
         rows, actions = np.nonzero(table)

@@ -48,7 +48,7 @@ class Instance:
     noise_std: float | None = None
     offsets: Array | None = None
     replicates: "Replicates | None" = None
-    minimize = False
+    minimize = rates = False
     source: str | None = None
     """The table that it was read from."""
     notes: tuple[str, ...] = ()
@@ -232,6 +232,7 @@ class BAIInstance(Instance):
         replicates: Real observations, for `noise="replay"`. Long tables supply them.
         available: (M, n) the arms that each task may pull and recommend. By default all.
         minimize: Whether the means, as given here, are the negatives of a cost. Output then shows the cost.
+        rates: Whether the means are rates of success, so that envs draw Bernoulli rewards by default.
     """
 
     setting = "BAI"
@@ -249,6 +250,7 @@ class BAIInstance(Instance):
         replicates: Replicates | None = None,
         available: Any = None,
         minimize: bool = False,
+        rates: bool = False,
     ) -> None:
         self.arms = checks.array("arms", arms, "(n, d)")
         super().__init__(self.arms[None], np.ones(1), thetas, rank, task_names, arm_names)
@@ -262,7 +264,7 @@ class BAIInstance(Instance):
             if table is not None and table.shape != shape:
                 raise InputError(f"{name} has shape {table.shape}; pass (tasks, arms) = {shape}")
         self.available, self.minimize = availability(available, *shape), checks.flag("minimize", minimize)
-        self.complete = bool(self.available.all())
+        self.complete, self.rates = bool(self.available.all()), checks.flag("rates", rates)
         if replicates and not replicates.counts[self.available].all():
             raise InputError("an available arm has no replicate; give it one, or mark it in `available`")
 

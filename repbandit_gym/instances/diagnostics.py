@@ -86,10 +86,10 @@ def _why_no_bound(instance: Instance, basis_known: bool) -> str:
 
 
 def affordable_bound(
-    instance: Instance, delta: float, epsilon: float, noise_std: float, basis_known: bool
+    instance: Instance, delta: float, epsilon: float, noise_std: float | None, basis_known: bool
 ) -> float | None:
     """`lower_bound`, or None where it does not apply, is infinite, or would take minutes."""
-    if _why_no_bound(instance, basis_known):
+    if noise_std is None or _why_no_bound(instance, basis_known):
         return None
     arms = int(instance.available.sum(axis=1).max())
     size = min(arms, instance.rank if basis_known else instance.dim)
@@ -101,8 +101,13 @@ def affordable_bound(
     return bound if math.isfinite(bound) else None
 
 
-def diagnose(instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0) -> dict[str, Any]:
-    """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key."""
+def diagnose(
+    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float | None = 1.0
+) -> dict[str, Any]:
+    """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key.
+
+    The lower bounds are for Gaussian noise of one level. A `noise_std` of None leaves them out.
+    """
 
     require_instance(instance)
     rank, gaps, is_bai = instance.rank, instance.gaps, instance.setting == "BAI"

@@ -50,6 +50,10 @@ def instance_of(
     available = trials > 0
     means = np.divide(records.totals(values), trials, out=np.zeros(records.shape), where=available)
     extras: dict[str, Any] = {"available": available, "minimize": minimize}
+    if records.counts is not None:
+        extras["rates"] = bool(
+            ((records.values % 1 == 0) & (records.values >= 0) & (records.values <= records.counts)).all()
+        )
     if records.counts is None and trials.max() > 1:
         deviations = (values - means.ravel()[records.cells])[np.lexsort((values, records.cells))]
         extras["noise_std"] = float(np.sqrt(deviations @ deviations / (len(values) - available.sum())))

@@ -10,10 +10,11 @@ from .base import BAIInstance, BPIInstance, Instance
 _SHUFFLE_STREAM = 3  # Keeps shuffle_seed=0 independent of the other seeds.
 
 
-def shuffled(instance: Instance, seed: int) -> Instance:
-    """The same problem in another order, so that no answer can be known by its place."""
+def shuffled(instance: Instance, seed: int) -> tuple[Instance, tuple[Array, ...]]:
+    """The same problem in another order, so that no answer can be known by its place; and that order's index."""
     rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SHUFFLE_STREAM,)))
-    return _select(instance, rng.permutation(instance.num_tasks), rng.permutation(instance.num_arms))
+    tasks, arms = rng.permutation(instance.num_tasks), rng.permutation(instance.num_arms)
+    return _select(instance, tasks, arms), np.ix_(tasks, arms)
 
 
 def completed(instance: Instance) -> Instance:
@@ -49,6 +50,7 @@ def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
         replicates=instance.replicates and instance.replicates.reordered(cells),
         available=instance.available[cells],
         minimize=instance.minimize,
+        rates=instance.rates,
     )
     selection.source, selection.notes = instance.source, instance.notes
     return selection

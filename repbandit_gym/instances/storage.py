@@ -35,6 +35,7 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
         "offsets": instance.offsets,
         "available": None if instance.complete else instance.available,
         "minimize": instance.minimize or None,
+        "rates": instance.rates or None,
         "replicate_counts": replicates and replicates.counts,
         "replicate_deviations": replicates and replicates.deviations,
     }
@@ -55,7 +56,7 @@ def load_instance(path: str | os.PathLike[str]) -> Instance:
             return BPIInstance(fields["features"], fields["context_probs"], **shared)
         if "replicate_counts" in fields:
             shared["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
-        shared |= {key: fields[key].item() for key in ("noise_std", "minimize") if key in fields}
+        shared |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates") if key in fields}
         (arms,) = fields["features"]
         return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **shared)
     except KeyError as error:

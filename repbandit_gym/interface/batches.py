@@ -1,7 +1,7 @@
 """Many pulls stated at once, and the answer to them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -114,6 +114,10 @@ class Tally:
         actions: (C,) the arm.
         counts: (C,) the number of pulls.
         sums: (C,) the sum of their rewards.
+        squares: (C,) the sum of their squares.
+        scatter: (C,) the sum of their squared distances from their own mean. Unlike a difference of `squares` and
+            `sums`, it keeps its precision at a large offset. Either of the two is derived if the other is given.
+        strays: Whether any single reward was seen to leave the problem's `reward_range`.
     """
 
     rows: Array
@@ -121,16 +125,27 @@ class Tally:
     actions: Array
     counts: Array
     sums: Array
+    squares: Any = None
+    scatter: Any = None
+    strays: bool = False
+
+    def __post_init__(self) -> None:
+        if (self.squares is None) != (self.scatter is None):
+            between = np.square(self.sums, dtype=float) / np.maximum(self.counts, 1).astype(float)
+            if self.squares is None:
+                object.__setattr__(self, "squares", self.scatter + between)
+            else:
+                object.__setattr__(self, "scatter", np.maximum(self.squares - between, 0))
 
     def __getitem__(self, entries: slice) -> "Tally":
-        return Tally(**{name: None if part is None else part[entries] for name, part in vars(self).items()})  # type: ignore[arg-type]
+        return replace(self, **{key: part[entries] for key, part in vars(self).items() if np.ndim(part)})
 
     @property
     def total(self) -> int:
         """The number of pulls made."""
         return int(self.counts.sum())
 
-    def table(self, shape: tuple[int, ...]) -> Array:
-        """The sums of rewards as an (R, n) array, over all contexts."""
+    def table(self, shape: tuple[int, ...], values: Array | None = None) -> Array:
+        """The sums of rewards, or of other (C,) values, as an (R, n) array, over all contexts."""
         cells = self.rows * shape[1] + self.actions
-        return np.bincount(cells, self.sums, shape[0] * shape[1]).reshape(shape)
+        return np.bincount(cells, self.sums if values is None else values, shape[0] * shape[1]).reshape(shape)

@@ -22,5 +22,7 @@ def trusted_rank(agent: Any, problem: Problem) -> int:
 def relabel(agent: Any, problem: Problem) -> None:
     """Void a proven agent's `guarantee` while its problem lacks a value that the proof leans on, and only then."""
     if agent.guarantee in ("proven", VOID):
-        needed = {"noise_std", *assumptions_of(agent, problem) & {"theta_bound"}}
+        needed = assumptions_of(agent, problem) & {"theta_bound"}
+        if getattr(agent, "needs_noise_std", True):
+            needed.add("noise_std")
         agent.guarantee = "proven" if all(map(problem.given, needed)) else VOID

@@ -30,11 +30,13 @@ class Problem:
         rank: The stated dimension k of the subspace that the tasks share.
         delta: The allowed probability that any task's answer is wrong.
         epsilon: The simple regret that a correct answer may have.
-        noise_std: The standard deviation of a reward. If it is left out, it reads as 1 but is not `given`.
+        noise_std: The largest standard deviation of a reward, or None if it is hidden. If it is left out, it reads as 1
+            but is not `given`. With a `reward_range`, either becomes half of that, which is a valid variance proxy.
         theta_bound: A bound on the norm of every task's theta. Likewise.
         budget: The most pulls over all tasks, or None.
         setting: "BAI" or "BPI". By default it follows from the shape of `features`.
         available: (M, n) the arms that each task of a RepBAI problem may pull and recommend. By default all.
+        reward_range: (low, high) that no reward leaves, or None.
         complete: Whether every arm is available in every task.
     """
 
@@ -43,37 +45,43 @@ class Problem:
     rank: int
     delta: float = 0.005
     epsilon: float = 0.0
-    noise_std: float = _ONE
+    noise_std: float | None = _ONE
     theta_bound: float = _ONE
     budget: int | None = None
     setting: str = ""
     available: Any = None
+    reward_range: tuple[float, float] | None = None
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
         features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
         setting = self.setting or ("BAI" if features.ndim == 2 else "BPI")
+        if self.reward_range is not None:
+            low, high = checks.interval("reward_range", self.reward_range)
+            object.__setattr__(self, "reward_range", (low, high))
+            if not self.given("noise_std"):
+                object.__setattr__(self, "noise_std", (high - low) / 2)
         checked = {
             "features": features if features.ndim == 3 else features[None],
             "num_tasks": checks.whole("num_tasks", self.num_tasks),
             "rank": checks.rank_within(self.rank, features.shape[-1]),
             "delta": checks.real("delta", self.delta, 0, 1, strict=True),
             "epsilon": checks.real("epsilon", self.epsilon),
-            "noise_std": checks.real("noise_std", self.noise_std),
+            "noise_std": None if self.noise_std is None else checks.real("noise_std", self.noise_std),
             "theta_bound": checks.real("theta_bound", self.theta_bound),
             "budget": None if self.budget is None else checks.whole("budget", self.budget),
             "setting": checks.one_of("setting", setting, ("BAI", "BPI")),
         }
         available = availability(self.available, checks.whole("num_tasks", self.num_tasks), features.shape[-2])
         checked |= {"available": available, "complete": bool(available.all())}
-        assumed = [name for name in ("noise_std", "theta_bound") if not self.given(name)]
+        assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         for name in checked.keys() - assumed:
             object.__setattr__(self, name, checked[name])
         if setting == "BAI" and self.num_contexts > 1:
             raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
         if setting == "BPI" and not self.complete:
             raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
-        if assumed:
+        if assumed and self.reward_range is None:
             names = " and ".join(f"`{name}`" for name in assumed)
             warnings.warn(
                 f"the problem has no {names}: agents that need a value take 1, and prove nothing by it; give {names}",
@@ -83,7 +91,7 @@ class Problem:
 
     def given(self, name: str) -> bool:
         """Whether `noise_std` or `theta_bound` was stated. No proof may lean on one that was not."""
-        return not isinstance(getattr(self, name), _Assumed)
+        return not isinstance(getattr(self, name), _Assumed | None)
 
     @property
     def arms(self) -> Array:
@@ -116,6 +124,9 @@ class Problem:
     def reward_unit(self) -> float:
         """What to divide rewards by to get unit noise.
 
-        Without noise any positive level is a valid bound, so it is 1% of the largest possible mean.
+        Without noise any positive level is a valid bound, so it is 1% of the largest possible mean. A hidden
+        level is taken to be all of that mean, which serves as a scale and proves nothing.
         """
+        if self.noise_std is None:
+            return self.theta_bound * self.feature_bound or 1.0
         return self.noise_std or 0.01 * self.theta_bound * self.feature_bound or 1.0

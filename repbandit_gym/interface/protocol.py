@@ -1,11 +1,13 @@
 """The agent protocol, and a base class that turns a plan of batches into that protocol."""
 
 import contextlib
+import math
 from collections.abc import Generator, Iterator
 from typing import Any, Protocol
 
 import numpy as np
 
+from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError, ScheduleError
 from .batches import Batch, Pulls, Tally
@@ -34,7 +36,7 @@ class Agent(Protocol):
 
 
 def check_fit(agent: Any, problem: Problem) -> None:
-    """Refuse a problem that the agent's optional `setting`, `mode` and `supports_unavailable` rule out."""
+    """Refuse a problem that the agent's optional attributes rule out."""
     name, setting = type(agent).__name__, getattr(agent, "setting", "any")
     if setting in ("BAI", "BPI") and setting != problem.setting:
         raise InputError(
@@ -43,6 +45,11 @@ def check_fit(agent: Any, problem: Problem) -> None:
         )
     if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
         raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")
+    if problem.noise_std is None and getattr(agent, "needs_noise_std", True):
+        raise InputError(
+            f"{name} needs the noise level, which is hidden; reveal it, give a `reward_range`, or use an agent "
+            "that sets `needs_noise_std = False`, such as CertifiedRepBAI"
+        )
     if not problem.complete and not getattr(agent, "supports_unavailable", False):
         raise InputError(
             f"{name} does not declare `supports_unavailable`, but {np.sum(~problem.available):,} cells are missing; "
@@ -108,6 +115,8 @@ class BatchedAgent:
 
     def observe_batch(self, tally: Tally) -> None:
         """Take the answer to `next_batch()`. A short answer means that the budget has ended the run."""
+        if not np.isfinite(tally.sums).all():
+            raise InputError("the tally holds a sum that is NaN or infinite; pass finite rewards")
         batch, self._batch, self._steps = self._batch, None, None
         if batch is None:
             raise InputError("no batch is waiting for an answer; call next_batch() first")
@@ -138,7 +147,7 @@ class BatchedAgent:
                     f"{type(self).__name__} plans {pulls:.3g} pulls, past the limit of {MAX_STEPS:.0e} for a "
                     "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
                 )
-            self._steps = _Steps(batch)
+            self._steps = _Steps(batch, self.problem.reward_range)
             if self.problem.budget:
                 self._steps.left_at_budget = batch.total - (self.problem.budget - sum(self.stage_pulls.values()))
         assert self._steps is not None
@@ -149,9 +158,7 @@ class BatchedAgent:
         steps = self._steps
         if steps is None or steps.asked != (action[0], action[1]):
             raise InputError(f"observe got the action {action}, which act did not ask for; pass act's action")
-        if reward - reward != 0:
-            raise InputError(f"observe got the reward {reward}; pass a finite number")
-        steps.add(observation, reward)
+        steps.add(observation, checks.reward(reward))
         if not steps.left or steps.left == steps.left_at_budget:
             self.observe_batch(steps.tally())
 
@@ -169,7 +176,8 @@ class BatchedAgent:
 class _Steps:
     """One batch, taken pull by pull."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, reward_range: tuple[float, float] | None = None) -> None:
+        self._range, self._strays = reward_range or (-math.inf, math.inf), False
         self.batch, self.left, self.left_at_budget = batch, batch.total, 0
         self.asked: tuple[int, int] | None = None
         self.cells: dict[tuple[int, int, int], list[float]] = {}
@@ -191,17 +199,20 @@ class _Steps:
 
     def add(self, context: int, reward: float) -> None:
         assert self.asked is not None
-        cell = self.cells.setdefault((self._row, int(context), self.asked[1]), [0, 0.0])
+        cell = self.cells.setdefault((self._row, int(context), self.asked[1]), [0, 0.0, 0.0])
+        if count := cell[0]:  # Welford's update.
+            cell[2] += (reward - cell[1] / count) ** 2 * count / (count + 1)
         cell[0] += 1
-        cell[1] += float(reward)
+        cell[1] += reward
+        self._strays |= not self._range[0] <= reward <= self._range[1]
         self.left -= 1
         self.asked = None
 
     def tally(self) -> Tally:
         keys = sorted(self.cells)
         rows, contexts, actions = np.array(keys, dtype=np.intp).reshape(-1, 3).T
-        counts, sums = np.array([self.cells[key] for key in keys]).reshape(-1, 2).T
-        return Tally(rows, contexts, actions, counts.astype(np.int64), sums)
+        counts, sums, scatter = np.array([self.cells[key] for key in keys]).reshape(-1, 3).T
+        return Tally(rows, contexts, actions, counts.astype(np.int64), sums, scatter=scatter, strays=self._strays)
 
 
 def _in_passes(counts: Array) -> Iterator[tuple[int, int]]:

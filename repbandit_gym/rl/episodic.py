@@ -49,6 +49,8 @@ class EpisodicEnv(RepBanditEnv):
         if params["budget"] is None:
             raise InputError("budget=None would let an episode go on for ever; set a `budget`")
         super().__init__(instance, instance_seed=instance_seed or 0, **params)
+        if self.stops and self.problem.noise_std is None:
+            raise InputError("this env's stopping rule needs the noise level; leave out reveal_noise=False")
         self._source = instance if instance_seed is None and is_random(instance, self.setting) else None
         self._instance_params = {key: value for key, value in params.items() if key in own}
         self.observer = Observer(self.problem)

@@ -50,7 +50,7 @@ class Observer:
 
     def update(self, context: int, task: int, arm: int, reward: float) -> None:
         """Add one pull."""
-        problem, pulled = self.problem, self.problem.features[context, arm]
+        problem, pulled, reward = self.problem, self.problem.features[context, arm], checks.reward(reward)
         gain = self._covariances[task] @ pulled
         spread = 1 + gain @ pulled
         self._thetas[task] += gain * ((reward / self._unit - self._thetas[task] @ pulled) / spread)

@@ -17,16 +17,18 @@ from ..util.errors import AssumptionWarning
 def guarantee_on(agent: Any, env: gym.Env) -> str:
     """The agent's guarantee, or "proof void" if this env breaks an assumption of its proof.
 
-    Every proof is taken to need linear means and a true noise level. An agent's `assumes` names what else it needs.
+    Every proof is taken to need linear means and a true noise level or range. An agent's `assumes` names the rest.
     """
     core, guarantee = core_of(env), describe_agent(agent)["guarantee"]
     if guarantee != "proven":
         return guarantee
     instance, problem, assumed = core.instance, core.problem, assumptions_of(agent, core.problem)
+    rewards = core.simulator.model
     void = (
-        core.simulator.kind == "replay"
+        (rewards.kind == "replay" and rewards.range is None)
         or instance.offsets is not None
-        or ("gaussian" in assumed and core.simulator.kind != "gaussian")
+        or ("gaussian" in assumed and rewards.kind != "gaussian")
+        or ("one level" in assumed and not rewards.one_level)
         or ("rank" in assumed and instance.true_rank > trusted_rank(agent, problem))
         or ("diversity" in assumed and not _diverse(core, getattr(agent, "diversity", 1.0)))
     )

@@ -59,7 +59,7 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
     observation, info = env.reset(seed=seed)
     problem = prepare(agent, env)
     agent.reset(problem, agent_rng(seed))
-    guarantee, watch = guarantee_on(agent, env), None
+    watch = None
     if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
         while core.pulls != problem.budget and (batch := agent.next_batch()) is not None:
             agent.observe_batch(core.pull_batch(batch))
@@ -70,7 +70,7 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
             cut = _step_through(agent, env, observation, info, watch)
 
     recommendation = np.array(agent.recommend())
-    score = core.score(recommendation)
+    score, guarantee = core.score(recommendation), guarantee_on(agent, env)
     stages = {str(stage): int(pulls) for stage, pulls in getattr(agent, "stage_pulls", {}).items()}
     if isinstance(agent, BatchedAgent) and (rest := agent.unrecorded()):
         stages[rest[0].stage] = stages.get(rest[0].stage, 0) + rest[1].total

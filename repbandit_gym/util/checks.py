@@ -110,3 +110,21 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
 def counted(count: Any, noun: str) -> str:
     """Such as "1 task" or "2,000 tasks"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def reward(value: Any) -> float:
+    """Check for one finite reward. Booleans count as 0 and 1."""
+    try:
+        if not isinstance(value, str | bytes) and math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"observe got the reward {value!r}; pass a finite number or a boolean")
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """Check for two finite numbers in rising order."""
+    ends = array(name, value, "(2,)")
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"{name}={value!r} is not allowed; use (low, high) with low below high")
+    return float(ends[0]), float(ends[1])

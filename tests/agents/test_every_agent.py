@@ -13,6 +13,7 @@ import repbandit_gym as rb
 from repbandit_gym.conformance import check_agent
 from repbandit_gym.instances.named import BUILDERS
 from repbandit_gym.interface.registry import describe_agent
+from repbandit_gym.running.runner import prepare
 
 NAMES = [name for name in rb.agent_names() if name != "SB3"]  # SB3 needs a model for each size.
 DECLARED = {name: describe_agent(rb.make_agent(name)) for name in NAMES}
@@ -134,3 +135,21 @@ def test_proven_agents_keep_delta(name):
     env = env_for(name, instance=instance, epsilon=0.3, delta=0.2, noise_std=0.3)
     errors = sum(not rb.run(rb.make_agent(name), env, seed=seed).correct for seed in range(60))
     assert consistent_with(0.2, errors, 60)
+
+
+@every_agent
+def test_booleans_are_rewards_and_nan_is_not(name):
+    def answer(kind):
+        agent, env = rb.make_agent(name), env_for(name, num_tasks=2, noise="bernoulli", budget=150)
+        context, _ = env.reset(seed=0)
+        agent.reset(prepare(agent, env), np.random.default_rng(0))
+        while env.unwrapped.pulls < 150 and (action := agent.act(context)) is not None:
+            for bad in (np.nan, np.inf, None, "1"):
+                with pytest.raises(rb.InputError, match="observe got the reward"):
+                    agent.observe(context, action, bad)
+            following, reward, *_ = env.step(action)
+            agent.observe(context, action, kind(reward))
+            context = following
+        return agent.recommend().tolist(), env.unwrapped.pulls
+
+    assert answer(float) == answer(bool) == answer(np.bool_)

@@ -1,6 +1,6 @@
 """The certified agents' pulls and error rates, as docs/certified.md gives them.
 
-Set WHEAT_TABLE to the path of the wheat table of means to include it.
+Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it.
 """
 
 from measure import row, run_sections  # isort: skip
@@ -13,6 +13,7 @@ import numpy as np
 
 import repbandit_gym as rb
 from repbandit_gym.bench import bench, read_results
+from repbandit_gym.instances.base import Replicates
 
 warnings.simplefilter("ignore", rb.AssumptionWarning)
 
@@ -61,8 +62,62 @@ def pulls():
         compare(f"{setting}, k = d", 230, {"num_tasks": 230, "rank": 5}, setting)
         equal = rb.make_instance(rb.make_instance("paper", setting, num_tasks=230, rank=1), rank=2)
         compare(f"{setting}, all tasks equal", 230, {"instance": equal}, setting)
-    if table := os.environ.get("WHEAT_TABLE"):
-        compare("wheat, rank 3", 36, {"instance": table, "rank": 3, "noise_std": 755, "epsilon": 100})
+    compare("wheat, rank 3", 36, {"instance": "wheat", "rank": 3, "epsilon": 100})
+
+
+def real_rewards():
+    def each(tasks, env, setting="BAI", **params):
+        results = records(20, env | {"delta": 0.05}, setting, **params)
+        pulls = mean(results, "samples") / tasks
+        return pulls, f"{pulls:,.0f} a task, {sum(not r['correct'] for r in results)} of 20 runs wrong"
+
+    bernoulli = {"noise": "bernoulli", "epsilon": 0.02}
+    tables = [("openclip", 38, 150_000), *([(table, 91, 13_500)] if (table := os.environ.get("MMLU_TABLE")) else [])]
+    for instance, tasks, most in tables:
+        pulls, detail = each(tasks, {"instance": instance, **bernoulli})
+        row(f"{os.path.basename(instance)}, Bernoulli: pulls a task", pulls, most=most, detail=detail)
+    pairs = {
+        "classifiers: replayed over Bernoulli": (
+            112,
+            {"instance": "classifiers", **bernoulli},
+            {"noise": "replay", "reward_range": (0, 1)},
+            1 / 3,
+            "BAI",
+            {},
+        ),
+        "paper, alone: hidden level over known": (50, {}, {"reveal_noise": False}, 1.5, "BAI", {"share": False}),
+        "paper, M = 230: the same": (230, {"num_tasks": 230}, {"reveal_noise": False}, 1.5, "BAI", {}),
+        "paper's RepBPI, alone: the same": (50, {}, {"reveal_noise": False}, 1.5, "BPI", {"share": False}),
+    }
+    for name, (tasks, env, change, most, setting, params) in pairs.items():
+        (before, first), (after, second) = (each(tasks, own, setting, **params) for own in (env, env | change))
+        row(name, after / before, most=most, detail=f"{second}; against {first}")
+
+
+def errors_of_real_rewards():
+    """One task, whose second arm is just over epsilon behind. RepBPI meets the same arms in two contexts."""
+
+    def replayed(*cells):
+        means = np.array([np.mean(cell) for cell in cells])
+        deviations = np.concatenate([np.subtract(cell, np.mean(cell)) for cell in cells])
+        return rb.BAIInstance(np.eye(2), [means], replicates=Replicates([list(map(len, cells))], deviations))
+
+    def both(name, means, **env):
+        contextual = rb.BPIInstance([np.eye(2), np.eye(2)[::-1]], [0.5, 0.5], [means])
+        return {
+            name: ({"instance": rb.BAIInstance(np.eye(2), [means]), **env}, "BAI", {}),
+            f"{name}, RepBPI": ({"instance": contextual, **env}, "BPI", {}),
+        }
+
+    bernoulli, bounded = {"noise": "bernoulli", "epsilon": 0.01}, {"epsilon": 0.01, "reward_range": (0, 1)}
+    noisy_best = {"noise": "rademacher", "noise_std": [[0.4, 0.04]], **bounded}
+    error_rates(
+        both("means near 0", [0.0111, 0.001], **bernoulli)
+        | both("means near 1", [0.999, 0.9889], **bernoulli)
+        | {"a rare large reward": ({"instance": replayed([0] * 49 + [1], [0.0099]), **bounded}, "BAI", {})}
+        | both("a best arm with 100 times the variance", [0.5, 0.4899], **noisy_best)
+        | both("a hidden level", [0.101, 0], reveal_noise=False, epsilon=0.1)
+    )
 
 
 def errors():
@@ -103,4 +158,4 @@ def error_rates(cases):
 
 
 if __name__ == "__main__":
-    run_sections(pulls, errors, errors_when_sharing)
+    run_sections(pulls, real_rewards, errors, errors_when_sharing, errors_of_real_rewards)

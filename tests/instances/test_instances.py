@@ -117,3 +117,8 @@ def test_spare_dimensions_and_repeated_arms_leave_the_bound_alone():
     embedded = rb.BAIInstance(arms @ plane, thetas @ plane)
     assert rb.lower_bound(embedded) == pytest.approx(rb.lower_bound(rb.BAIInstance(arms, thetas)), rel=1e-3)
     assert 0 < rb.lower_bound(rb.BAIInstance([[1, 0], [1, 0], [0, 1]], [[1, 0]])) < 41.9
+
+
+def test_format_2_still_opens():
+    loaded = rb.load_instance(ROOT / "tests" / "formats" / "instance-v2.npz")
+    assert loaded.in_own_units(loaded.means).tolist() == [[0.25, 0.5], [0.75, np.inf]] and loaded.rates

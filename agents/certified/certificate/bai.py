@@ -5,16 +5,18 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from repbandit_gym.design.linalg import gram, inverse_root
-from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
-from ...common.geometry import Geometry, at, g_optimal
+from ...common.geometry import Contrasts, Geometry, at, g_optimal
 from ...common.state import Stateful
 from .accounts import Accounts, gaussian_returns
+from .bounded import Guesses, allowed_stakes, bounded_returns
+from .claims import Claims
 from .levels import look_level, split_delta
+from .noise import NoiseEvidence
 from .projection import Projection
 from .rules import require
-from .subspace import Subspace, norm_bound_of
+from .subspace import UNBOUNDED, Subspace
 
 _LOOK_GROWTH = 0.25  # A common batch, as a part of those before it.
 
@@ -25,29 +27,46 @@ StakeRule = Callable[[Array, Array], Array]
 class Bet(Stateful):
     """A batch whose counts and stakes are fixed, and whose rewards are not yet known. Without tasks, there is none.
 
-    A lead's bias is bounded by `biases`, or by `bias_rates` times the length of the batch's own estimate.
+    Under Gaussian noise, a lead's bias is bounded by `biases`, or by `bias_rates` times the length of the batch's own
+    estimate. In a range, the last three fields are the planner's `Guesses`.
     """
 
-    STATE = ("tasks", "stage", "counts", "stakes", "inverse", "variances", "biases", "bias_rates")
+    STATE = (
+        "tasks",
+        "stage",
+        "counts",
+        "stakes",
+        "inverse",
+        "variances",
+        "biases",
+        "bias_rates",
+        "means",
+        "precisions",
+        "binary",
+    )
 
-    def __init__(self) -> None:
-        self.tasks, self.stage = np.zeros(0, dtype=np.intp), ""
-        self.counts = self.stakes = self.inverse = self.variances = self.biases = self.bias_rates = np.zeros(0)
+    def __init__(self, tasks: Array | None = None, stage: str = "", counts: Array | None = None) -> None:
+        empty = np.zeros(0)
+        self.tasks, self.stage = np.zeros(0, dtype=np.intp) if tasks is None else tasks.copy(), stage
+        self.counts = empty if counts is None else counts.copy()
+        self.stakes = self.inverse = self.variances = self.biases = self.bias_rates = empty
+        self.means = self.precisions = self.binary = empty
 
 
 class BAICertificate(Stateful):
-    """The bounds and accounts of all tasks, in units of the noise.
+    """The bounds and accounts of all tasks.
 
-    A planner may call `look`, `end_common_stage`, `lead` and `place` in any order and with any arguments. A call
-    that the proof does not cover raises `IllegalMove`. The rewards of each placed batch go to `settle`.
+    A planner may call `look`, `end_common_stage`, `lead` and the `place` methods in any order and with any arguments.
+    A call that the proof does not cover raises `IllegalMove`. The rewards of each placed batch go to `settle`.
 
     Args:
-        problem: The problem.
+        claims: The problem, and what it says of its rewards.
         geometry: Its arms, in the span in which the thetas are taken to lie.
         rank: The rank of the subspace to certify, "auto", or None to share nothing.
 
     Attributes:
         common_design: (n,) the weights by which stage 1 pulls every task.
+        noise: The evidence on a level that is not known.
         projection: The subspace of the last look.
         leaks: (M,) its bounds on the norm of each theta outside it.
         tangent: Its t.
@@ -57,6 +76,7 @@ class BAICertificate(Stateful):
     STATE = (
         "accounts",
         "bet",
+        "noise",
         "looks",
         "_in_common_stage",
         "_common_counts",
@@ -69,12 +89,15 @@ class BAICertificate(Stateful):
         "norm_bound",
     )
 
-    def __init__(self, problem: Problem, geometry: Geometry, rank: int | str | None) -> None:
-        self._problem, self.geometry, self.rank = problem, geometry, rank
-        self._levels = split_delta(problem.delta, problem.num_tasks, sharing=bool(rank), contexts=False)
-        shape = (problem.num_tasks, problem.num_arms)
-        self.accounts = Accounts(*shape, self._levels.task, problem.epsilon / problem.reward_unit)
-        self.bet, self.looks, self._in_common_stage = Bet(), 0, True
+    def __init__(self, claims: Claims, geometry: Geometry, rank: int | str | None) -> None:
+        require(not (rank and claims.bounded), "Lemma 1 needs Gaussian noise")
+        self.claims, self._problem, self.geometry, self.rank = claims, claims.problem, geometry, rank
+        shape, unknown = self._problem.available.shape, claims.unknown_noise
+        self._levels = split_delta(
+            self._problem.delta, shape[0], sharing=bool(rank), contexts=False, unknown_noise=unknown
+        )
+        self.accounts = Accounts(shape[0], shape[1], self._levels.task, claims.epsilon)
+        self.bet, self.noise, self.looks, self._in_common_stage = Bet(), NoiseEvidence(), 0, True
         weights = np.ones(geometry.size) if geometry.independent else g_optimal(geometry.arms)
         self.common_design = weights / weights.sum()
         self._common_counts, self._common_sums = np.zeros((2, *shape))
@@ -88,24 +111,32 @@ class BAICertificate(Stateful):
         if self.looks:
             self.projection = Projection(self._white, self._basis, self._scales)
 
+    @property
+    def noise_level(self) -> float:
+        """The level that the Gaussian bounds use: 1 if it is known, and else the present bound on it."""
+        if not self.claims.unknown_noise:
+            return 1.0
+        rounding = 1e-13 * float(np.abs(self._common_sums).max()) or 1e-13
+        return min(max(self.noise.upper(self._levels.noise), rounding), UNBOUNDED)
+
     def certified(self, tasks: Array | slice = slice(None)) -> Array:
         """(T,) whether each task's leader has beaten all other arms, and so is its answer."""
         return np.logical_not(self.accounts.rivals(tasks).any(axis=1))
 
     def look(self) -> Subspace:
-        """Bound the subspace by Lemma 1, from the common batches so far."""
-        counts = self._common_counts[0]
+        """Bound the subspace by Lemma 1, from the common batches so far. Its rows are in units of `noise_level`."""
+        counts, noise = self._common_counts[0], self.noise_level
         require(self.rank and self._in_common_stage and not len(self.bet.tasks), "looks lie between common batches")
         require(counts.any() and (self._common_counts == counts).all(), "a look needs the same pulls of every task")
         assert self.rank is not None
         self.looks += 1
-        arms, problem = self.geometry.arms, self._problem
-        self._white = arms @ inverse_root(gram(arms, counts))
+        self._white = self.geometry.arms @ inverse_root(gram(self.geometry.arms, counts))
         level = look_level(self._levels.subspace, self.looks)
-        subspace = Subspace.estimate(self._common_sums @ self._white, self.rank, level)
-        stretch = np.linalg.norm(np.sqrt(counts)[:, None] * problem.arms, 2)
-        self.norm_bound = float(norm_bound_of(problem) * stretch)
-        self._basis, self.leaks = subspace.basis, subspace.leaks(self.norm_bound)
+        subspace = Subspace.estimate(self._common_sums @ self._white / noise, self.rank, level)
+        self.norm_bound = float(
+            self.claims.norm_bound * np.linalg.norm(np.sqrt(counts)[:, None] * self._problem.arms, 2)
+        )
+        self._basis, self.leaks = subspace.basis, noise * subspace.leaks(self.norm_bound / noise)
         self._scales, self.tangent = subspace.scales, subspace.tangent
         self.projection = Projection(self._white, self._basis, self._scales)
         return subspace
@@ -135,8 +166,8 @@ class BAICertificate(Stateful):
         counts: Array | None,
         stake_rule: StakeRule | None,
         measured: Array | None = None,
-    ) -> Array:
-        """Fix a batch and its stakes, and return the (T, n) pulls to make.
+    ) -> None:
+        """Fix a batch and its stakes under Gaussian noise.
 
         Args:
             tasks: (T,) distinct tasks.
@@ -145,44 +176,84 @@ class BAICertificate(Stateful):
             stake_rule: Gives the stakes, or None for no bet.
             measured: (T,) the tasks of a shared batch whose leak is bounded by that batch, instead of by stage 1.
         """
+        bet = self._new_bet(tasks, stage, counts)
+        if stake_rule:
+            geometry, leaders = self._geometry_for(stage), self.accounts.leaders[tasks]
+            require(not self.claims.bounded, "rewards in a range take the other bet")
+            require(geometry.estimable(bet.counts), "every lead must be estimable from the batch alone")
+            bet.inverse, exposures = geometry.invert(bet.counts), np.zeros(1)
+            bet.variances = geometry.variances(bet.inverse, leaders)
+            if stage == "shared":
+                exposures = self.projection.exposures(bet.counts, bet.inverse, leaders)
+                self._bound_biases(bet, exposures, np.zeros(len(tasks), dtype=bool) if measured is None else measured)
+            bet.variances *= (noise := self.noise_level) ** 2
+            bet.stakes = self._checked(tasks, stake_rule(bet.variances.copy(), exposures)) * (noise < UNBOUNDED)
+        self.bet = bet
+
+    def place_bounded(
+        self, tasks: Array, counts: Array, guesses: Guesses, stake_rule: Callable[[Contrasts], Array]
+    ) -> None:
+        """Fix a batch of stage 2 and its stakes on rewards in a range. Both take the rewards as scaled to [0, 1]."""
+        bet = self._new_bet(tasks, "alone", counts)
+        require(self.claims.bounded, "this bet needs a range")
+        require(
+            ((guesses.means > 0) & (guesses.means < 1) & (guesses.precisions > 0)).all(), "guesses lie in the range"
+        )
+        require(self.geometry.estimable(counts), "every lead must be estimable from the batch alone")
+        bet.means, bet.precisions, bet.binary = guesses.means.copy(), guesses.precisions.copy(), guesses.binary.copy()
+        contrasts = self.geometry.contrasts(counts, bet.precisions, self.accounts.leaders[tasks])
+        bet.stakes = allowed_stakes(self._checked(tasks, stake_rule(contrasts)), contrasts, guesses)
+        self.bet = bet
+
+    @property
+    def pulls(self) -> Array:
+        """The (T, n) pulls of the placed batch."""
+        return np.broadcast_to(self.bet.counts, (len(self.bet.tasks), self._problem.num_arms))
+
+    def settle(self, sums: Array, scatter: Array) -> None:
+        """Take the (T, n) sums of the placed batch's rewards, and their scatter within each cell."""
+        require(len(self.bet.tasks), "rewards need a placed batch")
+        counts, bet, self.bet = self.pulls, self.bet, Bet()
+        if bet.stakes.size and self.claims.bounded:
+            self._settle_bounded(bet, sums, scatter)
+        elif bet.stakes.size:
+            self._settle_gaussian(bet, sums)
+        if bet.stage == "common":
+            self._common_counts[bet.tasks] += counts
+            self._common_sums[bet.tasks] += sums
+        self.noise.add(scatter.sum(), np.maximum(counts - 1, 0).sum())
+
+    def _settle_gaussian(self, bet: Bet, sums: Array) -> None:
+        means, leaders = self._geometry_for(bet.stage).means(bet.inverse, sums), self.accounts.leaders[bet.tasks]
+        leads = at(means, leaders) - means
+        if bet.stage == "shared":
+            arms = self.projection.geometry.arms
+            shifts = self.noise_level**2 * bet.stakes[..., None] * (arms - arms[leaders, None])
+            leads -= bet.biases + bet.bias_rates * self.projection.lengths(bet.inverse, sums, shifts)
+        self.accounts.settle(bet.tasks, bet.stakes, gaussian_returns(bet.stakes, leads, bet.variances))
+
+    def _settle_bounded(self, bet: Bet, sums: Array, scatter: Array) -> None:
+        low, span = self.claims.low, self.claims.high - self.claims.low
+        contrasts = self.geometry.contrasts(bet.counts, bet.precisions, self.accounts.leaders[bet.tasks])
+        guesses, scaled = Guesses(bet.means, bet.precisions, bet.binary), (sums - low * bet.counts) / span
+        returns = bounded_returns(bet.stakes, contrasts, guesses, bet.counts, scaled, scatter / span**2)
+        # The means are linear in the arms before the shift by `low`, and the weights need not sum to zero.
+        returns += bet.stakes * low / span * (contrasts.weights * contrasts.of(bet.counts)).sum(axis=2)
+        self.accounts.settle(bet.tasks, bet.stakes / span, returns)
+
+    def _new_bet(self, tasks: Array, stage: str, counts: Array | None) -> Bet:
         require(not len(self.bet.tasks), "a batch is settled before the next is placed")
         require(tasks.min() >= 0 and np.bincount(tasks).max() == 1, "a batch has each task once")
         require((stage == "common") == (counts is None) == self._in_common_stage, "stage 1 has only common batches")
         require(stage != "shared" or self.looks, "sharing needs a look at the subspace")
-        counts = self._next_common_batch(tasks) if counts is None else counts.copy()
+        counts = self._next_common_batch(tasks) if counts is None else counts
         require(((counts >= 0) & (counts == np.floor(counts))).all(), "pulls are whole numbers")
-        bet, shape = Bet(), (len(tasks), self._problem.num_arms)
-        bet.tasks, bet.stage, bet.counts = tasks.copy(), stage, counts
-        if stake_rule:
-            geometry, leaders = self._geometry_for(stage), self.accounts.leaders[tasks]
-            require(geometry.estimable(counts), "every lead must be estimable from the batch alone")
-            bet.inverse, exposures = geometry.invert(counts), np.zeros(1)
-            bet.variances = geometry.variances(bet.inverse, leaders)
-            if stage == "shared":
-                exposures = self.projection.exposures(counts, bet.inverse, leaders)
-                self._bound_biases(bet, exposures, np.zeros(len(tasks), dtype=bool) if measured is None else measured)
-            stakes = stake_rule(bet.variances.copy(), exposures)
-            bet.stakes = np.where(np.arange(shape[1]) == leaders[:, None], 0, stakes)
-            require((np.isfinite(bet.stakes) & (bet.stakes >= 0)).all(), "stakes are finite and not negative")
-        self.bet = bet
-        return np.broadcast_to(counts, shape)
+        return Bet(tasks, stage, counts)
 
-    def settle(self, sums: Array) -> None:
-        """Take the (T, n) sums of the placed batch's rewards."""
-        require(len(self.bet.tasks), "rewards need a placed batch")
-        bet, self.bet = self.bet, Bet()
-        if bet.stage == "common":
-            self._common_counts[bet.tasks] += bet.counts
-            self._common_sums[bet.tasks] += sums
-        if bet.stakes.size:
-            means = self._geometry_for(bet.stage).means(bet.inverse, sums)
-            leaders = self.accounts.leaders[bet.tasks]
-            leads = at(means, leaders) - means
-            if bet.stage == "shared":
-                arms = self.projection.geometry.arms
-                shifts = bet.stakes[..., None] * (arms - arms[leaders, None])
-                leads -= bet.biases + bet.bias_rates * self.projection.lengths(bet.inverse, sums, shifts)
-            self.accounts.settle(bet.tasks, bet.stakes, gaussian_returns(bet.stakes, leads, bet.variances))
+    def _checked(self, tasks: Array, stakes: Array) -> Array:
+        stakes = np.where(np.arange(self._problem.num_arms) == self.accounts.leaders[tasks, None], 0, stakes)
+        require((np.isfinite(stakes) & (stakes >= 0)).all(), "stakes are finite and not negative")
+        return stakes
 
     def _bound_biases(self, bet: Bet, exposures: Array, measured: Array) -> None:
         """Lemma 2, by the leak of stage 1 or in its measured form. The second adds to the variances."""
@@ -195,8 +266,8 @@ class BAICertificate(Stateful):
         return self.projection.geometry if stage == "shared" else self.geometry
 
     def _next_common_batch(self, tasks: Array) -> Array:
-        """(1, n) pulls that follow from the number of earlier common batches alone."""
+        """(1, n) pulls that follow from the number of earlier common batches alone. Pairs show an unknown level."""
         spent = self._common_counts[tasks].sum(axis=1)
         require((spent == spent[0]).all(), "the tasks of a common batch have had the same pulls")
-        design = self.common_design
-        return np.maximum(np.floor(design * _LOOK_GROWTH * spent[0] + 0.49), design > 0)[None]
+        design, least = self.common_design, 1 + self.claims.unknown_noise
+        return np.maximum(np.floor(design * _LOOK_GROWTH * spent[0] + 0.49), least * (design > 0))[None]

@@ -1,18 +1,24 @@
 """What a RepBPI run has proven."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
-from repbandit_gym.design.linalg import in_span
-from repbandit_gym.interface.problem import Problem
+from repbandit_gym.design.linalg import in_span, inverse_root
+from repbandit_gym.interface.batches import Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
 from ...common.base import BPIAgent, greedy_policies
+from ...common.estimators import least_squares, normal_equations
 from ...common.state import Stateful
+from .claims import Claims
 from .levels import look_level, split_delta
+from .noise import NoiseEvidence
 from .rules import require
-from .subspace import Subspace, norm_bound_of
-from .tracks import Track, equalise, mean_is_below
+from .subspace import UNBOUNDED, Subspace
+from .tracks import Fit, Track, equalise, mean_is_below
 
 
 class BPICertificate(Stateful):
@@ -22,7 +28,7 @@ class BPICertificate(Stateful):
     that the proof does not cover raises `IllegalMove`.
 
     Args:
-        problem: The problem.
+        claims: The problem, and what it says of its rewards.
         rank: The rank of the subspace to certify, "auto", or None to share nothing.
 
     Attributes:
@@ -38,6 +44,8 @@ class BPICertificate(Stateful):
     STATE = (
         "own",
         "shared",
+        "noise",
+        "_surprises",
         "root",
         "kept",
         "looks",
@@ -49,16 +57,25 @@ class BPICertificate(Stateful):
         "_candidate_bounds",
     )
 
-    def __init__(self, problem: Problem, rank: int | str | None) -> None:
-        self._problem, self.rank, tasks = problem, rank, problem.num_tasks
-        self._levels = split_delta(problem.delta, tasks, sharing=bool(rank), contexts=True)
-        self.epsilon, self._bound = problem.epsilon / problem.reward_unit, norm_bound_of(problem)
+    def __init__(self, claims: Claims, rank: int | str | None) -> None:
+        require(
+            not rank or (claims.known_noise and not claims.bounded), "sharing needs Gaussian noise of a known level"
+        )
+        self.claims, self.rank, self.epsilon, self._bound = claims, rank, claims.epsilon, claims.norm_bound
+        self._problem = problem = claims.problem
+        tasks, self.noise = problem.num_tasks, NoiseEvidence()
+        self._levels = split_delta(
+            problem.delta, tasks, sharing=bool(rank), contexts=True, unknown_noise=claims.unknown_noise
+        )
         features = in_span(problem.features)
         norm_bound = self._bound * float(np.linalg.norm(problem.features.reshape(-1, problem.dim), 2))
         self.root = np.eye(features.shape[2])
         self.own = Track(features, self.root, norm_bound, np.zeros(tasks), self._levels.task)
         self.shared = Track(features, self.root, norm_bound, np.zeros(0), self._levels.task)
         self.caps = 2 * self._bound * np.linalg.norm(problem.features, axis=2).max(axis=1)
+        if claims.bounded:
+            self.caps = np.minimum(self.caps, claims.high - claims.low)
+        self._surprises = np.zeros(self.own.grams.shape if claims.bounded else 0)
         self.kept, self.certified = np.zeros((2, tasks), dtype=bool)
         self.policies = np.zeros((tasks, problem.num_contexts), dtype=np.int64)
         self.looks, self._in_common_stage, self._tests = 0, bool(rank), np.zeros(tasks)
@@ -69,14 +86,46 @@ class BPICertificate(Stateful):
         require(np.bincount(np.concatenate([alone, sharing]), minlength=1).max() == 1, "a round has each task once")
         require(not self._in_common_stage or len(alone) == len(self.kept), "stage 1 advances every own track")
         require(not len(sharing) or len(self.shared.leaks), "sharing needs a look at the subspace")
-        before = agent.context_counts.copy()
-        yield from self.own.advance(agent, alone, "common" if self._in_common_stage else "alone")
-        yield from self.shared.advance(agent, sharing, "shared")
+        before, watch = agent.context_counts.copy(), functools.partial(self._watch, agent)
+        yield from self.own.advance(agent, alone, "common" if self._in_common_stage else "alone", watch)
+        yield from self.shared.advance(agent, sharing, "shared", watch)
         for task, bounds in zip(self._candidates, self._candidate_bounds, strict=True):
             self._tests[task] += 1
             level = look_level(self._levels.contexts, self._tests[task])
             self.certified[task] = mean_is_below(bounds, agent.context_counts - before, self.epsilon, level)
         self._candidates, self._candidate_bounds = self._candidates[:0], self._candidate_bounds[:0]
+
+    @property
+    def noise_level(self) -> float:
+        """The level that the Gaussian bounds use: 1 if it is known, and else the present bound on it."""
+        return min(max(self.noise.upper(self._levels.noise), 1e-13), UNBOUNDED) if self.claims.unknown_noise else 1.0
+
+    def fit(self, tasks: Array, shared: bool) -> Fit:
+        """The tasks' estimates on one track, with their error bounds."""
+        if self.claims.bounded:
+            return self.own.fit_bounded(tasks, self._surprises[tasks], self.claims.high - self.claims.low)
+        return (self.shared if shared else self.own).fit(tasks, self.noise_level)
+
+    def _watch(self, agent: BPIAgent, track: Track, tasks: Array, tally: Tally, grams: Array, moments: Array) -> None:
+        """Learn how a batch's rewards vary, and test the problem's claims, before anything is proven from it."""
+        claims, counts, scatter = self.claims, tally.counts.astype(float), agent.scatter_of(tally)
+        means, features = tally.sums / claims.unit / counts, track.features[tally.contexts, tally.actions]
+        claims.test_range(tally, scatter)
+        if claims.bounded:
+            predictions = np.vecdot(features, least_squares(track.grams[tasks], track.moments[tasks])[tally.rows])
+            if not track.looks[tasks[0]]:
+                predictions[:] = (claims.low + claims.high) / 2
+            squares = scatter + counts * (means - np.clip(predictions, claims.low, claims.high)) ** 2
+            self._surprises[tasks] += normal_equations(
+                dataclasses.replace(tally, counts=squares), track.features, len(tasks)
+            )[0]
+        elif track is self.own:
+            roots = inverse_root(grams)
+            fitted = np.vecdot(features, (roots @ (roots.mT @ moments[..., None]))[tally.rows, :, 0])
+            residuals = (scatter + counts * (means - fitted) ** 2).sum(), tally.total - roots.any(axis=1).sum()
+            claims.test_noise(*residuals)
+            self.noise.add(*residuals)
+        claims.test_norm_by_fits(*agent.normal_equations_of(tasks), self.noise_level)
 
     def propose(self, tasks: Array, shared: bool) -> None:
         """Certify the tasks whose regret bound holds in every context. The others become candidates."""
@@ -84,7 +133,7 @@ class BPICertificate(Stateful):
         require(track.looks[tasks].all(), "a bound needs pulls on its track")
         require(not self.certified[tasks].any(), "an answer is final")
         require(np.bincount(np.concatenate([tasks, self._candidates]), minlength=1).max() <= 1, "one candidate a task")
-        fit = track.fit(tasks)
+        fit = self.fit(tasks, shared)
         bounds = fit.regret_bounds(track.features, self.caps)
         proven = bounds.max(axis=1) <= self.epsilon
         self.policies[tasks], self.certified[tasks] = greedy_policies(track.features, fit.thetas), proven

@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+FALSE_ALARMS = 0.001
+"""The part of delta with which the data may refute a true claim."""
+
 
 class Levels(NamedTuple):
     """The probabilities with which the parts of a certificate may fail.
@@ -10,19 +13,23 @@ class Levels(NamedTuple):
         subspace: For all looks at the subspace.
         task: For one task's bets, or for one of its tracks.
         contexts: For one task's tests on fresh contexts.
+        noise: For the bound on a noise level that is not known.
     """
 
     subspace: float
     task: float
     contexts: float
+    noise: float
 
 
-def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool) -> Levels:
-    """A quarter for the subspace and a quarter for the contexts, where they are used. The tasks get the rest."""
-    for_subspace, for_contexts = 0.25 * sharing, 0.25 * contexts
-    tracks = 2 if sharing and contexts else 1
-    for_track = (1 - for_subspace - for_contexts) / tracks
-    return Levels(for_subspace * delta, for_track * delta / num_tasks, for_contexts * delta / num_tasks)
+def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool, unknown_noise: bool = False) -> Levels:
+    """A quarter each for the subspace and the contexts, a tenth for the noise, where used. The tasks get the rest."""
+    delta *= 1 - FALSE_ALARMS
+    for_subspace, for_contexts, for_noise = 0.25 * sharing, 0.25 * contexts, 0.1 * unknown_noise
+    for_track = (1 - for_subspace - for_contexts - for_noise) / (2 if sharing and contexts else 1)
+    return Levels(
+        for_subspace * delta, for_track * delta / num_tasks, for_contexts * delta / num_tasks, for_noise * delta
+    )
 
 
 def look_level(delta: float, look: Any) -> Any:

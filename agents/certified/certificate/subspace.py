@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 UNBOUNDED = 1e40
@@ -105,8 +104,3 @@ def cone_factors(tangent: float, slopes: Array) -> Array:
     """(T,) tau, by which the mean of an estimate of G x bounds the leak, if its bias is the (T, k, d) `slopes` @ z."""
     room = 1 - tangent * np.linalg.norm(slopes, axis=(1, 2))
     return np.where((room > 1e-9) & (tangent < UNBOUNDED), tangent / np.maximum(room, 1e-9), UNBOUNDED)
-
-
-def norm_bound_of(problem: Problem) -> float:
-    """The bound on theta in units of the noise, if one was given."""
-    return problem.theta_bound / problem.reward_unit if problem.given("theta_bound") else UNBOUNDED

@@ -1,24 +1,31 @@
 """The two tracks on which a certified RepBPI task is explored: Lemma 4 of docs/certified.md."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri, ndtri, rel_entr
 
 from repbandit_gym.design.linalg import blocks, inverse_root
+from repbandit_gym.interface.batches import RulePulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
 from ...common.base import BPIAgent
-from ...common.exploration import explore, fresh_states
+from ...common.estimators import normal_equations
 from ...common.state import Stateful
+from ...common.uncertainty import fresh_states, most_uncertain
 from .levels import look_level
 from .subspace import UNBOUNDED, Subspace, cone_factors
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
 _UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
 _LONGEST = 1e8  # What stands in for that bound where none was given.
+_RATES = 8  # The rates, each twice the last, over which Lemma 7 takes a union.
+
+Watch = Callable[["Track", Array, Tally, Array, Array], None]
+"""Is given a batch's track, tasks, tally and normal equations."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,21 +126,24 @@ class Track(Stateful):
         comparisons = contexts * max(actions - 1, 1) + (len(self.scales) > 0)  # One more is the length of G x.
         return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / comparisons))
 
-    def advance(self, agent: BPIAgent, tasks: Array, stage: str) -> Plan:
-        """Pull each of `tasks` up to its next look."""
+    def advance(self, agent: BPIAgent, tasks: Array, stage: str, watch: Watch) -> Plan:
+        """Pull each of `tasks` up to its next look. `watch` sees each batch before it is added."""
         looks = self.looks[tasks]
         for look in np.unique(looks).tolist():
-            some, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
-            states = self.states[some]
-            grams, moments = yield from explore(agent, self.inside, states, count, some, stage, self.features)
-            self.states[some] = states
-            self.grams[some] += grams
-            self.moments[some] += moments
+            group, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
+            for block in agent.row_blocks(len(group)):
+                some, states = group[block], self.states[group[block]]
+                tally = yield RulePulls(most_uncertain, self.inside, states, count, some, stage)
+                grams, moments = normal_equations(tally, self.features, len(some))
+                watch(self, some, tally, grams, moments / agent.unit)
+                self.states[some] = states
+                self.grams[some] += grams
+                self.moments[some] += moments / agent.unit
         self.looks[tasks] += 1
 
-    def fit(self, tasks: Array) -> Fit:
-        """Least squares within the span of `basis`, on this track's data."""
-        noise, solve, misfits = self.errors(self.grams[tasks])
+    def fit(self, tasks: Array, noise_level: float = 1.0) -> Fit:
+        """Least squares within the span of `basis`, on this track's data, under Gaussian noise up to this level."""
+        noise, solve, misfits = self.errors(self.grams[tasks], noise_level)
         noise *= self.radius(self.looks[tasks])[:, None, None]
         thetas, leaks = (solve @ self.moments[tasks, :, None])[..., 0], self.leaks[tasks]
         if len(self.scales):
@@ -142,7 +152,23 @@ class Track(Stateful):
             leaks = np.minimum(leaks, cone_factors(self.tangent, scaled @ misfits) * lengths)
         return Fit(thetas, noise, misfits * leaks[:, None, None])
 
-    def errors(self, grams: Array) -> tuple[Array, Array, Array]:
+    def fit_bounded(self, tasks: Array, surprises: Array, span: float) -> Fit:
+        """The same in the full dimension, for rewards in a range of this span, by Lemma 7.
+
+        `surprises` are the (T, d, d) Gram matrices weighted by each reward's squared distance from its prediction.
+        """
+        (contexts, actions, dim), (roots, solve, _) = self.features.shape, self.errors(self.grams[tasks], span)
+        levels = look_level(self.level, self.looks[tasks])[:, None, None]
+        logarithms = np.log(_RATES * contexts * max(actions - 1, 1) / levels)
+        values, vectors = np.linalg.eigh(solve @ surprises @ solve + span**2 * solve / 4 ** (_RATES - 1))
+        noise = 1.5 * np.sqrt(logarithms) * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        flat, leverages = self.features.reshape(-1, dim), np.empty((len(tasks), 1, 1))
+        for block in blocks(len(tasks), flat.size):
+            leverages[block, 0, 0] = np.vecdot(flat @ solve[block], flat).max(axis=1)
+        bias = logarithms * np.sqrt(np.where(leverages > 0, np.minimum(leverages, 1), 1)) * roots
+        return Fit((solve @ self.moments[tasks, :, None])[..., 0], noise, bias)
+
+    def errors(self, grams: Array, noise_level: float = 1.0) -> tuple[Array, Array, Array]:
         """For these Gram matrices: roots of the covariances, maps from moments to estimates, and biases a unit leak."""
         basis, dim = self.basis, len(self.basis)
         inner = basis.T @ grams @ basis
@@ -150,8 +176,8 @@ class Track(Stateful):
         solve = roots @ roots.mT
         misfits = solve @ grams - np.eye(dim)
         longest = self.norm_bound if self.norm_bound < UNBOUNDED**0.5 else _LONGEST
-        unseen = (_UNSEEN * longest) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
-        return basis @ inverse_root(inner, unseen), solve, misfits[..., : dim if self.size < dim else 0]
+        unseen = (_UNSEEN * longest / noise_level) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
+        return noise_level * basis @ inverse_root(inner, unseen), solve, misfits[..., : dim if self.size < dim else 0]
 
 
 def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:

@@ -34,7 +34,7 @@ class BPIPlanner:
         """Those of `tasks` whose regret bound seems to average at most epsilon."""
         certificate, (contexts, weights) = self._certificate, self._typical_contexts(_SCREENING_CONTEXTS)
         track = certificate.shared if shared else certificate.own
-        bounds = track.fit(tasks).regret_bounds(track.features[contexts], certificate.caps[contexts])
+        bounds = certificate.fit(tasks, shared).regret_bounds(track.features[contexts], certificate.caps[contexts])
         return tasks[bounds @ weights <= certificate.epsilon]
 
     def wants_another_look(self, subspace: Subspace | None) -> bool:

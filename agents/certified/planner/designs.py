@@ -9,8 +9,12 @@ from ...common.geometry import Geometry, at
 _STEPS = 6
 
 
-def improve_designs(geometry: Geometry, weights: Array, leaders: Array, demands: Array) -> tuple[Array, Array]:
+def improve_designs(
+    geometry: Geometry, weights: Array, leaders: Array, demands: Array, precisions: Array | float = 1.0
+) -> tuple[Array, Array]:
     """Move (T, n) designs towards the least max(demands * variances), by multiplicative updates.
+
+    A pull counts as its (T, n) `precisions`, the inverse of its reward's variance.
 
     Returns:
         The designs, and the (T,) values of that maximum: the pulls that would meet every demand.
@@ -18,13 +22,15 @@ def improve_designs(geometry: Geometry, weights: Array, leaders: Array, demands:
     mixture = np.ones_like(weights)
     for step in range(_STEPS + 1):
         weights = weights / weights.sum(axis=1, keepdims=True) + 1e-4 / weights.shape[1]
-        inverse = geometry.invert(weights)
+        inverse = geometry.invert(weights * precisions)
         costs = demands * geometry.variances(inverse, leaders)
         worst = costs.max(axis=1, keepdims=True) + 1e-200
         if step < _STEPS:
             mixture *= costs / worst
             mixture /= mixture.max(axis=1, keepdims=True) + 1e-200
-            weights = weights * np.sqrt(geometry.gains(inverse, leaders, mixture * demands / worst)) + 1e-200
+            weights = (
+                weights * np.sqrt(precisions * geometry.gains(inverse, leaders, mixture * demands / worst)) + 1e-200
+            )
     return weights, worst[:, 0]
 
 

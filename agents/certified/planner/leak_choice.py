@@ -39,16 +39,21 @@ def proven_terms(weights: Array, leaks: Array) -> LeakTerms:
     return LeakTerms(weights, leaks, np.zeros(len(leaks)), np.zeros(len(leaks)))
 
 
-def measured_terms(certificate: BAICertificate, weights: Array, counts: Array, sums: Array, most: Array) -> LeakTerms:
-    """The terms of batches of up to `most` pulls that measure, for tasks with these (T, n) data."""
+def measured_terms(
+    certificate: BAICertificate, weights: Array, counts: Array, sums: Array, most: Array, typical: float
+) -> LeakTerms:
+    """The terms of batches of up to `most` pulls that measure, for tasks with these (T, n) data.
+
+    No task is planned as shorter than the `typical` length. One that seems short inside the subspace may well lie
+    outside it, and would otherwise be found to have all its arms within epsilon.
+    """
     projection, geometry = certificate.projection, certificate.projection.geometry
     weights = even_out(certificate, weights)
     factors, spreads = projection.length_terms(weights, geometry.invert(weights), certificate.tangent)
-    squares = projection.lengths(geometry.invert(counts), sums)[:, 0] ** 2
-    sizes = np.clip(spreads.sum(axis=1) / (_LENGTH_NOISE * squares + 1e-100), 1, most)
-    return LeakTerms(
-        weights, factors * np.sqrt(squares + spreads.sum(axis=1) / sizes), factors**2 * spreads[:, -1], sizes
-    )
+    spreads_in_data = certificate.noise_level**2 * spreads.sum(axis=1)
+    squares = np.maximum(projection.lengths(geometry.invert(counts), sums)[:, 0], typical) ** 2
+    sizes = np.clip(spreads_in_data / (_LENGTH_NOISE * squares + 1e-100), 1, most)
+    return LeakTerms(weights, factors * np.sqrt(squares + spreads_in_data / sizes), factors**2 * spreads[:, -1], sizes)
 
 
 def even_out(certificate: BAICertificate, weights: Array) -> Array:

@@ -6,8 +6,7 @@ from repbandit_gym.design.linalg import gram, inverse_root
 from repbandit_gym.envs.kernels import follow_rule
 from repbandit_gym.util.checks import Array
 
-from ...common.exploration import fresh_states
-from ...common.uncertainty import most_uncertain
+from ...common.uncertainty import fresh_states, most_uncertain
 from ..certificate.tracks import Fit, Track
 
 _TYPICAL_LOOK = np.array(15)

@@ -9,7 +9,8 @@ from support import consistent_with, make
 import repbandit_gym as rb
 from repbandit_agents.certified.certificate.bai import BAICertificate
 from repbandit_agents.certified.certificate.bpi import BPICertificate
-from repbandit_agents.certified.certificate.levels import split_delta
+from repbandit_agents.certified.certificate.claims import Claims
+from repbandit_agents.certified.certificate.levels import FALSE_ALARMS, split_delta
 from repbandit_agents.certified.certificate.rules import IllegalMove
 from repbandit_agents.common.geometry import geometry_of
 
@@ -27,9 +28,15 @@ def same(first, second):
 
 @pytest.mark.parametrize("sharing", [False, True])
 @pytest.mark.parametrize("contexts", [False, True])
-def test_the_levels_sum_to_delta(sharing, contexts):
-    levels, tracks = split_delta(0.1, 7, sharing=sharing, contexts=contexts), 1 + (sharing and contexts)
-    assert levels.subspace + 7 * (tracks * levels.task + levels.contexts) == pytest.approx(0.1)
+@pytest.mark.parametrize("unknown", [False, True])
+def test_the_levels_sum_to_delta(sharing, contexts, unknown):
+    levels, tracks = (
+        split_delta(0.1, 7, sharing=sharing, contexts=contexts, unknown_noise=unknown),
+        1 + (sharing and contexts),
+    )
+    assert 0.1 * FALSE_ALARMS + levels.noise + levels.subspace + 7 * (
+        tracks * levels.task + levels.contexts
+    ) == pytest.approx(0.1)
 
 
 def test_a_planner_that_wants_a_wrong_answer_rarely_gets_one():
@@ -39,15 +46,16 @@ def test_a_planner_that_wants_a_wrong_answer_rarely_gets_one():
     problem = rb.Problem(np.eye(3), count, 1, delta=0.3, noise_std=1, theta_bound=16)
 
     def bet(stage, counts, rule):
-        pulls = certificate.place(tasks, stage, counts, rule)
-        certificate.settle(pulls * means + np.sqrt(pulls) * rng.standard_normal(pulls.shape))
+        certificate.place(tasks, stage, counts, rule)
+        pulls = certificate.pulls
+        certificate.settle(pulls * means + np.sqrt(pulls) * rng.standard_normal(pulls.shape), pulls * 0)
 
     def bold(variances, _):
         behind = certificate.accounts.plain < -1
         return np.where(behind, 1.2, 0.8) / np.sqrt(variances)
 
     for _ in range(150):
-        certificate = BAICertificate(problem, geometry_of(problem.arms), 1)
+        certificate = BAICertificate(Claims(problem), geometry_of(problem.arms), 1)
         bet("common", None, None)
         certificate.look()
         certificate.end_common_stage()
@@ -60,7 +68,11 @@ def test_a_planner_that_wants_a_wrong_answer_rarely_gets_one():
 
 def test_moves_outside_the_proof_are_refused_and_change_nothing():
     problem = make(instance="random", num_tasks=4).unwrapped.problem
-    certificate, tasks, ones = BAICertificate(problem, geometry_of(problem.arms), 2), np.arange(4), np.ones((4, 10))
+    certificate, tasks, ones = (
+        BAICertificate(Claims(problem), geometry_of(problem.arms), 2),
+        np.arange(4),
+        np.ones((4, 10)),
+    )
 
     def refused(rule, move, *arguments):
         before = certificate.state()
@@ -69,8 +81,9 @@ def test_moves_outside_the_proof_are_refused_and_change_nothing():
         assert same(before, certificate.state())
 
     refused("only common", certificate.place, tasks, "common", ones, None)
-    refused("placed batch", certificate.settle, ones)
-    certificate.settle(certificate.place(tasks[:2], "common", None, None))
+    refused("placed batch", certificate.settle, ones, ones)
+    certificate.place(tasks[:2], "common", None, None)
+    certificate.settle(ones[:2], ones[:2])
     refused("same pulls", certificate.look)
     refused("same pulls", certificate.place, tasks, "common", None, None)
     certificate.end_common_stage()
@@ -93,11 +106,15 @@ def test_a_certificate_goes_on_from_its_plain_arrays(setting):
     while (batch := agent.next_batch()).stage != "shared":
         agent.observe_batch(env.pull_batch(batch))
     original = agent._certificate
-    copy = BPICertificate(env.problem, 2) if setting == "BPI" else BAICertificate(env.problem, original.geometry, 2)
+    copy = (
+        BPICertificate(Claims(env.problem), 2)
+        if setting == "BPI"
+        else BAICertificate(Claims(env.problem), original.geometry, 2)
+    )
     copy.restore(stored(original.state()))
     for certificate in (original, copy):
         if setting == "BAI":
-            certificate.settle(batch.counts * env.instance.means[batch.tasks])
+            certificate.settle(batch.counts * env.instance.means[batch.tasks], batch.counts * 1.0)
         else:
             certificate.propose(np.setdiff1d(np.flatnonzero(~copy.certified), copy._candidates)[:5], False)
     assert same(original.state(), copy.state())

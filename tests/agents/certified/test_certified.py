@@ -116,7 +116,7 @@ def test_what_the_outlier_test_sees_and_what_escapes_it():
         return result.correct
 
     assert sum(right([1, 0, 1.6, 0, 0], seed) for seed in range(8)) >= 7
-    assert sum(right([0.5, 0, 0.6, 0, 0], seed) for seed in range(8)) <= 4
+    assert sum(right([0.9, 0, 1, 0, 0], seed) for seed in range(8)) <= 6
 
 
 @pytest.mark.parametrize("setting", ["BAI", "BPI"])

@@ -7,6 +7,7 @@ from support import assert_mean, consistent_with, rotation, sphere
 import repbandit_gym as rb
 from repbandit_agents.certified.certificate.accounts import Accounts, gaussian_returns
 from repbandit_agents.certified.certificate.bai import BAICertificate
+from repbandit_agents.certified.certificate.claims import Claims
 from repbandit_agents.certified.certificate.projection import Projection
 from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
 from repbandit_agents.certified.certificate.tracks import Track, equalise, mean_is_below
@@ -108,14 +109,14 @@ def test_a_bet_that_measures_its_leak_is_fair_at_the_edge_of_the_cone(length):
     rng, count, tangent = np.random.default_rng(0), 200_000, 0.3
     tasks, theta = np.arange(count), length * np.array([1, 0, tangent, 0])
     problem = rb.Problem(np.eye(4), count, 2, noise_std=1, theta_bound=1e-9)
-    certificate = BAICertificate(problem, geometry_of(problem.arms), 2)
+    certificate = BAICertificate(Claims(problem), geometry_of(problem.arms), 2)
     certificate.end_common_stage()
     basis = {"_white": np.eye(4), "_basis": np.eye(4)[:, :2], "_scales": np.ones(2), "leaks": np.zeros(count)}
     certificate.restore(certificate.state() | basis | {"looks": 1, "tangent": tangent})
     counts, stake = np.tile([4.0, 4, 0, 0], (count, 1)), 1.0
     certificate.accounts.plain[:] = 0
     certificate.place(tasks, "shared", counts, lambda *_: np.full((count, 4), stake), np.ones(count, dtype=bool))
-    certificate.settle(counts * theta + np.sqrt(counts) * rng.standard_normal(counts.shape))
+    certificate.settle(counts * theta + np.sqrt(counts) * rng.standard_normal(counts.shape), 0 * counts)
     next_deposit = 0.5 / 6
     factors = (np.exp(certificate.accounts.plain[:, 2]) - next_deposit) / np.exp(stake * (theta[0] - theta[2]))
     error = factors.std() / np.sqrt(count)

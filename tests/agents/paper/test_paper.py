@@ -9,8 +9,7 @@ from support import assert_mean, consistent_with, make, play, rotation
 import repbandit_gym as rb
 from repbandit_agents import Constants
 from repbandit_agents.common.estimators import normal_equations, top_directions
-from repbandit_agents.common.exploration import fresh_states
-from repbandit_agents.common.uncertainty import most_uncertain
+from repbandit_agents.common.uncertainty import fresh_states, most_uncertain
 from repbandit_agents.paper import schedules
 from repbandit_agents.paper.moments import cross_moment, second_moment
 from repbandit_gym.interface.batches import RulePulls
