@@ -5,7 +5,7 @@ from typing import cast
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
-from repbandit_gym.interface.batches import Pulls
+from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
@@ -64,6 +64,14 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         for tasks, _, member in self.groups.members:
             certified[tasks] = cast(CertifiedRepBAI, member).certified
         return certified & self.can_certify
+
+    def record(self, batch: Batch, tally: Tally) -> None:
+        """A level that one group of tasks has refuted is withdrawn from all, finished ones too."""
+        super().record(batch, tally)
+        for group in self.groups.members if self.groups and "noise_std" in self.refuted else ():
+            if (member := cast(CertifiedRepBAI, group.agent)).claims.known_noise:
+                member.claims.known_noise = False
+                member._start()
 
     def _new_plan(self) -> Plan:
         if not self.problem.complete:

@@ -109,6 +109,7 @@ class CertifiedAgent(LinearAgent):
             "some arms are unavailable": not problem.complete or getattr(self, "parent", None) is not None,
             "rewards in a range are not Gaussian": claims.bounded,
             "the noise level is unknown": claims.unknown_noise and self.setting == "BPI",
+            "there is no noise to equalise": problem.noise_std == 0 and self.setting == "BPI",
             "the rank is not below the dimension": least >= dim,
             "there are no more tasks than the rank": least >= problem.num_tasks,
         }

@@ -97,7 +97,9 @@ class Geometry:
         """Least squares with the (T, n) weights `precisions`, for counts that span."""
         pulled = np.flatnonzero(counts.any(axis=0))
         images = self.invert(counts * precisions) @ self.arms[pulled].T * (precisions * (counts > 0))[:, None, pulled]
-        return Contrasts((self.arms[leaders, None] - self.arms) @ images, pulled, np.ones(counts.shape, dtype=bool))
+        leads = self.arms[leaders, None] - self.arms
+        misfits = np.abs((images * counts[:, None, pulled]) @ self.arms[pulled] - np.eye(self.size)).max(axis=(1, 2))
+        return Contrasts(leads @ images, pulled, np.broadcast_to(misfits[:, None] < 1e-7, counts.shape))
 
     def _apply(self, inverse: Array, vectors: Array) -> Array:
         return (vectors[:, None] @ inverse)[:, 0] @ self.arms.T

@@ -94,6 +94,9 @@ class BatchedAgent:
         self.problem, self.rng = problem, rng
         self.stage_pulls: dict[str, int] = {}
         self.planned_pulls = 0
+        self._start()
+
+    def _start(self) -> None:
         self._steps: _Steps | None = None
         self._batch: Batch | None = None
         self._plan: Plan | None = self._new_plan()

@@ -1,5 +1,6 @@
 """What a RepBAI run has proven."""
 
+import copy
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -78,6 +79,7 @@ class BAICertificate(Stateful):
         "bet",
         "noise",
         "looks",
+        "_common_batches",
         "_in_common_stage",
         "_common_counts",
         "_common_sums",
@@ -103,6 +105,7 @@ class BAICertificate(Stateful):
         self._common_counts, self._common_sums = np.zeros((2, *shape))
         self._white = self._basis = self._scales = self.leaks = np.zeros(0)
         self.norm_bound = self.tangent = 0.0
+        self._common_batches = 0
         if rank:
             self.accounts.fund(0.5)
 
@@ -129,7 +132,7 @@ class BAICertificate(Stateful):
         require(self.rank and self._in_common_stage and not len(self.bet.tasks), "looks lie between common batches")
         require(counts.any() and (self._common_counts == counts).all(), "a look needs the same pulls of every task")
         assert self.rank is not None
-        self.looks += 1
+        self.looks = self._common_batches  # Not the number of calls, or a planner could wait for a lucky look.
         self._white = self.geometry.arms @ inverse_root(gram(self.geometry.arms, counts))
         level = look_level(self._levels.subspace, self.looks)
         subspace = Subspace.estimate(self._common_sums @ self._white / noise, self.rank, level)
@@ -187,7 +190,7 @@ class BAICertificate(Stateful):
                 exposures = self.projection.exposures(bet.counts, bet.inverse, leaders)
                 self._bound_biases(bet, exposures, np.zeros(len(tasks), dtype=bool) if measured is None else measured)
             bet.variances *= (noise := self.noise_level) ** 2
-            bet.stakes = self._checked(tasks, stake_rule(bet.variances.copy(), exposures)) * (noise < UNBOUNDED)
+            bet.stakes = self._ask(bet, stake_rule, bet.variances, exposures) * (noise < UNBOUNDED)
         self.bet = bet
 
     def place_bounded(
@@ -202,7 +205,7 @@ class BAICertificate(Stateful):
         require(self.geometry.estimable(counts), "every lead must be estimable from the batch alone")
         bet.means, bet.precisions, bet.binary = guesses.means.copy(), guesses.precisions.copy(), guesses.binary.copy()
         contrasts = self.geometry.contrasts(counts, bet.precisions, self.accounts.leaders[tasks])
-        bet.stakes = allowed_stakes(self._checked(tasks, stake_rule(contrasts)), contrasts, guesses)
+        bet.stakes = allowed_stakes(self._ask(bet, stake_rule, contrasts), contrasts, guesses)
         self.bet = bet
 
     @property
@@ -219,6 +222,7 @@ class BAICertificate(Stateful):
         elif bet.stakes.size:
             self._settle_gaussian(bet, sums)
         if bet.stage == "common":
+            self._common_batches += int(0 in bet.tasks)
             self._common_counts[bet.tasks] += counts
             self._common_sums[bet.tasks] += sums
         self.noise.add(scatter.sum(), np.maximum(counts - 1, 0).sum())
@@ -250,8 +254,15 @@ class BAICertificate(Stateful):
         require(((counts >= 0) & (counts == np.floor(counts))).all(), "pulls are whole numbers")
         return Bet(tasks, stage, counts)
 
-    def _checked(self, tasks: Array, stakes: Array) -> Array:
-        stakes = np.where(np.arange(self._problem.num_arms) == self.accounts.leaders[tasks, None], 0, stakes)
+    def _ask(self, bet: Bet, stake_rule: Callable[..., Array], *terms: object) -> Array:
+        """The rule's stakes. It gets copies, and can make no other move meanwhile."""
+        self.bet = bet
+        try:
+            stakes = stake_rule(*copy.deepcopy(terms))
+        finally:
+            unmoved, self.bet = self.bet is bet, Bet()
+        require(unmoved, "stakes come before rewards")
+        stakes = np.where(np.arange(self._problem.num_arms) == self.accounts.leaders[bet.tasks, None], 0, stakes)
         require((np.isfinite(stakes) & (stakes >= 0)).all(), "stakes are finite and not negative")
         return stakes
 

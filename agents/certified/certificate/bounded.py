@@ -62,7 +62,9 @@ def bounded_returns(
     returns, binary = np.zeros(stakes.shape), guesses.binary[:, None]
     if binary.any():
         at_zero, at_one = payoffs(rates, means)
-        cells = counts * (1 - at_zero) + sums * np.log(at_one) + (counts - sums) * np.log(at_zero)
+        # The payoffs must differ by exactly the rate: a rounding error would be multiplied by the counts.
+        gain = np.where(at_one > 0.5, np.log1p(np.maximum(rates - (1 - at_zero), -0.6)), np.log(at_one))
+        cells = counts * (1 - at_zero) + sums * gain + (counts - sums) * np.log(at_zero)
         returns = np.where(binary, cells.sum(axis=2), returns)
     if not binary.all():
         risk = np.minimum(reach(rates, means), _MOST)  # The minimum binds only in the rows of the other bound.

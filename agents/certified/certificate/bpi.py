@@ -59,7 +59,8 @@ class BPICertificate(Stateful):
 
     def __init__(self, claims: Claims, rank: int | str | None) -> None:
         require(
-            not rank or (claims.known_noise and not claims.bounded), "sharing needs Gaussian noise of a known level"
+            not rank or (claims.known_noise and claims.problem.noise_std and not claims.bounded),
+            "sharing needs Gaussian noise of a known level",
         )
         self.claims, self.rank, self.epsilon, self._bound = claims, rank, claims.epsilon, claims.norm_bound
         self._problem = problem = claims.problem

@@ -20,8 +20,7 @@ from .levels import look_level
 from .subspace import UNBOUNDED, Subspace, cone_factors
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
-_UNSEEN = 1e4  # The deviation of a direction that no pull has covered, in multiples of theta's norm bound.
-_LONGEST = 1e8  # What stands in for that bound where none was given.
+_UNSEEN = 1e12  # The variance that forecasts give a direction that no pull has covered, relative to the best known.
 _RATES = 8  # The rates, each twice the last, over which Lemma 7 takes a union.
 
 Watch = Callable[["Track", Array, Tally, Array, Array], None]
@@ -36,14 +35,18 @@ class Fit:
         thetas: (T, d) estimates.
         noise: (T, d, k) roots of their covariances, times the confidence radius.
         bias: (T, d, d) their misfits, times the task's leak; or (T, d, 0).
+        blind: (T, d, k) the directions that no pull has covered, padded with zeros; or None if there are none.
     """
 
     thetas: Array
     noise: Array
     bias: Array
+    blind: Array | None = None
 
     def __getitem__(self, tasks: Array | slice) -> "Fit":
-        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks])
+        return Fit(
+            self.thetas[tasks], self.noise[tasks], self.bias[tasks], None if self.blind is None else self.blind[tasks]
+        )
 
     def comparisons(self, features: Array) -> tuple[Array, Array, Array]:
         """(T, S, A) gaps to the greedy action, noise widths and bias bounds. That action's gap is infinite."""
@@ -64,7 +67,12 @@ class Fit:
         """(T, S) bounds on the greedy policy's regret in each context, at most the (S,) `caps`."""
         bounds = np.empty((len(self.thetas), len(features)))
         for block in blocks(len(bounds), features.size):
-            gaps, noise, bias = self[block].comparisons(features)
+            gaps, noise, bias = (fit := self[block]).comparisons(features)
+            if fit.blind is not None:
+                unseen = Fit(fit.thetas, fit.blind, fit.blind[..., :0]).comparisons(features)[1]
+                noise = np.where(
+                    unseen > 1e-9 * np.linalg.norm(features, axis=2).max(axis=1)[:, None], UNBOUNDED**2, noise
+                )
             bounds[block] = np.clip((noise + bias - gaps).max(axis=2), 0, caps)
         return bounds
 
@@ -150,7 +158,7 @@ class Track(Stateful):
             scaled = (self.basis * self.scales).T
             lengths = np.linalg.norm(thetas @ scaled.T, axis=1) + np.linalg.norm(scaled @ noise, 2, axis=(1, 2))
             leaks = np.minimum(leaks, cone_factors(self.tangent, scaled @ misfits) * lengths)
-        return Fit(thetas, noise, misfits * leaks[:, None, None])
+        return Fit(thetas, noise, misfits * leaks[:, None, None], self._blind(tasks))
 
     def fit_bounded(self, tasks: Array, surprises: Array, span: float) -> Fit:
         """The same in the full dimension, for rewards in a range of this span, by Lemma 7.
@@ -166,7 +174,12 @@ class Track(Stateful):
         for block in blocks(len(tasks), flat.size):
             leverages[block, 0, 0] = np.vecdot(flat @ solve[block], flat).max(axis=1)
         bias = logarithms * np.sqrt(np.where(leverages > 0, np.minimum(leverages, 1), 1)) * roots
-        return Fit((solve @ self.moments[tasks, :, None])[..., 0], noise, bias)
+        return Fit((solve @ self.moments[tasks, :, None])[..., 0], noise, bias, self._blind(tasks))
+
+    def _blind(self, tasks: Array) -> Array | None:
+        values, vectors = np.linalg.eigh(self.basis.T @ self.grams[tasks] @ self.basis)
+        unseen = values <= 1e-13 * np.maximum(values[:, -1:], 1e-100)
+        return self.basis @ (vectors * unseen[:, None]) if unseen.any() else None
 
     def errors(self, grams: Array, noise_level: float = 1.0) -> tuple[Array, Array, Array]:
         """For these Gram matrices: roots of the covariances, maps from moments to estimates, and biases a unit leak."""
@@ -175,9 +188,7 @@ class Track(Stateful):
         roots = basis @ inverse_root(inner)
         solve = roots @ roots.mT
         misfits = solve @ grams - np.eye(dim)
-        longest = self.norm_bound if self.norm_bound < UNBOUNDED**0.5 else _LONGEST
-        unseen = (_UNSEEN * longest / noise_level) ** 2 * (np.einsum("tii->t", inner)[:, None] + 1e-100)
-        return noise_level * basis @ inverse_root(inner, unseen), solve, misfits[..., : dim if self.size < dim else 0]
+        return noise_level * basis @ inverse_root(inner, _UNSEEN), solve, misfits[..., : dim if self.size < dim else 0]
 
 
 def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:

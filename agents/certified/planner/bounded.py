@@ -14,6 +14,7 @@ from .designs import improve_designs
 from .stakes import Leads, choose_leaders, shortfalls
 
 _STRIDE = 0.3  # A task's batch, as a part of the pulls that it is forecast to need.
+_WIDEST_WEIGHTS = 1e4  # The ratio of two arms' weights, past which least squares would lose its accuracy.
 _NEWTON_STEPS = 4
 _PRIOR_PULLS = 3  # The weight of a task's pooled variance in each arm's own.
 _DEVIATIONS = 1.0  # How much of its uncertainty is added to a margin, to plan for.
@@ -41,6 +42,7 @@ class BoundedPlanner(BAIPlanner):
         leads = Leads(leaders, margins, geometry.variances(geometry.invert(information), leaders))
         planned = leads.planned_margins(_DEVIATIONS)
         precisions = 1 / _costly_variances(means, variances, binary, leaders, np.where(needs > 0, planned, np.inf))
+        precisions = np.maximum(precisions, precisions.max(axis=1, keepdims=True) / _WIDEST_WEIGHTS)
         demands = 2 * needs / planned**2
         weights, costs = improve_designs(geometry, self.last_designs(tasks), leaders, demands, precisions)
         self._designs[tasks], least = weights, LEAST_GROWTH * counts.sum(axis=1)

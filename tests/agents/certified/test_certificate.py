@@ -12,6 +12,7 @@ from repbandit_agents.certified.certificate.bpi import BPICertificate
 from repbandit_agents.certified.certificate.claims import Claims
 from repbandit_agents.certified.certificate.levels import FALSE_ALARMS, split_delta
 from repbandit_agents.certified.certificate.rules import IllegalMove
+from repbandit_agents.certified.certificate.subspace import gaussian_norm_bound
 from repbandit_agents.common.geometry import geometry_of
 
 
@@ -93,9 +94,20 @@ def test_moves_outside_the_proof_are_refused_and_change_nothing():
     refused("whole", certificate.place, tasks, "alone", ones / 2, None)
     refused("estimable", certificate.place, tasks, "alone", np.eye(4, 10), lambda *_: ones)
     refused("not negative", certificate.place, tasks, "alone", ones, lambda *_: -ones)
+    refused("between batches", certificate.place, tasks, "alone", ones, lambda *_: certificate.lead(tasks, tasks))
     certificate.place(tasks, "alone", ones, lambda *_: ones)
     refused("between batches", certificate.lead, tasks, tasks)
     refused("before the next", certificate.place, tasks, "alone", ones, lambda *_: ones)
+
+
+def test_a_look_pays_for_every_batch_before_it():
+    problem = make().unwrapped.problem
+    certificate = BAICertificate(Claims(problem), geometry_of(problem.arms), 2)
+    for _ in range(3):
+        certificate.place(np.arange(50), "common", None, None)
+        certificate.settle(np.zeros((50, 5)), np.zeros((50, 5)))
+    level = split_delta(problem.delta, 50, sharing=True, contexts=False).subspace / 12
+    assert certificate.look().tau == pytest.approx(gaussian_norm_bound(2, 3, level / 3))
 
 
 @pytest.mark.parametrize("setting", ["BAI", "BPI"])

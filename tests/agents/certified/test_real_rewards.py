@@ -175,3 +175,31 @@ def test_labels():
     replayed = rb.BAIInstance(np.eye(2), [[0.7, 0.1]], replicates=Replicates([[2, 1]], [-0.3, 0.3, 0]))
     for name in ("CertifiedRepBAI", "LinGapE", "IndRAGE"):
         assert play(name, instance=replayed, noise="replay", reward_range=(0, 1)).guarantee == "proven"
+
+
+def test_a_level_that_one_group_refutes_is_withdrawn_from_all():
+    available = np.random.default_rng(0).random((40, 6)) < 0.5
+    available[:, :2] = True
+    env = make(instance=rb.BAIInstance(np.eye(6), [[1.5, 0, 0, 0, 0, 0]] * 40, available=available), noise_std=4)
+    for seed in range(3):
+        agent, score, _ = misinformed("BAI", env, seed, noise_std=1)
+        assert score.correct and not any(group.agent.claims.known_noise for group in agent.groups.members)
+
+
+def test_rounding_wins_no_bet_at_huge_counts():
+    instance = rb.BAIInstance(np.eye(2), [[0.3, 0.3 + 1e-10]] * 30)
+    assert play("CertifiedRepBAI", instance=instance, noise="bernoulli").correct
+
+
+def test_an_unseen_direction_needs_no_norm_bound_however_large_the_rewards():
+    features = np.stack([np.zeros((2, 2)), np.eye(2)], axis=1)
+    env = make("BPI", instance=rb.BPIInstance(features, [0.95, 0.05], [[1e16, 1e16]]), epsilon=1e14).unwrapped
+    with pytest.warns(rb.AssumptionWarning):
+        problem = rb.Problem(features, 1, 2, epsilon=1e14, noise_std=1)
+    for seed in range(10):
+        agent = rb.make_agent("CertifiedRepBPI")
+        env.reset(seed=seed)
+        agent.reset(problem, np.random.default_rng(seed))
+        while batch := agent.next_batch():
+            agent.observe_batch(env.pull_batch(batch))
+        assert env.score(agent.recommend()).correct
