@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 _MODULES = {
+    "BayesRepBAI": "bayes.bai",
     "CDouExpDes": "paper.c_dou_exp_des",
     "CertifiedRepBAI": "certified.bai",
     "CertifiedRepBPI": "certified.bpi",
@@ -17,11 +18,14 @@ _MODULES = {
     "ODLinBAI": "baselines.od_lin_bai",
     "OracleRepBAI": "certified.oracle",
     "PerTask": "baselines.per_task",
+    "Pooled": "baselines.pooled",
     "RandomPulls": "baselines.random_pulls",
     "RoundRobin": "baselines.round_robin",
     "SB3": "baselines.sb3",
     "SequentialHalving": "baselines.sequential_halving",
+    "SubspaceLinGapE": "baselines.subspace_lin_gap_e",
     "SubspaceODLinBAI": "baselines.subspace_od_lin_bai",
+    "TopTwo": "baselines.top_two",
     "Uniform": "baselines.uniform",
     "UniformBPI": "baselines.uniform_bpi",
     "XYOracle": "baselines.xy_oracle",

@@ -9,8 +9,5 @@ class LinGapE(SequentialAgent):
     """Sharpen the comparison of the leader with its most ambiguous rival. The guarantee is the `threshold`'s."""
 
     def choose(self, state: Round) -> Array:
-        """The arm whose pull most lowers that comparison's variance, by the Sherman-Morrison formula."""
-        geometry, inverse = self.geometry, state.inverse
-        rivals = (state.widths - state.margins).argmax(axis=1)
-        covariances = geometry.covariances(inverse, state.leaders) - geometry.covariances(inverse, rivals)
-        return (covariances**2 / (1 / state.repeats + geometry.own_variances(inverse))).argmax(axis=1)
+        """The arm whose pull most lowers that comparison's variance."""
+        return self.sharpen(state, state.leaders, (state.widths - state.margins).argmax(axis=1))

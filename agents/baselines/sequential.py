@@ -66,13 +66,19 @@ class SequentialAgent(BAIAgent):
         """The (T,) arms to pull next."""
         raise NotImplementedError
 
+    def sharpen(self, state: Round, first: Array, second: Array) -> Array:
+        """The (T,) arms whose pull most lowers the variance of a difference, by the Sherman-Morrison formula."""
+        geometry, inverse = self.geometry, state.inverse
+        covariances = geometry.covariances(inverse, first) - geometry.covariances(inverse, second)
+        return (covariances**2 / (1 / state.repeats + geometry.own_variances(inverse))).argmax(axis=1)
+
     def plan(self) -> Plan:
         """Pull a spanning set once, then follow the sampling rule."""
         problem = self.problem
-        if problem.num_arms == 1 or not problem.arms.any():
+        if problem.num_arms == 1 or not self.guessing_arms().any():
             self.settle(np.arange(problem.num_tasks), np.zeros(1, dtype=int))
             return
-        self.geometry = geometry = geometry_of(problem.arms)
+        self.geometry = geometry = geometry_of(self.guessing_arms())
         self.start()
         first = np.isin(np.arange(problem.num_arms), geometry.spanning)
         yield from self.pull(np.tile(first.astype(int), (problem.num_tasks, 1)), None, "pulls")

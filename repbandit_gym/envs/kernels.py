@@ -11,9 +11,9 @@ _FLOATS = types.float64[:, :, ::1]
 _RULE = types.int64(_FLOATS, types.int64, _FLOATS, types.int64)
 
 
-def _compile(signature: Any, function: Callable[..., Any]) -> Any:
+def compile_cached(signature: Any, function: Callable[..., Any], *, allocates: bool = False) -> Any:
     """Compile now, with a cache on disk: beside the source, or else in the user's cache folder."""
-    options = {"error_model": "numpy", "_nrt": False}  # No allocation, so no reference counts to keep.
+    options = {"error_model": "numpy", "_nrt": allocates}  # Without allocation, no reference counts are kept.
     try:
         return njit(signature, cache=True, **options)(function)
     except (RuntimeError, OSError):  # No folder is writable.
@@ -22,7 +22,7 @@ def _compile(signature: Any, function: Callable[..., Any]) -> Any:
 
 def compile_rule(function: Callable[[Array, int, Array, int], int]) -> Callable[[Array, int, Array, int], int]:
     """Compile `function(features, context, states, row) -> action`, which may not allocate arrays."""
-    return _compile(_RULE, function)
+    return compile_cached(_RULE, function)
 
 
 def _follow_rule(
@@ -40,7 +40,7 @@ def _follow_rule(
             row, made = row + 1, 0
 
 
-follow_rule = _compile(
+follow_rule = compile_cached(
     types.void(
         types.FunctionType(_RULE), _FLOATS, _FLOATS, types.int64[::1], types.int64, types.int64, types.int64[:, :, ::1]
     ),

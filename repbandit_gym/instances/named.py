@@ -119,6 +119,14 @@ def outliers(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_outliers: 
     return BAIInstance(np.eye(dim), thetas, rank)
 
 
+def subtle_outlier(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, excess: float = 0.2) -> BAIInstance:
+    """The paper's, but the last task also has 1 + `excess` on e_d. Inside the subspace it looks like any other."""
+    thetas = paper(num_tasks=num_tasks, dim=dim, rank=rank).thetas.copy()
+    _need_room(rank, dim)
+    thetas[-1, -1] = 1 + checks.real("excess", excess, strict=True)
+    return BAIInstance(np.eye(dim), thetas, rank)
+
+
 def paper_contexts(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_contexts: int = 5) -> BPIInstance:
     """Du, Huang and Sun's: equally likely contexts, in which action a has the features e_(a + s mod d)."""
     _check(num_tasks, dim, rank, dim, num_contexts)
@@ -182,6 +190,7 @@ BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
         "weak-diversity": weak_diversity,
         "approximate-rank": approximate_rank,
         "outliers": outliers,
+        "subtle-outlier": subtle_outlier,
     },
     "BPI": {"paper": paper_contexts, "random": random_contexts, "skewed": skewed_contexts, "rare": rare_contexts},
 }

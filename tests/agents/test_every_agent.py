@@ -26,6 +26,11 @@ def env_for(name, **params):
     return make("BPI" if declared["setting"] == "BPI" else "BAI", **{"budget": budget} | params)
 
 
+def is_right(name, result):
+    """Pooled has one answer for all tasks, which need not suit each."""
+    return len(set(result.recommendation)) == 1 if name == "Pooled" else result.correct
+
+
 @functools.cache
 def untrained_model(setting, num_tasks, num_arms, num_contexts):
     sizes = {"num_tasks": num_tasks, "num_arms": num_arms} | (
@@ -59,7 +64,7 @@ def test_runs_on_every_instance_of_its_kind(name, setting, instance):
     agent = rb.make_agent(name, **({"model": model} if model else {}))
     result = rb.run(agent, env, seed=0)
     assert result.samples > 0 and not result.truncated
-    assert result.correct or model or truth.rank_residual
+    assert is_right(name, result) or model or truth.rank_residual
     assert not result.stage_pulls or sum(result.stage_pulls.values()) == result.samples
 
 
@@ -82,7 +87,7 @@ def test_batches_and_steps_agree_without_noise(name):
     params = {"instance": "random", "num_tasks": 3, "dim": 3, "rank": 1, "epsilon": 0.3, "noise_std": 0, "budget": 5000}
     batched, stepped = (rb.run(rb.make_agent(name), env_for(name, **params), seed=0, stepwise=s) for s in (False, True))
     assert (batched.samples, batched.stage_pulls) == (stepped.samples, stepped.stage_pulls)
-    assert np.array_equal(batched.recommendation, stepped.recommendation) and batched.correct
+    assert np.array_equal(batched.recommendation, stepped.recommendation) and is_right(name, batched)
 
 
 @pytest.mark.parametrize("stepwise", [False, True])
@@ -123,7 +128,7 @@ def test_awkward_instances(name, case):
     instance = rb.BAIInstance(arms @ turn, thetas @ turn, 1)
     if DECLARED[name]["setting"] == "BPI":
         instance = rb.BPIInstance([instance.arms, instance.arms[::-1]], [0.5, 0.5], instance.thetas, 1)
-    assert rb.run(rb.make_agent(name), env_for(name, instance=instance, epsilon=0.6), seed=0).correct
+    assert is_right(name, rb.run(rb.make_agent(name), env_for(name, instance=instance, epsilon=0.6), seed=0))
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["guarantee"] == "proven"])

@@ -11,7 +11,7 @@ from repbandit_gym.wrappers import ActionMask, FlatAction
 AVAILABLE = np.array([[0, 1, 1, 1], [1, 1, 0, 0], [0, 0, 0, 1], [0, 1, 1, 1], [1, 1, 1, 1]], dtype=bool)
 ARMS = {"one-hot": np.eye(4), "features": np.array([[2.0, 0], [1, 0.2], [0, 1], [-1, -1]])}
 PLUGIN = f"{EXAMPLES}/plugin/successive_elimination.py:SuccessiveElimination"
-REFUSED = {"DouExpDes", "SubspaceODLinBAI"}
+REFUSED = {"DouExpDes", "SubspaceODLinBAI", "SubspaceLinGapE"}
 NAMES = [name for name in rb.agent_names() if name != "SB3" and rb.make_agent(name).setting != "BPI"]
 
 
@@ -23,7 +23,7 @@ def holed(arms="one-hot", **params):
 
 @pytest.mark.parametrize("stepwise", [False, True])
 @pytest.mark.parametrize("arms", ARMS)
-@pytest.mark.parametrize("name", sorted(set(NAMES) - REFUSED))
+@pytest.mark.parametrize("name", sorted(set(NAMES) - REFUSED - {"Pooled"}))
 def test_agents_keep_to_the_available_arms(name, arms, stepwise):
     agent = rb.make_agent(name, **({"constants": "tight"} if name == "IndRAGE" else {}))
     env = make(instance=holed(arms), noise_std=0.3, budget=500 if agent.mode == "fixed-budget" else None)

@@ -17,7 +17,9 @@ def test_named_instances(setting, name, num_tasks, tmp_path):
     instance = rb.make_instance(name, setting, num_tasks=num_tasks)
     assert instance.num_tasks == num_tasks and instance.gaps.min() > 0
     assert np.allclose(instance.basis.T @ instance.basis, np.eye(instance.rank))
-    assert (instance.rank_residual > 0) == (name in ("approximate-rank", "outliers") and num_tasks > 2)
+    assert (instance.rank_residual > 0) == (
+        name in ("approximate-rank", "outliers", "subtle-outlier") and num_tasks > 2
+    )
     rb.save_instance(instance, tmp_path / "saved.npz")
     loaded = rb.make_instance(tmp_path / "saved.npz")
     assert type(loaded) is type(instance) and loaded.rank == instance.rank

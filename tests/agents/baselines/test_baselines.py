@@ -162,3 +162,24 @@ def test_the_least_budget_still_covers_every_direction(name):
         env.reset(seed=0)
         agent.reset(env.problem, np.random.default_rng(0))
         assert np.linalg.matrix_rank(arms[agent.next_batch().counts[0] > 0]) == 4
+
+
+def test_top_two_follows_the_informative_arm_and_stops_by_the_shared_rule():
+    agent = rb.make_agent("TopTwo", threshold="heuristic")
+    assert rb.run(agent, make(num_tasks=10, **SOARE), seed=0).correct
+    assert agent.counts[:, 1].sum() / agent.counts.sum() == pytest.approx(0.95, abs=0.03)
+
+
+def test_lin_gap_e_in_a_learned_subspace_gains_and_is_misled_by_a_false_rank():
+    shared, alone = (
+        play(name, {"threshold": "heuristic"}, num_tasks=200, dim=20) for name in ("SubspaceLinGapE", "LinGapE")
+    )
+    assert shared.correct and shared.samples < alone.samples
+    assert not play("SubspaceLinGapE", instance="subtle-outlier", num_tasks=200).correct
+
+
+def test_pooled_answers_with_the_best_mean_over_tasks_that_is_available():
+    available = [[1, 1, 1], [1, 1, 1], [1, 0, 1]]
+    instance = rb.BAIInstance(np.eye(3), [[3, 2, 0], [0, 2, 0], [0, 0, 0.5]], available=available)
+    result = play("Pooled", instance=instance, noise_std=0.1, budget=101)
+    assert result.recommendation.tolist() == [1, 1, 0] and result.samples == 101

@@ -1,0 +1,1 @@
+"""Agents that learn a prior from all tasks. docs/bayes.md gives the model."""

@@ -1,0 +1,123 @@
+"""The hierarchical model of a RepBAI problem: from totals by cell to every task's verdict."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util.checks import Array
+
+from ..common.geometry import geometry_of
+from .evidence import Evidence, reward_variances
+from .posterior import Mixture, Verdict
+from .prior import Chain, Draw
+from .spreads import Spreads
+
+_MOST_TASKS = 1500  # The prior is learned from at most this many.
+
+
+class Model:
+    """Everything is in the agent's units, and the model's only scale comes from the data.
+
+    Attributes:
+        geometry: The arms.
+        variances: (M, n) the variance of one reward, as of the last `take`.
+        means: (M, n) the posterior means, as of each task's last verdict.
+        deviations: (M, n) likewise.
+        risks: (M,) likewise, the chance that the task's answer is wrong.
+    """
+
+    def __init__(self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator) -> None:
+        self._problem, self._share, self._rng = problem, share and problem.num_tasks > 1, rng
+        self._delta = problem.delta if stopping else None
+        self.geometry = geometry = geometry_of(problem.arms)
+        self._arms = None if geometry.independent else geometry.arms * np.sqrt(problem.num_arms / geometry.size)
+        self._chain = Chain(geometry.size, problem.num_tasks, geometry.independent, rng)
+        self._sample = np.sort(rng.permutation(problem.num_tasks)[:_MOST_TASKS])
+        self._draws: list[Draw] = []
+        self.means, self.risks = np.zeros(problem.available.shape), np.ones(problem.num_tasks)
+        self.deviations = np.full(problem.available.shape, np.inf)
+
+    @property
+    def ready(self) -> bool:
+        """Whether there is a prior to judge by."""
+        return bool(self._draws)
+
+    def take(self, counts: Array, sums: Array, scatter: Array) -> None:
+        """Take the (M, n) totals of all pulls so far, of which there must be some."""
+        problem, self._counts, self._sums = self._problem, counts, sums
+        self.variances = np.ones(counts.shape)
+        if problem.reward_range or not problem.given("noise_std"):
+            ends = problem.reward_range and (
+                problem.reward_range[0] / problem.reward_unit,
+                problem.reward_range[1] / problem.reward_unit,
+            )
+            self.variances = reward_variances(
+                counts, sums, scatter, ends, self.means if self.ready else None, self._share
+            )
+
+    def learn(self, burn_in: int, draws: int) -> None:
+        """Sample the prior anew: first `burn_in` sweeps, and then one for each draw."""
+        largest, widest = self._scales()
+        self._spreads = Spreads.up_to(largest, self._problem.num_tasks, self._share, self._delta)
+        if self._share:
+            self._draws = self._chain.run(self._evidence(self._sample), self._spreads, widest, burn_in, draws)
+        else:
+            constant = np.full((self.geometry.size, int(self.geometry.independent)), widest[1])
+            self._draws = [Draw(np.hstack([np.zeros((len(constant), 1)), constant]), np.ones(1))]
+
+    def judge(self, tasks: Array) -> Iterator[tuple[Array, Mixture, Verdict]]:
+        """Bring these tasks' figures up to date, block by block."""
+        problem, columns = self._problem, self._draws[0].columns
+        each = len(self._spreads.grid) * (
+            columns.size * len(self._draws) + problem.num_arms * (1 if self._arms is None else len(columns))
+        )
+        for block in blocks(len(tasks), each, 2**19):
+            some = tasks[block]
+            mixture = Mixture.of(self._evidence(some), self._arms, self._spreads, self._draws)
+            verdict = Verdict.of(mixture, problem.available[some], problem.epsilon / problem.reward_unit)
+            self.means[some], self.deviations[some] = verdict.means + self._centre, verdict.deviations
+            self.risks[some] = verdict.risks.sum(axis=1)
+            yield some, mixture, verdict
+
+    def confidences(self) -> Array:
+        """(M,) the chance that each answer is within epsilon. A large risk is overstated, and so is sampled instead."""
+        problem, rng, confidences = self._problem, np.random.default_rng(0), np.clip(1 - self.risks, 0, 1)
+        for some, mixture, verdict in self.judge(np.flatnonzero(self.risks > 0.05)) if self.ready else ():
+            for row, (task, leader) in enumerate(zip(some, verdict.leaders, strict=True)):
+                draws = mixture.sample(row, 1000, rng)
+                regrets = draws[:, problem.available[task]].max(axis=1) - draws[:, leader]
+                confidences[task] = np.mean(regrets <= problem.epsilon / problem.reward_unit)
+        return confidences
+
+    def directions(self) -> Array | None:
+        """(d, k) the directions in which the thetas are far stronger than a task's own part, the strongest first."""
+        if not self._share or not self.ready:
+            return None
+        columns = np.hstack([draw.columns for draw in self._draws])
+        columns[:, :: self._draws[0].columns.shape[1]] += self._centre
+        values, vectors = np.linalg.eigh(columns @ columns.T / len(self._draws))
+        level = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0) @ self._spreads.grid
+        strong = vectors[
+            :, values > max(4 * level * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
+        ][:, ::-1]
+        return np.linalg.qr(
+            np.linalg.lstsq(self._problem.arms, strong if self._arms is None else self._arms @ strong)[0]
+        )[0]
+
+    def _evidence(self, tasks: Array) -> Evidence:
+        counts, variances = self._counts[tasks], self.variances[tasks]
+        return Evidence.of(self._arms, counts / variances, (self._sums[tasks] - self._centre * counts) / variances)
+
+    def _scales(self) -> tuple[float, Array]:
+        """The largest psi, and the prior scales of the columns and of the constant. It also sets the centre."""
+        seen = self._counts > 0
+        cells, means = np.maximum(seen.sum(axis=1), 1), self._sums / np.maximum(self._counts, 1)
+        self._centre = means[seen].mean() if self._arms is None else 0.0
+        offsets = np.where(seen, means - self._centre, 0).sum(axis=1) / cells * (self._arms is None)
+        squares = np.where(seen, means - self._centre - offsets[:, None], 0) ** 2
+        floor = (self.variances / np.maximum(self._counts, 1))[seen].mean()  # Chance may hide a signal of this size.
+        typical = squares.sum() / seen.sum() + floor
+        largest = max(4 * typical, (squares.sum(axis=1) / cells).max())
+        return largest, 2 * np.sqrt([typical, (offsets**2).mean() + typical])
