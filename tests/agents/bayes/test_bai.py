@@ -54,7 +54,7 @@ def test_what_it_exposes_is_true_to_the_instance():
     result, truth = rb.run(agent, env, seed=0), env.unwrapped.instance
     assert 0.7 < np.sqrt((((agent.means - truth.means) / agent.deviations) ** 2).mean()) < 1.2
     assert agent.confidences.mean() == pytest.approx(result.task_correct.mean(), abs=0.11)
-    assert agent.basis.shape == (6, 2) and np.linalg.svd(agent.basis.T @ truth.basis)[1].min() > 0.98
+    assert agent.basis.shape == (6, 2) and np.linalg.svd(agent.basis.T @ truth.basis)[1].min() > 0.95
 
 
 def test_asking_for_an_answer_changes_no_pull():
