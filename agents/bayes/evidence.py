@@ -9,6 +9,7 @@ from repbandit_gym.util.checks import Array
 
 from .kernels import condition
 
+_ARM_WEIGHT = 6  # The pulls that count for an arm being as noisy as any other.
 _TASK_WEIGHT, _CELL_WEIGHT = 6, 20  # The pulls that the variance of all tasks, and of one, count as in the next.
 
 
@@ -79,6 +80,11 @@ def reward_variances(
     pooled = (scatter.sum() + vague) / (freedom.sum() + 1) if share else vague
     weight = min(_TASK_WEIGHT, 1 + freedom.sum()) if share else 1
     own_freedom = freedom.sum(axis=1, keepdims=True) + weight
-    own = (scatter.sum(axis=1, keepdims=True) + weight * pooled) / own_freedom
-    variances = (scatter + _CELL_WEIGHT * own) / (freedom + _CELL_WEIGHT) * (1 + 6 / own_freedom)  # Student's tails.
+    factors = np.ones(counts.shape[1])  # An arm may be noisier than the others in every task.
+    for _ in range(3):
+        own = ((scatter / factors).sum(axis=1, keepdims=True) + weight * pooled) / own_freedom
+        if share:
+            factors = ((scatter / own).sum(axis=0) + _ARM_WEIGHT) / (freedom.sum(axis=0) + _ARM_WEIGHT)
+    variances = (scatter + _CELL_WEIGHT * own * factors) / (freedom + _CELL_WEIGHT)
+    variances *= 1 + 6 / own_freedom  # Student's tails.
     return np.minimum(variances, span**2 / 4) if ends else variances

@@ -8,7 +8,7 @@ from scipy import stats
 from support import rotation
 
 from repbandit_agents.bayes.allocation import evenly, holding_the_excess
-from repbandit_agents.bayes.evidence import Evidence
+from repbandit_agents.bayes.evidence import Evidence, reward_variances
 from repbandit_agents.bayes.kernels import choose_greedily
 from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
@@ -92,3 +92,11 @@ def test_an_even_batch_has_its_total_and_keeps_to_the_mask(seed, total):
 
 def test_a_costly_task_keeps_more_of_the_risk():
     assert holding_the_excess(np.array([0.03, 0.03, 1e-9]), np.array([10, 1000, 5]), 0.04).tolist() == [0]
+
+
+def test_an_arm_that_is_noisier_in_every_task_does_not_taint_the_others():
+    rng, levels = np.random.default_rng(0), np.array([0.1, 0.1, 0.1, 2])
+    rewards = levels[:, None] * rng.standard_normal((300, 4, 3))
+    variances = reward_variances(np.full((300, 4), 3.0), rewards.sum(axis=2), 3 * rewards.var(axis=2), None, None, True)
+    ratios = variances.mean(axis=0) / levels**2
+    assert ((ratios > 1) & (ratios < 2.5)).all()
