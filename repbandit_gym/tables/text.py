@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections import Counter
@@ -36,7 +37,7 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     hinted = len(hint) == 5 and hint.lower().startswith("sep=")
     delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])
     check_cells(source, _count_cells(opened(), delimiter))
-    lines: Iterable[str] = ("" if hinted and not index else line for index, line in enumerate(opened()))
+    lines: Iterable[str] = itertools.chain([""], itertools.islice(opened(), 1, None)) if hinted else opened()
     if delimiter == " ":
         lines = _without_comments(lines)
     prose = {number for number, line in enumerate(head[:100], 1) if ", " in line and '"' not in line}
