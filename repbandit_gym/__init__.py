@@ -16,7 +16,16 @@ if TYPE_CHECKING:
     from .interface.protocol import Agent, BatchedAgent
     from .interface.registry import agent_names, make_agent
     from .running.runner import Result, run
-    from .util.errors import AssumptionWarning, InputError, MissingExtraError, ScheduleError, TieWarning
+    from .studies.study import Study
+    from .util.errors import (
+        AssumptionWarning,
+        InputError,
+        MeasurementError,
+        MissingExtraError,
+        ReplayError,
+        ScheduleError,
+        TieWarning,
+    )
 
 __version__ = "0.2.0"
 
@@ -28,12 +37,15 @@ __all__ = [
     "BPIInstance",
     "BatchedAgent",
     "InputError",
+    "MeasurementError",
     "MissingExtraError",
     "Problem",
     "Pulls",
+    "ReplayError",
     "Result",
     "ScheduleError",
     "Score",
+    "Study",
     "Tally",
     "TieWarning",
     "agent_names",
@@ -79,6 +91,9 @@ _MODULES = {
     "Result": "running.runner",
     "ScheduleError": "util.errors",
     "Score": "envs.scoring",
+    "MeasurementError": "util.errors",
+    "ReplayError": "util.errors",
+    "Study": "studies.study",
     "Tally": "interface.batches",
     "TieWarning": "util.errors",
     "agent_names": "interface.registry",

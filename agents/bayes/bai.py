@@ -3,19 +3,20 @@
 import collections
 import copy
 import math
+from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.batches import Pulls
+from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
-from ..common.base import BAIAgent
 from ..common.geometry import g_optimal
 from ..common.precision import MAX_PHASES, warn_unseparated
+from ..common.resumable import ResumableAgent
 from .allocation import Aim, best_chunks, evenly, first_chunks, greedy_chunks, holding_the_excess
 from .model import Model
 
@@ -29,7 +30,7 @@ _REACH = 0.04  # The part of a task's share of the pulls left that one rival can
 _BREADTH = 96  # Over all rounds, the arms of a task that are considered, and the parts in which its pulls are chosen.
 
 
-class BayesRepBAI(BAIAgent):
+class BayesRepBAI(ResumableAgent):
     """Learn a hierarchical prior from all tasks, and pull where the posterior doubts most. Heuristic.
 
     It needs no rank, no `theta_bound` and no noise level. With a budget it spends it; without, it stops at delta.
@@ -41,7 +42,6 @@ class BayesRepBAI(BAIAgent):
     """
 
     needs_noise_std = False
-    keeps_scatter = True
 
     def __init__(self, share: bool = True, rounds: int | None = None, mode: str | None = None) -> None:
         self.share = checks.flag("share", share)
@@ -73,7 +73,28 @@ class BayesRepBAI(BAIAgent):
         super().reset(problem, rng)
 
     def _new_plan(self) -> Plan:
+        self.load_data()
+        self._batches = 0 if self.saved is None else int(self.saved["batches"])
         return self.plan()  # The model itself copes with unavailable arms.
+
+    def record(self, batch: Batch, tally: Tally) -> None:
+        super().record(batch, tally)
+        self._batches += 1
+
+    def state(self) -> dict[str, Any]:
+        """The data and the batch that is out. The prior is sampled afresh from them."""
+        batch = self.next_batch()
+        assert isinstance(batch, Pulls)
+        out = {"batch.counts": batch.counts.astype(float), "batch.tasks": batch.tasks, "batch.stage": batch.stage}
+        return super().state() | out | {"batches": self._batches}
+
+    def posterior(self) -> dict[str, Array]:
+        """`means`, `deviations` and `confidences` at once."""
+        model, available = self._current(), self.problem.available
+        cells = {
+            name: np.where(available, getattr(model, name) * self.unit, np.nan) for name in ("means", "deviations")
+        }
+        return cells | {"confidences": model.confidences()}
 
     def plan(self) -> Plan:
         """An even first batch, and then batches for the tasks and arms that are most in doubt."""
@@ -86,6 +107,8 @@ class BayesRepBAI(BAIAgent):
         self._helpful[np.argsort(-design, kind="stable")[2 * geometry.size :]] = False
         # An unavailable arm of the design may be the only one in its direction, so such tasks try all that they have.
         design = np.where((problem.available | (design == 0)).all(axis=1, keepdims=True), design, 1) * problem.available
+        if self.saved is not None:
+            yield Pulls(self.saved["batch.counts"], self.saved["batch.tasks"], str(self.saved["batch.stage"]))
         if problem.budget is not None and (self.mode != "fixed-confidence" or self.rounds):
             yield from self._spend(problem.budget, design)
         else:
@@ -95,11 +118,11 @@ class BayesRepBAI(BAIAgent):
     def _identify(self, design: Array) -> Plan:
         """Grow the tasks that hold the excess of risk, until a careful look finds none."""
         model, everyone, allowed = self._model, np.arange(len(design)), self.problem.delta / _MARGIN
-        yield Pulls(((design > 0) & (self.counts == 0) & self._choices[:, None]).astype(int), None, "first")
+        yield Pulls(((design > 0) & (self.known()[0] == 0) & self._choices[:, None]).astype(int), None, "first")
         aim, tasks = Aim(self.epsilon, min(max(_CHUNKS, self.problem.num_arms), _MOST_CHUNKS)), everyone
         arms = np.zeros((len(design), aim.steps), dtype=np.intp)
         while True:
-            pulls = self.counts.sum(axis=1)
+            pulls = self.known()[0].sum(axis=1)
             sizes = np.ceil(np.where(model.risks * len(design) > 300 * allowed, _FAST_GROWTH, _GROWTH) * pulls + 0.5)
             chunks, pursued = np.ceil(sizes / aim.steps), pulls <= 4.0**MAX_PHASES
             for careful in (False, True):
@@ -117,7 +140,7 @@ class BayesRepBAI(BAIAgent):
             yield Pulls(first_chunks(arms[tasks], sizes[tasks], chunks[tasks], design.shape[1]), tasks, "adaptive")
         if not pursued.all():
             warn_unseparated(self, int((~pursued).sum()))
-        self._judged_at = self.counts.sum()
+        self._judged_at = self.known()[0].sum()
         self.end_phase(open_tasks=0, risk=risk)
 
     def _spend(self, budget: int, design: Array) -> Plan:
@@ -125,8 +148,8 @@ class BayesRepBAI(BAIAgent):
         tasks, rounds = np.flatnonzero(self._choices), min(self.rounds or _ROUNDS, budget)
         breadth = min(_BREADTH // min(rounds, _ROUNDS), _MOST_CHUNKS)
         while (left := budget - sum(self.stage_pulls.values())) > 0:
-            size = left // max(rounds - len(self.trace), 1) or left
-            if not self.counts.any():
+            size = left // max(rounds - self._batches, 1) or left
+            if not self.known()[0].any():
                 yield Pulls(evenly(size, design[tasks], self.rng), tasks, "first")
             else:
                 self._learned_at = 0.0
@@ -138,7 +161,7 @@ class BayesRepBAI(BAIAgent):
                 if self.mode == "fixed-confidence" and self._model.risks[tasks].sum() <= self.problem.delta / _MARGIN:
                     return
                 counts = best_chunks(arms, gains, size, chunk, design.shape[1])
-                if rounds - len(self.trace) > 1:
+                if rounds - self._batches > 1:
                     counts = np.maximum(counts, self._blind_spots(tasks, design, (left - size) // 3))
                 yield Pulls(counts, tasks, "adaptive")
             self.end_phase()
@@ -146,15 +169,15 @@ class BayesRepBAI(BAIAgent):
 
     def _blind_spots(self, tasks: Array, design: Array, most: int) -> Array:
         """(T, n) the cells never pulled, if there are at most `most` and one pull tells much: the prior may err."""
-        unseen, model = (design[tasks] > 0) & (self.counts[tasks] == 0), self._model
+        unseen, model = (design[tasks] > 0) & (self.known(tasks)[0] == 0), self._model
         if not 0 < unseen.sum() <= most:
             return unseen & False
         return unseen & (np.median((model.variances[tasks] / model.deviations[tasks] ** 2)[unseen]) < 2)
 
     def _update(self, careful: bool) -> bool:
         """Hand the model the data, and sample the prior again if that is due. Say whether it was."""
-        model, pulls = self._model, self.counts.sum()
-        model.take(self.counts, self.sums, self.scatter)
+        model, pulls = self._model, self.known()[0].sum()
+        model.take(*self.known())
         if not model.ready:
             model.learn(*_FIRST)
         elif not careful and pulls < _RELEARN * self._learned_at:
@@ -174,15 +197,15 @@ class BayesRepBAI(BAIAgent):
     def _current(self) -> Model:
         """The model, with every task judged on all the data. That changes nothing in a run that goes on."""
         self.next_batch()  # Raises a clear error before `reset`.
-        if self._judged_at == self.counts.sum():
+        if self._judged_at == self.known()[0].sum():
             return self._model
         model = copy.deepcopy(self._model)
-        model.take(self.counts, self.sums, self.scatter)
+        model.take(*self.known())
         if not model.ready:
             model.learn(*_FIRST)
         collections.deque(model.judge(np.arange(len(self.counts))), maxlen=0)
         if self.finished:
-            self._model, self._judged_at = model, self.counts.sum()
+            self._model, self._judged_at = model, self.known()[0].sum()
         return model
 
     def best_guess(self) -> Array:

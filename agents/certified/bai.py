@@ -1,25 +1,28 @@
 """CertifiedRepBAI. The steps and their proof are in docs/certified.md."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
+from repbandit_gym.interface.guarantees import VOID
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
-from ..common.base import BAIAgent
 from ..common.geometry import geometry_of
 from ..common.precision import MAX_PHASES, warn_unseparated
+from ..common.resumable import ResumableAgent
 from .base import CertifiedAgent
 from .certificate.bai import BAICertificate
 from .certificate.claims import Refuted
 from .planner.bai import BAIPlanner
 from .planner.bounded import BoundedPlanner
 
+_MOST_EARLIER = 30  # The pulls that a cell's earlier observations count as for the planner, since they may be biased.
 
-class CertifiedRepBAI(CertifiedAgent, BAIAgent):
+
+class CertifiedRepBAI(CertifiedAgent, ResumableAgent):
     """Certify the shared subspace from the data, then bet against each rival arm until it is beaten.
 
     The guarantee is proven for Gaussian noise of one level, known or not, when the stated rank holds. With
@@ -31,29 +34,50 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         rank: The rank to trust, or "auto" to take it from the data. By default the problem's.
     """
 
-    keeps_scatter = True
-
     def certify(self) -> Plan:
-        """Stage 1 pulls all tasks alike. Stage 2 pulls each open task for its own rivals."""
-        problem, geometry = self.problem, geometry_of(self.guessing_arms())
-        self._certificate = certificate = BAICertificate(
-            self.claims, geometry, self.rank_to_share(problem, geometry.size)
+        """Stage 1 pulls all tasks alike. Stage 2 pulls each open task for its own rivals.
+
+        Where the run stands is read from the certificate, so a stored one goes on from its placed batch.
+        """
+        problem, geometry, saved = self.problem, geometry_of(self.guessing_arms()), self.saved
+        rank = self.rank_to_share(problem, geometry.size)
+        if saved is not None:
+            rank = saved["rank"].item() or None
+        self._certificate = certificate = BAICertificate(self.claims, geometry, rank)
+        self._known = counts, sums, scatter = self.known(most=_MOST_EARLIER)
+        self._planner: BAIPlanner = (
+            BoundedPlanner(certificate, counts, sums, scatter, self.rng)
+            if self.claims.bounded
+            else BAIPlanner(certificate, counts, sums, self.rng)
         )
         self.active_arms[:] = True
-        if problem.num_arms == 1:
-            return
-        self._planner: BAIPlanner = (
-            BoundedPlanner(certificate, self.counts, self.sums, self.scatter, self.rng)
-            if self.claims.bounded
-            else BAIPlanner(certificate, self.counts, self.sums, self.rng)
-        )
-        certificate.place(np.arange(problem.num_tasks), "common", None, None)
-        yield from self._pull_placed()
-        if certificate.rank:
-            yield from self._learn_subspace()
-        certificate.end_common_stage()
+        if saved is not None:
+            certificate.restore(saved, "certificate.")
+            self._planner.restore(saved, "planner.")
+            self._close(np.arange(problem.num_tasks))
+        elif problem.num_arms > 1:
+            certificate.place(np.arange(problem.num_tasks), "common", None, None)
+        if len(certificate.bet.tasks):
+            yield from self._pull_placed()
+        if certificate.in_common_stage and problem.num_arms > 1:
+            if certificate.rank:
+                yield from self._learn_subspace()
+            certificate.end_common_stage()
         while len(tasks := self.open_tasks()):
             yield from self._beat_rivals(tasks)
+
+    def state(self) -> dict[str, Any]:
+        """The data, the claims, the certificate with its placed batch, and the planner's designs."""
+        state = super().state() | {"refuted": np.array(self.refuted, dtype=str)}
+        if not self.groups:
+            state["rank"] = self._certificate.rank or 0
+            for name, piece in (
+                ("claims", self.claims),
+                ("certificate", self._certificate),
+                ("planner", self._planner),
+            ):
+                state |= {f"{name}.{key}": value for key, value in piece.state().items()}
+        return state
 
     @property
     def certified(self) -> Array:
@@ -74,17 +98,24 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
                 member._start()
 
     def _new_plan(self) -> Plan:
+        self.load_data()
+        if self.saved is not None:
+            self.refuted = self.saved["refuted"].tolist()
+            if not self.can_certify and self.guarantee == "proven":
+                self.guarantee = VOID
+            if self.problem.complete:
+                self.claims.restore(self.saved, "claims.")
         if not self.problem.complete:
             self.rank_to_share(self.problem, self.problem.dim)  # For the trace.
         return super()._new_plan()
 
     def _learn_subspace(self) -> Plan:
         certificate, planner = self._certificate, self._planner
-        while planner.wants_another_look(subspace := certificate.look()):
-            for block in blocks(*self.counts.shape):
-                tasks = np.arange(block.start, block.stop)
-                certificate.place(tasks, "common", None, planner.estimate_leads(tasks, certificate.geometry).stakes)
-                yield from self._pull_placed()
+        while len(tasks := certificate.behind()) or planner.wants_another_look(subspace := certificate.look()):
+            tasks = tasks if len(tasks) else np.arange(self.problem.num_tasks)
+            tasks = tasks[next(blocks(len(tasks), self.problem.num_arms))]
+            certificate.place(tasks, "common", None, planner.estimate_leads(tasks, certificate.geometry).stakes)
+            yield from self._pull_placed()
         self.basis = certificate.learned_basis()
         self.trace_subspace(subspace, certificate.looks, int(planner.sharing.sum()))
 
@@ -114,6 +145,7 @@ class CertifiedRepBAI(CertifiedAgent, BAIAgent):
         tasks, counts = certificate.bet.tasks, certificate.pulls
         before = self.scatter[tasks].sum()
         tally = yield Pulls(counts, tasks, certificate.bet.stage)
+        self._known[:, tasks] = self.known(tasks, _MOST_EARLIER)
         claims.test_range(tally, scatter := self.scatter_of(tally))
         claims.test_noise(self.scatter[tasks].sum() - before, tally.total)
         try:

@@ -60,7 +60,8 @@ class LinearAgent(BatchedAgent):
         """Posterior means of (T, d) thetas, under a Gaussian prior as wide as the bound on their norm."""
         size = moments.shape[1]
         scale = np.einsum("tii->t", grams)[:, None, None]
-        prior = np.maximum(size / (self.theta_bound or 1.0) ** 2, 1e-14 * scale) * np.eye(size)
+        bound = (self.theta_bound or 1.0) if self.problem.given("theta_bound") else 1e30
+        prior = np.maximum(size / bound**2, 1e-14 * scale) * np.eye(size)
         return np.linalg.solve(grams + prior, moments[..., None])[..., 0]
 
 
@@ -95,6 +96,10 @@ class BAIAgent(LinearAgent):
             return self.plan()
         self.groups = Groups(self)
         return self.groups.plan(self)
+
+    def start_member(self, index: int, member: "BAIAgent", problem: Problem, rng: np.random.Generator) -> None:
+        """Start the copy that works on one group of tasks."""
+        member.reset(problem, rng)
 
     def pull(self, counts: Array, tasks: Array | None, stage: str) -> Generator[Batch, Tally, Array]:
         """Make (R, n) pulls, and return the (R, n) sums of their rewards."""

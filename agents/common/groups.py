@@ -51,11 +51,10 @@ class Groups:
         problem, groups = agent.problem, groups_of(agent.problem.available)
         budgets = task_budgets(problem) if agent.mode == "fixed-budget" else None
         self._problem, self.members = problem, [Group(*group, copy.copy(agent)) for group in groups]
-        for (tasks, arms, member), rng in zip(self.members, agent.rng.spawn(len(groups)), strict=True):
+        for index, (tasks, arms, member) in enumerate(self.members):
             member.parent, member.cells = agent, np.ix_(tasks, arms)
-            member.reset(
-                part_of(problem, len(tasks), arms, None if budgets is None else max(1, budgets[tasks].sum())), rng
-            )
+            budget = None if budgets is None else max(1, budgets[tasks].sum())
+            agent.start_member(index, member, part_of(problem, len(tasks), arms, budget), agent.rng.spawn(1)[0])
         self._waiting: list[tuple[Group, Pulls]] = []
 
     def plan(self, agent: "BAIAgent") -> Plan:

@@ -2,6 +2,7 @@
 
 import argparse
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +77,21 @@ def add_pairs(parser: argparse._ActionsContainer, flag: str, text: str) -> None:
     parser.add_argument(flag, type=_assignment, action="append", default=[], metavar="KEY=VALUE", help=text)
 
 
+def add_flags(parser: argparse._ActionsContainer, names: Iterable[str]) -> None:
+    """Add the flags of these env or table arguments."""
+    for name in names:
+        kind, text = (_FLAGS["env"] | _FLAGS["table"])[name]
+        parser.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+
+
+def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """Those of them that were given."""
+    given = {name: value for name in names if (value := getattr(args, name)) is not None}
+    if pairs := given.get("where"):
+        given["where"] = {key: [value for column, value in pairs if column == key] for key, _ in pairs}
+    return given
+
+
 def add_env(parser: argparse.ArgumentParser, default: str) -> None:
     """Add the flags that `env_arguments` reads."""
     groups = {title: parser.add_argument_group(title) for title in _FLAGS}
@@ -84,17 +100,14 @@ def add_env(parser: argparse.ArgumentParser, default: str) -> None:
     source.add_argument("--instance", metavar="NAME", help="a named instance, or a file")
     source.add_argument("--table", metavar="FILE", help="a text or xlsx table, or a saved .npz instance")
     for title, flags in _FLAGS.items():
-        for name, (kind, text) in flags.items():
-            groups[title].add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+        add_flags(groups[title], flags)
     add_pairs(groups["env"], "--env-param", "any other argument of the env or its instance")
 
 
 def env_arguments(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     """The env's id and arguments."""
-    given = {name: getattr(args, name) for flags in _FLAGS.values() for name in flags}
+    given = flag_values(args, _FLAGS["env"] | _FLAGS["table"])
     given["instance"] = args.instance if args.table is None else Path(args.table)
-    if args.where:
-        given["where"] = {key: [value for column, value in args.where if column == key] for key, _ in args.where}
     env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
     given = {name: value for name, value in given.items() if value is not None}
     if twice := given.keys() & dict(args.env_param):

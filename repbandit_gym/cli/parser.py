@@ -1,12 +1,13 @@
 """The commands' arguments."""
 
 import argparse
+import functools
 from collections.abc import Callable
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from ..util.errors import InputError
-from . import commands
+from . import commands, study
 from .flags import add_env, add_pairs, toml_value
 
 
@@ -23,8 +24,10 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def add(name: str, command: Callable[[argparse.Namespace], int | None]) -> argparse.ArgumentParser:
-        sub = subparsers.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+    def add(
+        name: str, command: Callable[[argparse.Namespace], int | None], to: Any = subparsers
+    ) -> argparse.ArgumentParser:
+        sub = to.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
         sub.add_argument("--debug", action="store_true", help="show the traceback of an error")
         sub.set_defaults(command=command)
         return sub
@@ -52,6 +55,12 @@ def build_parser() -> argparse.ArgumentParser:
     train.add_argument("--out", required=True, metavar="FILE", help="the model's .zip file")
     train.add_argument("--algorithm", default="PPO", help="PPO (default), A2C, DQN or MaskablePPO")
     train.add_argument("--steps", type=toml_value, default=400_000, help="default 400000")
+
+    about = "Run an agent on real measurements, by sheets."
+    studies = subparsers.add_parser("study", help=about, description=about).add_subparsers(
+        required=True, metavar="COMMAND"
+    )
+    study.add_commands(functools.partial(add, to=studies))
 
     for sub in (run, check):
         add_pairs(sub, "--param", "a parameter of the agent, such as constants=tight")

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import warnings
 from collections.abc import Generator, Iterator
 from typing import Any, Protocol
 
@@ -17,6 +18,7 @@ Plan = Generator[Batch, Tally, Any]
 
 MAX_STEPS = 2 * 10**9
 """The most pulls that a batched agent will plan to make one by one: about an hour's work."""
+_ONE_AT_A_TIME = "An agent has one pull outstanding at a time; rb.Study can have many"
 
 
 class Agent(Protocol):
@@ -102,6 +104,19 @@ class BatchedAgent:
         self._plan: Plan | None = self._new_plan()
         self._advance(None)
 
+    def __copy__(self) -> "BatchedAgent":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> object:
+        if getattr(self, "_plan", None) is not None:
+            raise TypeError(
+                f"{type(self).__name__} cannot be pickled or copied in mid-run; "
+                "use rb.Study, which keeps a run in a file"
+            )
+        return super().__getstate__()
+
     def _new_plan(self) -> Plan:
         return self.plan()
 
@@ -154,12 +169,20 @@ class BatchedAgent:
             if self.problem.budget:
                 self._steps.left_at_budget = batch.total - (self.problem.budget - sum(self.stage_pulls.values()))
         assert self._steps is not None
+        if self._steps.asked is not None:
+            warnings.warn(
+                f"act was called again before observe, and repeats its action. {_ONE_AT_A_TIME}", stacklevel=2
+            )
         return self._steps.choose(observation)
 
     def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
         """Take the reward of the pull that `act` asked for."""
         steps = self._steps
-        if steps is None or steps.asked != (action[0], action[1]):
+        if steps is None or steps.asked is None:
+            raise InputError(
+                f"observe got the action {action}, but no pull is waiting for its reward. {_ONE_AT_A_TIME}"
+            )
+        if steps.asked != (action[0], action[1]):
             raise InputError(f"observe got the action {action}, which act did not ask for; pass act's action")
         steps.add(observation, checks.reward(reward))
         if not steps.left or steps.left == steps.left_at_budget:

@@ -81,8 +81,9 @@ def sheet_of(source: str, rows: Iterable[Sequence[Any]], **facts: Any) -> Sheet:
     parts, sizes, total = [], [], 0
     chunk: list[Any] = []
     for raw in rows:
-        chunk.extend(raw or ("",))
-        sizes.append(len(raw) or 1)
+        raw = raw or ("",)
+        chunk += raw
+        sizes.append(len(raw))
         if len(chunk) > _CHUNK:
             check_cells(source, total := total + len(chunk))
             parts.append(_tidy(chunk, repetitive=len(raw) < _NARROW))
@@ -111,14 +112,13 @@ def _tidy(cells: list[Any], repetitive: bool) -> Array:
     except TypeError:  # Not all are text.
         is_tidy = False
     if not is_tidy:
-        cells = [
-            cell if type(cell) in (int, float) else _tidy_text("" if cell is None else str(cell)) for cell in cells
-        ]
+        cells = [cell if type(cell) in (int, float) else tidy_text("" if cell is None else str(cell)) for cell in cells]
     known: dict[Cell, Cell] = {}
     return np.fromiter(map(known.setdefault, cells, cells) if repetitive else cells, object, len(cells))
 
 
-def _tidy_text(text: str) -> str:
+def tidy_text(text: str) -> str:
+    """The text without invisible characters and stray spaces."""
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return " ".join(text.split())

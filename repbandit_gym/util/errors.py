@@ -12,6 +12,18 @@ class ScheduleError(InputError):
     """A run that cannot finish, refused before it starts."""
 
 
+class ConflictError(InputError):
+    """A study was told a result that differs from the one it has."""
+
+
+class MeasurementError(RuntimeError):
+    """A study's measurement has failed repeatedly."""
+
+
+class ReplayError(RuntimeError):
+    """A study's agent no longer asks for the pulls that it asked for before."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed. The message names the extra."""
 

@@ -1,3 +1,5 @@
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -78,11 +80,18 @@ def test_an_agent_needs_no_env():
     with pytest.raises(rb.InputError, match="reset"):
         agent.act(0)
     agent.reset(rb.Problem(np.eye(2), num_tasks=2, rank=1, noise_std=1, theta_bound=1), rng)
-    for wrong in (((1, 1), 0.0), (agent.act(0), np.nan)):
+    action = agent.act(0)
+    for wrong in (((1, 1), 0.0), (action, np.nan)):
         with pytest.raises(rb.InputError, match="observe got"):
             agent.observe(0, *wrong)
-    while (action := agent.act(0)) is not None:
+    with pytest.warns(UserWarning, match=r"again before observe.*Study"):
         assert agent.act(0) == action
+    with pytest.raises(TypeError, match=r"mid-run; use rb\.Study"):
+        pickle.dumps(agent)
+    agent.observe(0, action, 0.0)
+    with pytest.raises(rb.InputError, match=r"no pull is waiting.*Study"):
+        agent.observe(0, action, 0.0)
+    while (action := agent.act(0)) is not None:
         agent.observe(0, action, rng.normal(action[1]))
     assert agent.recommend().tolist() == [1, 1]
 

@@ -80,7 +80,7 @@ class BAICertificate(Stateful):
         "noise",
         "looks",
         "_common_batches",
-        "_in_common_stage",
+        "in_common_stage",
         "_common_counts",
         "_common_sums",
         "_white",
@@ -99,7 +99,7 @@ class BAICertificate(Stateful):
             self._problem.delta, shape[0], sharing=bool(rank), contexts=False, unknown_noise=unknown
         )
         self.accounts = Accounts(shape[0], shape[1], self._levels.task, claims.epsilon)
-        self.bet, self.noise, self.looks, self._in_common_stage = Bet(), NoiseEvidence(), 0, True
+        self.bet, self.noise, self.looks, self.in_common_stage = Bet(), NoiseEvidence(), 0, True
         weights = np.ones(geometry.size) if geometry.independent else g_optimal(geometry.arms)
         self.common_design = weights / weights.sum()
         self._common_counts, self._common_sums = np.zeros((2, *shape))
@@ -126,10 +126,15 @@ class BAICertificate(Stateful):
         """(T,) whether each task's leader has beaten all other arms, and so is its answer."""
         return np.logical_not(self.accounts.rivals(tasks).any(axis=1))
 
+    def behind(self) -> Array:
+        """The tasks that have not had the latest common batch."""
+        pulls = self._common_counts.sum(axis=1)
+        return np.flatnonzero(pulls < pulls.max())
+
     def look(self) -> Subspace:
         """Bound the subspace by Lemma 1, from the common batches so far. Its rows are in units of `noise_level`."""
         counts, noise = self._common_counts[0], self.noise_level
-        require(self.rank and self._in_common_stage and not len(self.bet.tasks), "looks lie between common batches")
+        require(self.rank and self.in_common_stage and not len(self.bet.tasks), "looks lie between common batches")
         require(counts.any() and (self._common_counts == counts).all(), "a look needs the same pulls of every task")
         assert self.rank is not None
         self.looks = self._common_batches  # Not the number of calls, or a planner could wait for a lucky look.
@@ -151,8 +156,8 @@ class BAICertificate(Stateful):
 
     def end_common_stage(self) -> None:
         """Keep the last look's subspace for good, and pay in the rest of the capital."""
-        require(self._in_common_stage and not len(self.bet.tasks), "stage 1 ends once, between batches")
-        self._in_common_stage = False
+        require(self.in_common_stage and not len(self.bet.tasks), "stage 1 ends once, between batches")
+        self.in_common_stage = False
         self.accounts.fund(0.5 if self.rank else 1.0)
 
     def lead(self, tasks: Array, leaders: Array) -> None:
@@ -248,7 +253,7 @@ class BAICertificate(Stateful):
     def _new_bet(self, tasks: Array, stage: str, counts: Array | None) -> Bet:
         require(not len(self.bet.tasks), "a batch is settled before the next is placed")
         require(tasks.min() >= 0 and np.bincount(tasks).max() == 1, "a batch has each task once")
-        require((stage == "common") == (counts is None) == self._in_common_stage, "stage 1 has only common batches")
+        require((stage == "common") == (counts is None) == self.in_common_stage, "stage 1 has only common batches")
         require(stage != "shared" or self.looks, "sharing needs a look at the subspace")
         counts = self._next_common_batch(tasks) if counts is None else counts
         require(((counts >= 0) & (counts == np.floor(counts))).all(), "pulls are whole numbers")

@@ -1,0 +1,71 @@
+"""RepBAI agents that go on from stored arrays, not from a replay, and that can use earlier observations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util.checks import Array
+
+from .base import BAIAgent
+
+
+class ResumableAgent(BAIAgent):
+    """Studies store `state()` while a batch is out, so its keys are part of their format.
+
+    Attributes:
+        earlier: The (3, M, n) counts, sums and scatter of observations from before the run, or None.
+        saved: While the plan starts, the state to go on from; otherwise None.
+    """
+
+    keeps_scatter = True
+    earlier: Array | None = None
+    saved: Mapping[str, Array] | None = None
+
+    def state(self) -> dict[str, Any]:
+        """All that `resume` needs, between `next_batch` and its answer."""
+        state: dict[str, Any] = {"counts": self.counts, "sums": self.sums, "scatter": self.scatter}
+        state |= {f"pulls.{stage}": pulls for stage, pulls in self.stage_pulls.items()}
+        for index, group in enumerate(self.groups.members if self.groups else ()):
+            assert isinstance(group.agent, ResumableAgent)
+            state |= {f"group{index}.{key}": value for key, value in group.agent.state().items()}
+        return state
+
+    def resume(self, problem: Problem, rng: np.random.Generator, state: Mapping[str, Array]) -> None:
+        """As `reset`, but to where the agent waited for the same batch when it gave `state`."""
+        self.saved = state
+        try:
+            self.reset(problem, rng)
+        finally:
+            self.saved = None
+
+    def start_member(self, index: int, member: BAIAgent, problem: Problem, rng: np.random.Generator) -> None:
+        assert isinstance(member, ResumableAgent)
+        if self.saved is None:
+            member.reset(problem, rng)
+        else:
+            member.resume(problem, rng, part(self.saved, f"group{index}."))
+
+    def load_data(self) -> None:
+        """Take the pulls so far from `saved`, if there is one."""
+        if self.saved is not None:
+            self.counts[:], self.sums[:], self.scatter[:] = (self.saved[key] for key in ("counts", "sums", "scatter"))
+            self.stage_pulls = {stage: int(pulls) for stage, pulls in part(self.saved, "pulls.").items()}
+
+    def known(self, tasks: Any = slice(None), most: float = np.inf) -> Array:
+        """The (3, T, n) totals of the run's own pulls and the earlier ones, which count as `most` a cell at most."""
+        own, source = np.stack([self.counts[tasks], self.sums[tasks], self.scatter[tasks]]), self.parent or self
+        if (earlier := getattr(source, "earlier", None)) is None:
+            return own
+        earlier = np.stack([table[self.cells][tasks] / self.unit**power for power, table in enumerate(earlier)])
+        earlier *= np.minimum(1, most / np.maximum(earlier[0], 1))
+        shifts = own[1] / np.maximum(own[0], 1) - earlier[1] / np.maximum(earlier[0], 1)
+        totals = own + earlier
+        totals[2] += shifts**2 * own[0] * earlier[0] / np.maximum(totals[0], 1)
+        return totals
+
+
+def part(state: Mapping[str, Array], prefix: str) -> dict[str, Array]:
+    """The entries whose keys start with `prefix`, without it."""
+    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}

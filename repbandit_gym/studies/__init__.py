@@ -1,0 +1,1 @@
+"""Live studies: an agent on real measurements, kept in one file. docs/studies.md is their manual."""

@@ -1,0 +1,142 @@
+"""What a study is about. It never changes."""
+
+import dataclasses
+import json
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..interface.problem import Problem
+from ..interface.registry import make_agent
+from ..tables.options import TableOptions
+from ..tables.reader import read_features
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import AssumptionWarning, InputError
+from ..util.masks import availability
+
+
+@dataclass(frozen=True, eq=False)
+class Definition:
+    """The arguments of `Study.create` as plain values. `reward_range` is in the user's own units."""
+
+    tasks: list[str]
+    arms: list[str]
+    agent: str
+    params: dict[str, Any]
+    features: list[list[float]] | None
+    unavailable: list[list[int]]
+    minimize: bool
+    rank: int | None
+    delta: float
+    epsilon: float
+    noise_std: float | None
+    reward_range: list[float] | None
+    theta_bound: float | None
+    budget: int | None
+    seed: int
+
+    @classmethod
+    def of(
+        cls, tasks: Any, arms: Any, agent: Any, features: Any, unavailable: Any, available: Any, **rest: Any
+    ) -> "Definition":
+        """Check the arguments, and turn names, arrays and tables into what JSON can hold."""
+        tasks, arms = _names("tasks", tasks), _names("arms", arms)
+        checks.size_within(
+            "tasks x arms",
+            len(tasks),
+            len(arms) if features is not None else max(len(arms), len(arms) ** 2 // len(tasks)),
+        )
+        if not isinstance(agent, str):
+            raise InputError(
+                "a study stores its agent by name; give a registered one or file.py:Class, and its `params`"
+            )
+        source, colon, name = agent.rpartition(":")
+        agent = f"{os.path.abspath(source)}{colon}{name}" if source.endswith(".py") else agent
+        if isinstance(features, Mapping):
+            features = [features[checks.one_of("arm with features", arm, map(str, features))] for arm in arms]
+        elif isinstance(features, str | os.PathLike) or hasattr(type(features), "columns"):
+            features = read_features(features, arms, TableOptions())[0]
+        if features is not None and len(features := checks.array("features", features, "(n, d)")) != len(arms):
+            raise InputError(f"features has {len(features)} rows for {len(arms)} arms; give one for each arm")
+        gaps = np.argwhere(~availability(available, len(tasks), len(arms))).tolist()
+        for task, arm in unavailable or ():
+            gaps.append(
+                [tasks.index(checks.one_of("task", str(task), tasks)), arms.index(checks.one_of("arm", str(arm), arms))]
+            )
+        checks.flag("minimize", rest["minimize"])
+        if rest["reward_range"] is not None:
+            rest["reward_range"] = checks.interval("reward_range", rest["reward_range"])
+        checks.whole("seed", rest["seed"], 0)
+        try:
+            return cls.from_json(
+                json.dumps(
+                    {"tasks": tasks, "arms": arms, "agent": agent, "features": features, "unavailable": gaps, **rest},
+                    default=lambda value: value.tolist(),
+                )
+            )
+        except AttributeError:
+            raise InputError(
+                "a study stores only numbers, texts and lists of them; give the agent's `params` as such"
+            ) from None
+
+    @classmethod
+    def from_json(cls, text: str) -> "Definition":
+        """What `as_json` gave."""
+        return cls(**json.loads(text))
+
+    def as_json(self) -> str:
+        """The stored form."""
+        return json.dumps(dataclasses.asdict(self))
+
+    def signed(self, rewards: Any) -> Any:
+        """From the user's units to those that agents maximise, and back."""
+        return 0.0 - rewards if self.minimize else rewards
+
+    def problem(self) -> Problem:
+        """What the agent is told. It claims no rank, noise level or norm that was not given."""
+        arms = np.eye(len(self.arms)) if self.features is None else np.array(self.features)
+        available = np.ones((len(self.tasks), len(self.arms)), dtype=bool)
+        available[tuple(np.array(self.unavailable, dtype=int).reshape(-1, 2).T)] = False
+        ends = sorted(map(self.signed, self.reward_range or ()))
+        bound: dict[str, Any] = {} if self.theta_bound is None else {"theta_bound": self.theta_bound}
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
+            return Problem(
+                arms,
+                len(self.tasks),
+                arms.shape[1] if self.rank is None else self.rank,
+                self.delta,
+                self.epsilon,
+                self.noise_std,
+                budget=self.budget,
+                available=available,
+                reward_range=(ends[0], ends[1]) if ends else None,
+                **bound,
+            )
+
+    def new_agent(self) -> Any:
+        """The agent, not yet started."""
+        return make_agent(self.agent, **self.params)
+
+    def check_rewards(self, rewards: Array, place: Callable[[int], str]) -> None:
+        """Refuse a reward that is not finite, or outside the range. `place` names the one at an index."""
+        low, high = self.reward_range or (-1e150, 1e150)
+        if not (fine := (rewards >= low) & (rewards <= high)).all():
+            cure = f"a number from {low:g} to {high:g}" if self.reward_range else "a finite number"
+            raise InputError(
+                f"{place(int(fine.argmin()))} has the reward {rewards[fine.argmin()]:g}; "
+                f"give {cure}. Nothing was stored"
+            )
+
+
+def _names(what: str, names: Any) -> list[str]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{what}={names!r} is not a list; give a name for each")
+    texts = [str(name) for name in names]
+    if not texts or not all(map(str.strip, texts)) or len(set(texts)) < len(texts):
+        raise InputError(f"{what} has none, an empty name or a name twice; give distinct names")
+    return texts

@@ -1,0 +1,209 @@
+"""Taking a study's agent from one batch to the next, in whichever process finds the batch complete."""
+
+import sqlite3
+from typing import Any
+
+import numpy as np
+
+from ..interface.batches import Pulls, Tally
+from ..interface.guarantees import assumptions_of
+from ..interface.protocol import BatchedAgent, check_fit
+from ..interface.registry import describe_agent
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError, ReplayError
+from .definition import Definition
+from .store import pack, unpack
+
+
+class _OneByOne:
+    """An agent with only the four methods, as one whose batches are single pulls."""
+
+    def __init__(self, agent: Any, shape: tuple[int, ...]) -> None:
+        self._agent, self._shape, self._asked = agent, shape, False
+
+    def next_batch(self) -> Pulls | None:
+        if not self._asked:
+            self._action, self._asked = self._agent.act(0), True
+        if self._action is None:
+            return None
+        task, arm = (
+            checks.whole("the agent's action", part, 0, size - 1)
+            for part, size in zip(self._action, self._shape, strict=True)
+        )
+        return Pulls(np.eye(1, self._shape[1], arm), [task])
+
+    def observe_batch(self, tally: Tally) -> None:
+        self._agent.observe(0, self._action, float(tally.sums[0]))
+        self._asked = False
+
+
+class Driver:
+    """Holds the agent between calls, and rebuilds it when another process has moved on.
+
+    An agent with `resume` goes on from its stored state. Any other is replayed from the study's seed.
+    """
+
+    def __init__(self, definition: Definition) -> None:
+        self._definition, self.problem = definition, definition.problem()
+        self._agent: Any = None
+        self._waits_for = 0
+
+    def try_out(self) -> dict[str, Any]:
+        """Refuse an agent that does not fit, and give the progress before any pull."""
+        agent = self._definition.new_agent()
+        if hasattr(agent, "reveal"):
+            raise InputError(
+                f"{self._definition.agent} needs the truth, which a study does not have; use another agent"
+            )
+        check_fit(agent, self.problem)
+        self._start(agent, None, None)
+        progress, self._agent = self._progress(False, False), None
+        return progress
+
+    def advance(self, db: sqlite3.Connection) -> None:
+        """If every pull of the last batch is told, hand it to the agent, and store the next batch or the end."""
+        last, first, size = db.execute("SELECT id, first_pull, size FROM batches ORDER BY id DESC").fetchone() or (
+            0,
+            1,
+            0,
+        )
+        made = issued(db)
+        if made - first + 1 < int(size) or db.execute("SELECT 1 FROM pulls WHERE reward IS NULL").fetchone():
+            return
+        progress, state = db.execute("SELECT progress, state FROM study").fetchone()
+        if unpack(progress)["done"]:
+            return
+        agent, self._agent = self._agent, None  # Should anything fail, the next call starts from the file.
+        self._catch_up(db, agent, last, state)
+        try:
+            self._store_next(db, last + 1, made)
+        except BaseException:
+            self._agent = None
+            raise
+
+    def _catch_up(self, db: sqlite3.Connection, agent: Any, last: int, state: bytes | None) -> None:
+        """Bring an agent to where it has seen batch `last`."""
+        earlier = earlier_totals(db, self._definition)
+        if agent is not None and self._waits_for <= last and (state is None or self._state == state):
+            self._agent = agent
+            if hasattr(agent, "resume"):
+                agent.earlier = earlier
+        else:
+            self._start(self._definition.new_agent(), state, earlier, last)
+        try:
+            for number, first, plan in db.execute(
+                "SELECT id, first_pull, plan FROM batches WHERE id >= ?", [self._waits_for]
+            ).fetchall():
+                stored, asked = batch_of(plan), self._steps.next_batch()
+                if not (
+                    isinstance(asked, Pulls)
+                    and np.array_equal(asked.tasks, stored.tasks)
+                    and np.array_equal(asked.counts, stored.counts)
+                ):
+                    raise ReplayError(
+                        f"the replay of {self._definition.agent} diverges at batch {number}: its code or its "
+                        "random numbers "
+                        "have changed. No result is lost; "
+                        "go on with the versions that began the study, or export it and "
+                        "add that to a new one"
+                    )
+                self._steps.observe_batch(self._tally(db, first, stored))
+        except BaseException:
+            self._agent = None
+            raise
+
+    def _start(self, agent: Any, state: bytes | None, earlier: Array | None, last: int = 0) -> None:
+        self._agent, self._waits_for, seed = agent, last if state else 1, self._definition.seed
+        if hasattr(agent, "resume"):
+            agent.earlier = earlier
+        if state:
+            agent.resume(self.problem, np.random.default_rng([seed, last]), unpack(state))
+        else:
+            agent.reset(self.problem, np.random.default_rng(seed))
+        plain = all(getattr(type(agent), name) is getattr(BatchedAgent, name) for name in ("act", "observe"))
+        self._steps: Any = agent if plain else _OneByOne(agent, self.problem.available.shape)
+
+    def _tally(self, db: sqlite3.Connection, first: int, batch: Pulls) -> Tally:
+        query = "SELECT row, arm, reward FROM pulls WHERE id >= ? ORDER BY id LIMIT ?"
+        rows, arms, rewards = np.array(db.execute(query, [first, min(batch.total, 2**62)]).fetchall()).T
+        cells, index, counts = np.unique(rows * batch.counts.shape[1] + arms, return_inverse=True, return_counts=True)
+        sums = np.bincount(index, rewards := self._definition.signed(rewards))
+        scatter = np.bincount(index, (rewards - (sums / counts)[index]) ** 2)
+        rows, arms = np.divmod(cells.astype(np.intp), batch.counts.shape[1])
+        return Tally(rows, np.zeros_like(rows), arms, counts, sums, scatter=scatter)
+
+    def _store_next(self, db: sqlite3.Connection, number: int, made: int) -> None:
+        agent, budget = self._agent, self.problem.budget
+        batch = None if made == budget else self._steps.next_batch()
+        if batch is not None:
+            if not isinstance(batch, Pulls) or not self.problem.available[batch.tasks][batch.counts > 0].all():
+                raise InputError(
+                    f"{self._definition.agent} asks for pulls that this study does not allow; use another agent"
+                )
+            size = batch.total if budget is None else min(batch.total, budget - made)
+            rows, arms = np.nonzero(batch.counts)
+            counts = batch.counts[rows, arms]
+            plan = {
+                "tasks": batch.tasks,
+                "shape": np.array(batch.counts.shape),
+                "rows": rows,
+                "arms": arms,
+                "counts": counts.astype(str) if counts.dtype == object else counts,
+            }
+            db.execute("INSERT INTO batches VALUES (?, ?, ?, ?)", [number, made + 1, str(size), pack(plan)])
+        truncated = (
+            made == budget and describe_agent(agent)["mode"] != "fixed-budget" and not getattr(agent, "finished", False)
+        )
+        self._state = pack(agent.state()) if batch is not None and hasattr(agent, "resume") else None
+        db.execute(
+            "UPDATE study SET progress = ?, state = ?", [pack(self._progress(batch is None, truncated)), self._state]
+        )
+        self._waits_for = number
+
+    def _progress(self, done: bool, truncated: bool) -> dict[str, Any]:
+        """All that a status needs, so that reading one runs no agent."""
+        agent, facts = self._agent, describe_agent(self._agent)
+        proven = facts["guarantee"] == "proven" and done and not truncated
+        progress = {
+            "done": done,
+            "truncated": truncated,
+            "guarantee": facts["guarantee"],
+            "assumes": np.array(sorted(assumptions_of(agent, self.problem)), dtype=str),
+            "refuted": np.array(getattr(agent, "refuted", []), dtype=str),
+            "answers": np.asarray(agent.recommend(), dtype=np.int64),
+            "certified": np.broadcast_to(getattr(agent, "certified", proven), self.problem.num_tasks)
+            & (facts["guarantee"] == "proven"),
+        }
+        return progress | (agent.posterior() if hasattr(agent, "resume") and hasattr(agent, "posterior") else {})
+
+
+def issued(db: sqlite3.Connection) -> int:
+    """The pulls that have been asked for. Their ids are 1 to this."""
+    return db.execute("SELECT max(id) FROM pulls").fetchone()[0] or 0
+
+
+def batch_of(plan: bytes) -> Pulls:
+    """A stored batch."""
+    parts = unpack(plan)
+    huge = parts["counts"].dtype.kind == "U"
+    counts = np.zeros(tuple(parts["shape"]), dtype=object if huge else np.int64)
+    counts[parts["rows"], parts["arms"]] = [int(count) for count in parts["counts"]] if huge else parts["counts"]
+    return Pulls(counts, parts["tasks"])
+
+
+def earlier_totals(db: sqlite3.Connection, definition: Definition) -> Array | None:
+    """The (3, M, n) counts, sums and scatter of the earlier observations, in the sign that agents maximise."""
+    if not (rows := db.execute("SELECT task, arm, total, count FROM earlier").fetchall()):
+        return None
+    return cell_totals(definition, *np.array(rows).T)
+
+
+def cell_totals(definition: Definition, tasks: Array, arms: Array, totals: Array, counts: Array) -> Array:
+    """The same for any records. A total of several trials is taken for successes if it can be."""
+    shape = (len(definition.tasks), len(definition.arms))
+    cells, size = (tasks * shape[1] + arms).astype(np.intp), shape[0] * shape[1]
+    pulls, sums = np.bincount(cells, counts, size), np.bincount(cells, totals, size)
+    within = np.where((totals % 1 == 0) & (totals >= 0) & (totals <= counts), totals * (counts - totals) / counts, 0)
+    scatter = np.bincount(cells, within + counts * (totals / counts - (sums / np.maximum(pulls, 1))[cells]) ** 2, size)
+    return np.stack([pulls, definition.signed(sums), scatter]).reshape(3, *shape).astype(float)

@@ -1,0 +1,117 @@
+"""Where a study stands."""
+
+import sqlite3
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..util.checks import Array
+from .definition import Definition
+from .driver import cell_totals
+from .store import unpack
+
+_ASSUMPTIONS = {
+    "gaussian": "the noise is Gaussian",
+    "one level": "it has one level",
+    "rank": "the stated rank holds",
+    "theta_bound": "theta_bound holds",
+    "diversity": "the tasks are diverse",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Status:
+    """A study's standing, in the user's own units.
+
+    Attributes:
+        tasks: The tasks' names.
+        arms: The arms' names.
+        agent: The agent's name.
+        guarantee: "proven", "heuristic" or "proof void".
+        claim: That guarantee in words, with what it assumes.
+        done: Whether the study has ended.
+        truncated: Whether the budget ended it before the agent did.
+        pending: The pulls that were asked for and not told.
+        earlier: The earlier observations.
+        answers: (M,) indices into `arms`.
+        certified: (M,) the answers that are proven.
+        confidences: (M,) their posterior chances of being right, or None for an agent without a posterior.
+        counts: (M, n) the results told.
+        means: (M, n) posterior means, or else plain means; NaN where there is none.
+        widths: (M, n) half of their 95% intervals. Plain ones ignore how the pulls were chosen.
+        available: (M, n) the cells that can be measured.
+    """
+
+    tasks: list[str]
+    arms: list[str]
+    agent: str
+    guarantee: str
+    claim: str
+    done: bool
+    truncated: bool
+    pending: int
+    earlier: int
+    answers: Array
+    certified: Array
+    confidences: Array | None
+    counts: Array
+    means: Array
+    widths: Array
+    available: Array
+
+
+def read_status(db: sqlite3.Connection, definition: Definition) -> Status:
+    """The status as the file has it."""
+    from scipy.special import stdtrit
+
+    progress = unpack(db.execute("SELECT progress FROM study").fetchone()[0])
+    told = np.fromiter(db.execute("SELECT task, arm, reward FROM pulls WHERE reward IS NOT NULL"), "i8,i8,f8")
+    counts, sums, scatter = cell_totals(definition, told["f0"], told["f1"], told["f2"], np.ones(len(told)))
+    if "means" in progress:
+        means, widths = progress["means"], 1.96 * progress["deviations"]
+        means = np.where(np.isfinite(widths), means, np.nan)
+    else:
+        sizes = np.where(counts > 1, counts, np.nan)
+        means, widths = (
+            sums / np.where(counts > 0, counts, np.nan),
+            stdtrit(sizes - 1, 0.975) * np.sqrt(scatter / (sizes - 1) / sizes),
+        )
+    return Status(
+        definition.tasks,
+        definition.arms,
+        definition.agent,
+        str(progress["guarantee"]),
+        _claim(definition, progress),
+        bool(progress["done"]),
+        bool(progress["truncated"]),
+        db.execute("SELECT count(*) FROM pulls WHERE reward IS NULL").fetchone()[0],
+        int(db.execute("SELECT total(count) FROM earlier").fetchone()[0]),
+        progress["answers"],
+        progress["certified"],
+        progress.get("confidences"),
+        counts.astype(np.int64),
+        definition.signed(means),
+        widths,
+        definition.problem().available,
+    )
+
+
+def _claim(definition: Definition, progress: dict[str, Array]) -> str:
+    refuted = progress["refuted"].tolist()
+    note = f" The data refuted {' and '.join(refuted)}." if refuted else ""
+    if progress["guarantee"] != "proven":
+        return f"No answer is proven.{note}"
+    assumed = [
+        "the measurements are independent",
+        *(_ASSUMPTIONS.get(name, name) for name in progress["assumes"].tolist()),
+    ]
+    if "noise_std" in refuted:
+        assumed += [_ASSUMPTIONS["gaussian"], _ASSUMPTIONS["one level"]]
+    elif definition.noise_std is not None:
+        assumed.append(f"the noise is at most {definition.noise_std:g}")
+    assumed += ["the means are linear in the features"] * (definition.features is not None)
+    goal = (
+        f"With probability {1 - definition.delta:g}, every certified answer is within {definition.epsilon:g} of "
+        "the best"
+    )
+    return f"{goal}, if {', '.join(dict.fromkeys(assumed))}.{note}"

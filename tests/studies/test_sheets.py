@@ -1,0 +1,72 @@
+import csv
+import json
+
+import openpyxl
+import pytest
+
+import repbandit_gym as rb
+from repbandit_gym.cli import main
+
+TASKS, ARMS = ["007", "1-2", "Zürich"], ["=A1", "Mar 3"]
+
+
+@pytest.fixture
+def asked(tmp_path, monkeypatch):
+    """A new study in the current folder, and the rows of its first sheet."""
+    monkeypatch.chdir(tmp_path)
+    assert main(["study", "new", "s", "--tasks", *TASKS, "--arms", *ARMS, "--budget", "24", "--param", "rounds=2"]) == 0
+    assert main(["study", "ask", "s", "--out", "1.csv"]) == 0
+    return list(csv.reader((tmp_path / "1.csv").read_text("utf-8-sig").splitlines()))
+
+
+def save(rows, **options):
+    with open("back.csv", "w", newline="", encoding=options.pop("encoding", "utf-8")) as file:
+        csv.writer(file, **options).writerows(rows)
+    return main(["study", "tell", "s", "back.csv"])
+
+
+def test_names_stay_text_and_no_sheet_is_replaced(asked, capsys):
+    assert asked[0] == ["id", "task", "arm", "reward"] and len(asked) == 13
+    assert {cell for row in asked[1:] for cell in row[1:]} == {"'007", "'1-2", "Zürich", "'=A1", "'Mar 3", ""}
+    assert main(["study", "ask", "s", "--out", "1.csv"]) == 2 and main(["study", "ask", "s", "--out", "2.csv"]) == 0
+    assert "waits for 12 results" in capsys.readouterr().out
+    assert main(["study", "ask", "s", "--out", "2.csv", "--pending"]) == 0 and len(rb.Study.open("s").pending) == 12
+
+
+def test_a_sheet_comes_back_in_parts_as_excel_saves_it(asked, capsys, tmp_path):
+    header, *rows = asked
+    filled = [[*row[:3], "2,5" if row[2] == "'=A1" else "0,25"] for row in rows]
+    assert save([header, *filled[:4], [*rows[4][:3], "failed"], *rows[5:]], delimiter=";", encoding="cp1252") == 0
+    assert "4 new results; 1 failed, and 8 are pending" in capsys.readouterr().out
+    book = openpyxl.Workbook()
+    for row in [
+        [*header, "note"],
+        *([int(r[0]), r[1].lstrip("'"), r[2], float(r[3].replace(",", "."))] for r in filled[::-1]),
+    ]:
+        book.active.append(row)
+    book.save("back.xlsx")
+    assert main(["study", "tell", "s", "back.xlsx"]) == 0 and "8 new" in capsys.readouterr().out
+    assert (
+        main(["study", "status", "s", "--picture", "s.png"]) == 0 and "No answer is proven" in capsys.readouterr().out
+    )
+    assert main(["study", "status", "s", "--json"]) == 0 and (tmp_path / "s.png").read_bytes()[:4] == b"\x89PNG"
+    task = json.loads(capsys.readouterr().out)["tasks"]["007"]
+    assert task["answer"] == "=A1" and task["interval"][0] < 2.5 < task["interval"][1]
+    assert main(["study", "export", "s", "--out", "all.csv"]) == 0
+    assert main(["study", "new", "t", "--tasks", *TASKS, "--arms", *ARMS, "--epsilon", "1"]) == 0
+    assert main(["study", "add", "t", "all.csv"]) == 0 and "Added 12 observations" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        (3, "NaN", "row 13, column 'reward'"),
+        (3, "high", "not a number"),
+        (0, "99", "no pull 99"),
+        (1, "7", "rows were kept whole"),
+    ],
+)
+def test_one_bad_row_stores_nothing(asked, capsys, column, cell, message):
+    rows = [asked[0], *([*row[:3], "1"] for row in asked[1:])]
+    rows[-1][column] = cell
+    assert save(rows) == 2 and message in capsys.readouterr().err and rb.Study.open("s").pulls == 0
