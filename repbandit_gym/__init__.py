@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from .envs.scoring import Score
     from .instances import make_instance
     from .instances.base import BAIInstance, BPIInstance
+    from .instances.continuous import ContinuousInstance
     from .instances.diagnostics import diagnose, lower_bound
     from .instances.storage import load_instance, save_instance
     from .interface.batches import Pulls, Tally
@@ -36,6 +37,7 @@ __all__ = [
     "BAIInstance",
     "BPIInstance",
     "BatchedAgent",
+    "ContinuousInstance",
     "InputError",
     "MeasurementError",
     "MissingExtraError",
@@ -61,6 +63,7 @@ __all__ = [
 _ENTRY_POINTS = {
     "RepBAI-v0": ("envs.core:RepBAIEnv", "envs.vector:RepBAIVectorEnv"),
     "RepBPI-v0": ("envs.core:RepBPIEnv", "envs.vector:RepBPIVectorEnv"),
+    "RepBPI-Continuous-v0": ("envs.continuous:RepBPIContinuousEnv", "envs.vector:RepBPIContinuousVectorEnv"),
     "RepBAI-FixedBudget-v0": ("rl.episodic:FixedBudgetBAIEnv", None),
     "RepBPI-FixedBudget-v0": ("rl.episodic:FixedBudgetBPIEnv", None),
     "RepBAI-FixedConfidence-v0": ("rl.episodic:FixedConfidenceBAIEnv", None),
@@ -84,6 +87,7 @@ _MODULES = {
     "BAIInstance": "instances.base",
     "BPIInstance": "instances.base",
     "BatchedAgent": "interface.protocol",
+    "ContinuousInstance": "instances.continuous",
     "InputError": "util.errors",
     "MissingExtraError": "util.errors",
     "Problem": "interface.problem",

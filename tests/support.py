@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import binom
 
 import repbandit_gym as rb
+from repbandit_agents.common.contexts import Features
 
 ROOT = Path(__file__).resolve().parents[1]
 EXAMPLES = ROOT / "docs" / "examples"
@@ -27,10 +28,14 @@ def make(setting="BAI", **params):
         return gym.make(f"Rep{setting}-v0", **params)
 
 
-def play(name, params=None, *, seed=0, stepwise=False, **env_params):
+def play(name, params=None, *, seed=0, stepwise=False, setting=None, **env_params):
     agent = rb.make_agent(name, **(params or {}))
-    env = make("BPI" if agent.setting == "BPI" else "BAI", **env_params)
+    env = make(setting or ("BPI" if agent.setting == "BPI" else "BAI"), **env_params)
     return rb.run(agent, env, seed=seed, stepwise=stepwise)
+
+
+def table_features(table):
+    return Features(rb.Problem(table, 1, 1, noise_std=1, theta_bound=1))
 
 
 def sphere(rng, *shape):

@@ -70,7 +70,7 @@ class PerTask:
         """Whether every copy has stopped or spent its part."""
         return all(self._left[task] == 0 or getattr(self._copies[task], "finished", False) for task in self._queue)
 
-    def act(self, observation: int) -> tuple[int, int] | None:
+    def act(self, observation: Any) -> tuple[int, int] | None:
         """The pull of the next copy that wants one."""
         while self._queue:
             self._next %= len(self._queue)
@@ -81,7 +81,7 @@ class PerTask:
             del self._queue[self._next]
         return None
 
-    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+    def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Pass the reward to the task's copy."""
         arm = action[1] if self._complete else int(np.searchsorted(self._arms[action[0]], action[1]))
         self._copies[action[0]].observe(observation, (0, arm), checks.reward(reward))

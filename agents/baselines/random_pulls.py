@@ -1,5 +1,7 @@
 """Random pulls: the floor that a learned policy must clear."""
 
+from typing import Any
+
 import numpy as np
 
 from repbandit_gym.interface.problem import Problem
@@ -28,13 +30,13 @@ class RandomPulls:
         """Whether the budget is spent."""
         return self._observer.pulls == self._observer.problem.budget
 
-    def act(self, observation: int) -> tuple[int, int] | None:
+    def act(self, observation: Any) -> tuple[int, int] | None:
         """A random pair."""
         problem = self._observer.problem
         pair = int(self._pairs[self._rng.integers(len(self._pairs))])
         return None if self.finished else divmod(pair, problem.num_arms)
 
-    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+    def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Update the estimates."""
         self._observer.update(observation, *action, reward)
 

@@ -72,7 +72,7 @@ class SB3:
         observer = self._observer
         return bool(observer.certified.all()) if self.stop else observer.pulls == observer.problem.budget
 
-    def act(self, observation: int) -> tuple[int, int] | None:
+    def act(self, observation: Any) -> tuple[int, int] | None:
         """The policy's action."""
         observer = self._observer
         if self.finished or observer.pulls == observer.problem.budget:
@@ -86,7 +86,7 @@ class SB3:
         task, arm = divmod(int(action), observer.problem.num_arms) if action.ndim == 0 else action.tolist()
         return task, arm
 
-    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+    def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Update the statistics that the policy sees."""
         self._observer.update(observation, *action, reward)
 

@@ -5,7 +5,7 @@ import numpy as np
 from repbandit_gym.interface.batches import Pulls
 from repbandit_gym.interface.protocol import Plan
 
-from ..common.base import BPIAgent
+from ..common.contextual import BPIAgent
 from ..common.groups import task_budgets
 from .fixed_budget import share_equally
 

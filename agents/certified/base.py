@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.design.linalg import in_span
 from repbandit_gym.interface.guarantees import VOID
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
@@ -13,6 +12,7 @@ from repbandit_gym.util import checks
 from repbandit_gym.util.errors import AssumptionWarning
 
 from ..common.base import LinearAgent
+from ..common.contexts import Features
 from .certificate.claims import Claims, Refuted
 from .certificate.subspace import Subspace
 from .planner.looks import outlier_limit
@@ -53,7 +53,7 @@ class CertifiedAgent(LinearAgent):
     def assumes_on(self, problem: Problem) -> set[str]:
         """Where sharing is ruled out before any pull, the proof needs no more than with `share=False`."""
         claims = Claims(problem)
-        if not self._why_not_share(claims, in_span(problem.features).shape[-1]):
+        if not self._why_not_share(claims, Features.whitened(problem)[0].size):
             return set(self.assumes)
         assumed = set() if self.share else {"rank"} & set(self.assumes)  # The oracle's.
         if claims.unknown_noise:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from repbandit_gym.design.linalg import blocks, in_span
+from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
-from ..common.base import BPIAgent
+from ..common.contexts import Features
+from ..common.contextual import BPIAgent
 from .base import CertifiedAgent
 from .certificate.bpi import BPICertificate
 from .planner.bpi import BPIPlanner
@@ -26,8 +27,8 @@ class CertifiedRepBPI(CertifiedAgent, BPIAgent):
     def certify(self) -> Plan:
         """Stage 1 advances all tasks in the full dimension. In stage 2, each open task is on one track."""
         problem = self.problem
-        self._certificate = BPICertificate(self.claims, self.rank_to_share(problem, in_span(problem.features).shape[2]))
-        self._planner = planner = BPIPlanner(self._certificate, self.context_counts, self.rng)
+        self._certificate = BPICertificate(self.claims, self.rank_to_share(problem, Features.whitened(problem)[0].size))
+        self._planner = planner = BPIPlanner(self._certificate, self.contexts, self.rng)
         self.policies, self.settled = self._certificate.policies, self._certificate.certified
         if self._certificate.rank:
             yield from self._learn_subspace()

@@ -13,7 +13,6 @@ from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
-from .estimators import normal_equations
 from .groups import Groups
 
 
@@ -155,71 +154,3 @@ class BAIAgent(LinearAgent):
             means = self.ridge(gram(arms, counts[some]), sums[some] @ arms) @ arms.T
             answers[some] = np.where(self.active_arms[some], means, -np.inf).argmax(axis=1)
         return answers
-
-
-class BPIAgent(LinearAgent):
-    """Base for RepBPI agents.
-
-    Attributes:
-        context_counts: (S,) how often each context has been seen.
-        policies: (M, S) the final answer of each task that is `settled`.
-        settled: (M,) the tasks that have one.
-    """
-
-    setting = "BPI"
-
-    def clear(self, problem: Problem) -> None:
-        tasks, dim = problem.num_tasks, problem.dim
-        self._grams, self._moments = np.zeros((tasks, dim, dim)), np.zeros((tasks, dim))
-        self.context_counts = np.zeros(problem.num_contexts)
-        self.policies = np.zeros((tasks, problem.num_contexts), dtype=np.int64)
-        self.settled = np.zeros(tasks, dtype=bool)
-
-    def regress(self, batch: Batch, features: Array) -> Generator[Batch, Tally, tuple[Array, Array]]:
-        """Make a batch's pulls, and return each row's Gram matrix and moment vector in `features`."""
-        tally = yield batch
-        grams, moments = normal_equations(tally, features, len(batch.tasks))
-        return grams, moments / self.unit
-
-    def normal_equations_of(self, tasks: Array) -> tuple[Array, Array]:
-        """The Gram matrices and moment vectors of all these tasks' pulls, in the problem's features."""
-        return self._grams[tasks], self._moments[tasks]
-
-    def row_blocks(self, rows: int) -> list[slice]:
-        """Slices of `rows` rows, each small enough for one batch however many contexts there are."""
-        problem = self.problem
-        return list(blocks(rows, problem.num_contexts * problem.num_arms + problem.dim**2))
-
-    def record(self, batch: Batch, tally: Tally) -> None:
-        np.add.at(self.context_counts, tally.contexts, tally.counts.astype(float))
-        self._add(self._grams, self._moments, batch, tally)
-
-    def _add(self, grams: Array, moments: Array, batch: Batch, tally: Tally) -> None:
-        new_grams, new_moments = normal_equations(tally, self.problem.features, len(batch.tasks))
-        np.add.at(grams, batch.tasks, new_grams)
-        np.add.at(moments, batch.tasks, new_moments / self.unit)
-
-    def settle(self, tasks: Array, features: Array, estimates: Array) -> None:
-        """Make the greedy policies of (T, r) estimates in (S, A, r) features the answers of `tasks`."""
-        self.policies[tasks] = greedy_policies(features, estimates)
-        self.settled[tasks] = True
-
-    def recommend(self) -> Array:
-        """Each task's answer or, while it is open, the greedy policy by all its data."""
-        self.next_batch()  # Raises a clear error before `reset`.
-        grams, moments, rest = self._grams.copy(), self._moments.copy(), ~self.settled
-        if unrecorded := self.unrecorded():
-            self._add(grams, moments, *unrecorded)
-        policies = self.policies.copy()
-        policies[rest] = greedy_policies(self.problem.features, self.ridge(grams[rest], moments[rest]))
-        return policies
-
-
-def greedy_policies(features: Array, estimates: Array) -> Array:
-    """(T, S) the best action in each context, for (S, A, r) features and (T, r) estimates."""
-    contexts, actions, size = features.shape
-    policies = np.empty((len(estimates), contexts), dtype=np.int64)
-    for block in blocks(len(estimates), contexts * actions):
-        means = estimates[block] @ features.reshape(-1, size).T
-        policies[block] = means.reshape(-1, contexts, actions).argmax(axis=2)
-    return policies

@@ -7,14 +7,16 @@ import numpy as np
 from repbandit_gym.design import e_optimal
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.envs.simulator import MAX_RULE_PULLS
-from repbandit_gym.interface.batches import INT64_SAFE, Pulls
+from repbandit_gym.interface.batches import Pulls
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.interface.streams import contexts_kept, most_pulls
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
-from ..common.base import BPIAgent
-from ..common.estimators import span_basis, top_directions
+from ..common.contexts import ContextLog, Features
+from ..common.contextual import BPIAgent
+from ..common.estimators import top_directions
 from . import schedules
 from .constants import PAPER_PRESETS, ConstantsLike, resolve
 from .elimination import round_designs
@@ -46,34 +48,39 @@ class CDouExpDes(BPIAgent):
         problem, constants = self.problem, self.constants
         sizes = self.schedule(problem, support=1)
         self._require_feasible(sizes)
-        span = span_basis(problem.features)
-        features = problem.features @ span / problem.feature_bound
+        span = Features.spanned(problem)
+        features = span / problem.feature_bound
 
-        yield from self._estimate_contexts(sizes["T_0"])
-        matrices = gram(features.swapaxes(0, 1), self.context_counts / sizes["T_0"])
+        matrices = yield from self._estimate_contexts(features, sizes["T_0"])
         weights = e_optimal(matrices).weights
         sizes = self.schedule(problem, support=int(np.count_nonzero(weights)))
         batch = round_designs(constants, matrices, weights[None], [sizes["p"]])[0]
         moment = yield from self._c_feat_recover(features, batch, sizes["T"])
         basis = top_directions(moment, problem.rank, signed=False)
-        self.basis = span @ basis
+        self.basis = span.transform @ basis
         self.end_phase(open_tasks=problem.num_tasks)
         yield from est_low_rep(self, features @ basis, sizes["N"], constants.gamma)
 
-    def _estimate_contexts(self, count: int) -> Plan:
-        """Lines 3 to 6: random pulls, of which only the contexts are used."""
-        num_tasks, num_arms = self.problem.num_tasks, self.problem.num_arms
-        counts = self.rng.multinomial(count, np.full(num_tasks * num_arms, 1 / (num_tasks * num_arms)))
-        for block in self.row_blocks(num_tasks):
-            yield Pulls(counts.reshape(num_tasks, -1)[block], np.arange(num_tasks)[block], "contexts")
+    def _estimate_contexts(self, features: Features, count: int) -> Plan:
+        """Lines 3 to 6: random pulls, whose contexts give each action's (A, d, d) mean outer product."""
+        problem, matrices = self.problem, np.zeros(())
+        num_tasks, cells = problem.num_tasks, problem.num_tasks * problem.num_arms
+        most = contexts_kept(problem.num_arms, problem.dim) if problem.continuous else count
+        for start in range(0, count, most):
+            log, counts = ContextLog(problem), self.rng.multinomial(min(most, count - start), np.full(cells, 1 / cells))
+            for block in self.row_blocks(num_tasks):
+                log.add((yield Pulls(counts.reshape(num_tasks, -1)[block], np.arange(num_tasks)[block], "contexts")))
+            contexts, times = log.met()
+            matrices = matrices + gram(features.of(contexts).swapaxes(0, 1), times / count)
         self.end_phase(open_tasks=num_tasks)
+        return matrices
 
-    def _c_feat_recover(self, features: Array, batch: Array, rounds: int) -> Plan:
+    def _c_feat_recover(self, features: Features, batch: Array, rounds: int) -> Plan:
         """Algorithm 5, up to Z. Pooling makes one round of all T."""
         problem = self.problem
         if self.constants.pooled:
             batch, rounds = batch.astype(object) * rounds, 1
-        rows, moment = problem.num_tasks * rounds, np.zeros((features.shape[2],) * 2)
+        rows, moment = problem.num_tasks * rounds, np.zeros((features.size,) * 2)
         for block in blocks(rows, problem.num_contexts * problem.num_arms + problem.dim**2):
             tasks = np.arange(block.start, block.stop) % problem.num_tasks
             pulls = Pulls(np.tile(batch, (len(tasks), 1)), tasks, "features")
@@ -87,7 +94,7 @@ class CDouExpDes(BPIAgent):
         self.planned_pulls = pulls
         estimates = 2 * problem.num_tasks * (1 if self.constants.pooled else sizes["T"])
         for work, limit, what in (
-            (pulls, INT64_SAFE, "pulls with contexts"),
+            (pulls, most_pulls(problem), "pulls with contexts"),
             (estimates, schedules.MAX_ESTIMATES, "estimates"),
             (problem.num_tasks * sizes["N"], MAX_RULE_PULLS, "sequential pulls"),
         ):
@@ -96,7 +103,7 @@ class CDouExpDes(BPIAgent):
     def schedule(self, problem: Problem, support: int | None = None) -> dict[str, Any]:
         """The sizes of the whole run, if the E-optimal design uses `support` actions: by default all."""
         constants, (bound, epsilon) = self.constants, scaled_goal(problem, "CDouExpDes")
-        dim = span_basis(problem.features).shape[1]
+        dim = Features.spanned(problem).size
         rank = min(problem.rank, dim)
         nu = 1 / dim if self.nu is None else self.nu / problem.feature_bound**2
         contexts = schedules.context_pulls(constants, problem, nu)

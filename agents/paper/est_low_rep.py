@@ -5,10 +5,10 @@ import numpy as np
 from repbandit_gym.interface.batches import RulePulls
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
-from ..common.base import BPIAgent
+from ..common.contexts import Features
+from ..common.contextual import BPIAgent
 from ..common.uncertainty import fresh_states, most_uncertain
 
 
@@ -19,12 +19,14 @@ def scaled_goal(problem: Problem, agent: str) -> tuple[float, float]:
     return (problem.theta_bound * problem.feature_bound / problem.reward_unit, problem.epsilon / problem.reward_unit)
 
 
-def est_low_rep(agent: BPIAgent, features: Array, count: int, gamma: float) -> Plan:
-    """Algorithm 6 on the (S, A, k) features, which ends with every task's greedy policy."""
-    tasks, size = np.arange(agent.problem.num_tasks), features.shape[2]
+def est_low_rep(agent: BPIAgent, features: Features, count: int, gamma: float) -> Plan:
+    """Algorithm 6 in these k features, which ends with every task's greedy policy."""
+    tasks, size = np.arange(agent.problem.num_tasks), features.size
     for block in agent.row_blocks(len(tasks)):
         some = tasks[block]
-        batch = RulePulls(most_uncertain, features, fresh_states(len(some), size, gamma), count, some, "estimation")
+        batch = RulePulls(
+            most_uncertain, features.transform, fresh_states(len(some), size, gamma), count, some, "estimation"
+        )
         grams, moments = yield from agent.regress(batch, features)
         agent.settle(some, features, np.linalg.solve(grams + gamma * np.eye(size), moments[..., None])[..., 0])
     agent.end_phase(open_tasks=0)

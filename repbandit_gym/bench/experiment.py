@@ -242,7 +242,7 @@ def _cells(
                 with _place(f"agent {entry!r}"):
                     _try_out(*agents[entry], env)
                 guarantees[entry] = guarantee_on(agents[entry][1], env)
-        drawn = "instance" in params and is_random(params["instance"], problem.setting)
+        drawn = is_random(params.get("instance", core.default_instance), core.family)
         bounded = checks.flag("lower_bound", content.get("lower_bound", True))
         yield Cell(
             env=label,
@@ -252,7 +252,7 @@ def _cells(
             written={"id": env_id, **written},
             mode=cell_mode,
             redraw=drawn and "instance_seed" not in params,
-            bounded=bounded and mode != "fixed-budget" and env_id.endswith("RepBAI-v0"),
+            bounded=bounded and mode != "fixed-budget" and env_id.endswith(("RepBAI-v0", "RepBPI-v0")),
             fully_bounded=[entry for entry in guarantees if _helped_by_no_rank(agents[entry][1], problem)],
             reading=describe_reading(core.instance),
             facts={key: getattr(problem, key) for key in _FACTS},

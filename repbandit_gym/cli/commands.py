@@ -56,7 +56,8 @@ def list_all(_: Namespace) -> None:
 
 def check_agent(args: Namespace) -> int:
     """Test that an agent keeps the protocol, and say what to mend."""
-    findings = conformance.check_agent(args.agent, dict(args.env_param), **dict(args.param))
+    env_params = dict(args.env_param) | ({"id": args.env} if args.env else {})
+    findings = conformance.check_agent(args.agent, env_params, **dict(args.param))
     for finding in findings:
         print(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}")
     return int(any(finding.fault for finding in findings))

@@ -40,6 +40,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("list", commands.list_all)
     check = add("check-agent", commands.check_agent)
     check.add_argument("agent", metavar="NAME", help=agent_help)
+    check.add_argument("--env", metavar="ID", help="by default RepBAI-v0, or RepBPI-v0 for an agent of that setting")
     add_pairs(check, "--env-param", "a change to the test env")
     bench = add("bench", commands.bench)
     bench.add_argument("experiment", help="a TOML file, or a built-in experiment's name")

@@ -27,7 +27,8 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
     """A run as plain values."""
     instance, problem, chosen = env.instance, env.problem, result.recommendation.tolist()
     trace = getattr(agent, "trace", None)
-    names = [[instance.arm_name(a) for a in own] if isinstance(own, list) else instance.arm_name(own) for own in chosen]
+    name = "{:.3g}".format if problem.continuous else instance.arm_name
+    names = [[name(entry) for entry in own] if isinstance(own, list) else name(own) for own in chosen]
     return {
         "format_version": 1,
         **{key: getattr(problem, key) for key in ("delta", "epsilon", "noise_std", "rank", "budget")},
@@ -45,8 +46,9 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "recommendation": chosen,
         "answer": {instance.task_name(task): name for task, name in enumerate(names)},
         "reading": describe_reading(instance),
-        "means": instance.in_own_units(means_of(instance, result.recommendation)).tolist(),
+        "means": instance.in_own_units(means_of(instance, result.recommendation, problem.epsilon)).tolist(),
         "regrets": result.regrets.tolist(),
+        "standard_errors": None if result.standard_errors is None else result.standard_errors.tolist(),
         "task_correct": result.task_correct.tolist(),
     }
 
@@ -69,6 +71,7 @@ def run_text(facts: dict[str, Any]) -> str:
         "by stage": stages if len(facts["stage_pulls"]) > 1 else "",
         "no sharing": facts["fallback"],
         "truncated": "yes, by the budget" if facts["truncated"] else "",
+        "regrets": facts["standard_errors"] and f"with standard errors up to {max(facts['standard_errors']):.2g}",
         "correct": f"{'yes' if facts['correct'] else 'no'}, {facts['wrong_tasks']} of {count} tasks wrong",
     }
     summary = _columns([[f"{name}:", text] for name, text in totals.items() if text])
@@ -84,11 +87,12 @@ def info_text(facts: dict[str, Any]) -> str:
         )
 
     def listed(*keys: str) -> str:
-        return ", ".join(f"{key}={facts[key]:g}" for key in keys)
+        return ", ".join(f"{key}={facts[key]:g}" for key in keys if facts[key] is not None)
 
     lines = [
         ["instance", f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank")],
         ["problem", _problem(facts)],
+        *[["contexts", "continuous; the figures below are from a sample"]] * (facts["num_contexts"] is None),
         ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in (facts["gaps"] or {}).items())],
         ["tied tasks", checks.listing(facts["tied_tasks"], 20) or "none"],
         ["spectrum", checks.listing((f"{value:.4g}" for value in facts["spectrum"]), 12)],

@@ -36,7 +36,11 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
         )
     if problem.budget is None and (ties := describe_ties(instance, problem.epsilon)):
         warnings.warn(ties, TieWarning, stacklevel=3)
-    elif problem.setting == "BPI" and problem.epsilon == 0 and instance.gaps.min() < rewards.level / 100:
+    elif (
+        problem.setting == "BPI"
+        and not (problem.continuous or problem.epsilon)
+        and instance.gaps.min() < rewards.level / 100
+    ):
         warnings.warn(
             f"epsilon=0 needs the best action in every context, and a gap of {instance.gaps.min():.2g} may take "
             "hours to resolve; set `epsilon`",
@@ -47,6 +51,8 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
 
 def describe_ties(instance: Instance, epsilon: float) -> str:
     """Why no agent could ever stop on this instance, or "" if one can."""
+    if instance.continuous:
+        return "" if epsilon else "fresh contexts can always hold a near tie; set `epsilon`, or a `budget`"
     if epsilon == 0 and not instance.context_probs.all():
         return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
     tied = [instance.task_name(task) for task in instance.tied_tasks(epsilon).tolist()]

@@ -19,9 +19,7 @@ from ..util.errors import InputError
 from .assumptions import describe_ties, warn_of_broken_assumptions
 from .rewards import DEFAULT_NOISE, describe_rewards
 from .scoring import Score, score
-from .simulator import Simulator
-
-_MAX_BLOCK = 4096
+from .simulator import Simulator, streams_of
 
 
 class RepBanditEnv(gym.Env):
@@ -63,6 +61,9 @@ class RepBanditEnv(gym.Env):
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
     setting: str
     default_epsilon: float
+    family, default_instance = "", "paper"  # The family of its named instances, if that is not the setting.
+    simulator_class: Any = Simulator
+    _seeded_by: np.random.Generator | None = None
 
     def __init__(
         self,
@@ -81,9 +82,9 @@ class RepBanditEnv(gym.Env):
         render_mode: str | None = None,
         **params: Any,
     ) -> None:
-        source = "paper" if instance is None else instance
+        source, self.family = self.default_instance if instance is None else instance, self.family or self.setting
         for key in params:
-            known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.setting)
+            known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.family)
             checks.one_of("env parameter", key, known)
         self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self._reward_arguments, self._theta_bound = (noise, noise_std, reward_range), theta_bound
@@ -93,7 +94,7 @@ class RepBanditEnv(gym.Env):
             "epsilon": self.default_epsilon if epsilon is None else epsilon,
             "budget": budget,
         }
-        self._unshuffled = make_instance(source, self.setting, seed=instance_seed, **params)
+        self._unshuffled = make_instance(source, self.family, seed=instance_seed, **params)
         self.shuffle(shuffle_seed)
         self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
@@ -104,12 +105,17 @@ class RepBanditEnv(gym.Env):
         """The pulls made since `reset`."""
         return self._drawn - len(self._noise_ahead)
 
+    @property
+    def context(self) -> Any:
+        """The context of the next pull."""
+        return self._context
+
     def shuffle(self, seed: int | None) -> None:
         """Change `shuffle_seed`. This ends any episode."""
         self._shuffle_seed = None if seed is None else checks.whole("shuffle_seed", seed, 0)
         self._running, self._drawn = False, 0
         self._noise_ahead: list[float] = []
-        self._contexts_ahead: list[int] = []
+        self._contexts_ahead: list[Any] = []
         self._load(self._unshuffled)
 
     def _load(self, instance: Instance) -> None:
@@ -117,11 +123,12 @@ class RepBanditEnv(gym.Env):
         if self._shuffle_seed is not None:
             instance, cells = shuffled(instance, self._shuffle_seed)
             rewards = dataclasses.replace(rewards, levels=None if rewards.levels is None else rewards.levels[cells])
+        self._discard_draws()
         self.instance = instance
         self.problem = Problem(
-            instance.features,
-            instance.num_tasks,
-            instance.rank,
+            **self._told_of_contexts(),
+            num_tasks=instance.num_tasks,
+            rank=instance.rank,
             noise_std=rewards.level if self._reveal_noise else None,
             theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
             setting=self.setting,
@@ -133,26 +140,31 @@ class RepBanditEnv(gym.Env):
             raise InputError(
                 f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
             )
-        self.simulator = Simulator(instance, rewards)
+        self.simulator: Simulator = self.simulator_class(instance, rewards)
         self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
         self._means, self._stride = self.simulator.flat_means, instance.num_contexts * instance.num_arms
         # The hot path leaves this many draws of each block to the general path: the last, which may end the budget.
         plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
-        self._reserve = 1 if plain else _MAX_BLOCK
+        self._reserve = 1 if plain else Simulator.most_ahead
+
+    def _told_of_contexts(self) -> dict[str, Any]:
+        return {"features": self.instance.features}
 
     def describe_ties(self) -> str:
         """Why no agent could ever stop on this instance, or "" if one can."""
         return describe_ties(self.instance, self.problem.epsilon)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode, with separate random streams for contexts and noise."""
+        """Start an episode. Contexts and noise have separate random streams, which go on unless it is seeded."""
         super().reset(seed=seed)
-        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
-        self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
-        self._running, self._drawn, self._noise_ahead = True, 0, []
+        if self._seeded_by is not self.np_random:
+            self._seeded_by, (self._context_rng, self._noise_rng) = self.np_random, streams_of(self.np_random)
+            self._discard_draws()
+        self._contexts_ahead[:0] = self.simulator.observations(self._context_rng, 1)
+        self._running, self._drawn, self._context = True, len(self._noise_ahead), self._contexts_ahead.pop()
         # Pulls and sums of rewards by task and arm, kept only to be rendered.
         self._seen = np.zeros((2, self._num_tasks, self._num_arms)) if self.render_mode else None
-        return self._context, {}
+        return self.context, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pull once. A bad action raises `InputError` and spends no pull."""
@@ -172,17 +184,17 @@ class RepBanditEnv(gym.Env):
     def _step_generally(self, task: int, arm: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         self._require_running()
         if not self._noise_ahead:
-            size = self._within_budget(min(_MAX_BLOCK, 64 + self._drawn))
-            self._noise_ahead = self.simulator.draws(self._noise_rng, size).tolist()
-            self._contexts_ahead = self.simulator.contexts(self._context_rng, size).tolist()
+            size = self._within_budget(min(self.simulator.most_ahead, 64 + self._drawn))
+            self._contexts_ahead = self.simulator.observations(self._context_rng, size)[::-1]
+            self._noise_ahead = self.simulator.draws(self._noise_rng, size)[::-1].tolist()
             self._drawn += size
-        reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead.pop()))
-        self._context = self._contexts_ahead.pop()
+        reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead[-1]))
+        self._context, _ = self._contexts_ahead.pop(), self._noise_ahead.pop()
         if self._seen is not None:
             self._seen[:, task, arm] += (1, reward)
         if self.pulls == self.problem.budget:
             self._end()
-        return self._context, reward, False, not self._running, {}
+        return self.context, reward, False, not self._running, {}
 
     def check_action(self, action: Any) -> tuple[int, int]:
         """The action as two Python integers, or an `InputError` that says what is wrong with it."""
@@ -208,7 +220,7 @@ class RepBanditEnv(gym.Env):
         if isinstance(batch, Pulls):
             fits = batch.counts.shape[1] == self._num_arms
         else:
-            fits = batch.features.shape[:2] == instance.features.shape[:2]
+            fits = batch.features.shape[:-1] in (instance.features.shape[:2], (instance.dim,))
         if not fits or batch.tasks.min(initial=0) < 0 or batch.tasks.max(initial=0) >= self._num_tasks:
             raise InputError(
                 f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}"
@@ -221,8 +233,8 @@ class RepBanditEnv(gym.Env):
         self._discard_draws()
         limit = self._within_budget(batch.total)
         tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)
-        if limit and instance.num_contexts > 1:
-            self._context = int(self.simulator.contexts(self._context_rng, 1)[0])
+        if limit and self.problem.num_contexts != 1:
+            (self._context,) = self.simulator.observations(self._context_rng, 1)
         if self._seen is not None:
             for seen, values in zip(self._seen, (tally.counts.astype(float), tally.sums), strict=True):
                 np.add.at(seen, (batch.tasks[tally.rows], tally.actions), values)
@@ -232,7 +244,7 @@ class RepBanditEnv(gym.Env):
         return tally
 
     def score(self, recommendation: Any) -> Score:
-        """Score (M,) arms for RepBAI, or (M, S) actions for RepBPI."""
+        """Score (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts."""
         return score(self.instance, recommendation, self.problem.epsilon)
 
     def render(self) -> Any:

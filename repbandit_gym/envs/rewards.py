@@ -47,6 +47,15 @@ class Rewards:
         """Whether the lower bounds apply."""
         return self.kind == "gaussian" and self.one_level
 
+    def require_room(self, means: Array, tasks: Any, actions: Any) -> None:
+        """Refuse means, of contexts that could not be checked in advance, whose rewards may leave the range."""
+        assert self.range is not None
+        low, high = (0, 1) if self.kind == "bernoulli" else self.range
+        levels = self.level if self.levels is None else self.levels[tasks, actions]
+        reach = levels * REACH[self.kind] if self.kind in REACH and self.level else 0
+        if np.max(np.abs(means - (low + high) / 2) + reach) > (high - low) * (0.5 + 1e-9):
+            raise InputError(f"a context gives rewards outside ({low:g}, {high:g}); widen the range, or rescale thetas")
+
 
 def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_range: Any) -> Rewards:
     """Check the env's arguments of these names. `reward_range` is in the table's own units."""

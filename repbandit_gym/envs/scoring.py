@@ -1,14 +1,16 @@
 """Scoring a recommendation against the truth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..instances.base import Instance
+from ..instances.continuous import ContinuousInstance
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from .evaluation import evaluate
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +21,23 @@ class Score:
         correct: Whether every task's simple regret is at most epsilon.
         task_correct: (M,) the same for each task.
         regrets: (M,) each task's simple regret, in RepBPI averaged over the context distribution.
+        standard_errors: (M,) those of the regrets, if they were estimated on fresh contexts; otherwise None.
     """
 
     correct: bool
     task_correct: Array
     regrets: Array
+    standard_errors: Array | None = field(default=None, kw_only=True)
 
 
 def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
-    """Score (M,) arms for RepBAI, or (M, S) actions for RepBPI."""
+    """Score (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts."""
+    if isinstance(instance, ContinuousInstance):
+        regrets, errors, _ = evaluate(instance, _checked(recommendation, instance.thetas.shape, "weights"), epsilon)
+        right = regrets <= epsilon + instance.tolerance
+        return Score(bool(right.all()), right, regrets, standard_errors=errors)
     shape = (instance.num_tasks, instance.num_contexts)
-    expected = shape[:1] if instance.setting == "BAI" else shape
-    chosen = checks.array("the recommendation", recommendation, str(expected))
-    if chosen.shape != expected:
-        raise InputError(f"the recommendation has shape {chosen.shape}; return an array of shape {expected}")
+    chosen = _checked(recommendation, shape[:1] if instance.setting == "BAI" else shape, "an array")
     invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= instance.num_arms)
     if invalid.any():
         raise InputError(
@@ -53,8 +58,17 @@ def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
     return Score(bool(task_correct.all()), task_correct, regrets)
 
 
-def means_of(instance: Instance, recommendation: Array) -> Array:
+def _checked(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:
+    chosen = checks.array("the recommendation", recommendation, str(shape))
+    if chosen.shape != shape:
+        raise InputError(f"the recommendation has shape {chosen.shape}; return {what} of shape {shape}")
+    return chosen
+
+
+def means_of(instance: Instance, recommendation: Array, epsilon: float) -> Array:
     """(M,) the true mean reward of each task's answer."""
+    if isinstance(instance, ContinuousInstance):
+        return evaluate(instance, recommendation, epsilon)[2]
     actions = recommendation.reshape(instance.num_tasks, -1, 1)
     blocks = (np.take_along_axis(means, actions[tasks], axis=2)[..., 0] for tasks, means in instance.mean_blocks())
     return np.concatenate([block @ instance.context_probs for block in blocks])

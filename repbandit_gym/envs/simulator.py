@@ -1,6 +1,7 @@
 """Drawing contexts and rewards for an instance, one at a time or for whole batches."""
 
 from array import array
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
@@ -16,11 +17,20 @@ MAX_TABLE = 20_000_000
 """Past this many mean rewards, each is computed when it is needed."""
 MAX_RULE_PULLS = 2 * 10**10
 """The most pulls under a rule, which takes tens of nanoseconds for each."""
-_CHUNK = 2**18
+_CHUNK = 2**16
+
+
+def streams_of(rng: Generator) -> tuple[Generator, Generator]:
+    """An env's generators of contexts and of noise."""
+    first, second = rng.integers(2**63, size=2)
+    return np.random.default_rng(first), np.random.default_rng(second)
 
 
 class Simulator:
     """The sampling of one instance with one kind of noise. It holds no episode state."""
+
+    most_ahead = 4096
+    """The most contexts worth drawing before they are needed."""
 
     def __init__(self, instance: Instance, rewards: Rewards) -> None:
         self.instance, self.model, self.kind = instance, rewards, rewards.kind
@@ -30,7 +40,7 @@ class Simulator:
         size = instance.num_tasks * instance.num_contexts * instance.num_arms
         # A plain array is the fastest to index one number at a time. NumPy reads it without a copy.
         self.flat_means = array("d")
-        if size <= MAX_TABLE or instance.num_contexts == 1:
+        if not instance.continuous and (size <= MAX_TABLE or instance.num_contexts == 1):
             for _, means in instance.mean_blocks():
                 self.flat_means.frombytes(means.tobytes())
         self._probs = instance.context_probs / instance.context_probs.sum()
@@ -43,6 +53,10 @@ class Simulator:
         if self._even:
             return rng.integers(len(self._probs), size=size)
         return np.searchsorted(self._cumulative, rng.random(size), side="right")
+
+    def observations(self, rng: Generator, size: int) -> list[Any]:
+        """The same as the env shows them."""
+        return self.contexts(rng, size).tolist()
 
     def draws(self, rng: Generator, size: int) -> Array:
         """The random part of `size` single rewards, for `rewards`."""
@@ -116,15 +130,17 @@ class Simulator:
         return rows[cells], contexts, actions[cells], counts
 
     def _rule_cells(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> tuple[Array, ...]:
-        from .kernels import follow_rule
+        from .kernels import count_cells, follow_rule
 
         if limit > MAX_RULE_PULLS:
             raise ScheduleError(f"{limit:.3g} sequential pulls pass the limit of {MAX_RULE_PULLS:.0e}; set a `budget`")
-        counts = np.zeros((len(batch.tasks), *self.instance.features.shape[:2]), dtype=np.int64)
+        table = batch.view(self.instance.features)
+        counts = np.zeros((len(table), len(batch.tasks) * table.shape[1]), dtype=np.int64)
         for start in range(0, limit, _CHUNK):
             drawn = self.contexts(rng, min(_CHUNK, limit - start))
             if start == 0:
                 drawn[0] = context
-            follow_rule(batch.rule, batch.features, batch.states, drawn, start, batch.count, counts)
-        cells = np.nonzero(counts)
-        return *cells, counts[cells]
+            count_cells(follow_rule(batch, table, drawn, start), drawn, counts)
+        by_row = counts.reshape(len(table), len(batch.tasks), table.shape[1]).swapaxes(0, 1)
+        cells = np.nonzero(by_row)
+        return *cells, by_row[cells]

@@ -1,5 +1,6 @@
 """The base envs as native NumPy vector envs."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,48 @@ from gymnasium.vector.utils import batch_space
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from .continuous import RepBPIContinuousEnv
 from .core import RepBAIEnv, RepBanditEnv, RepBPIEnv
+from .simulator import streams_of
 
-_DRAW_AHEAD = 2**16
+
+class _Ahead:
+    """Each copy's next random values, drawn in blocks from a generator of its own."""
+
+    def __init__(self, draw: Callable[[np.random.Generator, int], Array], num_envs: int) -> None:
+        example = draw(np.random.default_rng(0), 1)
+        self._draw, self._size = draw, int(np.clip(2**20 // (num_envs * example.size), 8, 1000))
+        self._values = np.empty((num_envs * self._size, *example.shape[1:]), example.dtype)
+        self._starts = np.arange(num_envs) * self._size
+        self._next, self._safe_takes = self._starts + self._size, 0
+        self._rngs: list[Any] = [None] * num_envs
+
+    def seed(self, copy: int, rng: np.random.Generator) -> None:
+        self._rngs[copy], self._next[copy], self._safe_takes = rng, self._starts[copy] + self._size, 0
+
+    def take(self, moving: Array | int) -> Array:
+        """Every copy's next value. Only the `moving` ones use it up."""
+        if not self._safe_takes:
+            used, size = self._next - self._starts, self._size
+            for copy in np.flatnonzero(2 * used > size).tolist():
+                own, count = self._values[copy * size : (copy + 1) * size], int(used[copy])
+                own[: size - count], own[size - count :] = own[count:], self._draw(self._rngs[copy], count)
+                self._next[copy] = copy * size
+            self._safe_takes = size - int((self._next - self._starts).max())
+        values = self._values.take(self._next, axis=0)
+        self._next += moving
+        self._safe_takes -= 1
+        return values
 
 
 class RepBanditVectorEnv(VectorEnv):
-    """`num_envs` independent copies of one base env, on the same instance.
+    """`num_envs` independent copies of one base env, on the same instance. Each runs as it would in sync mode.
 
     Args:
         num_envs: The number of copies.
         autoreset_mode: What follows the end of a copy's budget: Gymnasium's next-step reset by default.
-        max_episode_steps: A further budget, which `gym.make_vec` may pass.
+        max_episode_steps: A further budget, which `gym.make_vec` may pass; -1 is none.
+        disable_env_checker: Ignored, since there is no checker to disable.
         **params: The arguments of the single env, except `render_mode`.
 
     Attributes:
@@ -37,6 +68,7 @@ class RepBanditVectorEnv(VectorEnv):
         num_envs: int = 1,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         max_episode_steps: int | None = None,
+        disable_env_checker: bool | None = None,
         **params: Any,
     ) -> None:
         self.num_envs = checks.whole("num_envs", num_envs, 1, 10**7)
@@ -46,29 +78,41 @@ class RepBanditVectorEnv(VectorEnv):
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
         self.problem, self.score, self._simulator = env.problem, env.score, env.simulator
-        self._budget = min((limit for limit in (env.problem.budget, max_episode_steps) if limit), default=None)
+        steps = None if max_episode_steps in (None, -1) else checks.whole("max_episode_steps", max_episode_steps)
+        self._budget = min((limit for limit in (env.problem.budget, steps) if limit), default=None)
         self.single_action_space, self.single_observation_space = env.action_space, env.observation_space
         self.action_space = batch_space(env.action_space, self.num_envs)
         self.observation_space = batch_space(env.observation_space, self.num_envs)
         self._limits = np.tile(np.array([env.problem.num_tasks, env.problem.num_arms], np.uint64), (self.num_envs, 1))
         self._ended: Array | None = None
+        self._contexts_ahead = _Ahead(env.simulator.contexts, self.num_envs)
+        self._draws_ahead = _Ahead(env.simulator.draws, self.num_envs)
+        self.pulls = np.zeros(self.num_envs, dtype=np.int64)
+        self._contexts = np.zeros((self.num_envs, *(env.observation_space.shape or ())), env.observation_space.dtype)
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        """Reset all copies, or those in `options["reset_mask"]`. One seed, or a list of them, seeds them all."""
-        if isinstance(seed, list | tuple):
-            seed = None if None in seed else int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])
-        super().reset(seed=seed)
-        mask = (options or {}).get("reset_mask")
-        if mask is None or self._ended is None:
-            self.pulls, self._contexts = np.zeros((2, self.num_envs), dtype=np.int64)
-            self._ended = np.zeros(self.num_envs, dtype=bool)
-            mask = ~self._ended
-        if np.shape(mask) != (self.num_envs,) or np.asarray(mask).dtype != bool:
-            raise InputError(f"reset_mask has shape {np.shape(mask)}; pass {self.num_envs} booleans")
-        self._context_rng, self._noise_rng = map(np.random.default_rng, self.np_random.integers(2**63, size=2))
-        self._ahead: list[tuple[Array, Array]] = []
-        self.pulls[mask], self._ended[mask] = 0, False
-        self._contexts[mask] = self._simulator.contexts(self._context_rng, int(np.sum(mask)))
+        """Reset all copies, or those in `options["reset_mask"]`. Copy i gets `seed + i`, or the i-th of a list."""
+        count, mask = self.num_envs, (options or {}).get("reset_mask")
+        if mask is not None and (np.shape(mask) != (count,) or np.asarray(mask).dtype != bool):
+            raise InputError(f"reset_mask has shape {np.shape(mask)}; pass {count} booleans")
+        if np.ndim(seed) and len(seed) != count:
+            raise InputError(f"there are {len(seed)} seeds for {count} copies; give one for each, or a single number")
+        if np.ndim(seed):
+            seeds = [None if own is None else checks.whole("seed", own, 0) for own in seed]
+        elif seed is None:
+            seeds = [None] * count
+        else:
+            super().reset(seed=(seed := checks.whole("seed", seed, 0)))
+            seeds = list(range(seed, seed + count))
+        mask = np.ones(count, dtype=bool) if mask is None or self._ended is None else np.asarray(mask)
+        for copy in np.flatnonzero(mask).tolist():
+            if seeds[copy] is not None or self._ended is None:
+                streams = streams_of(np.random.default_rng(seeds[copy]))
+                for ahead, stream in zip((self._contexts_ahead, self._draws_ahead), streams, strict=True):
+                    ahead.seed(copy, stream)
+        if self._ended is None:
+            self._ended = mask.copy()
+        self.pulls[mask], self._ended[mask], self._contexts[mask] = 0, False, self._contexts_ahead.take(mask)[mask]
         return self._contexts.copy(), {}
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
@@ -78,28 +122,24 @@ class RepBanditVectorEnv(VectorEnv):
         actions, resetting = self._check(actions), self._ended
         if self._mode is AutoresetMode.DISABLED and resetting.any():
             raise ResetNeeded("a copy has ended; reset it with options={'reset_mask': ...}")
-        draws, contexts = self._ahead.pop() if self._ahead else self._draw_ahead()
+        draws = self._draws_ahead.take(~resetting if self._budget else 1)
         rewards = self._simulator.rewards(actions[:, 0], self._contexts, actions[:, 1], draws)
-        self._contexts, info = contexts, {}
+        if self.problem.num_contexts != 1:
+            self._contexts = self._contexts_ahead.take(1)
         self.pulls += 1
-        truncated = np.zeros(self.num_envs, dtype=bool)
+        truncated, info = np.zeros(self.num_envs, dtype=bool), dict[str, Any]()
         if self._budget:
             rewards[resetting], self.pulls[resetting] = 0, 0
             truncated = self.pulls == self._budget
             if self._mode is not AutoresetMode.SAME_STEP:
                 self._ended = truncated.copy()
             elif truncated.any():
-                final = contexts.astype(object)
+                final = np.fromiter(self._contexts.copy(), object, self.num_envs)
                 final[~truncated] = None
-                info = {
-                    "final_obs": final,
-                    "_final_obs": truncated.copy(),
-                    "final_info": {},
-                    "_final_info": truncated.copy(),
-                }
-                self.pulls[truncated] = 0
-                contexts[truncated] = self._simulator.contexts(self._context_rng, int(truncated.sum()))
-        return contexts.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
+                info = {"final_obs": final, "final_info": {}}
+                info |= {f"_{key}": truncated.copy() for key in info}
+                self.pulls[truncated], self._contexts[truncated] = 0, self._contexts_ahead.take(truncated)[truncated]
+        return self._contexts.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
     def _check(self, actions: Any) -> Array:
         given = np.asarray(actions)
@@ -120,13 +160,6 @@ class RepBanditVectorEnv(VectorEnv):
             self._simulator.instance.require_available(given[:, 0], given[:, 1])
         return given
 
-    def _draw_ahead(self) -> tuple[Array, Array]:
-        steps = min(256, max(1, _DRAW_AHEAD // self.num_envs))
-        draws = self._simulator.draws(self._noise_rng, steps * self.num_envs).reshape(steps, -1)
-        contexts = self._simulator.contexts(self._context_rng, steps * self.num_envs).reshape(steps, -1)
-        self._ahead = list(zip(draws, contexts, strict=True))
-        return self._ahead.pop()
-
 
 class RepBAIVectorEnv(RepBanditVectorEnv):
     """Copies of `RepBAI-v0`."""
@@ -138,3 +171,9 @@ class RepBPIVectorEnv(RepBanditVectorEnv):
     """Copies of `RepBPI-v0`."""
 
     single = RepBPIEnv
+
+
+class RepBPIContinuousVectorEnv(RepBanditVectorEnv):
+    """Copies of `RepBPI-Continuous-v0`."""
+
+    single = RepBPIContinuousEnv

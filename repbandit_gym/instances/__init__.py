@@ -12,7 +12,9 @@ import numpy as np
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
-from .base import Instance
+from ..util.loading import load_callable
+from .base import BPIInstance, Instance, require_instance
+from .continuous import FAMILY, ContinuousInstance
 from .from_table import read_table
 from .named import BUILDERS
 from .real import DATASETS
@@ -36,6 +38,8 @@ def _is_frame(source: Any) -> bool:
 def _builder(source: Any, setting: str) -> Callable[..., Instance]:
     if isinstance(source, Instance):
         return lambda *, rank=None, missing="unavailable": _restated(source, rank, missing)
+    if isinstance(source, str) and ".py:" in source:
+        return load_callable("instance", source)
     if is_path(source) and Path(source).suffix.lower() == ".npz":
         return lambda *, rank=None, missing="unavailable": _restated(load_instance(source), rank, missing)
     if is_path(source) or _is_frame(source):
@@ -46,6 +50,8 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
             "pass a name, a path or a frame, or wrap arrays in rb.BAIInstance or rb.BPIInstance"
         )
     builders = _NAMED[checks.one_of("setting", setting, _NAMED)]
+    if setting == FAMILY:
+        builders = builders | _NAMED["BPI"]
     if source not in builders and (others := [other for other, named in _NAMED.items() if source in named]):
         raise InputError(f"{source!r} is a Rep{others[0]} instance; use Rep{others[0]}-v0, or that setting")
     return builders[checks.one_of(f"Rep{setting} instance", source, builders)]
@@ -78,8 +84,9 @@ def make_instance(source: Any = "paper", setting: str | None = None, *, seed: in
     """Build an instance.
 
     Args:
-        source: A name (see `repbandit list`), the path of a table or `.npz` file, a frame, or an instance.
-        setting: "BAI" or "BPI". By default a name means its BAI form, and a file may hold either.
+        source: A name (see `repbandit list`), the path of a table or `.npz` file, a frame, an instance, or
+            `file.py:function` for a function that returns one.
+        setting: "BAI", "BPI" or "BPI-Continuous". By default a name means its BAI form, and a file may hold any.
         seed: Fixes a random instance.
         **params: Parameters of the named instance, or options of the table reader.
     """
@@ -91,7 +98,9 @@ def make_instance(source: Any = "paper", setting: str | None = None, *, seed: in
             params[key] = checks.whole(key, value)
     if is_random(source, setting or "BAI"):
         params["rng"] = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_INSTANCE_STREAM,)))
-    instance = builder(**params)
-    if setting not in (None, instance.setting):
-        raise InputError(f"this is a Rep{instance.setting} instance; use it with Rep{instance.setting}-v0")
+    require_instance(instance := builder(**params))
+    if setting == FAMILY and isinstance(instance, BPIInstance):
+        return ContinuousInstance.of(instance)
+    if setting not in (None, family := FAMILY if instance.continuous else instance.setting):
+        raise InputError(f"this is a Rep{family} instance; use it with Rep{family}-v0")
     return instance

@@ -48,7 +48,7 @@ class Instance:
     noise_std: float | None = None
     offsets: Array | None = None
     replicates: "Replicates | None" = None
-    minimize = rates = False
+    minimize = rates = continuous = False
     source: str | None = None
     """The table that it was read from."""
     notes: tuple[str, ...] = ()
@@ -299,17 +299,7 @@ class BPIInstance(Instance):
         arm_names: Sequence[Any] | None = None,
     ) -> None:
         features = checks.array("features", features, "(S, A, d)")
-        probs = checks.array("context_probs", context_probs, "(S,)")
-        if len(probs) != len(features):
-            raise InputError(
-                f"context_probs has {len(probs)} entries but features has {len(features)} contexts; "
-                "pass one probability for each context"
-            )
-        if probs.min() < 0 or abs(probs.sum() - 1) > 1e-6:
-            raise InputError(
-                f"context_probs sums to {probs.sum():g} and its least entry is {probs.min():g}; "
-                "pass non-negative numbers that sum to 1"
-            )
+        probs = checks.probabilities(context_probs, len(features))
         super().__init__(features, probs, thetas, rank, task_names, arm_names)
 
     @property

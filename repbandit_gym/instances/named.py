@@ -1,5 +1,6 @@
 """The named instances. A builder's keyword arguments are its parameters; random ones take `rng` first."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -9,6 +10,7 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .base import BAIInstance, BPIInstance, Instance, check_sizes
+from .continuous import FAMILY, ContinuousInstance
 
 
 def _check(num_tasks: int, dim: int, rank: int, num_arms: int, num_contexts: int = 1) -> None:
@@ -179,6 +181,53 @@ def rare_contexts(
     return BPIInstance(_unit(features), probs, _low_rank(rng, num_tasks, dim, rank), rank)
 
 
+def _on_sphere(num_arms: int, dim: int, rng: Generator, count: int) -> Array:
+    features = rng.standard_normal((count, num_arms, dim))
+    features /= np.sqrt(np.einsum("sad,sad->sa", features, features))[..., None]
+    return features
+
+
+def sphere(
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 5
+) -> ContinuousInstance:
+    """Every action's features are uniform on the sphere; thetas of a random subspace."""
+    _check(num_tasks, dim, rank, num_arms)
+    sampler = functools.partial(_on_sphere, num_arms, dim)
+    return ContinuousInstance(sampler, _low_rank(rng, num_tasks, dim, rank), rank, feature_bound=1)
+
+
+def _with_rare_directions(num_arms: int, quantiles: Array, rng: Generator, count: int) -> Array:
+    draws = rng.standard_normal((count, num_arms + 1, len(quantiles)))
+    return _unit(draws[:, 1:] * (draws[:, :1] < quantiles))
+
+
+def anisotropic(
+    rng: Generator, *, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_arms: int = 5, rarity: float = 0.05
+) -> ContinuousInstance:
+    """As `sphere`, but a context shows each coordinate with a chance that falls from 1 to `rarity`."""
+    from scipy.special import ndtri
+
+    _check(num_tasks, dim, rank, num_arms)
+    chances = np.geomspace(1, checks.real("rarity", rarity, 0, 1, strict=True), dim)
+    sampler = functools.partial(_with_rare_directions, num_arms, ndtri(chances))
+    return ContinuousInstance(sampler, _low_rank(rng, num_tasks, dim, rank), rank, feature_bound=1)
+
+
+def _in_blocks(num_arms: int, covariates: int, rng: Generator, count: int) -> Array:
+    patient = np.column_stack([np.ones(count), rng.uniform(-1, 1, (count, covariates))]) / np.sqrt(1 + covariates)
+    return (np.eye(num_arms)[:, :, None] * patient[:, None, None]).reshape(count, num_arms, -1)
+
+
+def patients(
+    rng: Generator, *, num_tasks: int = 50, rank: int = 2, num_arms: int = 3, covariates: int = 3
+) -> ContinuousInstance:
+    """A patient has a constant and uniform covariates, and each treatment has its own block of features for them."""
+    dim = num_arms * (1 + (covariates := checks.whole("covariates", covariates)))
+    _check(num_tasks, dim, rank, num_arms)
+    sampler = functools.partial(_in_blocks, num_arms, covariates)
+    return ContinuousInstance(sampler, np.sqrt(dim) / 2 * _low_rank(rng, num_tasks, dim, rank), rank, feature_bound=1)
+
+
 BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
     "BAI": {
         "paper": paper,
@@ -193,4 +242,5 @@ BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
         "subtle-outlier": subtle_outlier,
     },
     "BPI": {"paper": paper_contexts, "random": random_contexts, "skewed": skewed_contexts, "rare": rare_contexts},
+    FAMILY: {"sphere": sphere, "anisotropic": anisotropic, "patients": patients},
 }

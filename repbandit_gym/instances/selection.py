@@ -6,6 +6,7 @@ from ..tables.blocks import complete_block
 from ..util import checks
 from ..util.checks import Array
 from .base import BAIInstance, BPIInstance, Instance
+from .continuous import ContinuousInstance
 
 _SHUFFLE_STREAM = 3  # Keeps shuffle_seed=0 independent of the other seeds.
 
@@ -32,6 +33,8 @@ def completed(instance: Instance) -> Instance:
 
 def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
     """Names, or else the old numbers, move with their tasks and arms. One-hot arms stay the identity."""
+    if isinstance(instance, ContinuousInstance):
+        return instance.reordered(tasks, arms)
     features, thetas = instance.features[:, arms], instance.thetas[tasks]
     if instance.dim == instance.num_arms and np.array_equal(instance.features[0], np.eye(instance.dim)):
         features, thetas = features[..., arms], thetas[:, arms]

@@ -10,6 +10,7 @@ from ..util import checks
 from ..util.errors import InputError
 from ..util.files import replacing
 from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
+from .continuous import ContinuousInstance
 
 FORMAT_VERSION = 2
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -39,6 +40,11 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
         "replicate_counts": replicates and replicates.counts,
         "replicate_deviations": replicates and replicates.deviations,
     }
+    if isinstance(instance, ContinuousInstance):
+        if instance.logged is None:
+            raise InputError("a sampler cannot be stored; log some contexts, or name the instance as file.py:function")
+        fields |= {"features": instance.logged, "context_probs": instance.logged_probs}
+        fields["feature_bound"] = instance.feature_bound
     with replacing(path) as file:
         np.savez_compressed(file, **{key: value for key, value in fields.items() if value is not None})
 
@@ -52,6 +58,9 @@ def load_instance(path: str | os.PathLike[str]) -> Instance:
             raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
         shared: dict[str, Any] = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
         shared |= {"thetas": fields["thetas"], "rank": fields["rank"].item()}
+        if "feature_bound" in fields:
+            shared |= {"feature_bound": fields["feature_bound"].item(), "context_probs": fields["context_probs"]}
+            return ContinuousInstance(fields["features"], **shared)
         if checks.one_of("setting", fields["setting"].item(), ("BAI", "BPI")) == "BPI":
             return BPIInstance(fields["features"], fields["context_probs"], **shared)
         if "replicate_counts" in fields:

@@ -72,15 +72,18 @@ class RulePulls:
     """Pull each task `count` times in a row, with a compiled rule choosing the action for each context.
 
     The env calls `rule(features, context, states, row)` once for each pull, so the rule never sees a
-    context before its turn. It returns the action, and may update `states[row]`.
+    context before its turn. It returns the action, and may update `states[row]`. A continuous context comes as a
+    table of one.
 
     Args:
         rule: A function compiled by `repbandit_gym.envs.kernels.compile_rule`.
-        features: (S, A, k) floats for the rule to read.
+        features: (S, A, k) floats for the rule to read; or, in any env, a (d, k) map of the problem's features to them.
         states: (R, p, q) floats, C-contiguous, for the rule to keep its state in.
         count: Pulls for each row.
         tasks: (R,) the task of each row, by default 0 to R - 1.
         stage: The name under which the pulls are reported.
+        chooses_row: Whether the rule chooses the row too. `count` is then the pulls of all rows, the rule is given
+            the pull's number for `row`, and it returns row * A + action.
     """
 
     def __init__(
@@ -91,14 +94,21 @@ class RulePulls:
         count: int,
         tasks: Any = None,
         stage: str = "pulls",
+        chooses_row: bool = False,
     ) -> None:
-        self.rule = rule
+        self.rule, self.chooses_row = rule, chooses_row
         self.features = np.require(features, float, ["C", "W"])
         self.states = states
         self.count = int(count)
         self.tasks = _task_indices(tasks, len(states))
         self.stage = stage
-        self.total = self.count * len(self.tasks)
+        self.total = self.count * (1 if chooses_row else len(self.tasks))
+
+    def view(self, table: Array) -> Array:
+        """What the rule reads, for these (S, A, d) contexts of the problem."""
+        if self.features.ndim == 3:
+            return self.features
+        return (table.reshape(-1, table.shape[2]) @ self.features).reshape(*table.shape[:2], self.features.shape[1])
 
 
 Batch = Pulls | RulePulls
@@ -110,7 +120,7 @@ class Tally:
 
     Attributes:
         rows: (C,) the row of the batch.
-        contexts: (C,) always 0 in RepBAI.
+        contexts: (C,) always 0 in RepBAI, and with continuous contexts.
         actions: (C,) the arm.
         counts: (C,) the number of pulls.
         sums: (C,) the sum of their rewards.
@@ -118,6 +128,9 @@ class Tally:
         scatter: (C,) the sum of their squared distances from their own mean. Unlike a difference of `squares` and
             `sums`, it keeps its precision at a large offset. Either of the two is derived if the other is given.
         strays: Whether any single reward was seen to leave the problem's `reward_range`.
+        factors: With continuous contexts, (R, d + 1, d + 1) for each row a few lines of (features, reward) that have
+            the same sums of products as all its pulls, and so the same least squares. Otherwise None.
+        seen: With continuous contexts, the (K, A, d) first that the batch met, up to `contexts_kept`. Otherwise None.
     """
 
     rows: Array
@@ -128,6 +141,8 @@ class Tally:
     squares: Any = None
     scatter: Any = None
     strays: bool = False
+    factors: Any = None
+    seen: Any = None
 
     def __post_init__(self) -> None:
         if (self.squares is None) != (self.scatter is None):

@@ -16,6 +16,19 @@ class _Assumed(float):
     """A default that stands in for a value that was not given. It stays one through `dataclasses.replace`."""
 
 
+class _NoTable(np.ndarray):
+    """The (0, A, d) features of a continuous problem. An agent that looks a context up in them is told what to do."""
+
+    def __getitem__(self, index: Any) -> Any:
+        try:
+            return super().__getitem__(index)
+        except IndexError:
+            raise InputError(
+                "a continuous problem has no table of contexts; read one with problem.features_of(observation), "
+                "and recommend problem.greedy(weights)"
+            ) from None
+
+
 _ONE = _Assumed(1.0)
 
 
@@ -25,7 +38,7 @@ class Problem:
 
     Attributes:
         features: (S, A, d) features of each context and action. Pass (n, d) arms for a RepBAI problem,
-            which is stored as one context.
+            which is stored as one context. A continuous problem has no table, and the shape (0, A, d).
         num_tasks: M.
         rank: The stated dimension k of the subspace that the tasks share.
         delta: The allowed probability that any task's answer is wrong.
@@ -37,6 +50,7 @@ class Problem:
         setting: "BAI" or "BPI". By default it follows from the shape of `features`.
         available: (M, n) the arms that each task of a RepBAI problem may pull and recommend. By default all.
         reward_range: (low, high) that no reward leaves, or None.
+        feature_limit: In a continuous problem, the norm that no feature vector passes. Otherwise None.
         complete: Whether every arm is available in every task.
     """
 
@@ -51,10 +65,17 @@ class Problem:
     setting: str = ""
     available: Any = None
     reward_range: tuple[float, float] | None = None
+    feature_limit: float | None = None
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
-        features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
+        if self.continuous:
+            object.__setattr__(self, "feature_limit", checks.real("feature_limit", self.feature_limit, strict=True))
+            if len(shape := np.shape(self.features)) != 3 or shape[0] or not all(shape[1:]):
+                raise InputError(f"features has shape {shape}; with a feature_limit, pass np.empty((0, A, d))")
+            features: Array = np.empty(shape).view(_NoTable)
+        else:
+            features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
         setting = self.setting or ("BAI" if features.ndim == 2 else "BPI")
         if self.reward_range is not None:
             low, high = checks.interval("reward_range", self.reward_range)
@@ -77,7 +98,7 @@ class Problem:
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         for name in checked.keys() - assumed:
             object.__setattr__(self, name, checked[name])
-        if setting == "BAI" and self.num_contexts > 1:
+        if setting == "BAI" and self.num_contexts != 1:
             raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
         if setting == "BPI" and not self.complete:
             raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
@@ -94,15 +115,37 @@ class Problem:
         return not isinstance(getattr(self, name), _Assumed | None)
 
     @property
+    def continuous(self) -> bool:
+        """Whether each context is drawn afresh, and is observed as its (A, d) features."""
+        return self.feature_limit is not None
+
+    def features_of(self, observation: Any) -> Array:
+        """The (A, d) features of an observed context, in any env."""
+        if not self.continuous:
+            return self.features[observation]
+        if np.shape(observation) != self.features.shape[1:]:
+            raise InputError(f"the context has shape {np.shape(observation)}; pass {self.features.shape[1:]} features")
+        return np.asarray(observation, dtype=float)
+
+    def greedy(self, weights: Any) -> Array:
+        """The recommendation that is greedy for (M, d) weights, in the form that this problem takes."""
+        weights = np.array(weights, dtype=float)
+        if self.continuous:
+            return weights
+        if self.setting == "BAI":
+            return np.where(self.available, weights @ self.arms.T, -np.inf).argmax(axis=1)
+        return np.array([(self.features @ own).argmax(axis=1) for own in weights])
+
+    @property
     def arms(self) -> Array:
         """The (n, d) arms of a problem with one context."""
-        if self.num_contexts > 1:
+        if self.num_contexts != 1:
             raise AttributeError("a problem with several contexts has no `arms`; use `features`")
         return self.features[0]
 
     @property
     def num_contexts(self) -> int:
-        """S."""
+        """S, or 0 in a continuous problem."""
         return self.features.shape[0]
 
     @property
@@ -118,7 +161,7 @@ class Problem:
     @property
     def feature_bound(self) -> float:
         """The largest norm of an arm or feature vector, or 1 if all are zero."""
-        return float(np.linalg.norm(self.features, axis=-1).max()) or 1.0
+        return self.feature_limit or float(np.linalg.norm(self.features, axis=-1).max()) or 1.0
 
     @property
     def reward_unit(self) -> float:

@@ -1,9 +1,8 @@
 """The agent protocol, and a base class that turns a plan of batches into that protocol."""
 
 import contextlib
-import math
 import warnings
-from collections.abc import Generator, Iterator
+from collections.abc import Generator
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,8 +10,9 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError, ScheduleError
-from .batches import Batch, Pulls, Tally
+from .batches import Batch, Tally
 from .problem import Problem
+from .steps import Steps
 
 Plan = Generator[Batch, Tally, Any]
 
@@ -27,14 +27,14 @@ class Agent(Protocol):
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Forget everything and start on `problem`, drawing any randomness from `rng`."""
 
-    def act(self, observation: int) -> tuple[int, int] | None:
+    def act(self, observation: Any) -> tuple[int, int] | None:
         """The (task, arm) to pull in this context, or None to stop."""
 
-    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+    def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Learn from the reward of `action`, which was taken in the context `observation`."""
 
     def recommend(self) -> Array:
-        """The best guess so far: (M,) arms for RepBAI, (M, S) actions for RepBPI."""
+        """The best guess so far: (M,) arms for RepBAI, (M, S) actions for RepBPI, or else (M, d) weights."""
 
 
 def check_fit(agent: Any, problem: Problem) -> None:
@@ -99,7 +99,7 @@ class BatchedAgent:
         self._start()
 
     def _start(self) -> None:
-        self._steps: _Steps | None = None
+        self._steps: Steps | None = None
         self._batch: Batch | None = None
         self._plan: Plan | None = self._new_plan()
         self._advance(None)
@@ -149,11 +149,11 @@ class BatchedAgent:
 
     def unrecorded(self) -> tuple[Batch, Tally] | None:
         """The batch that a pull-by-pull run is in the middle of, with its tally so far."""
-        if self._steps is None or not self._steps.cells:
+        if self._steps is None or self._steps.left == self._steps.batch.total:
             return None
         return self._steps.batch, self._steps.tally()
 
-    def act(self, observation: int) -> tuple[int, int] | None:
+    def act(self, observation: Any) -> tuple[int, int] | None:
         """The next pull of the current batch, or None once the plan has ended."""
         if getattr(self, "_steps", None) is None:
             batch = self.next_batch()
@@ -165,7 +165,7 @@ class BatchedAgent:
                     f"{type(self).__name__} plans {pulls:.3g} pulls, past the limit of {MAX_STEPS:.0e} for a "
                     "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
                 )
-            self._steps = _Steps(batch, self.problem.reward_range)
+            self._steps = Steps(batch, self.problem)
             if self.problem.budget:
                 self._steps.left_at_budget = batch.total - (self.problem.budget - sum(self.stage_pulls.values()))
         assert self._steps is not None
@@ -175,7 +175,7 @@ class BatchedAgent:
             )
         return self._steps.choose(observation)
 
-    def observe(self, observation: int, action: tuple[int, int], reward: float) -> None:
+    def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Take the reward of the pull that `act` asked for."""
         steps = self._steps
         if steps is None or steps.asked is None:
@@ -193,59 +193,7 @@ class BatchedAgent:
         try:
             batch = self._plan.send(tally)
             while batch.total == 0:
-                batch = self._plan.send(_Steps(batch).tally())
+                batch = self._plan.send(Steps(batch, self.problem).tally())
             self._batch = batch
         except StopIteration:
             self._plan = None
-
-
-class _Steps:
-    """One batch, taken pull by pull."""
-
-    def __init__(self, batch: Batch, reward_range: tuple[float, float] | None = None) -> None:
-        self._range, self._strays = reward_range or (-math.inf, math.inf), False
-        self.batch, self.left, self.left_at_budget = batch, batch.total, 0
-        self.asked: tuple[int, int] | None = None
-        self.cells: dict[tuple[int, int, int], list[float]] = {}
-        self._tasks, self._row = batch.tasks.tolist(), 0
-        self._order = _in_passes(batch.counts) if isinstance(batch, Pulls) else iter(())
-
-    def choose(self, context: int) -> tuple[int, int]:
-        if self.asked is None:
-            batch = self.batch
-            if isinstance(batch, Pulls):
-                self._row, arm = next(self._order)
-            else:
-                if not 0 <= context < len(batch.features):
-                    raise InputError(f"context {context} is out of range; use 0 to {len(batch.features) - 1}")
-                self._row = (batch.total - self.left) // batch.count
-                arm = batch.rule(batch.features, int(context), batch.states, self._row)
-            self.asked = (self._tasks[self._row], arm)
-        return self.asked
-
-    def add(self, context: int, reward: float) -> None:
-        assert self.asked is not None
-        cell = self.cells.setdefault((self._row, int(context), self.asked[1]), [0, 0.0, 0.0])
-        if count := cell[0]:  # Welford's update.
-            cell[2] += (reward - cell[1] / count) ** 2 * count / (count + 1)
-        cell[0] += 1
-        cell[1] += reward
-        self._strays |= not self._range[0] <= reward <= self._range[1]
-        self.left -= 1
-        self.asked = None
-
-    def tally(self) -> Tally:
-        keys = sorted(self.cells)
-        rows, contexts, actions = np.array(keys, dtype=np.intp).reshape(-1, 3).T
-        counts, sums, scatter = np.array([self.cells[key] for key in keys]).reshape(-1, 3).T
-        return Tally(rows, contexts, actions, counts.astype(np.int64), sums, scatter=scatter, strays=self._strays)
-
-
-def _in_passes(counts: Array) -> Iterator[tuple[int, int]]:
-    """The (row, arm) of each pull, in the order that `Pulls` defines."""
-    made = 0
-    for level in np.unique(counts[counts > 0]).tolist():
-        cells = [(row, arm) for row, arm in np.argwhere(counts >= level).tolist()]
-        for _ in range(level - made):
-            yield from cells
-        made = level

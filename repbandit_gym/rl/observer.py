@@ -1,6 +1,7 @@
 """Statistics of the pulls so far, as a policy sees them. They hold no truth."""
 
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -48,9 +49,9 @@ class Observer:
         """(M,) the RepBAI tasks whose greedy arm is within epsilon. All such claims hold with probability 1 - delta."""
         return self.progress >= 1
 
-    def update(self, context: int, task: int, arm: int, reward: float) -> None:
+    def update(self, context: Any, task: int, arm: int, reward: float) -> None:
         """Add one pull."""
-        problem, pulled, reward = self.problem, self.problem.features[context, arm], checks.reward(reward)
+        problem, pulled, reward = self.problem, self.problem.features_of(context)[arm], checks.reward(reward)
         gain = self._covariances[task] @ pulled
         spread = 1 + gain @ pulled
         self._thetas[task] += gain * ((reward / self._unit - self._thetas[task] @ pulled) / spread)
@@ -68,9 +69,9 @@ class Observer:
             ratios = (means.max() - means + problem.epsilon / self._unit + 1e-200) / (widths + 1e-300)
             self.progress[task] = min(1.0, ratios.min() / (radius + self._ridge_bias))
 
-    def _compare(self, context: int) -> tuple[Array, ...]:
+    def _compare(self, context: Any) -> tuple[Array, ...]:
         """(M, A) means, variances and leader flags; (M, A, d) leads and their images; (M, A) deviations and z."""
-        features = self.problem.features[context]
+        features = self.problem.features_of(context)
         means, images = self._thetas @ features.T, features @ self._covariances
         tasks, leaders = np.arange(len(means)), np.where(self.problem.available, means, -np.inf).argmax(axis=1)
         lead_images = images[tasks, leaders, None] - images
@@ -80,13 +81,13 @@ class Observer:
         doubts = np.where(deviations > 1e-6 / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
         return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
 
-    def vector(self, context: int) -> Array:
+    def vector(self, context: Any) -> Array:
         """The observation before a pull in this context: a new float32 array."""
         problem = self.problem
         means, variances, leaders, lead_images, deviations, _, doubts = self._compare(context)
         # The variance that one pull of each arm would take from the doubtful comparisons.
         weighted = lead_images * np.sqrt(doubts / (deviations + 1e-12 * self._scale))[..., None]
-        features = problem.features[context]
+        features = problem.features_of(context)
         usefulness = np.vecdot(features @ (weighted.mT @ weighted), features) / (1 + variances)
         usefulness *= problem.available
         cells = np.stack(
@@ -100,7 +101,12 @@ class Observer:
             ]
         )
         left = 1 - self.pulls / problem.budget if problem.budget else 1.0
-        parts = ((cells * problem.available).ravel(), self.progress, [left], np.arange(self._one_hot) == context)
+        parts = (
+            (cells * problem.available).ravel(),
+            self.progress,
+            [left],
+            np.arange(self._one_hot) == (context if self._one_hot else 0),
+        )
         return np.clip(np.concatenate(parts), -1, 1).astype(np.float32)
 
     def risk(self) -> float:
@@ -123,9 +129,5 @@ class Observer:
         return ((~certified | certified.all())[:, None] & self.problem.available).ravel()
 
     def recommend(self) -> Array:
-        """The greedy answer: (M,) arms for RepBAI, (M, S) actions for RepBPI."""
-        tasks = zip(self._thetas, self.problem.available, strict=True)
-        policies = np.array(
-            [np.where(own, self.problem.features @ theta, -np.inf).argmax(axis=1) for theta, own in tasks]
-        )
-        return policies[:, 0] if self.problem.setting == "BAI" else policies
+        """The greedy answer."""
+        return self.problem.greedy(self._thetas * self._unit)

@@ -46,7 +46,7 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
-        if not isinstance(env.observation_space, Discrete):
+        if env.has_wrapper_attr("observer"):
             raise InputError("the env already observes statistics; wrap RepBAI-v0 or RepBPI-v0")
         self.observer = Observer(core_of(env).problem)
         self.observation_space = self.observer.space

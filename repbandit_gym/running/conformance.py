@@ -11,10 +11,12 @@ import numpy as np
 from ..envs.core import core_of
 from ..instances import make_instance
 from ..interface.registry import describe_agent, make_agent
+from ..util import checks
 from .runner import agent_rng, prepare
 
 _PATIENCE = 1_000_000
 _SHORT = 600
+_SETTINGS = {"RepBAI-v0": "BAI", "RepBPI-v0": "BPI", "RepBPI-Continuous-v0": "BPI"}
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,12 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
 
     Args:
         name: As for `make_agent`.
-        env_params: Changes to the test env, for an agent that is tied to certain sizes.
+        env_params: Changes to the test env, for an agent that is tied to certain sizes. `id` names another env.
         **params: The agent's parameters.
     """
     declared = describe_agent(make_agent(name, **params))
     trial = _Trial(lambda: make_agent(name, **params), declared, env_params or {})
-    checks = {
+    rules = {
         "the answer's shape": trial.answers,
         "valid actions": trial.acts,
         "seeding": trial.is_seeded,
@@ -47,7 +49,7 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         "stopping": trial.stops,
     }
     findings = []
-    for title, check in checks.items():
+    for title, check in rules.items():
         try:
             check()
             findings.append(Finding(title, ""))
@@ -61,8 +63,10 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
 
 class _Trial:
     def __init__(self, build: Callable[[], Any], declared: dict[str, str], env_params: dict[str, Any]) -> None:
-        self.build, self.mode, self.env_params = build, declared["mode"], env_params
-        self.setting = "BPI" if declared["setting"] == "BPI" else "BAI"
+        self.build, self.mode, self.env_params = build, declared["mode"], dict(env_params)
+        usual = "RepBPI-v0" if declared["setting"] == "BPI" else "RepBAI-v0"
+        self.env_id = checks.one_of("env to check on", self.env_params.pop("id", usual), _SETTINGS)
+        self.setting = _SETTINGS[self.env_id]
 
     def env(self, budget: int | None, num_tasks: int = 4) -> gym.Env:
         sizes = {"num_tasks": num_tasks, "dim": 3, "rank": 1}
@@ -72,7 +76,7 @@ class _Trial:
         params: dict[str, Any] = {"delta": 0.1, "epsilon": 0.3, "budget": budget} | instance | self.env_params
         if "instance" not in self.env_params and self.env_params.keys() & sizes.keys():
             params["instance"] = "paper"
-        return gym.make(f"Rep{self.setting}-v0", **params)
+        return gym.make(self.env_id, **params)
 
     def play(self, agent: Any, env: gym.Env, seed: int, limit: int) -> tuple[list[Any], bool]:
         """The actions of up to `limit` pulls, followed by the answer; and whether the run ended."""

@@ -31,7 +31,7 @@ class Result(Score):
     Attributes:
         samples: Every pull made.
         truncated: Whether the budget or a time limit ended the run before the agent did.
-        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI.
+        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, (M, d) weights for continuous contexts.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
         guarantee: "proven", "heuristic", or "proof void" if the env or a wrapper broke an assumption of the proof.
     """
@@ -80,7 +80,8 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
         regrets=score.regrets,
         samples=core.pulls,
         truncated=cut and not getattr(agent, "finished", False),
-        recommendation=recommendation.astype(np.int64),
+        standard_errors=score.standard_errors,
+        recommendation=recommendation.astype(float if problem.continuous else np.int64),
         stage_pulls=stages,
         guarantee=VOID if guarantee == "proven" and watch and watch.changed else guarantee,
     )

@@ -16,6 +16,8 @@ Array = NDArray[Any]
 
 MAX_ENTRIES = 50_000_000
 """The most numbers in one array of an instance: 400 MB."""
+NORM_SLACK = 1 + 1e-6
+"""The factor by which a continuous context may pass its bound, as one normalised in single precision does."""
 
 
 def whole(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
@@ -128,3 +130,19 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise InputError(f"{name}={value!r} is not allowed; use (low, high) with low below high")
     return float(ends[0]), float(ends[1])
+
+
+def probabilities(value: Any, count: int) -> Array:
+    """Check for the distribution of `count` contexts."""
+    probs = array("context_probs", value, "(S,)")
+    if len(probs) != count:
+        raise InputError(
+            f"context_probs has {len(probs)} entries but features has {count} contexts; "
+            "pass one probability for each context"
+        )
+    if probs.min() < 0 or abs(probs.sum() - 1) > 1e-6:
+        raise InputError(
+            f"context_probs sums to {probs.sum():g} and its least entry is {probs.min():g}; "
+            "pass non-negative numbers that sum to 1"
+        )
+    return probs

@@ -8,6 +8,7 @@ from measure import row, run_sections  # isort: skip
 import os
 import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 
@@ -139,6 +140,25 @@ def errors():
     error_rates(cases)
 
 
+def continuous():
+    wide = {"id": "RepBPI-Continuous-v0", "num_tasks": 500, "dim": 20, "num_arms": 10}
+    shared, alone = (records(2, wide, "BPI", share=share) for share in (True, False))
+    detail = f"{mean(shared, 'samples') / 500:,.0f} against {mean(alone, 'samples') / 500:,.0f} a task"
+    row(
+        "sphere, d = 20: times fewer than alone",
+        mean(alone, "samples") / mean(shared, "samples"),
+        least=1,
+        detail=detail,
+    )
+    row("the same: seconds", mean(shared, "seconds"), most=60)
+
+
+def errors_with_continuous_contexts():
+    cases = {"one task": 1, "30 tasks": 30}
+    env = {"id": "RepBPI-Continuous-v0", "instance": f"{Path(__file__).with_name('hard_contexts.py')}:hard"}
+    error_rates({f"continuous, {name}": (env | {"num_tasks": M}, "BPI", {}) for name, M in cases.items()}, 1000)
+
+
 def errors_when_sharing():
     """The same hard features, with enough tasks and dimensions for the subspace to be used."""
     strong = np.outer(np.resize([1, -1], 200), [1, 0.94, 0.94, -0.94, -0.94, -1])
@@ -150,12 +170,20 @@ def errors_when_sharing():
     error_rates({name: ({"instance": instance, "epsilon": 0.05}, "BAI", {}) for name, instance in cases.items()})
 
 
-def error_rates(cases):
+def error_rates(cases, runs=2000):
     for name, (env, setting, params) in cases.items():
-        results = records(2000, env | {"delta": 0.2}, setting, **params)
+        results = records(runs, env | {"delta": 0.2}, setting, **params)
         sharing = np.mean(["shared" in record["stage_pulls"] for record in results])
         row(f"error rate, {name}", 1 - mean(results, "correct"), most=0.2, detail=f"{sharing:.0%} of runs share")
 
 
 if __name__ == "__main__":
-    run_sections(pulls, real_rewards, errors, errors_when_sharing, errors_of_real_rewards)
+    run_sections(
+        pulls,
+        real_rewards,
+        errors,
+        errors_when_sharing,
+        errors_of_real_rewards,
+        continuous,
+        errors_with_continuous_contexts,
+    )

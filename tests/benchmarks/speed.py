@@ -13,7 +13,8 @@ import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
 
 import repbandit_gym as rb
-from repbandit_agents.common.base import BPIAgent
+from repbandit_agents.common.contexts import Features
+from repbandit_agents.common.contextual import BPIAgent
 from repbandit_agents.paper.est_low_rep import est_low_rep
 from repbandit_gym.bench import bench
 from repbandit_gym.design import e_optimal, pairs_optimal
@@ -93,7 +94,7 @@ class EstLowRep(BPIAgent):
     count = 1_000_000
 
     def plan(self):
-        yield from est_low_rep(self, self.problem.features, self.count, 1.0)
+        yield from est_low_rep(self, Features(self.problem), self.count, 1.0)
 
 
 def plain_est_low_rep(instance, count):

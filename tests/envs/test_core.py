@@ -20,7 +20,7 @@ def rollout(env, steps=5):
 
 
 @every_env
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Your observation  has an unconventional shape")  # Advice on (A, d).
 def test_both_checkers(env_id):
     check_env(gym.make(env_id).unwrapped)
     sb3_check_env(gym.make(env_id))

@@ -58,3 +58,22 @@ def test_a_bad_action_spends_nothing(bad):
     with pytest.raises(rb.InputError, match="action"):
         envs.step(bad)
     assert not envs.pulls.any()
+
+
+@pytest.mark.parametrize("mode", list(gym.vector.AutoresetMode)[:2])
+@pytest.mark.parametrize("limits", [{"budget": 7, "max_episode_steps": -1}, {"max_episode_steps": 600}])
+@pytest.mark.parametrize("env_id", ["RepBAI-v0", "RepBPI-v0", "RepBPI-Continuous-v0"])
+def test_it_runs_as_sync_mode_does(env_id, limits, mode):
+    native = gym.make_vec(env_id, 3, autoreset_mode=mode, disable_env_checker=True, **limits)
+    sync = gym.make_vec(env_id, 3, "sync", {"autoreset_mode": mode}, **limits)
+    native.action_space.seed(0)
+    for seed, mask in ((5, None), ([1, None, 2], [True, True, False]), (9, [False, True, False]), (None, None)):
+        ours, theirs = (
+            envs.reset(seed=seed, options=mask and {"reset_mask": np.array(mask)})[0] for envs in (native, sync)
+        )
+        assert np.array_equal(ours, theirs)
+        for _ in range(30 if "budget" in limits or mask else 700):
+            actions = native.action_space.sample()
+            assert all(map(np.allclose, native.step(actions)[:4], sync.step(actions)[:4]))
+    with pytest.raises(rb.InputError, match="2 seeds for 3 copies"):
+        native.reset(seed=[1, 2])

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
-from repbandit_gym.design.linalg import in_span, inverse_root
+from repbandit_gym.design.linalg import blocks, inverse_root
 from repbandit_gym.interface.batches import Tally
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
-from ...common.base import BPIAgent, greedy_policies
-from ...common.estimators import least_squares, normal_equations
+from ...common.contexts import ContextLog, Features
+from ...common.contextual import BPIAgent, no_answers
+from ...common.estimators import least_squares
 from ...common.state import Stateful
 from .claims import Claims
 from .levels import look_level, split_delta
@@ -19,6 +22,8 @@ from .noise import NoiseEvidence
 from .rules import require
 from .subspace import UNBOUNDED, Subspace
 from .tracks import Fit, Track, equalise, mean_is_below
+
+_TEST_CONTEXTS = 2048  # The continuous contexts that a test reads, or this times the largest bound over 10 epsilon.
 
 
 class BPICertificate(Stateful):
@@ -36,9 +41,8 @@ class BPICertificate(Stateful):
         shared: The track inside the subspace of the last look that found one. Until then it has no tasks.
         root: The map from the own track's coordinates to the shared track's.
         kept: (M,) the tasks that this look used.
-        caps: (S,) the largest regret that each context allows.
         certified: (M,) the tasks that have an answer.
-        policies: (M, S) those answers.
+        policies: Those answers.
     """
 
     STATE = (
@@ -54,7 +58,8 @@ class BPICertificate(Stateful):
         "_in_common_stage",
         "_tests",
         "_candidates",
-        "_candidate_bounds",
+        "_on_shared",
+        "_tops",
     )
 
     def __init__(self, claims: Claims, rank: int | str | None) -> None:
@@ -68,33 +73,47 @@ class BPICertificate(Stateful):
         self._levels = split_delta(
             problem.delta, tasks, sharing=bool(rank), contexts=True, unknown_noise=claims.unknown_noise
         )
-        features = in_span(problem.features)
-        norm_bound = self._bound * float(np.linalg.norm(problem.features.reshape(-1, problem.dim), 2))
-        self.root = np.eye(features.shape[2])
+        features, self._to_own = Features.whitened(problem)
+        norm_bound = self._bound * float(np.linalg.norm(self._to_own, 2))
+        self.root = np.eye(features.size)
         self.own = Track(features, self.root, norm_bound, np.zeros(tasks), self._levels.task)
-        self.shared = Track(features, self.root, norm_bound, np.zeros(0), self._levels.task)
-        self.caps = 2 * self._bound * np.linalg.norm(problem.features, axis=2).max(axis=1)
-        if claims.bounded:
-            self.caps = np.minimum(self.caps, claims.high - claims.low)
+        self.shared = Track(features @ self.root, self.root, norm_bound, np.zeros(0), self._levels.task)
         self._surprises = np.zeros(self.own.grams.shape if claims.bounded else 0)
-        self.kept, self.certified = np.zeros((2, tasks), dtype=bool)
-        self.policies = np.zeros((tasks, problem.num_contexts), dtype=np.int64)
+        self.kept, self.certified, self._candidates, self._on_shared = np.zeros((4, tasks), dtype=bool)
+        self.policies, self._tops = no_answers(problem), np.zeros(tasks)
         self.looks, self._in_common_stage, self._tests = 0, bool(rank), np.zeros(tasks)
-        self._candidates, self._candidate_bounds = np.zeros(0, dtype=np.intp), np.zeros((0, problem.num_contexts))
 
     def explore(self, agent: BPIAgent, alone: Array, sharing: Array) -> Plan:
         """Advance tasks on their tracks, and test the candidates on the contexts that come."""
         require(np.bincount(np.concatenate([alone, sharing]), minlength=1).max() == 1, "a round has each task once")
         require(not self._in_common_stage or len(alone) == len(self.kept), "stage 1 advances every own track")
         require(not len(sharing) or len(self.shared.leaks), "sharing needs a look at the subspace")
-        before, watch = agent.context_counts.copy(), functools.partial(self._watch, agent)
+        groups = {shared: np.flatnonzero(self._candidates & (self._on_shared == shared)) for shared in (False, True)}
+        fits = {shared: self.fit(tasks, shared) for shared, tasks in groups.items() if len(tasks)}
+        widest = self._tops[self._candidates].max(initial=0) / (10 * self.epsilon or 1)
+        most = checks.MAX_ENTRIES // 4 // (self._problem.num_arms * self._problem.dim)
+        fresh = ContextLog(self._problem, int(min(_TEST_CONTEXTS * max(widest, 1), most)))
+        watch = functools.partial(self._watch, agent, fresh)
         yield from self.own.advance(agent, alone, "common" if self._in_common_stage else "alone", watch)
         yield from self.shared.advance(agent, sharing, "shared", watch)
-        for task, bounds in zip(self._candidates, self._candidate_bounds, strict=True):
-            self._tests[task] += 1
-            level = look_level(self._levels.contexts, self._tests[task])
-            self.certified[task] = mean_is_below(bounds, agent.context_counts - before, self.epsilon, level)
-        self._candidates, self._candidate_bounds = self._candidates[:0], self._candidate_bounds[:0]
+        contexts, counts = fresh.met()
+        for shared, fit in fits.items():
+            for block in blocks(len(groups[shared]), len(contexts)):
+                tasks, bounds = groups[shared][block], self.regret_bounds(fit[block], shared, contexts)
+                self._tests[tasks] += 1
+                levels = look_level(self._levels.contexts, self._tests[tasks])
+                self.certified[tasks] = mean_is_below(bounds, counts, self._tops[tasks], self.epsilon, levels)
+        self._candidates[:] = False
+
+    def regret_bounds(self, fit: Fit, shared: bool, contexts: Array) -> Array:
+        """(T, C) Lemma 4's bounds, for a fit on one track, in the problem's (C, A, d) contexts."""
+        caps = self._caps(np.linalg.norm(contexts, axis=2).max(axis=1))
+        return fit.regret_bounds((self.shared if shared else self.own).features.of(contexts), caps)
+
+    def _caps(self, longest: Any) -> Any:
+        """The largest regret of a context whose features have at most this norm."""
+        claims = self.claims
+        return np.minimum(2 * self._bound * longest, claims.high - claims.low if claims.bounded else np.inf)
 
     @property
     def noise_level(self) -> float:
@@ -107,39 +126,46 @@ class BPICertificate(Stateful):
             return self.own.fit_bounded(tasks, self._surprises[tasks], self.claims.high - self.claims.low)
         return (self.shared if shared else self.own).fit(tasks, self.noise_level)
 
-    def _watch(self, agent: BPIAgent, track: Track, tasks: Array, tally: Tally, grams: Array, moments: Array) -> None:
+    def _watch(
+        self, agent: BPIAgent, log: ContextLog, track: Track, tasks: Array, tally: Tally, grams: Array, moments: Array
+    ) -> None:
         """Learn how a batch's rewards vary, and test the problem's claims, before anything is proven from it."""
-        claims, counts, scatter = self.claims, tally.counts.astype(float), agent.scatter_of(tally)
-        means, features = tally.sums / claims.unit / counts, track.features[tally.contexts, tally.actions]
+        claims, scatter, (rows, features, counts, means) = (
+            self.claims,
+            agent.scatter_of(tally),
+            track.features.lines(tally),
+        )
+        log.add(tally)
         claims.test_range(tally, scatter)
-        if claims.bounded:
-            predictions = np.vecdot(features, least_squares(track.grams[tasks], track.moments[tasks])[tally.rows])
+        means, continuous = means / claims.unit, self._problem.continuous
+        if claims.bounded and not continuous:
+            predictions = np.vecdot(features, least_squares(track.grams[tasks], track.moments[tasks])[rows])
             if not track.looks[tasks[0]]:
                 predictions[:] = (claims.low + claims.high) / 2
             squares = scatter + counts * (means - np.clip(predictions, claims.low, claims.high)) ** 2
-            self._surprises[tasks] += normal_equations(
-                dataclasses.replace(tally, counts=squares), track.features, len(tasks)
-            )[0]
-        elif track is self.own:
+            surprised = dataclasses.replace(tally, counts=squares)
+            self._surprises[tasks] += track.features.normal_equations(surprised, len(tasks))[0]
+        elif track is self.own and not claims.bounded:
             roots = inverse_root(grams)
-            fitted = np.vecdot(features, (roots @ (roots.mT @ moments[..., None]))[tally.rows, :, 0])
-            residuals = (scatter + counts * (means - fitted) ** 2).sum(), tally.total - roots.any(axis=1).sum()
-            claims.test_noise(*residuals)
-            self.noise.add(*residuals)
+            fitted = np.vecdot(features, (roots @ (roots.mT @ moments[..., None]))[rows, :, 0])
+            squares = counts @ (means - fitted) ** 2 + (0 if continuous else scatter.sum())
+            claims.test_noise(squares, freedom := tally.total - roots.any(axis=1).sum())
+            self.noise.add(squares, freedom)
         claims.test_norm_by_fits(*agent.normal_equations_of(tasks), self.noise_level)
 
     def propose(self, tasks: Array, shared: bool) -> None:
         """Certify the tasks whose regret bound holds in every context. The others become candidates."""
-        track = self.shared if shared else self.own
+        track, problem = self.shared if shared else self.own, self._problem
         require(track.looks[tasks].all(), "a bound needs pulls on its track")
         require(not self.certified[tasks].any(), "an answer is final")
-        require(np.bincount(np.concatenate([tasks, self._candidates]), minlength=1).max() <= 1, "one candidate a task")
+        require(not self._candidates[tasks].any() and len(set(tasks.tolist())) == len(tasks), "one candidate a task")
         fit = self.fit(tasks, shared)
-        bounds = fit.regret_bounds(track.features, self.caps)
-        proven = bounds.max(axis=1) <= self.epsilon
-        self.policies[tasks], self.certified[tasks] = greedy_policies(track.features, fit.thetas), proven
-        self._candidates = np.concatenate([self._candidates, tasks[~proven]])
-        self._candidate_bounds = np.concatenate([self._candidate_bounds, bounds[~proven]])
+        if problem.continuous:
+            tops = fit.largest_bounds(track.features.longest, self._caps(problem.feature_bound * checks.NORM_SLACK))
+        else:
+            tops = self.regret_bounds(fit, shared, problem.features).max(axis=1)
+        self.policies[tasks], self.certified[tasks] = track.features.answers(fit.thetas), tops <= self.epsilon
+        self._candidates[tasks], self._on_shared[tasks], self._tops[tasks] = tops > self.epsilon, shared, tops
 
     def look(self, rng: np.random.Generator) -> Subspace | None:
         """Bound the subspace by Lemma 1, and lay the shared track in it. None while a direction is unseen."""
@@ -168,5 +194,4 @@ class BPICertificate(Stateful):
 
     def _to_white(self) -> Array:
         """The map from a theta to its coordinates on the shared track."""
-        white, features = self.own.features @ self.root, self._problem.features
-        return np.linalg.lstsq(white.reshape(-1, len(self.root)), features.reshape(-1, features.shape[2]))[0]
+        return np.linalg.solve(self.root, self._to_own)

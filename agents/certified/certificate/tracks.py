@@ -12,8 +12,8 @@ from repbandit_gym.interface.batches import RulePulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
-from ...common.base import BPIAgent
-from ...common.estimators import normal_equations
+from ...common.contexts import Features
+from ...common.contextual import BPIAgent
 from ...common.state import Stateful
 from ...common.uncertainty import fresh_states, most_uncertain
 from .levels import look_level
@@ -63,6 +63,12 @@ class Fit:
             widths.append(np.sqrt(np.einsum("...i,...i", images, images)))
         return gaps, widths[0], widths[1]
 
+    def largest_bounds(self, longest: float, cap: float) -> Array:
+        """(T,) numbers that `regret_bounds` passes in no context whose features have at most this norm."""
+        widths = sum(np.linalg.norm(part, 2, axis=(1, 2)) for part in (self.noise, self.bias) if part.size)
+        blind = False if self.blind is None else self.blind.any(axis=(1, 2))
+        return np.where(blind, cap, np.minimum(2 * longest * widths, cap))
+
     def regret_bounds(self, features: Array, caps: Array) -> Array:
         """(T, S) bounds on the greedy policy's regret in each context, at most the (S,) `caps`."""
         bounds = np.empty((len(self.thetas), len(features)))
@@ -81,7 +87,7 @@ class Track(Stateful):
     """Exploration by uncertainty within the span of `basis`, on a schedule that depends on no reward.
 
     Args:
-        features: (S, A, d) features.
+        features: The features, in d coordinates.
         basis: (d, k) orthonormal; the identity for the full dimension.
         norm_bound: A bound on the norm of every theta, in these coordinates.
         leaks: (M,) bounds on the norm of each theta outside `basis`.
@@ -106,7 +112,7 @@ class Track(Stateful):
 
     def __init__(
         self,
-        features: Array,
+        features: Features,
         basis: Array,
         norm_bound: float,
         leaks: Array,
@@ -119,7 +125,7 @@ class Track(Stateful):
         self.scales: Array = subspace.scales if subspace else np.zeros(0)
         (dim, self.size), tasks = basis.shape, len(leaks)
         inside = features @ basis
-        self.inside = inside / (np.linalg.norm(inside, axis=-1).max() or 1.0)
+        self.inside = inside.transform / (inside.longest or 1.0)
         self.states = fresh_states(tasks, self.size, 1.0)
         self.grams, self.moments = np.zeros((tasks, dim, dim)), np.zeros((tasks, dim))
         self.looks = np.zeros(tasks, dtype=np.int64)
@@ -130,9 +136,15 @@ class Track(Stateful):
 
     def radius(self, looks: Array) -> Array:
         """The confidence radius at these looks: for the whole estimate, or for each comparison if less."""
-        levels, (contexts, actions, _) = look_level(self.level, looks), self.features.shape
-        comparisons = contexts * max(actions - 1, 1) + (len(self.scales) > 0)  # One more is the length of G x.
-        return np.minimum(np.sqrt(chdtri(self.size, levels)), -ndtri(levels / comparisons))
+        levels, problem = look_level(self.level, looks), self.features.problem
+        whole = np.sqrt(chdtri(self.size, levels))
+        if problem.continuous:
+            return whole
+        return np.minimum(whole, -ndtri(levels / (self._comparisons + (len(self.scales) > 0))))  # One is for |G x|.
+
+    @property
+    def _comparisons(self) -> int:
+        return self.features.problem.num_contexts * max(self.features.problem.num_arms - 1, 1)
 
     def advance(self, agent: BPIAgent, tasks: Array, stage: str, watch: Watch) -> Plan:
         """Pull each of `tasks` up to its next look. `watch` sees each batch before it is added."""
@@ -142,7 +154,7 @@ class Track(Stateful):
             for block in agent.row_blocks(len(group)):
                 some, states = group[block], self.states[group[block]]
                 tally = yield RulePulls(most_uncertain, self.inside, states, count, some, stage)
-                grams, moments = normal_equations(tally, self.features, len(some))
+                grams, moments = self.features.normal_equations(tally, len(some))
                 watch(self, some, tally, grams, moments / agent.unit)
                 self.states[some] = states
                 self.grams[some] += grams
@@ -165,16 +177,20 @@ class Track(Stateful):
 
         `surprises` are the (T, d, d) Gram matrices weighted by each reward's squared distance from its prediction.
         """
-        (contexts, actions, dim), (roots, solve, _) = self.features.shape, self.errors(self.grams[tasks], span)
+        dim, (roots, solve, _) = self.size, self.errors(self.grams[tasks], span)
         levels = look_level(self.level, self.looks[tasks])[:, None, None]
-        logarithms = np.log(_RATES * contexts * max(actions - 1, 1) / levels)
+        thetas = (solve @ self.moments[tasks, :, None])[..., 0]
+        if self.features.problem.continuous:  # Lemma 8.
+            radii = np.sqrt(dim + 2 * np.sqrt(-dim * np.log(levels)) - 2 * np.log(levels))
+            return Fit(thetas, radii * roots / 2, roots[..., :0], self._blind(tasks))
+        logarithms = np.log(_RATES * self._comparisons / levels)
         values, vectors = np.linalg.eigh(solve @ surprises @ solve + span**2 * solve / 4 ** (_RATES - 1))
         noise = 1.5 * np.sqrt(logarithms) * vectors * np.sqrt(np.maximum(values, 0))[:, None]
-        flat, leverages = self.features.reshape(-1, dim), np.empty((len(tasks), 1, 1))
+        flat, leverages = self.features.table.reshape(-1, dim), np.empty((len(tasks), 1, 1))
         for block in blocks(len(tasks), flat.size):
             leverages[block, 0, 0] = np.vecdot(flat @ solve[block], flat).max(axis=1)
         bias = logarithms * np.sqrt(np.where(leverages > 0, np.minimum(leverages, 1), 1)) * roots
-        return Fit((solve @ self.moments[tasks, :, None])[..., 0], noise, bias, self._blind(tasks))
+        return Fit(thetas, noise, bias, self._blind(tasks))
 
     def _blind(self, tasks: Array) -> Array | None:
         values, vectors = np.linalg.eigh(self.basis.T @ self.grams[tasks] @ self.basis)
@@ -191,11 +207,14 @@ class Track(Stateful):
         return noise_level * basis @ inverse_root(inner, _UNSEEN), solve, misfits[..., : dim if self.size < dim else 0]
 
 
-def mean_is_below(bounds: Array, context_counts: Array, epsilon: float, level: float) -> bool:
-    """Whether fresh contexts prove, by Chernoff's bound, that the (S,) `bounds` average at most epsilon."""
-    total, top = context_counts.sum(), bounds.max()
-    mean, limit = bounds @ context_counts / total / top, epsilon / top
-    return bool(mean < limit and total * (rel_entr(mean, limit) + rel_entr(1 - mean, 1 - limit)) >= -math.log(level))
+def mean_is_below(bounds: Array, counts: Array, tops: Array, epsilon: float, levels: Array) -> Array:
+    """(T,) whether fresh contexts prove, by Chernoff's bound, that bounds from 0 to `tops` average at most epsilon.
+
+    The (T, C) `bounds` are those in the contexts that came, each as often as `counts` says.
+    """
+    means, limits = bounds @ counts / counts.sum() / tops, epsilon / tops
+    divergences = rel_entr(means, limits) + rel_entr(1 - means, 1 - limits)
+    return (means < limits) & (counts.sum() * divergences >= -np.log(levels))
 
 
 def equalise(grams: Array, moments: Array, rng: np.random.Generator) -> tuple[Array, Array, Array] | None:

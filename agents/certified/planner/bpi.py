@@ -5,6 +5,7 @@ import numpy as np
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.util.checks import Array
 
+from ...common.contexts import ContextLog
 from ..certificate.bpi import BPICertificate
 from ..certificate.subspace import UNBOUNDED, Subspace
 from .looks import GROWTHS, forecast_leaks, outliers, sample_tasks, worth_another_look
@@ -19,22 +20,21 @@ class BPIPlanner:
 
     Args:
         certificate: The run's certificate.
-        context_counts: (S,) how often each context has been seen, which the agent keeps up to date.
+        contexts: Those met so far, which the agent keeps up to date.
         rng: For sampling tasks and contexts.
 
     Attributes:
         sharing: (M,) the tasks on the shared track.
     """
 
-    def __init__(self, certificate: BPICertificate, context_counts: Array, rng: np.random.Generator) -> None:
-        self._certificate, self._context_counts, self._rng = certificate, context_counts, rng
+    def __init__(self, certificate: BPICertificate, contexts: ContextLog, rng: np.random.Generator) -> None:
+        self._certificate, self._contexts, self._rng = certificate, contexts, rng
         self.sharing = np.zeros(len(certificate.certified), dtype=bool)
 
     def promising(self, tasks: Array, shared: bool) -> Array:
         """Those of `tasks` whose regret bound seems to average at most epsilon."""
-        certificate, (contexts, weights) = self._certificate, self._typical_contexts(_SCREENING_CONTEXTS)
-        track = certificate.shared if shared else certificate.own
-        bounds = certificate.fit(tasks, shared).regret_bounds(track.features[contexts], certificate.caps[contexts])
+        certificate, (contexts, weights) = self._certificate, self._contexts.typical(_SCREENING_CONTEXTS, self._rng)
+        bounds = certificate.regret_bounds(certificate.fit(tasks, shared), shared, contexts)
         return tasks[bounds @ weights <= certificate.epsilon]
 
     def wants_another_look(self, subspace: Subspace | None) -> bool:
@@ -49,7 +49,7 @@ class BPIPlanner:
         leaks[:, certificate.kept] = forecast_leaks(subspace, track.norm_bound, subspace.lengths + _LENGTH_MARGIN)
         leaks[:, np.flatnonzero(certificate.kept)[outliers(subspace)]] = UNBOUNDED
         self._leaks = leaks[0]
-        contexts = self._typical_contexts(_FORECAST_CONTEXTS)
+        contexts = self._contexts.typical(_FORECAST_CONTEXTS, self._rng)
         self._forecast = TrackForecast(own, track, certificate.root, *contexts, self._rng)
         some = sample_tasks(tasks, self._rng)
         shared, alone = self._forecast.pulls(some, leaks[:, some], certificate.epsilon)
@@ -63,17 +63,9 @@ class BPIPlanner:
     def choose_tracks(self, tasks: Array) -> None:
         """Keep `tasks` on the shared track while it is forecast to be the cheaper, and has not run far over."""
         own, track = self._certificate.own, self._certificate.shared
-        for block in blocks(len(tasks), _FORECAST_CONTEXTS * own.features[0].size):
+        for block in blocks(len(tasks), _FORECAST_CONTEXTS * own.features.problem.num_arms * own.size):
             some = tasks[block]
             (shared,), alone = self._forecast.pulls(some, self._leaks[None, some], self._certificate.epsilon)
             spent = track.pulls_at(track.looks[some[0]])
             cheaper = shared - spent < alone - own.pulls_at(own.looks[some[0]])
             self.sharing[some] = cheaper & (spent < 2 * alone)
-
-    def _typical_contexts(self, most: int) -> tuple[Array, Array]:
-        """At most `most` of the contexts seen, with weights that stand for their distribution."""
-        weights = self._context_counts / self._context_counts.sum()
-        if np.count_nonzero(weights) > most:
-            weights = self._rng.multinomial(most, weights) / most
-        contexts = np.flatnonzero(weights)
-        return contexts, weights[contexts]

@@ -4,6 +4,7 @@ import numpy as np
 
 from repbandit_gym.design.linalg import gram, inverse_root
 from repbandit_gym.envs.kernels import follow_rule
+from repbandit_gym.interface.batches import RulePulls
 from repbandit_gym.util.checks import Array
 
 from ...common.uncertainty import fresh_states, most_uncertain
@@ -19,7 +20,7 @@ class TrackForecast:
         own: The full-dimensional track, after stage 1.
         shared: The track inside the subspace.
         root: The map from the own track's coordinates to the shared track's.
-        contexts: The sample of contexts.
+        contexts: (C, A, d) the sample of contexts.
         weights: Their weights.
         rng: Draws the contexts of a rehearsal of the shared track's rule, which makes no pulls.
     """
@@ -28,12 +29,11 @@ class TrackForecast:
         self, own: Track, shared: Track, root: Array, contexts: Array, weights: Array, rng: np.random.Generator
     ) -> None:
         self.own, self.shared, self.root = own, shared, root
-        self.features, self.weights = shared.features[contexts], weights
-        rehearsal = rng.choice(len(contexts), 50 * shared.size, p=weights)
-        cells = np.zeros((1, *self.features.shape[:2]), dtype=np.int64)
-        states = fresh_states(1, shared.size, 1.0)
-        follow_rule(most_uncertain, shared.inside[contexts], states, rehearsal, 0, len(rehearsal), cells)
-        typical = gram(self.features.reshape(-1, len(root)), cells.reshape(1, -1) / len(rehearsal))
+        self.features, self.weights = shared.features.of(contexts), weights
+        met = rng.choice(len(contexts), 50 * shared.size, p=weights)
+        rehearsal = RulePulls(most_uncertain, shared.inside, fresh_states(1, shared.size, 1.0), len(met))
+        pulled = self.features[met, follow_rule(rehearsal, rehearsal.view(contexts), met)]
+        typical = gram(pulled, np.full((1, len(met)), 1 / len(met)))
         self.noise, _, self.bias = shared.errors(typical)
         self.own_noise = inverse_root(root.T @ own.grams.mean(axis=0) @ root / own.pulls_at(own.looks[0]))[None]
 

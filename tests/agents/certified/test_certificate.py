@@ -128,5 +128,5 @@ def test_a_certificate_goes_on_from_its_plain_arrays(setting):
         if setting == "BAI":
             certificate.settle(batch.counts * env.instance.means[batch.tasks], batch.counts * 1.0)
         else:
-            certificate.propose(np.setdiff1d(np.flatnonzero(~copy.certified), copy._candidates)[:5], False)
+            certificate.propose(np.flatnonzero(~certificate.certified & ~certificate._candidates)[:5], False)
     assert same(original.state(), copy.state())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import assert_mean, consistent_with, rotation, sphere
+from support import assert_mean, consistent_with, make, rotation, sphere, table_features
 
 import repbandit_gym as rb
 from repbandit_agents.certified.certificate.accounts import Accounts, gaussian_returns
@@ -11,6 +11,7 @@ from repbandit_agents.certified.certificate.claims import Claims
 from repbandit_agents.certified.certificate.projection import Projection
 from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
 from repbandit_agents.certified.certificate.tracks import Track, equalise, mean_is_below
+from repbandit_agents.common.contexts import Features
 from repbandit_agents.common.geometry import geometry_of
 
 
@@ -79,7 +80,7 @@ def test_credit_is_lost_with_the_lead():
 def test_a_tracks_regret_bound_covers():
     rng, count = np.random.default_rng(0), 6000
     features, theta = np.array([[[1.0, 0.3, 0], [0, 1, 0.5]]]), np.array([0.3, 0.1, 0.05])
-    track = Track(features, np.eye(3)[:, :2], 1.0, np.full(count, 0.05), 0.4)
+    track = Track(table_features(features), np.eye(3)[:, :2], 1.0, np.full(count, 0.05), 0.4)
     track.looks[:], track.grams[:] = 1, 4 * features[0].T @ features[0]
     track.moments[:] = (4 * features[0] @ theta + 2 * rng.standard_normal((count, 2))) @ features[0]
     fit, means = track.fit(np.arange(count)), features[0] @ theta
@@ -90,7 +91,7 @@ def test_a_tracks_regret_bound_covers():
 
 def test_the_context_test_covers():
     counts = np.random.default_rng(0).multinomial(300, [0.9, 0.1], 4000)
-    passed = sum(mean_is_below(np.array([0.0, 1]), own, 0.0999, 0.2) for own in counts)
+    passed = sum(mean_is_below(np.array([0.0, 1]), own, 1.0, 0.0999, 0.2) for own in counts)
     assert consistent_with(0.2, passed, 4000) and passed > 0.02 * 4000
 
 
@@ -126,9 +127,24 @@ def test_a_bet_that_measures_its_leak_is_fair_at_the_edge_of_the_cone(length):
 def test_a_tracks_measured_leak_covers_any_length():
     rng, count, tangent = np.random.default_rng(0), 6000, 0.1
     features, theta = np.eye(2)[None], np.array([50, 50 * tangent])
-    track = Track(features, np.eye(2)[:, :1], 1e9, np.full(count, 1e9), 0.4)
+    track = Track(table_features(features), np.eye(2)[:, :1], 1e9, np.full(count, 1e9), 0.4)
     track.tangent, track.scales = tangent, np.ones(1)
     track.looks[:], track.grams[:] = 1, np.diag([4.0, 0])
     track.moments[:, 0] = 4 * theta[0] + 2 * rng.standard_normal(count)
     leaks = np.abs(track.fit(np.arange(count)).bias[:, 1, 1])
     assert consistent_with(0.1, (leaks < theta[1]).sum(), count) and (leaks < theta[1]).mean() > 0.08
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_continuous_track_covers_every_context_at_once(bounded):
+    rng, count, features = np.random.default_rng(0), 4000, Features(make("BPI-Continuous", dim=3).unwrapped.problem)
+    track, sizes = Track(features, np.eye(3), 1.0, np.zeros(count), 0.4), np.array([4, 16, 64])
+    track.looks[:], track.grams[:] = 1, np.diag(sizes)
+    coins = 2.0 * rng.binomial(sizes, 0.5, (count, 3)) - sizes
+    track.moments[:] = coins if bounded else np.sqrt(sizes) * rng.standard_normal((count, 3))
+    fit = track.fit_bounded(np.arange(count), None, 2.0) if bounded else track.fit(np.arange(count))
+    outside = np.linalg.norm(np.linalg.solve(fit.noise, fit.thetas[..., None]), axis=(1, 2)) > 1
+    assert consistent_with(0.2, outside.sum(), count) and outside.mean() > (0.002 if bounded else 0.17)
+    bounds = fit[:50].regret_bounds(sphere(rng, 2000, 1, 3) * [[1], [-1]], np.full(2000, 9)).max(axis=1)
+    ratios = bounds / fit[:50].largest_bounds(features.longest, 9)
+    assert 0.97 < ratios.max() <= 1
