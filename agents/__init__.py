@@ -5,6 +5,7 @@ from typing import Any
 
 _MODULES = {
     "BayesRepBAI": "bayes.bai",
+    "BayesRepBPI": "bayes.bpi",
     "CDouExpDes": "paper.c_dou_exp_des",
     "CertifiedRepBAI": "certified.bai",
     "CertifiedRepBPI": "certified.bpi",

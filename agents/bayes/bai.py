@@ -8,29 +8,22 @@ from typing import Any
 import numpy as np
 
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
-from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.errors import InputError
 
 from ..common.geometry import g_optimal
 from ..common.precision import MAX_PHASES, warn_unseparated
 from ..common.resumable import ResumableAgent
 from .allocation import Aim, best_chunks, evenly, first_chunks, greedy_chunks, holding_the_excess
+from .base import ROUNDS, BayesAgent
 from .model import Model
 
-_MARGIN = 2  # It stops at delta over this, since the model is never quite right.
-_GROWTH, _FAST_GROWTH = 0.12, 0.35  # A task's batch, as a part of its pulls so far: near its goal, and far from it.
-_RELEARN = 1.15  # The prior is sampled again when the pulls have grown by this factor.
-_FIRST, _USUAL, _CAREFUL = (10, 8), (3, 8), (4, 24)  # The sweeps that are discarded, and those that are kept.
-_ROUNDS = 16
 _CHUNKS, _MOST_CHUNKS = 8, 40  # The parts in which a task's batch is chosen.
 _REACH = 0.04  # The part of a task's share of the pulls left that one rival can hope for.
 _BREADTH = 96  # Over all rounds, the arms of a task that are considered, and the parts in which its pulls are chosen.
 
 
-class BayesRepBAI(ResumableAgent):
+class BayesRepBAI(BayesAgent, ResumableAgent):
     """Learn a hierarchical prior from all tasks, and pull where the posterior doubts most. Heuristic.
 
     It needs no rank, no `theta_bound` and no noise level. With a budget it spends it; without, it stops at delta.
@@ -40,13 +33,6 @@ class BayesRepBAI(ResumableAgent):
         rounds: The most batches in which to spend the budget; by default 16.
         mode: "fixed-confidence" makes a budget a mere cap, and "fixed-budget" insists on one.
     """
-
-    needs_noise_std = False
-
-    def __init__(self, share: bool = True, rounds: int | None = None, mode: str | None = None) -> None:
-        self.share = checks.flag("share", share)
-        self.rounds = None if rounds is None else checks.whole("rounds", rounds, 1, 10_000)
-        self.mode = checks.one_of("mode", mode or "any", ("fixed-confidence", "fixed-budget", "any"))
 
     @property
     def means(self) -> Array:
@@ -63,16 +49,9 @@ class BayesRepBAI(ResumableAgent):
         """(M,) each task's posterior probability that its answer is within epsilon."""
         return self._current().confidences()
 
-    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Forget everything and start on `problem`."""
-        if self.rounds and problem.budget is None:
-            raise InputError("`rounds` divides a budget, but there is none; set `budget`, or leave out `rounds`")
-        stopping = problem.budget is None or self.mode == "fixed-confidence"
-        self._model, self._learned_at, self._judged_at = Model(problem, self.share, stopping, rng), 0.0, 0.0
-        self._choices = problem.available.sum(axis=1) > 1
-        super().reset(problem, rng)
-
     def _new_plan(self) -> Plan:
+        self._model, self._judged_at = Model(self.problem, self.share, self.stopping, self.rng), 0.0
+        self._choices = self.problem.available.sum(axis=1) > 1
         self.load_data()
         self._batches = 0 if self.saved is None else int(self.saved["batches"])
         return self.plan()  # The model itself copes with unavailable arms.
@@ -109,7 +88,7 @@ class BayesRepBAI(ResumableAgent):
         design = np.where((problem.available | (design == 0)).all(axis=1, keepdims=True), design, 1) * problem.available
         if self.saved is not None:
             yield Pulls(self.saved["batch.counts"], self.saved["batch.tasks"], str(self.saved["batch.stage"]))
-        if problem.budget is not None and (self.mode != "fixed-confidence" or self.rounds):
+        if problem.budget is not None and self.in_rounds:
             yield from self._spend(problem.budget, design)
         else:
             yield from self._identify(design)
@@ -117,13 +96,13 @@ class BayesRepBAI(ResumableAgent):
 
     def _identify(self, design: Array) -> Plan:
         """Grow the tasks that hold the excess of risk, until a careful look finds none."""
-        model, everyone, allowed = self._model, np.arange(len(design)), self.problem.delta / _MARGIN
+        model, everyone, allowed = self._model, np.arange(len(design)), self.allowed
         yield Pulls(((design > 0) & (self.known()[0] == 0) & self._choices[:, None]).astype(int), None, "first")
         aim, tasks = Aim(self.epsilon, min(max(_CHUNKS, self.problem.num_arms), _MOST_CHUNKS)), everyone
         arms = np.zeros((len(design), aim.steps), dtype=np.intp)
         while True:
             pulls = self.known()[0].sum(axis=1)
-            sizes = np.ceil(np.where(model.risks * len(design) > 300 * allowed, _FAST_GROWTH, _GROWTH) * pulls + 0.5)
+            sizes = self.batch_sizes(model.risks, pulls)
             chunks, pursued = np.ceil(sizes / aim.steps), pulls <= 4.0**MAX_PHASES
             for careful in (False, True):
                 tasks = everyone if self._update(careful) else tasks
@@ -145,20 +124,19 @@ class BayesRepBAI(ResumableAgent):
 
     def _spend(self, budget: int, design: Array) -> Plan:
         """Spend equal rounds where the expected regret falls most."""
-        tasks, rounds = np.flatnonzero(self._choices), min(self.rounds or _ROUNDS, budget)
-        breadth = min(_BREADTH // min(rounds, _ROUNDS), _MOST_CHUNKS)
+        tasks, rounds = np.flatnonzero(self._choices), min(self.rounds or ROUNDS, budget)
+        breadth = min(_BREADTH // min(rounds, ROUNDS), _MOST_CHUNKS)
         while (left := budget - sum(self.stage_pulls.values())) > 0:
             size = left // max(rounds - self._batches, 1) or left
             if not self.known()[0].any():
                 yield Pulls(evenly(size, design[tasks], self.rng), tasks, "first")
             else:
-                self._learned_at = 0.0
-                self._update(careful=self.mode == "fixed-confidence")
+                self._update(careful=self.stopping, always=True)
                 chunk = max(1, size // (breadth * len(tasks)))
                 steps = 4 * math.ceil(size / chunk / len(tasks)) + 4
                 aim = Aim(None, steps, breadth, _REACH * left / len(tasks) / chunk)
                 arms, gains = self._choose(tasks, np.full(len(design), float(chunk)), aim)
-                if self.mode == "fixed-confidence" and self._model.risks[tasks].sum() <= self.problem.delta / _MARGIN:
+                if self.stopping and self._model.risks[tasks].sum() <= self.allowed:
                     return
                 counts = best_chunks(arms, gains, size, chunk, design.shape[1])
                 if rounds - self._batches > 1:
@@ -174,17 +152,11 @@ class BayesRepBAI(ResumableAgent):
             return unseen & False
         return unseen & (np.median((model.variances[tasks] / model.deviations[tasks] ** 2)[unseen]) < 2)
 
-    def _update(self, careful: bool) -> bool:
+    def _update(self, careful: bool, always: bool = False) -> bool:
         """Hand the model the data, and sample the prior again if that is due. Say whether it was."""
-        model, pulls = self._model, self.known()[0].sum()
-        model.take(*self.known())
-        if not model.ready:
-            model.learn(*_FIRST)
-        elif not careful and pulls < _RELEARN * self._learned_at:
-            return False
-        model.learn(*(_CAREFUL if careful else _USUAL))
-        self._learned_at, self._judged_at = pulls, 0.0
-        return True
+        self._model.take(*self.known())
+        self._judged_at = 0.0
+        return self._model.refresh(self.known()[0].sum(), careful=careful, always=always)
 
     def _choose(self, tasks: Array, chunks: Array, aim: Aim) -> tuple[Array, Array]:
         """Judge these tasks, and give `greedy_chunks` of the (M,) sizes `chunks` for them."""
@@ -202,7 +174,7 @@ class BayesRepBAI(ResumableAgent):
         model = copy.deepcopy(self._model)
         model.take(*self.known())
         if not model.ready:
-            model.learn(*_FIRST)
+            model.learn()
         collections.deque(model.judge(np.arange(len(self.counts))), maxlen=0)
         if self.finished:
             self._model, self._judged_at = model, self.known()[0].sum()

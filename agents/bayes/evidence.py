@@ -30,12 +30,16 @@ class Evidence:
     @classmethod
     def of(cls, arms: Array | None, weights: Array, moments: Array) -> "Evidence":
         """From (T, n) pulls and sums, each over its reward's variance, on (n, r) arms or on one-hot ones."""
-        precisions, axes = weights, None
         if arms is not None:
-            precisions, axes = np.linalg.eigh(gram(arms, weights))
-            precisions = np.where(precisions > 1e-13 * precisions[:, -1:], precisions, 0)
-            moments = ((moments @ arms)[:, None] @ axes)[:, 0]
-        return cls(precisions, np.divide(moments, precisions, out=np.zeros(moments.shape), where=precisions > 0), axes)
+            return cls.of_fits(gram(arms, weights), moments @ arms)
+        return cls(weights, np.divide(moments, weights, out=np.zeros(moments.shape), where=weights > 0), None)
+
+    @classmethod
+    def of_fits(cls, grams: Array, moments: Array) -> "Evidence":
+        """From (T, r, r) and (T, r) normal equations, at unit noise."""
+        precisions, axes = np.linalg.eigh(grams)
+        plain = cls.of(None, precisions * (precisions > 1e-13 * precisions[:, -1:]), (moments[:, None] @ axes)[:, 0])
+        return cls(plain.precisions, plain.estimates, axes)
 
     def rotate(self, columns: Array) -> Array:
         """The (r, c) columns in each task's coordinates, as (T, r, c) or (1, r, c)."""

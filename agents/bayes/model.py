@@ -10,39 +10,25 @@ from repbandit_gym.util.checks import Array
 
 from ..common.geometry import geometry_of
 from .evidence import Evidence, reward_variances
+from .hierarchy import Hierarchy
 from .posterior import Mixture, Verdict
-from .prior import Chain, Draw
-from .spreads import Spreads
-
-_MOST_TASKS = 1500  # The prior is learned from at most this many.
 
 
-class Model:
-    """Everything is in the agent's units, and the model's only scale comes from the data.
+class Model(Hierarchy):
+    """The hierarchy for arms.
 
     Attributes:
         geometry: The arms.
         variances: (M, n) the variance of one reward, as of the last `take`.
         means: (M, n) the posterior means, as of each task's last verdict.
         deviations: (M, n) likewise.
-        risks: (M,) likewise, the chance that the task's answer is wrong.
     """
 
     def __init__(self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator) -> None:
-        self._problem, self._share, self._rng = problem, share and problem.num_tasks > 1, rng
-        self._delta = problem.delta if stopping else None
         self.geometry = geometry = geometry_of(problem.arms)
+        super().__init__(problem, share, stopping, rng, geometry.size, geometry.independent)
         self._arms = None if geometry.independent else geometry.arms * np.sqrt(problem.num_arms / geometry.size)
-        self._chain = Chain(geometry.size, problem.num_tasks, geometry.independent, rng)
-        self._sample = np.sort(rng.permutation(problem.num_tasks)[:_MOST_TASKS])
-        self._draws: list[Draw] = []
-        self.means, self.risks = np.zeros(problem.available.shape), np.ones(problem.num_tasks)
-        self.deviations = np.full(problem.available.shape, np.inf)
-
-    @property
-    def ready(self) -> bool:
-        """Whether there is a prior to judge by."""
-        return bool(self._draws)
+        self.means, self.deviations = np.zeros(problem.available.shape), np.full(problem.available.shape, np.inf)
 
     def take(self, counts: Array, sums: Array, scatter: Array) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
@@ -56,16 +42,6 @@ class Model:
             self.variances = reward_variances(
                 counts, sums, scatter, ends, self.means if self.ready else None, self._share
             )
-
-    def learn(self, burn_in: int, draws: int) -> None:
-        """Sample the prior anew: first `burn_in` sweeps, and then one for each draw."""
-        largest, widest = self._scales()
-        self._spreads = Spreads.up_to(largest, self._problem.num_tasks, self._share, self._delta)
-        if self._share:
-            self._draws = self._chain.run(self._evidence(self._sample), self._spreads, widest, burn_in, draws)
-        else:
-            constant = np.full((self.geometry.size, int(self.geometry.independent)), widest[1])
-            self._draws = [Draw(np.hstack([np.zeros((len(constant), 1)), constant]), np.ones(1))]
 
     def judge(self, tasks: Array) -> Iterator[tuple[Array, Mixture, Verdict]]:
         """Bring these tasks' figures up to date, block by block."""
@@ -91,27 +67,15 @@ class Model:
                 confidences[task] = np.mean(regrets <= problem.epsilon / problem.reward_unit)
         return confidences
 
-    def directions(self) -> Array | None:
-        """(d, k) the directions in which the thetas are far stronger than a task's own part, the strongest first."""
-        if not self._share or not self.ready:
-            return None
-        columns = np.hstack([draw.columns for draw in self._draws])
-        columns[:, :: self._draws[0].columns.shape[1]] += self._centre
-        values, vectors = np.linalg.eigh(columns @ columns.T / len(self._draws))
-        level = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0) @ self._spreads.grid
-        strong = vectors[
-            :, values > max(4 * level * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
-        ][:, ::-1]
-        return np.linalg.qr(
-            np.linalg.lstsq(self._problem.arms, strong if self._arms is None else self._arms @ strong)[0]
-        )[0]
+    def _as_thetas(self, columns: Array) -> Array:
+        return np.linalg.lstsq(self._problem.arms, columns if self._arms is None else self._arms @ columns)[0]
 
     def _evidence(self, tasks: Array) -> Evidence:
         counts, variances = self._counts[tasks], self.variances[tasks]
         return Evidence.of(self._arms, counts / variances, (self._sums[tasks] - self._centre * counts) / variances)
 
     def _scales(self) -> tuple[float, Array]:
-        """The largest psi, and the prior scales of the columns and of the constant. It also sets the centre."""
+        """It also sets the centre."""
         seen = self._counts > 0
         cells, means = np.maximum(seen.sum(axis=1), 1), self._sums / np.maximum(self._counts, 1)
         self._centre = means[seen].mean() if self._arms is None else 0.0
