@@ -7,7 +7,8 @@ import numpy as np
 
 from ..design import e_optimal
 from ..design.hardness import oracle_designs
-from ..design.linalg import gram, in_span, project
+from ..design.linalg import gram, in_span, project, whiten
+from ..design.policy_hardness import DIRECTIONS, confusers, least_pulls
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
@@ -39,10 +40,10 @@ def lower_bound(
     """The fewest expected pulls, over all tasks, of any agent that is delta-correct for thetas of any norm.
 
     Under Gaussian noise, a task with g correct answers costs at least 2 noise_std^2 rho kl((1 - delta) / g, delta),
-    where rho is the least hardness among those answers. docs/instances.md derives this.
+    where rho is the least hardness among those answers. docs/instances.md derives this, and the RepBPI bound.
 
     Args:
-        instance: A RepBAI instance.
+        instance: A RepBAI instance, or a RepBPI one with a table of contexts.
         delta: The allowed error probability.
         epsilon: The allowed simple regret.
         noise_std: The noise level.
@@ -54,6 +55,8 @@ def lower_bound(
     delta, epsilon = checks.real("delta", delta, 0, 1, strict=True), checks.real("epsilon", epsilon)
     if reason := _why_no_bound(instance, basis_known):
         raise InputError(reason)
+    if instance.setting == "BPI":
+        return _policy_bound(instance, basis_known, delta, epsilon, checks.real("noise_std", noise_std))
     bound = sum(
         _bound(
             _arms(instance, basis_known, arms), *_good_answers(instance, epsilon, np.ix_(tasks, arms)), delta, epsilon
@@ -75,14 +78,36 @@ def _bound(arms: Array, means: Array, repeats: Array, good: Array, delta: float,
     return float(2 * (repeats * hardness) @ evidence)
 
 
+def _policy_bound(instance: Instance, basis_known: bool, delta: float, epsilon: float, noise_std: float) -> float:
+    possible = instance.context_probs > 0
+    table, probs = instance.features[possible], instance.context_probs[possible]
+    inside = project(table.reshape(-1, instance.dim), instance.basis).reshape(*table.shape[:2], -1)
+    seen = inside if basis_known else table
+    white = seen @ whiten((seen * np.sqrt(probs)[:, None, None]).reshape(-1, seen.shape[2]))[0]
+    if delta >= 0.5 or not white.size:
+        return 0.0
+    thetas, repeats = np.unique(instance.thetas, axis=0, return_counts=True)
+    pulls = least_pulls([confusers(white, probs, table @ theta, epsilon) for theta in thetas], repeats, probs)
+    return max(2 * noise_std**2 * (1 - 2 * delta) * math.log((1 - delta) / delta) * pulls - 1, 0.0)
+
+
 def _why_no_bound(instance: Instance, basis_known: bool) -> str:
-    if instance.setting != "BAI":
-        return "no lower bound is implemented for RepBPI; pass a RepBAI instance"
+    if instance.continuous:
+        return "no lower bound is implemented for continuous contexts; pass an instance with a table of them"
     if instance.offsets is not None:
         return "the means are not linear in the arms, so no lower bound applies; drop the arm features"
     if basis_known and instance.rank_residual:
         return f"the thetas exceed rank={instance.rank}, so there is no B to know; use basis_known=False"
     return ""
+
+
+def _work(instance: Instance, epsilon: float, basis_known: bool) -> int:
+    if instance.setting == "BPI":
+        return 2000 * DIRECTIONS * len(np.unique(instance.thetas, axis=0)) * max(instance.features[..., 0].size, 50)
+    arms = int(instance.available.sum(axis=1).max())
+    size = min(arms, instance.rank if basis_known else instance.dim)
+    reading = 0 if instance.complete else instance.num_tasks * instance.available.size * instance.dim
+    return int(_good_answers(instance, epsilon)[2].sum()) * arms * size**2 * max(size, 20) + reading
 
 
 def affordable_bound(
@@ -91,11 +116,7 @@ def affordable_bound(
     """`lower_bound`, or None where it does not apply, is infinite, or would take minutes."""
     if noise_std is None or _why_no_bound(instance, basis_known):
         return None
-    arms = int(instance.available.sum(axis=1).max())
-    size = min(arms, instance.rank if basis_known else instance.dim)
-    designs = int(_good_answers(instance, epsilon)[2].sum())
-    reading = 0 if instance.complete else instance.num_tasks * instance.available.size * instance.dim
-    if designs * arms * size**2 * max(size, 20) + reading > MAX_BOUND_WORK:
+    if _work(instance, epsilon, basis_known) > MAX_BOUND_WORK:
         return None
     bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known)
     return bound if math.isfinite(bound) else None
@@ -130,7 +151,7 @@ def diagnose(
     return {
         "setting": instance.setting,
         "num_tasks": instance.num_tasks,
-        "num_contexts": instance.num_contexts,
+        "num_contexts": None if instance.continuous else instance.num_contexts,
         "num_arms": instance.num_arms,
         "dim": instance.dim,
         "rank": rank,
