@@ -97,4 +97,4 @@ def test_kernels_work_where_the_install_is_read_only(tmp_path, home_is_writable)
     command = [sys.executable, "-m", "repbandit_gym", "run", "--env", "RepBPI-v0", "--agent", "CDouExpDes", "--json"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True)
     assert json.loads(done.stdout)["correct"]
-    assert len(list(tmp_path.rglob("*.nbi"))) == 2 * home_is_writable
+    assert len(list(tmp_path.rglob("*.nbi"))) == 3 * home_is_writable

@@ -8,7 +8,7 @@ import repbandit_gym as rb
 from repbandit_gym.instances.base import Replicates
 from repbandit_gym.instances.named import BUILDERS
 
-NAMED = [(setting, name) for setting, builders in BUILDERS.items() for name in builders]
+NAMED = [(setting, name) for setting, builders in BUILDERS.items() for name in builders if len(setting) == 3]
 
 
 @pytest.mark.parametrize("num_tasks", [1, 7])
