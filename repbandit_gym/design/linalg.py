@@ -43,9 +43,12 @@ def in_span(vectors: Array) -> Array:
 
 
 def project(vectors: Array, basis: Array) -> Array:
-    """`vectors @ basis`, with exact zeros in columns of mere rounding error, which `whiten` would scale up."""
-    inside = vectors @ basis
-    return inside * (np.abs(inside).max(axis=0) > 1e-12 * np.linalg.norm(vectors, axis=1).max())
+    """`vectors @ basis`, without the directions and columns of mere rounding error, which `whiten` would scale up."""
+    inside, rounding = vectors @ basis, 1e-12 * np.linalg.norm(vectors, axis=1).max()
+    _, values, directions = np.linalg.svd(inside, full_matrices=False)
+    if len(real := directions[values > rounding]) < len(values):
+        inside = inside @ real.T @ real
+    return inside * (np.abs(inside).max(axis=0) > rounding)
 
 
 def spanning_rows(vectors: Array) -> Array:

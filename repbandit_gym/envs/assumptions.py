@@ -7,6 +7,7 @@ import numpy as np
 from ..instances.base import Instance
 from ..interface.problem import Problem
 from ..util import checks
+from ..util.checks import Array
 from ..util.errors import AssumptionWarning, TieWarning
 from .rewards import Rewards
 
@@ -34,6 +35,13 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
             AssumptionWarning,
             stacklevel=3,
         )
+    if instance.continuous and _is_ill_scaled(instance.features.reshape(-1, instance.dim)):
+        warnings.warn(
+            "the features are over a million times wider in one direction than in another, so agents may never "
+            "resolve the narrow one; centre and scale the columns",
+            AssumptionWarning,
+            stacklevel=3,
+        )
     if problem.budget is None and (ties := describe_ties(instance, problem.epsilon)):
         warnings.warn(ties, TieWarning, stacklevel=3)
     elif (
@@ -47,6 +55,11 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
             AssumptionWarning,
             stacklevel=3,
         )
+
+
+def _is_ill_scaled(features: Array) -> bool:
+    real = np.linalg.matrix_rank(features / np.maximum(np.abs(features).max(axis=0), 1e-300))
+    return bool(np.linalg.matrix_rank(features, rtol=1e-6) < real)
 
 
 def describe_ties(instance: Instance, epsilon: float) -> str:

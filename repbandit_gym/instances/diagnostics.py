@@ -87,6 +87,7 @@ def _policy_bound(instance: Instance, basis_known: bool, delta: float, epsilon: 
     if delta >= 0.5 or not white.size:
         return 0.0
     thetas, repeats = np.unique(instance.thetas, axis=0, return_counts=True)
+    checks.size_within("distinct tasks x directions x cells", len(thetas), DIRECTIONS, table[..., 0].size)
     pulls = least_pulls([confusers(white, probs, table @ theta, epsilon) for theta in thetas], repeats, probs)
     return max(2 * noise_std**2 * (1 - 2 * delta) * math.log((1 - delta) / delta) * pulls - 1, 0.0)
 

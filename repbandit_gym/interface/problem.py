@@ -125,7 +125,10 @@ class Problem:
             return self.features[observation]
         if np.shape(observation) != self.features.shape[1:]:
             raise InputError(f"the context has shape {np.shape(observation)}; pass {self.features.shape[1:]} features")
-        return np.asarray(observation, dtype=float)
+        features = np.asarray(observation, dtype=float)
+        if not (longest := np.vecdot(features, features).max() ** 0.5) <= self.feature_bound * checks.NORM_SLACK:
+            raise InputError(f"the context has a norm of {longest:g}; keep to feature_limit={self.feature_bound:g}")
+        return features
 
     def greedy(self, weights: Any) -> Array:
         """The recommendation that is greedy for (M, d) weights, in the form that this problem takes."""

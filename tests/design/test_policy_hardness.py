@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.optimize import linprog
-from support import sphere
+from support import rotation, sphere
 
 import repbandit_gym as rb
 from repbandit_gym.design.policy_hardness import confusers, least_pulls
@@ -47,3 +47,16 @@ def test_a_rare_context_must_be_waited_for():
     closed_form = 2 * 0.9 * np.log(19) / (1 + 1 / 3) ** 2 / 0.1 - 1
     assert rb.lower_bound(instance, 0.05, 0.025) == pytest.approx(closed_form, rel=0.01)
     assert rb.lower_bound(instance, 0.05, 0.11) == 0
+
+
+@pytest.mark.parametrize("setting", ["BAI", "BPI"])
+def test_rounding_error_outside_the_subspace_is_no_direction(setting):
+    rng = np.random.default_rng(0)
+    table, thetas = rng.standard_normal((3, 4, 2))[..., [0, 0, 1]] * [1, 1, 1e4], np.array([[1.0, 0, 0], [0, 2, 0]])
+
+    def bound(turn):
+        if setting == "BAI":
+            return rb.lower_bound(rb.BAIInstance(table[0] @ turn, thetas @ turn, 2), epsilon=0.1)
+        return rb.lower_bound(rb.BPIInstance(table @ turn, np.full(3, 1 / 3), thetas @ turn, 2), epsilon=0.1)
+
+    assert [bound(rotation(rng, 3)) for _ in range(5)] == pytest.approx([bound(np.eye(3))] * 5, rel=0.02)

@@ -1,5 +1,6 @@
 import tracemalloc
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from hypothesis import given
@@ -174,3 +175,20 @@ def test_commands_and_benchmarks(tmp_path, capsys):
     envs = [{"id": flags[1], "label": name, "instance": name} for name in (flags[3], "anisotropic")]
     bench({"runs": 2, "envs": envs, "agents": [{"name": "CertifiedRepBPI"}]}, tmp_path / "out", jobs=1)
     assert [(r["correct"], r["guarantee"]) for r in read_results(tmp_path / "out")] == [(True, "proven")] * 4
+
+
+def test_a_huge_column_hides_no_other_from_the_certificate():
+    def sample(rng, count):
+        return np.stack([np.full((count, 2), 1.7e9), rng.choice([-0.4, 0.4], (count, 1)) * [1, -1]], axis=2)
+
+    instance = rb.ContinuousInstance(sample, [[0.5 / 1.7e9, 1]], feature_bound=1.71e9)
+    with pytest.warns(rb.AssumptionWarning, match="scale the columns"):
+        env = gym.make(f"Rep{FAMILY}-v0", instance=instance, noise="bernoulli", budget=5000)
+    assert rb.run(agent := rb.make_agent("CertifiedRepBPI"), env, seed=0).truncated and not agent.certified.any()
+
+
+def test_an_agent_driven_by_hand_refuses_a_context_past_the_limit():
+    agent = rb.make_agent("CertifiedRepBPI")
+    agent.reset(circle().problem, np.random.default_rng(0))
+    with pytest.raises(rb.InputError, match="feature_limit=1"):
+        agent.act(2 * np.eye(2))

@@ -36,17 +36,19 @@ class Fit:
         noise: (T, d, k) roots of their covariances, times the confidence radius.
         bias: (T, d, d) their misfits, times the task's leak; or (T, d, 0).
         blind: (T, d, k) the directions that no pull has covered, padded with zeros; or None if there are none.
+        theta_bound: What an uncovered part of y costs for each unit. If it is None, the features are a whitened
+            table's, in which such a part is either rounding error or makes the error infinite.
     """
 
     thetas: Array
     noise: Array
     bias: Array
     blind: Array | None = None
+    theta_bound: float | None = None
 
     def __getitem__(self, tasks: Array | slice) -> "Fit":
-        return Fit(
-            self.thetas[tasks], self.noise[tasks], self.bias[tasks], None if self.blind is None else self.blind[tasks]
-        )
+        blind = None if self.blind is None else self.blind[tasks]
+        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks], blind, self.theta_bound)
 
     def comparisons(self, features: Array) -> tuple[Array, Array, Array]:
         """(T, S, A) gaps to the greedy action, noise widths and bias bounds. That action's gap is infinite."""
@@ -76,9 +78,8 @@ class Fit:
             gaps, noise, bias = (fit := self[block]).comparisons(features)
             if fit.blind is not None:
                 unseen = Fit(fit.thetas, fit.blind, fit.blind[..., :0]).comparisons(features)[1]
-                noise = np.where(
-                    unseen > 1e-9 * np.linalg.norm(features, axis=2).max(axis=1)[:, None], UNBOUNDED**2, noise
-                )
+                rounding = 1e-9 * np.linalg.norm(features, axis=2).max(axis=1)[:, None]
+                noise += (unseen > rounding) * UNBOUNDED**2 if self.theta_bound is None else unseen * self.theta_bound
             bounds[block] = np.clip((noise + bias - gaps).max(axis=2), 0, caps)
         return bounds
 
@@ -170,7 +171,7 @@ class Track(Stateful):
             scaled = (self.basis * self.scales).T
             lengths = np.linalg.norm(thetas @ scaled.T, axis=1) + np.linalg.norm(scaled @ noise, 2, axis=(1, 2))
             leaks = np.minimum(leaks, cone_factors(self.tangent, scaled @ misfits) * lengths)
-        return Fit(thetas, noise, misfits * leaks[:, None, None], self._blind(tasks))
+        return Fit(thetas, noise, misfits * leaks[:, None, None], *self._blind(tasks))
 
     def fit_bounded(self, tasks: Array, surprises: Array, span: float) -> Fit:
         """The same in the full dimension, for rewards in a range of this span, by Lemma 7.
@@ -182,7 +183,7 @@ class Track(Stateful):
         thetas = (solve @ self.moments[tasks, :, None])[..., 0]
         if self.features.problem.continuous:  # Lemma 8.
             radii = np.sqrt(dim + 2 * np.sqrt(-dim * np.log(levels)) - 2 * np.log(levels))
-            return Fit(thetas, radii * roots / 2, roots[..., :0], self._blind(tasks))
+            return Fit(thetas, radii * roots / 2, roots[..., :0], *self._blind(tasks))
         logarithms = np.log(_RATES * self._comparisons / levels)
         values, vectors = np.linalg.eigh(solve @ surprises @ solve + span**2 * solve / 4 ** (_RATES - 1))
         noise = 1.5 * np.sqrt(logarithms) * vectors * np.sqrt(np.maximum(values, 0))[:, None]
@@ -190,12 +191,13 @@ class Track(Stateful):
         for block in blocks(len(tasks), flat.size):
             leverages[block, 0, 0] = np.vecdot(flat @ solve[block], flat).max(axis=1)
         bias = logarithms * np.sqrt(np.where(leverages > 0, np.minimum(leverages, 1), 1)) * roots
-        return Fit(thetas, noise, bias, self._blind(tasks))
+        return Fit(thetas, noise, bias, *self._blind(tasks))
 
-    def _blind(self, tasks: Array) -> Array | None:
+    def _blind(self, tasks: Array) -> tuple[Array | None, float | None]:
         values, vectors = np.linalg.eigh(self.basis.T @ self.grams[tasks] @ self.basis)
         unseen = values <= 1e-13 * np.maximum(values[:, -1:], 1e-100)
-        return self.basis @ (vectors * unseen[:, None]) if unseen.any() else None
+        blind = self.basis @ (vectors * unseen[:, None]) if unseen.any() else None
+        return blind, self.norm_bound if self.features.problem.continuous else None
 
     def errors(self, grams: Array, noise_level: float = 1.0) -> tuple[Array, Array, Array]:
         """For these Gram matrices: roots of the covariances, maps from moments to estimates, and biases a unit leak."""
