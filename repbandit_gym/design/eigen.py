@@ -9,6 +9,7 @@ where C is the identity of the original coordinates. Any W >= 0 proves the lower
 set of arms, which grows until the bound holds for all of them.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,20 @@ def e_optimal(arms: Any, *, tol: float = 0.01) -> Design:
     Returns:
         The design. Its value is the inverse of that eigenvalue, or 0 if all arms are zero.
     """
-    tol = check_tolerance(tol)
+    with _blas().limit(limits=1, user_api="blas"):
+        return _solve(arms, check_tolerance(tol))
+
+
+@functools.cache
+def _blas() -> Any:
+    """NumPy and SciPy each bring a pool of threads. On matrices this small the two only fight for the cores."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _solve(arms: Any, tol: float) -> Design:
     items, back = whiten_items(arms)
     count, size = len(items), len(back)
     if size == 0:

@@ -2,6 +2,7 @@
 
 from measure import row, run_sections, seconds  # isort: skip
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -11,6 +12,7 @@ import cvxpy as cp
 import gymnasium as gym
 import numpy as np
 from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker
+from threadpoolctl import threadpool_limits
 
 import repbandit_gym as rb
 from repbandit_agents.common.contexts import Features
@@ -146,8 +148,14 @@ def designs():
     ours, theirs = seconds(lambda: pairs_optimal(arms), lambda: clarabel(arms, arms[first] - arms[second]), repeats=3)
     row("all pairs, 100 arms, d = 10 / Clarabel", theirs / ours, least=10, detail=f"{ours * 1e3:.0f} ms")
     arms = unit_arms(1000, 30)
-    ours, theirs = seconds(lambda: e_optimal(arms), lambda: clarabel(arms), repeats=3)
-    row("E-optimal, 1,000 arms, d = 30 / Clarabel", theirs / ours, least=5, detail=f"{ours * 1e3:.0f} ms")
+    with threadpool_limits(os.cpu_count()):  # As users have it.
+        ours, theirs = seconds(lambda: e_optimal(arms), lambda: clarabel(arms), repeats=3)
+    row(
+        "E-optimal, 1,000 arms, d = 30, default threads / Clarabel",
+        theirs / ours,
+        least=8,
+        detail=f"{ours * 1e3:.0f} ms",
+    )
 
 
 def imports():

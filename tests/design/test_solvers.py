@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from support import sphere
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import repbandit_gym as rb
-from repbandit_gym.design import e_optimal, pairs_optimal, xy_optimal
+from repbandit_gym.design import e_optimal, eigen, pairs_optimal, xy_optimal
 from repbandit_gym.design.linalg import in_span
 from repbandit_gym.design.xy import solve_pairs
 
@@ -142,3 +143,18 @@ def test_pairs_are_never_all_built():
 def test_bad_input(call, message):
     with pytest.raises(rb.InputError, match=message):
         call()
+
+
+def test_e_optimal_uses_one_thread_and_gives_the_others_back(monkeypatch):
+    def threads():
+        return {
+            pool["num_threads"] for pool in threadpool_info() if "openblas" in pool["filepath"] and pool["num_threads"]
+        }
+
+    seen, solve = [], eigen._interior_point
+    monkeypatch.setattr(eigen, "_interior_point", lambda *arguments: seen.append(threads()) or solve(*arguments))
+    e_optimal(np.eye(2))
+    with threadpool_limits(2):
+        before = threads()
+        e_optimal(np.eye(2))
+        assert seen[-1] == {1} and threads() == before and 2 in before
