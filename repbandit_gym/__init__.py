@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 import gymnasium
+from gymnasium.envs.registration import WrapperSpec
 
 if TYPE_CHECKING:
     from .envs.scoring import Score
@@ -70,6 +71,8 @@ _ENTRY_POINTS = {
 }
 ENV_IDS = tuple(_ENTRY_POINTS)
 
+_FIT_BUDGET = WrapperSpec("fit_budget", f"{__name__}.rl.episodic:fit_budget", {})
+
 # Gymnasium's two default wrappers would take 40% of a step. The envs check the order of calls themselves.
 for _id, (_single, _vector) in _ENTRY_POINTS.items():
     gymnasium.register(
@@ -78,6 +81,7 @@ for _id, (_single, _vector) in _ENTRY_POINTS.items():
         vector_entry_point=_vector and f"{__name__}.{_vector}",
         order_enforce=False,
         disable_env_checker=True,
+        additional_wrappers=() if _vector else (_FIT_BUDGET,),
     )
 
 # The public names load on first use, so that registering the envs costs next to nothing.

@@ -199,7 +199,9 @@ class RepBanditEnv(gym.Env):
     def check_action(self, action: Any) -> tuple[int, int]:
         """The action as two Python integers, or an `InputError` that says what is wrong with it."""
         try:
-            task, arm = [] if isinstance(action, set | dict | bytes) else action
+            plain = action.tolist() if hasattr(action, "tolist") else action  # Of any array library.
+            parts = [] if isinstance(plain, set | dict | bytes) else plain
+            task, arm = (part.tolist() if hasattr(part, "tolist") else part for part in parts)
         except (TypeError, ValueError):
             raise InputError(f"action {action!r} is not a pair; pass (task, arm)") from None
         for name, value, count in (("task", task, self._num_tasks), ("arm", arm, self._num_arms)):

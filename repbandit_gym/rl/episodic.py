@@ -1,6 +1,9 @@
 """Envs for reinforcement learning: the reward is the goal of pure exploration, and every episode ends."""
 
+import warnings
 from typing import Any, ClassVar
+
+import gymnasium as gym
 
 from ..envs.core import RepBanditEnv
 from ..instances import instance_parameters, is_random, make_instance
@@ -55,9 +58,25 @@ class EpisodicEnv(RepBanditEnv):
         self._instance_params = {key: value for key, value in params.items() if key in own}
         self.observer = Observer(self.problem)
         self.observation_space = self.observer.space
+        self._cut_at: list[int] = []
+
+    def limit_budget(self, pulls: int) -> None:
+        """Lower the budget to `pulls`, before any episode."""
+        self._goal["budget"] = min(pulls, self._goal["budget"])
+        self._load(self._unshuffled)
+        self.observer = Observer(self.problem)
+        if self.spec:
+            self.spec.kwargs["budget"] = self.problem.budget
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw an instance, and start with empty statistics."""
+        self._cut_at = [*self._cut_at[-2:], self.pulls if self._running else 0]
+        if self.pulls > 1 and self._cut_at.count(self.pulls) == 3:
+            warnings.warn(
+                f"episodes keep being cut at {self.pulls} pulls, before the answer is scored at budget="
+                f"{self.problem.budget}; set `budget` instead of wrapping the env in a time limit",
+                stacklevel=2,
+            )
         super().reset(seed=seed)
         if self._source is not None:
             instance_seed = int(self.np_random.integers(2**63))
@@ -91,6 +110,16 @@ class EpisodicEnv(RepBanditEnv):
 
     def _potential(self) -> float:
         return -self.observer.risk()
+
+
+def fit_budget(env: gym.Env) -> gym.Env:
+    """Make `max_episode_steps` the budget, so that the answer is still scored. `gym.make` calls this last."""
+    if env.spec and env.spec.max_episode_steps and isinstance(core := env.unwrapped, EpisodicEnv):
+        core.limit_budget(env.spec.max_episode_steps)
+        layer = env
+        while isinstance(layer, gym.Wrapper):
+            layer._cached_spec, layer = None, layer.env
+    return env
 
 
 class FixedBudgetBAIEnv(EpisodicEnv):

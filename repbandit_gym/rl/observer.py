@@ -123,10 +123,20 @@ class Observer:
             total += (deviations * np.maximum(doubts / math.sqrt(2 * math.pi) - scores * ndtr(-scores), 0)).sum()
         return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
 
-    def action_mask(self) -> Array:
-        """(M * n,) the pairs worth pulling: the available ones of uncertified tasks, or of all if there is none."""
-        certified = self.certified
-        return ((~certified | certified.all())[:, None] & self.problem.available).ravel()
+    def could_give(self, vectors: Array) -> bool:
+        """Whether these (..., size) observations may be as `vector` gave them: their leader flags are 0 or 1."""
+        cells, block = self.problem.available.size, CELL_FEATURES.index("leader")
+        return bool(np.isin(vectors[..., block * cells : (block + 1) * cells], (0, 1)).all())
+
+    def action_mask(self, flat: bool = True) -> Array:
+        """(M * n,) the pairs worth pulling: the available ones of uncertified tasks, or of all if there is none.
+
+        If not `flat`, it is (M + n,): those tasks, and then all arms.
+        """
+        tasks = ~self.certified | self.certified.all()
+        if flat:
+            return (tasks[:, None] & self.problem.available).ravel()
+        return np.append(tasks, np.ones(self.problem.num_arms, dtype=bool))
 
     def recommend(self) -> Array:
         """The greedy answer."""

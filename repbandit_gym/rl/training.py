@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import pickle
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,8 +42,20 @@ _SETTINGS: dict[str, dict[str, Any]] = {
 }
 
 
+# A saved model does not name its algorithm. It is the first whose sign is among its keys or in its classes' names.
+_SIGNS = {
+    "MaskablePPO": "maskable",
+    "RecurrentPPO": "recurrent",
+    "QRDQN": "qrdqn",
+    "TRPO": "cg_max_steps",
+    "DQN": "exploration_rate",
+    "PPO": "clip_range",
+    "A2C": "gae_lambda",
+}
+
+
 def _algorithm(name: str) -> Any:
-    return getattr(import_extra(ALGORITHMS[checks.one_of("algorithm", name, ALGORITHMS)], "sb3"), name)
+    return getattr(import_extra(ALGORITHMS.get(name, "sb3_contrib"), "sb3"), name)
 
 
 def train(
@@ -59,14 +72,17 @@ def train(
 
     Args:
         env_id: One of the ids for reinforcement learning, such as "RepBAI-FixedBudget-v0".
-        out: The file to write, ending in .zip.
+        out: The file to write. The ending .zip is added if it lacks that.
         algorithm: "PPO", "A2C", "DQN" or "MaskablePPO".
         steps: Pulls to train on.
         seed: Seeds the learner and the envs.
         progress: Show a progress bar.
         **env_params: Arguments of the env.
     """
-    learner, path = _algorithm(algorithm), Path(out).with_suffix(".zip")
+    learner, path = (
+        _algorithm(checks.one_of("algorithm", algorithm, ALGORITHMS)),
+        Path(f"{os.fspath(out).removesuffix('.zip')}.zip"),
+    )
     steps, seed = checks.whole("steps", steps), checks.whole("seed", seed, 0, 2**32 - 1)
     import_extra("sb3_contrib", "sb3")
     from stable_baselines3.common.vec_env import DummyVecEnv
@@ -99,7 +115,7 @@ def train(
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
-    """Load a saved model of any of `ALGORITHMS`."""
+    """Load a saved model of any of `ALGORITHMS`, or of RecurrentPPO, QRDQN or TRPO."""
     import_extra("stable_baselines3", "sb3")
     file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
     try:
@@ -109,12 +125,23 @@ def load_model(path: str | os.PathLike[str]) -> Any:
         raise InputError(f"{path} is not a saved model ({error}); make one with `repbandit train`") from None
     if (version := data.get(ATTRIBUTE, {}).get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release; upgrade repbandit-gym")
-    # The file does not name its algorithm. It is told from what the file does hold.
-    if "maskable" in json.dumps([data["policy_class"], data.get("rollout_buffer_class")]).lower():
-        name = "MaskablePPO"
-    else:
-        name = "DQN" if "exploration_rate" in data else "PPO" if "clip_range" in data else "A2C"
-    return _algorithm(name).load(file, device="cpu")
+    classes = [data.get(key) for key in ("policy_class", "rollout_buffer_class")]
+    text = " ".join([*data, *(str(own.get("__module__")) for own in classes if isinstance(own, dict))]).lower()
+    if not (names := [name for name, sign in _SIGNS.items() if sign in text]):
+        raise InputError(f"{path} is from none of {', '.join(_SIGNS)}; load it yourself, and pass the model")
+    return _algorithm(names[0]).load(file, device="cpu")
+
+
+def load_normalizer(source: Any) -> Any:
+    """A `VecNormalize`, or the one that its `save` wrote to a file."""
+    if isinstance(source, str | os.PathLike):
+        try:
+            source = pickle.loads(Path(source).read_bytes())
+        except (OSError, pickle.UnpicklingError, EOFError) as error:
+            raise InputError(f"{source} is not a saved VecNormalize ({error}); write one with its `save`") from None
+    if not hasattr(type(source), "normalize_obs"):
+        raise InputError(f"vec_normalize={source!r} is no VecNormalize; pass one, or a saved one's path")
+    return source
 
 
 @contextlib.contextmanager

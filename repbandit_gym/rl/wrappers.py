@@ -3,7 +3,6 @@
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 from gymnasium.spaces import Discrete
 from gymnasium.utils import RecordConstructorArgs
 
@@ -32,7 +31,7 @@ class FlatAction(gym.ActionWrapper, RecordConstructorArgs):
 
     def action(self, action: Any) -> tuple[int, int]:
         """The (task, arm) of a flat action."""
-        number = action.item() if isinstance(action, np.ndarray) and action.ndim == 0 else action
+        number = action.item() if getattr(action, "ndim", None) == 0 else action
         return divmod(checks.whole("action", number, 0, self._size - 1), self._num_arms)
 
 

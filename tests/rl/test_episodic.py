@@ -110,3 +110,23 @@ def test_a_loose_norm_bound_certifies_nothing_early():
     observer = Observer(rb.Problem(np.eye(2), 1, 1, theta_bound=1e9))
     observer.update(0, 0, 0, 1.0), observer.update(0, 0, 1, 0.0)
     assert observer.progress[0] < 0.2
+
+
+@every_id
+def test_a_time_limit_becomes_the_budget_so_the_answer_is_scored(env_id):
+    made = gym.make(env_id, max_episode_steps=5)
+    for env in (
+        made,
+        gym.make(made.spec),
+        gym.make_vec(env_id, vectorization_mode="sync", max_episode_steps=5).envs[0],
+    ):
+        env.reset(seed=0)
+        *_, (_, reward, _, truncated, info) = [env.step((0, 0)) for _ in range(5)]
+        assert truncated and reward == (-1 if "Confidence" in env_id else -info["simple_regret"]) < 0
+
+
+def test_a_time_limit_around_the_env_warns():
+    env = gym.wrappers.TimeLimit(gym.make("RepBAI-FixedBudget-v0"), 2)
+    with pytest.warns(UserWarning, match=r"cut at 2 pulls.*set `budget`"):
+        for _ in range(4):
+            env.reset(), env.step((0, 0)), env.step((0, 0))

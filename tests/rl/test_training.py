@@ -4,10 +4,12 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from sb3_contrib import MaskablePPO
+import torch
+from gymnasium.wrappers import TransformAction
+from sb3_contrib import QRDQN, TRPO, MaskablePPO, RecurrentPPO
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.env_util import make_vec_env
-from stable_baselines3.common.vec_env import SubprocVecEnv
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
 from support import ROOT, make
 
 import repbandit_gym as rb
@@ -95,3 +97,48 @@ assert main(["bench", "figure1", "--scheduler", "tcp://127.0.0.1:1"]) == 2
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
     assert done.stderr.count("extra 'sb3'") == 2 and "extra 'dask'" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("learner", "policy", "settings"),
+    [
+        (RecurrentPPO, "MlpLstmPolicy", {"n_steps": 16, "batch_size": 16, "n_epochs": 1}),
+        (QRDQN, "MlpPolicy", {"buffer_size": 100}),
+        (TRPO, "MlpPolicy", {"n_steps": 16, "batch_size": 16}),
+    ],
+)
+def test_other_learners_load_and_keep_their_state_and_normalisation(learner, policy, settings, tmp_path):
+    envs = VecNormalize(DummyVecEnv([lambda: FlatAction(gym.make(ID, instance_seed=0))]), norm_reward=False)
+    model = learner(policy, envs, seed=0, **settings).learn(16)
+    model.save(tmp_path / "model"), envs.save(tmp_path / "statistics")
+    envs.training, state, expected = False, None, []
+    envs.seed(5)
+    observation = envs.reset()
+    for _ in range(96):
+        action, state = model.predict(observation, state, deterministic=True)
+        observation, *_ = envs.step(action)
+        expected.append(divmod(int(action[0]), 6))
+    for params in ({"model": model}, {"model": tmp_path / "model", "vec_normalize": tmp_path / "statistics"}):
+        agent, seen = rb.make_agent("SB3", **params), []
+        rb.run(agent, TransformAction(make(**SAME), lambda own, seen=seen: seen.append(own) or own, None), seed=5)
+        assert seen == expected and type(agent.model) is learner
+    with pytest.raises(rb.InputError, match="vec_normalize"):
+        rb.run(rb.make_agent("SB3", model=tmp_path / "model"), make(**SAME))
+
+
+def test_a_masked_policy_with_the_native_action_leaves_certified_tasks():
+    env = gym.make("RepBAI-FixedConfidence-v0")
+    agent = rb.make_agent("SB3", model=MaskablePPO("MlpPolicy", env, seed=0), deterministic=False, stop=True)
+    assert not rb.run(agent, env, seed=0).truncated and not agent.supports_unavailable
+
+
+def test_train_keeps_a_dot_in_the_name(tmp_path):
+    paths = [training.train(ID, tmp_path / name, algorithm="A2C", steps=1) for name in ("lr0.001", "lr0.003.zip")]
+    assert [path.name for path in paths] == ["lr0.001.zip", "lr0.003.zip"] and all(path.exists() for path in paths)
+
+
+@pytest.mark.parametrize("form", [torch.tensor, lambda pair: tuple(torch.tensor(pair))])
+def test_a_torch_action_is_taken_at_every_step(form):
+    env, flat = make(noise_std=0), FlatAction(make(noise_std=0))
+    env.reset(), flat.reset()
+    assert {(env.step(form([1, 0]))[1], flat.step(torch.tensor(5))[1]) for _ in range(200)} == {(1, 1)}
