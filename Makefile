@@ -1,8 +1,14 @@
-PYTHON ?= python3
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+PYTHON ?= py
+BIN := $(VENV)/Scripts
+else
+PYTHON ?= python3
 BIN := $(VENV)/bin
+endif
+RECENT := -c "import sys; sys.exit(sys.version_info < (3, 11))"
 
-.PHONY: demo test bench validate leaderboard
+.PHONY: demo test bench validate leaderboard venv
 
 demo: $(VENV)/.installed
 	$(BIN)/repbandit reproduce --quick --out out/demo
@@ -17,23 +23,29 @@ bench: $(VENV)/.installed-dev
 	$(BIN)/python tests/benchmarks/speed.py
 	$(BIN)/python tests/benchmarks/scale.py
 	$(BIN)/python tests/benchmarks/tables.py
+	$(BIN)/python tests/benchmarks/studies.py
 
 validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py
+	$(BIN)/python tests/benchmarks/bayes.py
 
 leaderboard: $(VENV)/.installed
-	for name in standard unknowns; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
+	for name in standard unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
 	$(BIN)/python tests/benchmarks/fill_tables.py out
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+# An environment that an old Python or a cut-off attempt left behind is made again.
+venv:
+	@$(BIN)/python $(RECENT) 2>/dev/null && $(BIN)/python -m pip --version >/dev/null 2>&1 || { \
+	  $(PYTHON) $(RECENT) || { echo "$(PYTHON) is missing or older than 3.11; try: make PYTHON=python3.12" >&2; exit 1; }; \
+	  test ! -e $(VENV) || test -e $(VENV)/pyvenv.cfg || { echo "$(VENV) is no virtual environment; set VENV" >&2; exit 1; }; \
+	  $(PYTHON) -m venv --clear $(VENV); }
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet -e .
+$(VENV)/.installed: pyproject.toml | venv
+	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
 # torch goes first, at the tested version, so that stable-baselines3 does not choose one.
-$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet torch==2.13.0
-	$(BIN)/pip install --quiet -e ".[sb3,dask,dev]"
+$(VENV)/.installed-dev: pyproject.toml | venv
+	$(BIN)/python -m pip install --quiet torch==2.13.0
+	$(BIN)/python -m pip install --quiet -e ".[sb3,dask,dev]"
 	touch $@ $(VENV)/.installed

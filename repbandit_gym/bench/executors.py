@@ -3,7 +3,7 @@
 import itertools
 import queue
 import threading
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -17,9 +17,9 @@ _CONNECT_SECONDS = 10
 _local = threading.local()
 
 
-def _run_in_sandbox(job: Job, time_limit: float | None) -> dict[str, Any]:
+def _run_in_sandbox(job: Job, time_limit: float | None, cancelled: Callable[[], bool]) -> dict[str, Any]:
     """Make a run in this thread's own worker process."""
-    return _local.sandbox.run(job, time_limit)
+    return _local.sandbox.run(job, time_limit, cancelled)
 
 
 def _run_on_cluster(job: Job, time_limit: float | None, client: str) -> dict[str, Any]:
@@ -28,29 +28,32 @@ def _run_on_cluster(job: Job, time_limit: float | None, client: str) -> dict[str
         if hasattr(_local, "sandbox"):
             _local.sandbox.close()
         _local.sandbox, _local.client = Sandbox(), client
-    return _run_in_sandbox(job, time_limit)
+    worker = import_extra("distributed", "dask").get_worker()
+    task = worker.state.tasks[worker.get_current_task()]
+    return _run_in_sandbox(job, time_limit, lambda: task.state == "cancelled")  # As it is once its client has gone.
 
 
 def run_locally(jobs: Iterator[Job], time_limit: float | None, processes: int) -> Records:
     """The jobs' records, as they finish."""
     sandboxes: list[Sandbox] = [Sandbox() for _ in range(processes)]
-    unclaimed = list(sandboxes)
+    unclaimed, stop = list(sandboxes), threading.Event()
     finished: queue.SimpleQueue[Future[dict[str, Any]]] = queue.SimpleQueue()
     pool = ThreadPoolExecutor(processes, initializer=lambda: setattr(_local, "sandbox", unclaimed.pop()))
     try:
         pending = 0
         while True:
             for job in itertools.islice(jobs, 2 * processes - pending):
-                pool.submit(_run_in_sandbox, job, time_limit).add_done_callback(finished.put)
+                pool.submit(_run_in_sandbox, job, time_limit, stop.is_set).add_done_callback(finished.put)
                 pending += 1
             if not pending:
                 return
             yield finished.get().result()
             pending -= 1
     finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
         for sandbox in sandboxes:
             sandbox.close()
-        pool.shutdown(cancel_futures=True)
 
 
 def run_on_dask(jobs: Iterator[Job], time_limit: float | None, address: str) -> Records:

@@ -1,10 +1,6 @@
 """Reading an experiment, and checking all of it before any run."""
 
-import contextlib
-import hashlib
-import itertools
 import json
-import math
 import os
 import tomllib
 import warnings
@@ -22,25 +18,36 @@ from ..instances.reading import describe_reading
 from ..interface.guarantees import assumptions_of, trusted_rank
 from ..interface.problem import Problem
 from ..interface.protocol import BatchedAgent
-from ..interface.registry import describe_agent, make_agent
+from ..interface.registry import describe_agent, make_agent, target_of
+from ..running.checkpoints import check_checkpoints
 from ..running.labels import guarantee_on
 from ..running.runner import prepare
 from ..util import checks
-from ..util.errors import InputError, MissingExtraError, TieWarning
+from ..util.errors import InputError, TieWarning
+from ..util.loading import names_code
+from .code import Code
 from .model import MODES, Cell, Entrant, Experiment
+from .values import locate, place, plain, points_of, table_of, tables_of, text_of
 
 BUILT_IN = Path(__file__).parent / "experiments"
 MAX_RUNS = 10**7
-MAX_SWEEP = 10_000
-_KEYS = ("name", "runs", "seed", "mode", "time_limit", "lower_bound", "shuffle", "env", "envs", "sweep", "agents")
-_LISTS = (
-    "task_column",
-    "arm_column",
-    "drop_columns",
-    "missing_values",
-    "reward_range",
-    "noise_std",
-)  # Env arguments that may be lists.
+_KEYS = (
+    "name",
+    "runs",
+    "seed",
+    "mode",
+    "time_limit",
+    "lower_bound",
+    "shuffle",
+    "baseline",
+    "checkpoints",
+    "env",
+    "envs",
+    "sweep",
+    "agents",
+)
+# Env arguments that may be lists.
+_LISTS = ("task_column", "arm_column", "drop_columns", "missing_values", "reward_range", "noise_std")
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
 
@@ -57,11 +64,11 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
         **changes: Top-level keys to replace, such as `runs`.
     """
     if isinstance(source, Mapping):
-        return _check(json.loads(json.dumps({**source, **changes}, default=_plain)), Path.cwd(), "experiment")
+        return _check(json.loads(json.dumps({**source, **changes}, default=plain)), Path.cwd(), "experiment")
     path = Path(source)
     if not is_path(source) and not path.is_file():
         path = BUILT_IN / f"{checks.one_of('built-in experiment', source, built_in_names())}.toml"
-    with _place(str(source)):
+    with place(str(source)):
         try:
             data = path.read_bytes()
             content = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
@@ -70,78 +77,6 @@ def load_experiment(source: str | os.PathLike[str] | Mapping[str, Any], **change
         except ValueError as error:
             raise InputError(f"this is not TOML in UTF-8: {error}") from None
         return _check(json.loads(json.dumps(content | changes, default=str)), path.resolve().parent, path.stem)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, range) or hasattr(value, "tolist"):
-        return np.asarray(value).tolist()
-    raise InputError(
-        f"an experiment holds only what TOML can, not {value!r}; name an agent as file.py:Class, and give an instance "
-        "as the path that rb.save_instance wrote"
-    )
-
-
-@contextlib.contextmanager
-def _place(where: str) -> Iterator[None]:
-    """Put `where` in front of any error."""
-    try:
-        yield
-    except MissingExtraError:
-        raise
-    except Exception as error:
-        kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
-        raise InputError(f"{where}: {kind}{error}") from error
-
-
-def _table(name: str, value: Any) -> dict[str, Any]:
-    if not isinstance(value, dict):
-        raise InputError(f"{name}={value!r} is not a table; write [{name}] or {name} = {{ key = value }}")
-    return dict(value)
-
-
-def _tables(name: str, value: Any) -> list[dict[str, Any]]:
-    if not value or not isinstance(value, list) or not all(isinstance(entry, dict) for entry in value):
-        raise InputError(f"there is no list of {name}; give each a section [[{name}]]")
-    return value
-
-
-def _text(name: str, value: Any) -> str:
-    if not isinstance(value, str) or not value.strip() or len(value) > 200 or any(c < " " for c in value):
-        raise InputError(f"{name}={value!r} is not allowed; use one line of text, of 1 to 200 characters")
-    return value
-
-
-def _points(sweep: Any, fixed: dict[str, Any]) -> list[dict[str, Any]]:
-    """Every combination of a sweep's values."""
-    sweep = _table("sweep", sweep)
-    for key, values in sweep.items():
-        if (
-            not isinstance(values, list)
-            or not values
-            or any(value in values[:i] for i, value in enumerate(values[:MAX_SWEEP]))
-        ):
-            raise InputError(f"sweep.{key}={values!r} is not allowed; use a list of distinct values")
-        if key in fixed:
-            raise InputError(f"{key} is both set and swept; keep one of the two")
-    if math.prod(map(len, sweep.values())) > MAX_SWEEP:
-        raise InputError(f"the sweep has more than {MAX_SWEEP:,} points; use fewer values")
-    return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
-
-
-def _locate(params: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The parameters with files as absolute paths, and with files as fingerprints of their content."""
-    located, written = dict(params), dict(params)
-    for key, value in params.items():
-        if isinstance(value, str) and ".py:" in value:
-            located[key] = str(folder / value)
-        elif isinstance(value, str) and is_path(value) and os.path.isfile(folder / value):
-            with (folder / value).open("rb") as file:
-                located[key], written[key] = (str(folder / value), hashlib.file_digest(file, "sha256").hexdigest())
-        elif key in ("instance", "features") and is_path(value):
-            raise InputError(f"there is no file {folder / value}; paths start from the experiment's folder")
-    return located, written
 
 
 def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
@@ -154,16 +89,18 @@ def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
         raise InputError("give either one section [env] or several sections [[envs]]")
 
     agents: dict[str, tuple[Entrant, Any]] = {}
-    for number, table in enumerate(_tables("agents", content.get("agents")), 1):
-        with _place(f"[[agents]] number {number}"):
+    for number, table in enumerate(tables_of("agents", content.get("agents")), 1):
+        with place(f"[[agents]] number {number}"):
             for entrant, agent in _entrants(table, folder):
                 if agents.setdefault(entrant.label, (entrant, agent))[0] is not entrant:
                     raise InputError(f"the label {entrant.label!r} is taken; give this agent its own `label`")
 
     cells: dict[str, Cell] = {}
     several = "envs" in content
-    for number, table in enumerate(_tables("envs", content["envs"]) if several else [_table("env", content["env"])], 1):
-        with _place(f"[[envs]] number {number}" if several else "[env] and [sweep]"):
+    for number, table in enumerate(
+        tables_of("envs", content["envs"]) if several else [table_of("env", content["env"])], 1
+    ):
+        with place(f"[[envs]] number {number}" if several else "[env] and [sweep]"):
             for cell in _cells(table, content, agents, folder, several):
                 if cells.setdefault(cell.key, cell) is not cell:
                     raise InputError(f"the label {cell.env!r} is taken; give this env its own `label`")
@@ -172,8 +109,9 @@ def _check(content: dict[str, Any], folder: Path, name: str) -> Experiment:
             raise InputError(f"the agent {label!r} fits no env; add one of its setting and mode, or remove it")
     entrants = tuple(entrant for entrant, _ in agents.values())
     shuffle = checks.flag("shuffle", content["shuffle"]) if "shuffle" in content else None
-    title = _text("name", content.get("name", name))
-    experiment = Experiment(title, runs, seed, limit, tuple(cells.values()), entrants, shuffle)
+    title = text_of("name", content.get("name", name))
+    baseline = checks.one_of("baseline", content["baseline"], agents) if "baseline" in content else None
+    experiment = Experiment(title, runs, seed, limit, tuple(cells.values()), entrants, shuffle, baseline)
     if experiment.size > 10 * MAX_RUNS:
         raise InputError(f"{experiment.size:,} runs pass the limit of {10 * MAX_RUNS:,}; split the experiment")
     return experiment
@@ -184,18 +122,18 @@ def _entrants(table: dict[str, Any], folder: Path) -> Iterator[tuple[Entrant, An
         checks.one_of("key (an agent's parameters go in `params`)", key, ("name", "label", "params", "sweep"))
     if not isinstance(name := table.get("name"), str):
         raise InputError('there is no name; add name = "..." from `repbandit list`')
-    if name.startswith("__main__:"):
-        raise InputError("workers cannot see a class of the running script; move it to a file, named as file.py:Class")
-    fixed, label = _table("params", table.get("params", {})), _text("label", table.get("label", name[-200:]))
-    for point in _points(table.get("sweep", {}), fixed):
-        params, written = _locate(fixed | point, folder)
-        located = _locate({"name": name}, folder)[0]["name"]
+    shown = name.removeprefix("__main__:").rstrip("'")
+    fixed, label = table_of("params", table.get("params", {})), text_of("label", table.get("label", shown[-200:]))
+    for point in points_of(table.get("sweep", {}), fixed):
+        params, written = locate(fixed | point, folder)
+        located = locate({"name": name}, folder)[0]["name"]
         agent = make_agent(located, **params)
         suffix = " ({})".format(", ".join(f"{key}={value}" for key, value in point.items())) if point else ""
-        yield (
-            Entrant(label + suffix, located, params, {"name": name, "params": written}, describe_agent(agent)),
-            agent,
-        )
+        inner = [
+            target_of(own) for key, own in params.items() if names_code(own) or (key, name) == ("agent", "PerTask")
+        ]
+        definition, code = {"name": name.rstrip("'"), "params": written}, Code.of([target_of(located), *inner])
+        yield Entrant(label + suffix, located, params, definition, describe_agent(agent), code), agent
 
 
 def _try_out(entrant: Entrant, agent: Any, env: gym.Env) -> None:
@@ -214,9 +152,12 @@ def _cells(
     env_id = fixed.pop("id")
     if ":" not in str(env_id):  # "module:Id" names another package's env.
         checks.one_of("env id", env_id, ENV_IDS)
-    label, mode = _text("label", fixed.pop("label", env_id)), fixed.pop("mode", content.get("mode"))
-    sweep = _table("sweep", content.get("sweep", {})) | _table("sweep", fixed.pop("sweep", {}))
-    listed = fixed.pop("agents", None)
+    label, mode = text_of("label", fixed.pop("label", env_id)), fixed.pop("mode", content.get("mode"))
+    sweep = table_of("sweep", content.get("sweep", {})) | table_of("sweep", fixed.pop("sweep", {}))
+    listed, checkpoints = (
+        fixed.pop("agents", None),
+        check_checkpoints(fixed.pop("checkpoints", content.get("checkpoints", []))),
+    )
     if listed is not None and (not isinstance(listed, list) or not listed):
         raise InputError(f"agents={listed!r} is not allowed; use a list of the agents' labels")
     for key, value in fixed.items():
@@ -226,8 +167,8 @@ def _cells(
             )
     chosen = list(dict.fromkeys(checks.one_of("agent label", entry, agents) for entry in listed or agents))
 
-    for point in _points(sweep, fixed):
-        params, written = _locate(fixed | point, folder)
+    for point in points_of(sweep, fixed):
+        params, written = locate(fixed | point, folder)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TieWarning)  # `prepare` makes it an error.
             env = gym.make(env_id, **params)
@@ -239,17 +180,19 @@ def _cells(
         for entry, facts in declared.items():
             fits = facts["setting"] in ("any", problem.setting) and facts["mode"] in ("any", cell_mode)
             if fits or listed or not several:
-                with _place(f"agent {entry!r}"):
+                with place(f"agent {entry!r}"):
                     _try_out(*agents[entry], env)
                 guarantees[entry] = guarantee_on(agents[entry][1], env)
         drawn = is_random(params.get("instance", core.default_instance), core.family)
         bounded = checks.flag("lower_bound", content.get("lower_bound", True))
+        code = Code.of(filter(names_code, params.values()))
+        extras = {"checkpoints": checkpoints, "code": code.hashes}
         yield Cell(
             env=label,
             point=point,
             env_id=env_id,
             params=params,
-            written={"id": env_id, **written},
+            written={"id": env_id, **written} | {key: value for key, value in extras.items() if value},
             mode=cell_mode,
             redraw=drawn and "instance_seed" not in params,
             bounded=bounded and mode != "fixed-budget" and env_id.endswith(("RepBAI-v0", "RepBPI-v0")),
@@ -257,6 +200,8 @@ def _cells(
             reading=describe_reading(core.instance),
             facts={key: getattr(problem, key) for key in _FACTS},
             agents=guarantees,
+            checkpoints=checkpoints,
+            code=code,
         )
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from .code import Code
+
 MODES = ("fixed-confidence", "fixed-budget")
 
 
@@ -24,6 +26,7 @@ class Entrant:
         params: Its parameters, likewise.
         written: The name and parameters as the experiment has them, by which it is recognised.
         declared: Its setting, mode and guarantee.
+        code: Its code.
     """
 
     label: str
@@ -31,6 +34,7 @@ class Entrant:
     params: dict[str, Any]
     written: dict[str, Any]
     declared: dict[str, str]
+    code: Code
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,8 @@ class Cell:
         reading: How its table was read, if it has one.
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
         agents: The label of each entrant that runs on it, with its guarantee there.
+        checkpoints: The pulls at which each run's best guess is scored.
+        code: That of its instance, if a function builds it.
     """
 
     env: str
@@ -64,6 +70,8 @@ class Cell:
     reading: str | None
     facts: dict[str, Any]
     agents: dict[str, str]
+    checkpoints: list[int]
+    code: Code
 
     @property
     def key(self) -> str:
@@ -94,6 +102,7 @@ class Experiment:
     cells: tuple[Cell, ...]
     entrants: tuple[Entrant, ...]
     shuffle: bool | None = None
+    baseline: str | None = None
 
     @property
     def size(self) -> int:

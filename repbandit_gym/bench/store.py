@@ -10,12 +10,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..util import checks
 from ..util.errors import InputError
 from ..util.files import replacing
+from ..util.fingerprints import hash_files
+from .code import Code
 from .model import Experiment, Job
 
 FORMAT_VERSION = 2
-MANIFEST, RESULTS = "experiment.json", "results.jsonl"
+MANIFEST, RESULTS, SUPERSEDED = "experiment.json", "results.jsonl", "superseded.jsonl"
 _PACKAGES = ("repbandit-gym", "gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _REQUIRED = {"format_version", "cell", "agent", "run", "status", "samples", "correct"}
 
@@ -69,15 +72,37 @@ def _versions() -> dict[str, str]:
     return versions
 
 
-def _describe(experiment: Experiment) -> dict[str, Any]:
+def _code_of(code: Code, folder: Path) -> dict[str, Any]:
+    """The fingerprint, and the files by their paths from the folder, so that a report can look at them again."""
+    files = {}
+    for path, digest in code.files.items():
+        with contextlib.suppress(ValueError):  # It is on another drive.
+            files[Path(os.path.relpath(path, folder.resolve())).as_posix()] = digest
+    return {"code": code.hashes, "files": files}
+
+
+def edited_agents(folder: str | os.PathLike[str], manifest: dict[str, Any]) -> set[str]:
+    """The agents with a source file that is there, and is no longer the one that made their runs."""
+    return {
+        label
+        for label, agent in manifest["agents"].items()
+        for path, digest in agent.get("files", {}).items()
+        if set(hash_files([Path(folder).resolve() / path]).values()) - {"", digest}
+    }
+
+
+def _describe(experiment: Experiment, folder: Path) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "name": experiment.name,
         "seed": experiment.seed,
         "runs": experiment.runs,
         "shuffle": experiment.shuffle,
+        "baseline": experiment.baseline,
         "versions": [_versions()],
-        "agents": {e.label: {"definition": e.written, **e.declared} for e in experiment.entrants},
+        "agents": {
+            e.label: {"definition": e.written, **e.declared, **_code_of(e.code, folder)} for e in experiment.entrants
+        },
         "cells": {
             c.key: {
                 "definition": c.written,
@@ -119,7 +144,8 @@ class Store:
         failed: How many of those failed.
     """
 
-    def __init__(self, folder: Path, experiment: Experiment, retry_failed: bool) -> None:
+    def __init__(self, folder: Path, experiment: Experiment, retry_failed: bool, redo_changed: bool = False) -> None:
+        self._redo_changed = redo_changed
         self._folder, self.experiment, self._retry_failed = folder, experiment, retry_failed
         self.stored = self.failed = 0
         self._done = {
@@ -174,10 +200,12 @@ class Store:
         old = read_manifest(self._folder) if path.exists() else None
         if self.experiment.shuffle is None:
             self.experiment = dataclasses.replace(self.experiment, shuffle=old["shuffle"] if old else True)
-        manifest = json.loads(json.dumps(_describe(self.experiment)))
+        manifest = json.loads(json.dumps(_describe(self.experiment, self._folder)))
         if old:
             if difference := _difference(old, manifest):
                 raise InputError(f"{self._folder} holds a different experiment: {difference}; use another folder")
+            code = {label: agent["code"] for label, agent in old["agents"].items() if "code" in agent}
+            self._supersede({label for label in code if code[label] != manifest["agents"][label]["code"]})
             manifest["runs"] = max(manifest["runs"], old["runs"])
             manifest["versions"] = old["versions"] + [v for v in manifest["versions"] if v not in old["versions"]]
             if manifest == old:
@@ -186,6 +214,22 @@ class Store:
             raise InputError(f"{self._folder} holds results of an unknown experiment; use another folder")
         with replacing(path) as file:
             file.write(json.dumps(manifest, indent=1).encode())
+
+    def _supersede(self, changed: set[str]) -> None:
+        """Move aside these agents' runs, which other code made. Failed ones, which gave no number, need no consent."""
+        path = self._folder / RESULTS
+        if not changed:
+            return
+        stale = {record["agent"] for record, _ in _lines(path) if record["status"] != "failed"} & changed
+        if stale and not self._redo_changed:
+            raise InputError(
+                f"the code of {checks.listing(map(repr, sorted(stale)))} has changed since its runs in {self._folder}; "
+                "pass --redo-changed (redo_changed=True) to make them again, or use another folder"
+            )
+        with (self._folder / SUPERSEDED).open("ab") as file:
+            file.writelines(line for record, line in _lines(path) if record["agent"] in changed)
+        with replacing(path) as file:
+            file.writelines(line for record, line in _lines(path) if record["agent"] not in changed)
 
     def _recover(self) -> None:
         """Note the runs that are done, and cut off a torn last line."""

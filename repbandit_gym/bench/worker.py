@@ -1,11 +1,11 @@
 """The process in which runs are made: pickled jobs in, lines of JSON out."""
 
+import contextlib
 import functools
 import json
 import os
 import pickle
 import queue
-import signal
 import sys
 import threading
 import time
@@ -21,6 +21,7 @@ from ..instances.diagnostics import affordable_bound
 from ..interface.registry import make_agent
 from ..running.runner import run
 from ..util.errors import AssumptionWarning, InputError
+from .family import FAMILY, kill_family
 from .model import Job
 
 _bounds: dict[str, dict[str, float | None]] = {}
@@ -57,8 +58,18 @@ def _lower_bounds(job: Job, arguments: str) -> dict[str, float | None]:
 
 
 def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
-    """Make one run. `started` is called once the env and the agent are built, which is not timed."""
+    """Make one run, unless its code has been edited. `started` is called once all is built, which is not timed."""
+    if not (edited := job.cell.code.edited() + job.entrant.code.edited()):
+        outcome = _outcome(job, started)
+        edited = job.cell.code.edited() + job.entrant.code.edited()
+    return {"edited": edited[0]} if edited else outcome
+
+
+def _outcome(job: Job, started: Callable[[], None]) -> dict[str, Any]:
+    process = os.getpid()
     try:
+        job.cell.code.install()
+        job.entrant.code.install()
         params = job.cell.params | ({"instance_seed": job.instance_seed} if job.cell.redraw else {})
         arguments = json.dumps([job.cell.env_id, params])
         bounds, agent = _lower_bounds(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
@@ -66,11 +77,16 @@ def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
         core_of(env).shuffle(job.shuffle_seed)
         started()
         start = time.perf_counter()
-        result = run(agent, env, seed=job.seed)
+        result = run(agent, env, seed=job.seed, checkpoints=job.cell.checkpoints)
+    except SystemExit as error:
+        if os.getpid() != process:  # A child that the agent forked must not go on as a worker.
+            os._exit(error.code if isinstance(error.code, int) else error.code is not None)
+        return failure(f"the agent called sys.exit({error.code!r})")
     except Exception as error:
         frame = traceback.extract_tb(error.__traceback__)[-1]
         place = "" if isinstance(error, InputError) else f" ({os.path.basename(frame.filename)}, line {frame.lineno})"
         return failure(f"{type(error).__name__}: {error}{place}")
+    curve = [[pulls, float(score.regrets.mean()), score.correct] for pulls, score in result.checkpoints.items()]
     return {
         "status": "truncated" if result.truncated else "ok",
         "samples": result.samples,
@@ -80,6 +96,7 @@ def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
         "max_regret": float(result.regrets.max()),
         "stage_pulls": result.stage_pulls,
         "guarantee": result.guarantee,
+        **({"checkpoints": curve} if curve else {}),
         **bounds,
         "seconds": time.perf_counter() - start,
     }
@@ -91,20 +108,24 @@ def _read_jobs(source: IO[bytes], jobs: "queue.SimpleQueue[Job]") -> None:
         while True:
             jobs.put(pickle.load(source))
     finally:
-        if hasattr(os, "killpg") and os.getpgrp() == os.getpid():
-            os.killpg(0, signal.SIGKILL)
+        kill_family(os.environ[FAMILY])
         os._exit(0)
 
 
 def main() -> None:
     """Serve jobs until the parent goes. What agents print goes to standard error."""
-    source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "w", buffering=1)
+    source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     warnings.simplefilter("ignore", AssumptionWarning)  # They were shown when the experiment was checked.
     jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
     threading.Thread(target=_read_jobs, args=(source, jobs), daemon=True).start()
+
+    def reply(message: dict[str, Any]) -> None:
+        with contextlib.suppress(OSError):  # The parent is gone, as the other thread is about to find.
+            replies.write(json.dumps(message).encode() + b"\n")
+            replies.flush()
+
     while True:
-        outcome = perform(jobs.get(), lambda: print(file=replies))
-        print(json.dumps(outcome), file=replies)
+        reply(perform(jobs.get(), lambda: reply({})))

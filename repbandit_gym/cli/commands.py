@@ -65,20 +65,27 @@ def check_agent(args: Namespace) -> int:
 
 def bench(args: Namespace) -> int:
     """Run or resume an experiment, and write its report."""
-    experiment = benchmark.load_experiment(args.experiment, **({} if args.runs is None else {"runs": args.runs}))
+    changes = {key: value for key in ("runs", "baseline") if (value := getattr(args, key)) is not None}
+    experiment = benchmark.load_experiment(args.experiment, **changes)
     _state(*(cell.reading for cell in experiment.cells))
     out = Path(args.out or Path("out") / Path(args.experiment).stem)
     outcome = benchmark.bench(
-        experiment, out, jobs=args.jobs, scheduler=args.scheduler, retry_failed=args.retry_failed, progress=True
+        experiment,
+        out,
+        jobs=args.jobs,
+        scheduler=args.scheduler,
+        retry_failed=args.retry_failed,
+        redo_changed=args.redo_changed,
+        progress=True,
     )
-    report(Namespace(folder=out))
+    report(Namespace(folder=out, baseline=None))
     print(f"Of the {outcome.stored:,} runs asked for, {outcome.new:,} are new and {outcome.failed:,} failed.")
     return int(outcome.failed == outcome.stored)
 
 
 def report(args: Namespace) -> None:
     """Print a benchmark's table, and write its page, figures, CSV and LaTeX."""
-    print(f"{benchmark.report(args.folder)}\n\nThe report is {Path(args.folder) / 'report.html'}")
+    print(f"{benchmark.report(args.folder, args.baseline)}\n\nThe report is {Path(args.folder) / 'report.html'}")
 
 
 def reproduce(args: Namespace) -> None:

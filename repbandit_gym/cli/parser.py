@@ -48,7 +48,11 @@ def build_parser() -> argparse.ArgumentParser:
     bench.add_argument("--runs", type=int, help="instead of the experiment's")
     bench.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     bench.add_argument("--retry-failed", action="store_true", help="make failed runs again")
-    add("report", commands.report).add_argument("folder", metavar="DIR")
+    bench.add_argument("--redo-changed", action="store_true", help="make again the runs of agents whose code changed")
+    report = add("report", commands.report)
+    report.add_argument("folder", metavar="DIR")
+    for sub in (bench, report):
+        sub.add_argument("--baseline", metavar="LABEL", help="the agent that the others are compared with")
     reproduce = add("reproduce", commands.reproduce)
     reproduce.add_argument("--out", default="out/figure1", metavar="DIR", help="default out/figure1")
     reproduce.add_argument("--quick", action="store_true", help="3 runs at 3 sizes instead of 50 at 7")

@@ -12,7 +12,7 @@ import numpy as np
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
-from ..util.loading import load_callable
+from ..util.loading import load_callable, names_code
 from .base import BPIInstance, Instance, require_instance
 from .continuous import FAMILY, ContinuousInstance
 from .from_table import read_table
@@ -38,7 +38,7 @@ def _is_frame(source: Any) -> bool:
 def _builder(source: Any, setting: str) -> Callable[..., Instance]:
     if isinstance(source, Instance):
         return lambda *, rank=None, missing="unavailable": _restated(source, rank, missing)
-    if isinstance(source, str) and ".py:" in source:
+    if names_code(source):
         return load_callable("instance", source)
     if is_path(source) and Path(source).suffix.lower() == ".npz":
         return lambda *, rank=None, missing="unavailable": _restated(load_instance(source), rank, missing)

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -78,6 +78,7 @@ class BatchedAgent:
     mode = "fixed-confidence"
     guarantee = "heuristic"
     takes_cut_batch = True
+    _supposed: Tally | None = None
 
     def plan(self) -> Plan:
         """Yield batches, receive their tallies, and return to stop."""
@@ -149,9 +150,20 @@ class BatchedAgent:
 
     def unrecorded(self) -> tuple[Batch, Tally] | None:
         """The batch that a pull-by-pull run is in the middle of, with its tally so far."""
+        if self._supposed is not None and self._batch is not None:
+            return self._batch, self._supposed
         if self._steps is None or self._steps.left == self._steps.batch.total:
             return None
         return self._steps.batch, self._steps.tally()
+
+    @contextlib.contextmanager
+    def supposing(self, tally: Tally | None) -> Iterator[None]:
+        """Let `unrecorded` give this tally of the waiting batch's first pulls, for a best guess in mid-batch."""
+        self._supposed = tally
+        try:
+            yield
+        finally:
+            self._supposed = None
 
     def act(self, observation: Any) -> tuple[int, int] | None:
         """The next pull of the current batch, or None once the plan has ended."""

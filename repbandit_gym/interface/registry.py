@@ -30,14 +30,19 @@ def agent_names() -> list[str]:
 
 def load_agent(name: str) -> Callable[..., Any]:
     """The class behind a registered name, `module:Class` or `path/to/file.py:Class`."""
+    return load_callable("agent", target_of(name))
+
+
+def target_of(name: str) -> str:
+    """The `module:Class` that a registered name stands for. Any other name is returned as it is."""
+    if str(name).endswith(".py"):
+        raise InputError(f"{name} names a file but no class; write {name}:ClassName")
     if not isinstance(name, str) or ":" not in name:
-        if str(name).endswith(".py"):
-            raise InputError(f"{name} names a file but no class; write {name}:ClassName")
         targets = sorted(_registered()[checks.one_of("agent", name, agent_names())])
         if len(targets) > 1:
             raise InputError(f"several packages register {name!r}; name one of {', '.join(targets)}")
-        name = targets[0]
-    return load_callable("agent", name)
+        return targets[0]
+    return name
 
 
 def make_agent(name: str, /, **params: Any) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,6 +21,7 @@ from ..interface.registry import check_methods
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from .checkpoints import Checkpoints, check_checkpoints
 from .labels import WrapperWatch, guarantee_on
 
 
@@ -34,6 +35,7 @@ class Result(Score):
         recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, (M, d) weights for continuous contexts.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
         guarantee: "proven", "heuristic", or "proof void" if the env or a wrapper broke an assumption of the proof.
+        checkpoints: The score of the best guess at each checkpoint, by its pulls. After the end, it is the final one.
     """
 
     samples: int
@@ -41,9 +43,12 @@ class Result(Score):
     recommendation: Array
     stage_pulls: dict[str, int]
     guarantee: str = "heuristic"
+    checkpoints: dict[int, Score] = dataclasses.field(default_factory=dict)
 
 
-def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool = False) -> Result:
+def run(
+    agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool = False, checkpoints: Sequence[int] = ()
+) -> Result:
     """Reset the env and the agent, run until one of them stops, and score the answer.
 
     Args:
@@ -52,22 +57,25 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
         seed: Seeds the env's noise and contexts and, independently, the agent.
         stepwise: Send every pull through `env.step`. Otherwise a `BatchedAgent` pulls in batches wherever
             that bypasses no wrapper and no overridden method.
+        checkpoints: Numbers of pulls at which to score the agent's best guess too.
     """
     seed = None if seed is None else checks.whole("seed", seed, 0)
     core = core_of(env)
     check_methods(agent)
+    marks = Checkpoints(check_checkpoints(checkpoints), core, seed)
     observation, info = env.reset(seed=seed)
     problem = prepare(agent, env)
     agent.reset(problem, agent_rng(seed))
     watch = None
     if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
         while core.pulls != problem.budget and (batch := agent.next_batch()) is not None:
+            marks.before(agent, batch)
             agent.observe_batch(core.pull_batch(batch))
         cut = core.pulls == problem.budget
     else:
         watch = None if env is core else WrapperWatch(env)
         with watch.watching() if watch else contextlib.nullcontext():
-            cut = _step_through(agent, env, observation, info, watch)
+            cut = _step_through(agent, env, observation, info, watch, marks)
 
     recommendation = np.array(agent.recommend())
     score, guarantee = core.score(recommendation), guarantee_on(agent, env)
@@ -83,6 +91,7 @@ def run(agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool =
         standard_errors=score.standard_errors,
         recommendation=recommendation.astype(float if problem.continuous else np.int64),
         stage_pulls=stages,
+        checkpoints=marks.scores(score),
         guarantee=VOID if guarantee == "proven" and watch and watch.changed else guarantee,
     )
 
@@ -128,17 +137,19 @@ def _can_batch(agent: BatchedAgent, env: gym.Env) -> bool:
 
 
 def _step_through(
-    agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None
+    agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None, marks: Checkpoints
 ) -> bool:
     """Run pull by pull, and say whether the env cut the run short.
 
     Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the
-    context and the noisy sample in `info`.
+    context and the noisy sample in `info`. Under any other wrapper that reshapes it, the agent gets the env's context.
     """
     core = core_of(env)
-    flat = isinstance(env.action_space, Discrete)
+    flat, reshaped = isinstance(env.action_space, Discrete), env.observation_space != core.observation_space
     while True:
-        context = info.get("context", observation)
+        if core.pulls >= marks.due:
+            marks.take(agent)
+        context = info.get("context", core.context if reshaped else observation)
         action = agent.act(context)
         if action is None:
             return False

@@ -1,6 +1,5 @@
 """Names in sheets, which must stay text in a spreadsheet and be recognised when they come back."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,15 +9,7 @@ from ..tables.sheets import Cell, tidy_text
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-
-_CONVERTED = re.compile(
-    r"[\W\d_]|(true|false)$|(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])\w*\W*\d", re.IGNORECASE
-)
-
-
-def as_text(name: str) -> str:
-    """The name, behind an apostrophe if a spreadsheet might take it for a number, a date or a formula."""
-    return f"'{name}" if _CONVERTED.match(name) else name
+from ..util.spreadsheets import as_text
 
 
 def is_same(cell: Cell, name: str) -> bool:

@@ -16,7 +16,8 @@ from ..tables.options import TableOptions
 from ..tables.sources import read_sheet
 from ..util.errors import InputError
 from ..util.files import replacing
-from .names import as_text, is_same
+from ..util.spreadsheets import as_text
+from .names import is_same
 from .study import Pull, Study
 
 _COLUMNS = ("id", "task", "arm", "reward")

@@ -16,6 +16,11 @@ class Faulty:
             raise RuntimeError("<b>broken</b>")
         if self.fault == "die":
             os._exit(7)
+        if self.fault == "exit":
+            raise SystemExit(0)
+        if self.fault == "orphan":  # It dies, and leaves a child that holds its pipes.
+            time.sleep(1000 * (os.fork() == 0))
+            os._exit(3)
         while self.fault == "hang":
             pass
 

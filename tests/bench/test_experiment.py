@@ -39,7 +39,7 @@ def test_the_plain_form(tmp_path, encoding):
         ("[10, 20]", "[10, 10.0]", "distinct"),
         ("delta = 0.01", "runs = 3", "top of the file"),
         ("delta = 0.01", "delta = [0.1]", r"to \[sweep\]"),
-        ('"DouExpDes"', '"__main__:Mine"', "move it to a file"),
+        ('"DouExpDes"', '"__main__:Mine"', "unknown class in __main__"),
         ("delta = 0.01", "num_tasks = 3", "both set and swept"),
         ("RepBAI-v0", "RepBAI-v1", "did you mean 'RepBAI-v0'"),
         ("RepBAI-v0", "RepBPI-v0", "agent 'DouExpDes'.*solves RepBAI"),
@@ -72,7 +72,10 @@ def test_sweeps_over_budgets_and_agent_parameters():
 
 def test_the_standard_experiment_pairs_agents_with_their_kind():
     cells = {cell.env: cell.agents for cell in load_experiment("standard").cells}
-    assert cells["budget: contexts"] == {"UniformBPI": "heuristic"} and "Uniform" not in cells["paper"]
+    assert (
+        set(cells["budget: contexts"]) == {"UniformBPI", "BayesRepBPI", "BayesRepBPI, alone"}
+        and "Uniform" not in cells["paper"]
+    )
     assert (cells["outliers"]["CertifiedRepBAI"], cells["outliers"]["CertifiedRepBAI, alone"]) == (
         "proof void",
         "proven",

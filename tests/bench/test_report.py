@@ -71,12 +71,14 @@ def test_labels_stay_text(folder):
     assert not any(tag in page for tag in ("<script", "<i>", "<b>", "http")) and "&lt;script&gt;" in page
     assert [row["agent"] for row in table(folder)[:4]] == [LABELS[0], "'=1+1", *LABELS[2:]]
     assert r"\$\textbackslash{}frac\$ 50\% a\_b" in latex
-    ((_, stem, figure),) = figures.all_figures(summarise(folder))
+    stems, (figure, *_) = list(zip(*figures.all_figures(summarise(folder)), strict=True))[1:]
     texts = figure.legends[0].get_texts()[:4]
     assert all(
         t.get_text().startswith(label) and not t.get_parse_math() for t, label in zip(texts, LABELS, strict=True)
     )
-    assert {path.name for path in (folder / "figures").iterdir()} == {f"{stem}.png", f"{stem}.pdf"}
+    assert {path.name for path in (folder / "figures").iterdir()} == {
+        f"{s}.{end}" for s in stems for end in ("png", "pdf")
+    }
 
 
 def test_format_1_still_opens_and_resumes(tmp_path):

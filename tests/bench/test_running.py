@@ -1,4 +1,5 @@
 import json
+import os
 import resource
 import shutil
 import signal
@@ -46,8 +47,8 @@ def reference(tmp_path_factory):
     return folder / "experiment.toml", folder / "out"
 
 
-def start(experiment, out, **options):
-    command = [sys.executable, "-m", "repbandit_gym", "bench", experiment, "--out", out, "--jobs", "1"]
+def start(experiment, out, *flags, **options):
+    command = [sys.executable, "-m", "repbandit_gym", "bench", experiment, "--out", out, "--jobs", "1", *flags]
     return subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True, **options)
 
 
@@ -56,6 +57,13 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def marked():
+    """The benchmark workers that this test has started, and their descendants."""
+    found = ((p.pid, p.info["environ"] or {}) for p in psutil.process_iter(["environ"]))
+    test = os.environ["PYTEST_CURRENT_TEST"]
+    return {pid for pid, own in found if "REPBANDIT_WORKER" in own and own.get("PYTEST_CURRENT_TEST") == test}
 
 
 def test_two_workers_give_the_same_runs_and_agents_meet_the_same_instances(reference, tmp_path):
@@ -97,6 +105,13 @@ def test_dask_gives_the_same_runs_and_survives_bad_agents(reference, tmp_path):
         address = json.loads(file.read_text())["address"]
         bench(reference[0], tmp_path / "good", scheduler=address)
         assert_faults_are_recorded(tmp_path / "bad", scheduler=address)
+        (tmp_path / "hang.toml").write_text(EXPERIMENT.replace("seconds = 0.05", 'fault = "hang"'))
+        before, default = marked(), {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
+        client = start(tmp_path / "hang.toml", tmp_path / "hang", "--scheduler", address, **default)
+        wait_for(lambda: sum(psutil.Process(pid).cpu_times().user > 4 for pid in marked() - before) == 2)
+        client.send_signal(signal.SIGINT)
+        assert "Traceback" not in client.communicate(timeout=60)[1]
+        wait_for(lambda: not marked() - before)
     finally:
         for process in cluster:
             process.kill()
@@ -110,17 +125,21 @@ def faulty_experiment(*faults):
 
 
 def assert_faults_are_recorded(folder, **options):
-    assert bench(faulty_experiment("raise", "die", "hang", "none"), folder, **options).failed == 3
+    assert bench(faulty_experiment("raise", "die", "hang", "exit", "orphan", "none"), folder, **options).failed == 5
     assert {record["agent"]: record.get("error") for record in runs(folder)} == {
         "raise": "RuntimeError: <b>broken</b> (faulty.py, line 16)",
         "die": "the worker died with exit code 7",
         "hang": "the run passed the time limit of 1 s",
+        "exit": "the agent called sys.exit(0)",
+        "orphan": "the worker died with exit code 3",
         "none": None,
     }
 
 
 def test_failed_runs_are_recorded_and_the_rest_go_on(tmp_path):
+    before = marked()
     assert_faults_are_recorded(tmp_path, jobs=1)
+    wait_for(lambda: marked() <= before)
 
 
 def test_failed_runs_are_made_again_only_on_request(tmp_path):

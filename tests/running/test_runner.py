@@ -194,3 +194,11 @@ def test_the_agents_generator_does_not_give_away_the_envs_seed():
     for agent, seed in zip(agents, (7, 7, 8), strict=True):
         rb.run(agent, make(budget=1), seed=seed)
     assert agents[0].entropy > 2**200 and agents[0].draw == agents[1].draw != agents[2].draw
+
+
+@pytest.mark.parametrize("setting", ["BAI", "BPI", "BPI-Continuous"])
+@pytest.mark.parametrize("wrapper", [gym.wrappers.FlattenObservation, gym.wrappers.TimeAwareObservation])
+def test_a_wrapper_that_reshapes_the_observation_changes_no_run(wrapper, setting):
+    env, name = make(setting, num_tasks=2, epsilon=0.5, max_episode_steps=300), f"CertifiedRep{setting[:3]}"
+    plain, wrapped = (rb.run(rb.make_agent(name), own, seed=0) for own in (env, wrapper(env)))
+    assert plain.samples == wrapped.samples and np.array_equal(plain.regrets, wrapped.regrets)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ...interface.guarantees import VOID
+from ...util import checks
 from ...util.errors import InputError
-from ..store import read_manifest, read_results
+from ..store import edited_agents, read_manifest, read_results
 
 SIGNIFICANCE = 0.05
 BOUNDS = {"lower_bound": "any agent", "lower_bound_full": "full dimension"}
@@ -47,12 +48,19 @@ class Row:
         planned: The runs that the experiment asks for.
         statuses: How many runs ended "ok", "truncated" and "failed".
         faults: The errors of failed runs, counted.
+        stale: Whether the agent's code has been edited since its runs.
+        baseline: The row of the same cell that it is compared with, or None.
+        curve: At each checkpoint, the mean regret of every run that did not fail, and how many were wrong.
     """
 
     cell: dict[str, Any]
     agent: str
     guarantee: str
     planned: int
+    stale: bool = False
+    baseline: "Row | None" = None
+    curve: dict[int, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
+    curve_errors: Counter[int] = field(default_factory=Counter)
     statuses: Counter[str] = field(default_factory=Counter)
     faults: Counter[str] = field(default_factory=Counter)
     errors: int = 0
@@ -65,6 +73,9 @@ class Row:
         self.statuses[record["status"]] += 1
         if record.get("guarantee") == VOID:  # One drawn instance that breaks an assumption is enough.
             self.guarantee = VOID
+        for pulls, regret, correct in record.get("checkpoints", ()):
+            self.curve[pulls].append(regret)
+            self.curve_errors[pulls] += not correct
         if record["status"] == "failed":
             self.faults[record["error"]] += 1
         elif record["status"] == "truncated" and not self.spends:
@@ -72,7 +83,7 @@ class Row:
         else:
             self.errors += not record["correct"]
             self._stages.update(record["stage_pulls"])
-            for key in ("samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full"):
+            for key in ("run", "samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full"):
                 if record.get(key) is not None:
                     self._series[key].append(record[key])
 
@@ -85,6 +96,15 @@ class Row:
     def finished(self) -> int:
         """The runs behind the statistics. At a fixed budget, they include those that the budget ended."""
         return self.statuses["ok"] + self.spends * self.statuses["truncated"]
+
+    @property
+    def measure(self) -> str:
+        """The field of the records by which agents are compared."""
+        return "mean_regret" if self.spends else "samples"
+
+    def by_run(self) -> dict[int, float]:
+        """That field, in each finished run."""
+        return dict(sorted(zip(map(int, self._series["run"]), self._series[self.measure], strict=True)))
 
     @property
     def missing(self) -> int:
@@ -164,12 +184,22 @@ class Summary:
     manifest: dict[str, Any]
     envs: dict[str, list[Row]]
 
+    @property
+    def rows(self) -> list[Row]:
+        """All of them."""
+        return [row for rows in self.envs.values() for row in rows]
 
-def summarise(folder: str | os.PathLike[str]) -> Summary:
-    """Read a benchmark's folder, also one that is unfinished or being written."""
+
+def summarise(folder: str | os.PathLike[str], baseline: str | None = None) -> Summary:
+    """Read a benchmark's folder, also one that is unfinished or being written.
+
+    A cell's baseline is this agent, or the experiment's. If there is neither or it does not run there, it is the first.
+    """
     manifest = read_manifest(folder)
+    baseline = manifest.get("baseline") if baseline is None else checks.one_of("baseline", baseline, manifest["agents"])
+    stale = edited_agents(folder, manifest)
     rows = {
-        (key, label): Row(cell, label, guarantee, manifest["runs"])
+        (key, label): Row(cell, label, guarantee, manifest["runs"], label in stale)
         for key, cell in manifest["cells"].items()
         for label, guarantee in cell["agents"].items()
     }
@@ -181,6 +211,8 @@ def summarise(folder: str | os.PathLike[str]) -> Summary:
         seen[key][run] = 1
         rows[key].add(record)
     envs: dict[str, list[Row]] = {}
-    for row in rows.values():
+    for (cell, _), row in rows.items():
+        if len(agents := row.cell["agents"]) > 1:
+            row.baseline = rows[cell, baseline if baseline in agents else next(iter(agents))]
         envs.setdefault(row.cell["env"], []).append(row)
     return Summary(manifest, envs)

@@ -1,31 +1,29 @@
-"""A summary as text, CSV and LaTeX. Users' labels stay text in each."""
+"""A summary as text and CSV. Users' labels stay text in each."""
 
 import csv
 import io
+import math
 from typing import Any
 
+from ...util import spreadsheets
+from .comparison import paired_ratio, ranking
 from .summary import Interval, Row, Summary
 
 LEGEND = (
     "Pulls are totals over all tasks. The notes count failed runs, which are left out, and truncated ones, "
     "which are included only at a fixed budget. "
     "Intervals are 95%: Student's for means, exact binomial for error rates. An error is a run with any task wrong. "
+    "A ratio is of mean pulls, or regret at a fixed budget, to the baseline's in the same runs: below 1 is better. "
     "Regret is the mean simple regret of a task. There are two lower bounds: one for any agent, even one told B, "
     "and one in the full dimension. A star marks the larger one that binds the agent. "
     "A heuristic agent has no proof of its confidence; a void proof is one whose "
     "assumptions the env breaks."
 )
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
+RANKING = (
+    "The score is the geometric mean, over the cells, of an agent's mean pulls or regret over the best there. "
+    "A row is set aside if its error rate is above delta, if it is below its lower bound, if its code has changed, "
+    "or if any run failed or was cut short. Compare only agents that ran in the same cells."
+)
 
 
 def number(value: float | None) -> str:
@@ -44,6 +42,12 @@ def _ratio(row: Row, key: str) -> str:
     return number(ratio) + "*" * (ratio is not None and row.binding == key)
 
 
+def versus(row: Row) -> str:
+    """The paired ratio, with its interval."""
+    ratio, interval = paired_ratio(row)
+    return "baseline" if row.baseline is row else number(ratio) + (f" ({_interval(interval)})" if interval else "")
+
+
 def point_of(row: Row) -> str:
     """The swept values of a row's cell."""
     return ", ".join(f"{name}={value}" for name, value in row.cell["point"].items())
@@ -55,6 +59,7 @@ def notes_of(row: Row) -> str:
     notes = {
         "ERROR RATE ABOVE DELTA": row.above_delta,
         "BELOW THE LOWER BOUND": row.below_bound,
+        "CODE CHANGED SINCE": row.stale,
         row.guarantee: row.heuristic,
         f"{truncated} truncated ({'included' if row.spends else f'{row.truncated_errors} wrong'})": truncated,
         f"{row.statuses['failed']} failed": row.statuses["failed"],
@@ -78,6 +83,8 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
         {
             "cell": point_of(row),
             "agent": row.agent,
+            "notes": notes_of(row),
+            "x baseline": versus(row),
             "runs": str(row.finished),
             "mean pulls": number(row.mean("samples")),
             "interval": _interval(row.interval("samples")),
@@ -91,12 +98,27 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
             "x full bound": _ratio(row, "lower_bound_full"),
             "seconds": number(row.mean("seconds")),
             "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
-            "notes": notes_of(row),
         }
         for row in rows
     ]
     used = [column for column in table[0] if column == "agent" or any(line[column] not in ("", "-") for line in table)]
     return [{column: line[column] for column in used} for line in table]
+
+
+def display_ranking(summary: Summary) -> list[dict[str, str]]:
+    """The cells of the ranking, by column. It is empty if no two agents meet."""
+    standings = ranking(summary)
+    return [
+        {
+            "rank": str(1 + sum((s.score or math.inf) < standing.score for s in standings)) if standing.score else "-",
+            "agent": standing.agent + " (heuristic)" * (standing.heuristic and "heuristic" not in standing.agent),
+            "score": number(standing.score),
+            "cells": str(len(standing.ratios)),
+            "best in": str(standing.ratios.count(1)),
+            "set aside": str(standing.set_aside),
+        }
+        for standing in standings
+    ]
 
 
 def is_text(column: str) -> bool:
@@ -114,7 +136,7 @@ def align(lines: list[list[str]], left: list[bool]) -> str:
 
 
 def as_text(summary: Summary) -> str:
-    """A table for each env, and the commonest error of each row with failed runs."""
+    """A table for each env, with the commonest error of each row with failed runs; and the ranking."""
     parts = []
     for env, rows in summary.envs.items():
         table = display(rows)
@@ -123,17 +145,19 @@ def as_text(summary: Summary) -> str:
         faults = [f"{row.agent} failed: {row.faults.most_common(1)[0][0]!r}" for row in rows if row.faults]
         body = align(lines, [is_text(column) for column in columns])
         parts.append("\n".join([f"{env}: {heading_of(rows)}", body, *dict.fromkeys(faults)]))
+    if table := display_ranking(summary):
+        body = align([list(table[0]), *(list(line.values()) for line in table)], list(map(is_text, table[0])))
+        parts.append(f"Ranking: the geometric mean over the cells of the ratio to the best\n{body}")
     return "\n\n".join(parts)
 
 
 def _inert(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return spreadsheets.as_text(value) if isinstance(value, str) else value
 
 
 def as_csv(summary: Summary) -> str:
     """All figures at full precision, a row for each cell and agent."""
-    rows = [row for group in summary.envs.values() for row in group]
+    rows = summary.rows
     swept = list(dict.fromkeys(name for row in rows for name in row.cell["point"]))
     stages = list(dict.fromkeys(stage for row in rows for stage in row.stages))
     records = []
@@ -150,42 +174,13 @@ def as_csv(summary: Summary) -> str:
             record |= {name: value, f"{name}_low": interval and interval[0], f"{name}_high": interval and interval[1]}
         record |= {"median_pulls": row.quantile(0.5), "p90_pulls": row.quantile(0.9), "errors": row.errors}
         record |= {"above_delta": row.above_delta, "below_bound": row.below_bound, "binding_bound": row.binding}
-        for key, ratio in (("lower_bound", "bound_ratio"), ("lower_bound_full", "bound_ratio_full")):
-            record |= {key: row.bound(key), ratio: row.ratio(key)}
+        for key, name in (("lower_bound", "bound_ratio"), ("lower_bound_full", "bound_ratio_full")):
+            record |= {key: row.bound(key), name: row.ratio(key)}
         record |= {"mean_seconds": row.mean("seconds"), **{f"pulls_{stage}": row.stages.get(stage) for stage in stages}}
+        ratio, interval = paired_ratio(row)
+        record |= {"baseline": row.baseline and row.baseline.agent, "ratio": ratio, "code_changed": row.stale}
+        record |= {"ratio_low": interval and interval[0], "ratio_high": interval and interval[1]}
         records.append(record)
     text = io.StringIO()
     csv.writer(text).writerows([map(_inert, line) for line in (records[0], *(record.values() for record in records))])
-    return text.getvalue()
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
-
-
-def as_latex(summary: Summary) -> str:
-    """A booktabs `tabular` for each env, with the columns that fit a paper."""
-    parts = ["% Needs \\usepackage{booktabs}."]
-    for env, rows in summary.envs.items():
-        table = display(rows)
-        spends = rows[0].spends
-        measures = ("regret", "regret interval") if spends else ("mean pulls", "interval", "x bound", "x full bound")
-        columns = [c for c in ("cell", "agent", *measures, "errors", "error interval", "notes") if c in table[0]]
-        header, *lines = (
-            " & ".join(map(_latex, cells)) + r" \\"
-            for cells in [columns, *([line[c] for c in columns] for line in table)]
-        )
-        title = rf"\multicolumn{{{len(columns)}}}{{l}}{{{_latex(f'{env}: {heading_of(rows)}')}}} \\"
-        layout = "".join("l" if is_text(column) else "r" for column in columns)
-        frame = [
-            rf"\begin{{tabular}}{{{layout}}}",
-            r"\toprule",
-            title,
-            header,
-            r"\midrule",
-            *lines,
-            r"\bottomrule",
-            r"\end{tabular}",
-        ]
-        parts.append("\n".join(frame))
-    return "\n\n".join(parts) + "\n"
+    return "\ufeff" * (not text.getvalue().isascii()) + text.getvalue()  # Without the mark, Excel guesses a code page.

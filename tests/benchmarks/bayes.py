@@ -1,0 +1,67 @@
+"""BayesRepBAI at small budgets, where sharing might hurt, and at scale.
+
+Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it.
+"""
+
+from measure import row, run_sections  # isort: skip
+
+import os
+import resource
+import time
+import warnings
+
+import gymnasium as gym
+import numpy as np
+
+import repbandit_gym as rb
+
+warnings.simplefilter("ignore", rb.AssumptionWarning)
+
+
+def regrets(runs, each, share=True, **params):
+    """Each run's mean simple regret, with `each` pulls a task."""
+    budget = each * gym.make("RepBAI-v0", budget=1, **params).unwrapped.problem.num_tasks
+    envs = (gym.make("RepBAI-v0", budget=budget, instance_seed=s, shuffle_seed=s, **params) for s in range(runs))
+    agent = rb.make_agent("BayesRepBAI", share=share)
+    return np.array([rb.run(agent, env, seed=seed).regrets.mean() for seed, env in enumerate(envs)])
+
+
+def language_models():
+    for each, most in ((112, 0.012), (448, 0.004)) if "MMLU_TABLE" in os.environ else ():
+        shared, alone = (
+            regrets(20, each, share, instance=os.environ["MMLU_TABLE"], noise="bernoulli").mean()
+            for share in (True, False)
+        )
+        row(f"MMLU-Pro, {each} pulls a task: regret", shared, most=most, detail=f"{alone:.4f} alone")
+
+
+def little_to_share():
+    cases = {
+        "classifiers": (20, (40, 200), {"instance": "classifiers", "reward_range": (0, 1)}),
+        "full-rank random thetas": (40, (20, 200), {"instance": "random", "rank": 5}),
+        "M = 2": (300, (20, 200), {"instance": "random", "num_tasks": 2}),
+    }
+    for name, (runs, budgets, params) in cases.items():
+        for each in budgets:
+            shared, alone = (regrets(runs, each, share, **params) for share in (True, False))
+            ratio = shared.mean() / alone.mean()
+            error = 1.96 * np.std(shared - ratio * alone, ddof=1) / np.sqrt(runs) / alone.mean()
+            row(f"{name}, {each} pulls a task: regret over alone", ratio, most=1.1, detail=f"± {error:.2f}")
+
+
+def scale():
+    cases = {
+        "paper, M = 230": (2, {"num_tasks": 230}),
+        "wheat-all": (120, {"instance": "wheat-all", "epsilon": 100, "delta": 0.05}),
+        "10,000 tasks, d = 20": (300, {"num_tasks": 10_000, "dim": 20}),
+    }
+    for name, (most, params) in cases.items():
+        agent, env, start = rb.make_agent("BayesRepBAI"), gym.make("RepBAI-v0", **params), time.perf_counter()
+        result = rb.run(agent, env, seed=0)
+        detail = f"{result.samples / len(result.regrets):,.0f} pulls a task, correct: {result.correct}"
+        row(f"{name}: seconds", time.perf_counter() - start, most=most, detail=detail)
+    row("MiB", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, most=2048)
+
+
+if __name__ == "__main__":
+    run_sections(scale, language_models, little_to_share)
