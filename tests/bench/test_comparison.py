@@ -49,7 +49,7 @@ def test_the_ranking_sets_aside_rows_that_err_or_fail():
         {"good": [4] * 9, "slow": [8] * 9, "rash": [1] * 9},
         {"good": [2] * 9, "slow": [16] * 9, "frail": [1, 0]},
     ):
-        cell = {"mode": "fixed-confidence", "delta": 0.01}
+        cell = {"mode": "fixed-confidence", "delta": 0.01, "setting": "BAI"}
         rows += [row_of(pulls, agent, cell, 5 * (agent == "rash"), row_of([1])) for agent, pulls in own.items()]
     table = [(own.agent, own.score, own.set_aside) for own in ranking(Summary({}, {"env": rows}))]
     assert table == [("good", 1, 0), ("slow", pytest.approx(4), 0), ("rash", None, 1), ("frail", None, 1)]

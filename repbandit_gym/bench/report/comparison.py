@@ -38,13 +38,14 @@ class Standing:
     Attributes:
         ratios: In each cell where it is ranked, its mean over the best ranked mean there.
         set_aside: The cells where it is not.
-        heuristic: Whether it lacks a proof in any.
+        caveats: Its guarantees, in any cell, that are no proof.
     """
 
+    setting: str
     agent: str
     ratios: list[float] = field(default_factory=list)
     set_aside: int = 0
-    heuristic: bool = False
+    caveats: set[str] = field(default_factory=set)
 
     @property
     def score(self) -> float | None:
@@ -59,8 +60,8 @@ def is_sound(row: Row) -> bool:
 
 
 def ranking(summary: Summary) -> list[Standing]:
-    """The agents, best first, over the cells in which several take part."""
-    cells, standings = defaultdict(list), dict[str, Standing]()
+    """The agents, best first, over the cells in which several take part. RepBAI's come before RepBPI's."""
+    cells, standings = defaultdict(list), dict[tuple[str, str], Standing]()
     for row in summary.rows:
         if row.baseline is not None:
             cells[id(row.cell)].append(row)
@@ -69,10 +70,10 @@ def ranking(summary: Summary) -> list[Standing]:
         # A mean of 0 has no ratio, and counts as half of the least that is not.
         best = min(means.values(), default=0) or min((mean for mean in means.values() if mean), default=2) / 2
         for row in rows:
-            standing = standings.setdefault(row.agent, Standing(row.agent))
-            standing.heuristic |= row.heuristic
+            standing = standings.setdefault(key := (row.cell["setting"], row.agent), Standing(*key))
+            standing.caveats |= {row.guarantee} if row.heuristic and row.guarantee not in row.agent else set()
             if row.agent in means:
                 standing.ratios.append(max(means[row.agent] / best, 1))
             else:
                 standing.set_aside += 1
-    return sorted(standings.values(), key=lambda standing: standing.score or math.inf)
+    return sorted(standings.values(), key=lambda standing: (standing.setting, standing.score or math.inf))

@@ -35,17 +35,25 @@ def escape(text: str) -> str:
     return "".join(parts)
 
 
+def _short(value: float | None, digits: int = 3) -> str:
+    """As `number`, but never longer than 7 characters."""
+    if value is None or value == 0 or 100 <= value < 1e6:
+        return number(value)
+    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    return f"{value:.{digits}g}" if 0.001 <= value < 99.5 else f"{mantissa}e{int(exponent)}"
+
+
 def _line(row: Row) -> list[str]:
     mean, interval, (ratio, ends) = row.mean(row.measure), row.interval(row.measure), paired_ratio(row)
     notes = rf" \emph{{({escape(notes_of(row))})}}" if notes_of(row) else ""
     return [
         escape(row.agent) + notes,
-        number(mean) + (f" $\\pm$ {number(interval[1] - mean)}" if interval and mean is not None else ""),
+        _short(mean) + (f" $\\pm$ {_short(interval[1] - mean, 2)}" if interval and mean is not None else ""),
         "baseline"
         if row.baseline is row
-        else number(ratio) + (f" ({number(ends[0])}--{number(ends[1])})" if ends else ""),
+        else _short(ratio, 2) + (f" ({_short(ends[0], 2)}--{_short(ends[1], 2)})" if ends else ""),
         f"{row.errors}/{row.finished}",
-        number(row.ratio(row.binding)),
+        _short(row.ratio(row.binding)),
     ]
 
 
@@ -55,10 +63,10 @@ def _tabular(title: str, header: list[str], lines: list[list[str]]) -> str:
 
     def cells(line: list[str]) -> str:
         if len(line) == 1:
-            return rf"\multicolumn{{{len(used)}}}{{@{{}}p{{0.8\linewidth}}@{{}}}}{{\raggedright {line[0]}}} \\"
+            return rf"\multicolumn{{{len(used)}}}{{@{{}}p{{0.6\linewidth}}@{{}}}}{{\raggedright {line[0]}}} \\"
         return r"\raggedright " + " & ".join(line[i] for i in used) + r" \tabularnewline"
 
-    start = rf"\noindent\begin{{tabular}}{{@{{}}p{{0.33\linewidth}}{'r' * (len(used) - 1)}@{{}}}}"
+    start = rf"\noindent\begin{{tabular}}{{@{{}}p{{0.3\linewidth}}{'r' * (len(used) - 1)}@{{}}}}"
     body = [r"\toprule", cells([escape(title)]), cells(header), r"\midrule", *map(cells, lines), r"\bottomrule"]
     return "\n".join([r"{\footnotesize\setlength{\tabcolsep}{3pt}", start, *body, r"\end{tabular}\par}\medskip"])
 
@@ -74,7 +82,11 @@ def as_latex(summary: Summary) -> str:
                 lines += [[rf"\textbf{{{escape(point)}}}"]] * bool(point) + [*map(_line, group)]
             parts.append(_tabular(f"{env}: {heading_of(rows)}", header, lines))
     table = [
-        [f"{line['rank']}.~{escape(line['agent'])}", *list(line.values())[2:]] for line in display_ranking(summary)
+        [
+            escape(" ".join(filter(None, (line.get("setting"), f"{line['rank']}.", line["agent"])))),
+            *list(line.values())[-4:],
+        ]
+        for line in display_ranking(summary)
     ]
     for start in range(0, len(table), _MOST_LINES):
         header = ["agent", "score", "cells", "best in", "set aside"]

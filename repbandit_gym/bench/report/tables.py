@@ -2,11 +2,10 @@
 
 import csv
 import io
-import math
 from typing import Any
 
 from ...util import spreadsheets
-from .comparison import paired_ratio, ranking
+from .comparison import Standing, paired_ratio, ranking
 from .summary import Interval, Row, Summary
 
 LEGEND = (
@@ -22,7 +21,8 @@ LEGEND = (
 RANKING = (
     "The score is the geometric mean, over the cells, of an agent's mean pulls or regret over the best there. "
     "A row is set aside if its error rate is above delta, if it is below its lower bound, if its code has changed, "
-    "or if any run failed or was cut short. Compare only agents that ran in the same cells."
+    "or if any run failed or was cut short. Each setting is ranked by itself. "
+    "Compare only agents that ran in the same cells."
 )
 
 
@@ -108,10 +108,16 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
 def display_ranking(summary: Summary) -> list[dict[str, str]]:
     """The cells of the ranking, by column. It is empty if no two agents meet."""
     standings = ranking(summary)
+
+    def rank(own: Standing) -> str:
+        rivals = [other.score for other in standings if other.setting == own.setting and other.score]
+        return str(1 + sum(score < own.score for score in rivals)) if own.score else "-"
+
     return [
         {
-            "rank": str(1 + sum((s.score or math.inf) < standing.score for s in standings)) if standing.score else "-",
-            "agent": standing.agent + " (heuristic)" * (standing.heuristic and "heuristic" not in standing.agent),
+            **({"setting": f"Rep{standing.setting}"} if standings[0].setting != standings[-1].setting else {}),
+            "rank": rank(standing),
+            "agent": standing.agent + (f" ({', '.join(sorted(standing.caveats))})" if standing.caveats else ""),
             "score": number(standing.score),
             "cells": str(len(standing.ratios)),
             "best in": str(standing.ratios.count(1)),
