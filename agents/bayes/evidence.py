@@ -79,6 +79,8 @@ def reward_variances(
             rates = np.clip(rates if guesses is None else (guesses - ends[0]) / span, 0, 1)
             weights = counts + total / counts.shape[1]
             return span**2 * (weights * rates + 1) * (weights * (1 - rates) + 1) / (weights + 2) ** 2
+    if not ends:  # Equal rewards may be a coarse scale's, such as 0 and 1, and do not show that there is no noise.
+        freedom = freedom * (scatter > 1e-24 * counts * means**2)
     between = (counts * (means - sums.sum() / total.sum()) ** 2).sum() / total.sum()
     vague = between / 2 or (span**2 / 4 if ends else 1.0)  # Until cells repeat, noise and signal look alike.
     pooled = (scatter.sum() + vague) / (freedom.sum() + 1) if share else vague

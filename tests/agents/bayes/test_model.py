@@ -100,3 +100,8 @@ def test_an_arm_that_is_noisier_in_every_task_does_not_taint_the_others():
     variances = reward_variances(np.full((300, 4), 3.0), rewards.sum(axis=2), 3 * rewards.var(axis=2), None, None, True)
     ratios = variances.mean(axis=0) / levels**2
     assert ((ratios > 1) & (ratios < 2.5)).all()
+
+
+def test_equal_rewards_without_a_range_are_no_sign_of_low_noise():
+    counts, sums = np.array([[7.0, 5, 7], [1, 2, 1]]), np.array([[0.0, 0, 0], [0, 0, 1]])
+    assert reward_variances(counts, sums, 0 * sums, None, None, True).min() > (1 / 23) * (22 / 23)
