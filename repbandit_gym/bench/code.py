@@ -1,15 +1,36 @@
 """The users' code behind an agent or an env: its fingerprint, and what workers need to run it."""
 
 import functools
+import inspect
+import io
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import cloudpickle
 
 from ..util.errors import InputError
 from ..util.fingerprints import files_of_module, files_of_script, hash_files, hash_object
 from ..util.loading import SHIPPED, load_callable
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Some objects pickle as a mere name, which means nothing to a worker if it is a script's."""
+
+    def reducer_override(self, thing: Any) -> Any:
+        if getattr(thing, "__module__", None) == "__main__" and not (
+            inspect.isclass(thing) or inspect.isfunction(thing)
+        ):
+            if hasattr(thing, "cache_parameters"):
+                return _cached, (thing.__wrapped__, thing.cache_parameters())
+            if type(thing).__reduce__ is not object.__reduce__ and isinstance(name := thing.__reduce__(), str):
+                raise TypeError(f"{name} can be pickled only by its name")
+        return super().reducer_override(thing)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
 
 
 @dataclass(frozen=True)
@@ -22,9 +43,9 @@ class Code:
         shipped: Those objects, pickled.
     """
 
-    files: dict[str, str] = field(default_factory=dict)
-    objects: dict[str, str] = field(default_factory=dict)
-    shipped: bytes = b""
+    files: dict[str, str]
+    objects: dict[str, str]
+    shipped: bytes
 
     @classmethod
     def of(cls, names: Iterable[str]) -> "Code":
@@ -39,12 +60,12 @@ class Code:
             elif source.partition(".")[0] != "repbandit_agents":
                 paths += files_of_module(source)
         try:
-            shipped = cloudpickle.dumps(objects) if objects else b""
+            _Pickler(shipped := io.BytesIO()).dump(objects)
         except Exception as error:
             raise InputError(
                 f"{', '.join(objects)} cannot be sent to workers ({error}); move it to a file, named as file.py:Class"
             ) from error
-        return cls(hash_files(paths), {name: hash_object(thing) for name, thing in objects.items()}, shipped)
+        return cls(hash_files(paths), {name: hash_object(thing) for name, thing in objects.items()}, shipped.getvalue())
 
     @property
     def hashes(self) -> list[str]:
@@ -62,4 +83,4 @@ class Code:
 
 @functools.lru_cache(maxsize=64)
 def _unpickle(shipped: bytes) -> dict[str, object]:
-    return cloudpickle.loads(shipped) if shipped else {}
+    return cloudpickle.loads(shipped)

@@ -128,6 +128,8 @@ def _difference(old: dict[str, Any], new: dict[str, Any]) -> str:
         for key, entry in old[kind].items():
             if key not in new[kind]:
                 return f"it has {key!r}, which this one lacks"
+            if entry["definition"].get("code") != new[kind][key]["definition"].get("code"):
+                return f"the code that builds the instance of {key!r} has changed"
             if entry["definition"] != new[kind][key]["definition"]:
                 return f"it defines {key!r} as {json.dumps(entry['definition'])}"
             if not set(entry.get("agents", ())) <= set(new[kind][key].get("agents", ())):

@@ -102,19 +102,20 @@ def _facts(status: Status) -> dict[str, Any]:
 
 def _text(facts: dict[str, Any]) -> str:
     lines = [["task", "answer", "mean", "95% interval", "pulls", "settled"]]
+    informed = facts["pulls"] or facts["earlier"] or facts["done"]
     for name, task in list(facts["tasks"].items())[:_MAX_TASKS]:
         settled = (
             "certified"
             if task["certified"]
             else "no"
-            if task["confidence"] is None
+            if task["confidence"] is None or not informed
             else f"{min(task['confidence'], 0.999):.1%} sure"
         )
         interval = "-" if None in task["interval"] else "{:.4g} to {:.4g}".format(*task["interval"])
         lines.append(
             [
                 name,
-                task["answer"],
+                task["answer"] if informed else "-",
                 "-" if task["mean"] is None else f"{task['mean']:.4g}",
                 interval,
                 f"{task['pulls']:,}",

@@ -53,7 +53,9 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
     if setting == FAMILY:
         builders = builders | _NAMED["BPI"]
     if source not in builders and (others := [other for other, named in _NAMED.items() if source in named]):
-        raise InputError(f"{source!r} is a Rep{others[0]} instance; use Rep{others[0]}-v0, or that setting")
+        raise InputError(
+            f"{source!r} is a Rep{others[0]} instance; use Rep{others[0]}-v0 (--env), or setting={others[0]!r}"
+        )
     return builders[checks.one_of(f"Rep{setting} instance", source, builders)]
 
 
@@ -102,5 +104,5 @@ def make_instance(source: Any = "paper", setting: str | None = None, *, seed: in
     if setting == FAMILY and isinstance(instance, BPIInstance):
         return ContinuousInstance.of(instance)
     if setting not in (None, family := FAMILY if instance.continuous else instance.setting):
-        raise InputError(f"this is a Rep{family} instance; use it with Rep{family}-v0")
+        raise InputError(f"this is a Rep{family} instance; use it with Rep{family}-v0 (--env)")
     return instance

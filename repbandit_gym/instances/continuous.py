@@ -1,7 +1,9 @@
 """RepBPI instances whose contexts are drawn afresh."""
 
+import contextlib
 import copy
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,8 +55,15 @@ class ContinuousInstance(Instance):
     ) -> None:
         self.logged = self.logged_probs = None
         if callable(contexts):
-            if feature_bound is None or context_probs is not None:
-                raise InputError("a sampler needs a `feature_bound`, and takes no `context_probs`; give just the first")
+            if feature_bound is None:
+                raise InputError("a sampler needs a `feature_bound`; give a norm that no feature vector passes")
+            if context_probs is not None:
+                raise InputError("`context_probs` is for logged contexts; leave it out with a sampler")
+            try:
+                with contextlib.suppress(ValueError):  # It has no signature to read.
+                    inspect.signature(contexts).bind(None, 0)
+            except TypeError:
+                raise InputError("the sampler takes other arguments; write it as sample(rng, count)") from None
             self._sampler: Sampler = contexts
         else:
             self.logged = logged = checks.array("contexts", contexts, "(N, A, d)")

@@ -43,7 +43,7 @@ def check_fit(agent: Any, problem: Problem) -> None:
     if setting in ("BAI", "BPI") and setting != problem.setting:
         raise InputError(
             f"{name} solves Rep{setting}, but this is a Rep{problem.setting} problem; "
-            f"use Rep{setting}-v0, or an agent for Rep{problem.setting} (see `repbandit list`)"
+            f"use an agent for Rep{problem.setting} (see `repbandit list`) or, to simulate, Rep{setting}-v0 (--env)"
         )
     if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
         raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")

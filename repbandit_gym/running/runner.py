@@ -87,7 +87,7 @@ def run(
         task_correct=score.task_correct,
         regrets=score.regrets,
         samples=core.pulls,
-        truncated=cut and not getattr(agent, "finished", False),
+        truncated=cut and not getattr(agent, "finished", getattr(agent, "mode", None) == "fixed-budget"),
         standard_errors=score.standard_errors,
         recommendation=recommendation.astype(float if problem.continuous else np.int64),
         stage_pulls=stages,

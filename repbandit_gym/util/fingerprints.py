@@ -83,7 +83,7 @@ def _members(thing: Any, home: str) -> Iterable[Any]:
         return thing.co_code, thing.co_names, thing.co_consts
     if isinstance(thing, property):
         return thing.fget, thing.fset
-    if getattr(thing, "__module__", None) != home:
+    if inspect.ismodule(thing) or ((inspect.isclass(thing) or inspect.isfunction(thing)) and thing.__module__ != home):
         return ()
     if isinstance(thing, FunctionType):
         used = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
@@ -99,7 +99,13 @@ def _members(thing: Any, home: str) -> Iterable[Any]:
     if inspect.isclass(thing):
         own = [(key, value) for key, value in vars(thing).items() if callable(value) or not key.startswith("__")]
         return thing.__bases__, own
-    return (thing.__wrapped__,) if hasattr(thing, "__wrapped__") else (type(thing), getattr(thing, "__dict__", None))
+    if hasattr(thing, "__wrapped__"):
+        return (thing.__wrapped__,)
+    try:
+        recipe = thing.__reduce_ex__(4)
+    except Exception:
+        return type(thing), getattr(thing, "__dict__", None)
+    return [list(part) if isinstance(part, Iterator) else part for part in recipe]
 
 
 def _names(code: CodeType) -> list[str]:

@@ -82,7 +82,8 @@ def test_a_numba_cache_leaves_the_file_importable(tmp_path):
 
 def test_classes_of_a_script_run_and_resume(tmp_path):
     def run(padding, count):
-        script = f"{padding}def pulls(): return {count}\n{AGENT}" + textwrap.dedent("""
+        head = f"{padding}import functools\n@functools.cache\ndef pulls(): return {count}\n{AGENT}"
+        script = head + textwrap.dedent("""
             import repbandit_gym as rb
             from repbandit_gym.bench import bench
             def build():
@@ -97,16 +98,27 @@ def test_classes_of_a_script_run_and_resume(tmp_path):
     assert "has changed" in run("", 4).stderr
 
 
-@pytest.mark.parametrize("change", ["SCALE = 3", "def helper(x=2): return x", "Base.size = 2", "TABLE[0] = 1"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        "SCALE = 3",
+        "def helper(x=2): return x",
+        "Base.size = 2",
+        "TABLE[0] = 1",
+        "BOUND = functools.partial(max, 2)",
+        "RNG = np.random.default_rng(1)",
+    ],
+)
 def test_a_fingerprint_follows_what_a_class_uses(change):
     namespace = {"__name__": "notebook"}
     source = """
+import functools
 import numpy as np
-SCALE, TABLE = 2, np.zeros(9999)
+SCALE, TABLE, BOUND, RNG = 2, np.zeros(9999), functools.partial(max, 1), np.random.default_rng(0)
 def helper(x=1): return x
 class Base: size = 1
 class Mine(Base):
-    def act(self): return [super().size * SCALE * helper() + TABLE for _ in "a"]
+    def act(self): return [super().size * SCALE * helper() + TABLE + BOUND(RNG.random()) for _ in "a"]
 """
     exec(source, namespace)
     before = hash_object(namespace["Mine"])

@@ -65,5 +65,6 @@ def fill(text, folder):
 
 
 if __name__ == "__main__":
-    for page in sorted((Path(__file__).parents[2] / "docs").glob("*.md")):
+    root = Path(__file__).parents[2]
+    for page in [root / "README.md", *sorted(root.glob("docs/*.md"))]:
         page.write_text(fill(page.read_text(encoding="utf-8"), Path(sys.argv[1])), encoding="utf-8")

@@ -69,6 +69,7 @@ def test_bad_instances():
     for contexts, bound, message in [
         (on_circle, None, "needs a `feature_bound`"),
         (lambda rng, count: np.ones((3, 2, 2)), 2, "return real numbers of shape"),
+        (lambda count: None, 1, r"sample\(rng, count\)"),
         (np.ones((3, 2, 2)), 1, "past feature_bound"),
         (np.ones((3, 2)), None, r"\(N, A, d\)"),
     ]:

@@ -48,12 +48,12 @@ def _line(row: Row) -> list[str]:
     notes = rf" \emph{{({escape(notes_of(row))})}}" if notes_of(row) else ""
     return [
         escape(row.agent) + notes,
-        _short(mean) + (f" $\\pm$ {_short(interval[1] - mean, 2)}" if interval and mean is not None else ""),
+        _short(mean) + (f" $\\pm$ {_short(interval[1] - mean)}" if interval and mean is not None else ""),
         "baseline"
         if row.baseline is row
         else _short(ratio, 2) + (f" ({_short(ends[0], 2)}--{_short(ends[1], 2)})" if ends else ""),
         f"{row.errors}/{row.finished}",
-        _short(row.ratio(row.binding)),
+        _short(ratio := row.ratio(row.binding)) + r"$^d$" * (ratio is not None and row.binding == "lower_bound_full"),
     ]
 
 
@@ -73,22 +73,26 @@ def _tabular(title: str, header: list[str], lines: list[list[str]]) -> str:
 
 def as_latex(summary: Summary) -> str:
     """A booktabs `tabular` for each env, and one for the ranking."""
-    parts = ["% Needs \\usepackage{booktabs}. Intervals are 95%; the bound is the one that binds the agent."]
+    parts = ["% Needs \\usepackage{booktabs}. Intervals are 95%."]
     for env, rows in summary.envs.items():
         header = ["agent", "regret" if rows[0].spends else "pulls", r"$\times$ baseline", "errors", r"$\times$ bound"]
         for start in range(0, len(rows), _MOST_LINES):
             lines = []
             for point, group in itertools.groupby(rows[start : start + _MOST_LINES], point_of):
                 lines += [[rf"\textbf{{{escape(point)}}}"]] * bool(point) + [*map(_line, group)]
+            if any(line[-1].endswith("$^d$") for line in lines):
+                lines.append(["$^d$ The bound in the full dimension, which binds this agent."])
             parts.append(_tabular(f"{env}: {heading_of(rows)}", header, lines))
     table = [
         [
-            escape(" ".join(filter(None, (line.get("setting"), f"{line['rank']}.", line["agent"])))),
+            escape(
+                " ".join(filter(None, (line.get("setting"), f"{line['rank']}." * (line["rank"] != "-"), line["agent"])))
+            ),
             *list(line.values())[-4:],
         ]
         for line in display_ranking(summary)
     ]
     for start in range(0, len(table), _MOST_LINES):
-        header = ["agent", "score", "cells", "best in", "set aside"]
+        header = ["agent", "score", "ranked in", "best in", "set aside"]
         parts.append(_tabular("Ranking", header, table[start : start + _MOST_LINES]))
     return "\n\n".join(parts) + "\n"

@@ -119,7 +119,7 @@ def display_ranking(summary: Summary) -> list[dict[str, str]]:
             "rank": rank(standing),
             "agent": standing.agent + (f" ({', '.join(sorted(standing.caveats))})" if standing.caveats else ""),
             "score": number(standing.score),
-            "cells": str(len(standing.ratios)),
+            "ranked in": str(len(standing.ratios)),
             "best in": str(standing.ratios.count(1)),
             "set aside": str(standing.set_aside),
         }
@@ -184,8 +184,9 @@ def as_csv(summary: Summary) -> str:
             record |= {key: row.bound(key), name: row.ratio(key)}
         record |= {"mean_seconds": row.mean("seconds"), **{f"pulls_{stage}": row.stages.get(stage) for stage in stages}}
         ratio, interval = paired_ratio(row)
-        record |= {"baseline": row.baseline and row.baseline.agent, "ratio": ratio, "code_changed": row.stale}
+        record |= {"baseline": row.baseline and row.baseline.agent, "ratio": ratio}
         record |= {"ratio_low": interval and interval[0], "ratio_high": interval and interval[1]}
+        record["code_changed"] = row.stale
         records.append(record)
     text = io.StringIO()
     csv.writer(text).writerows([map(_inert, line) for line in (records[0], *(record.values() for record in records))])
