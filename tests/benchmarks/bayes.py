@@ -5,6 +5,7 @@ Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to inc
 
 from measure import row, run_sections  # isort: skip
 
+import itertools
 import os
 import resource
 import time
@@ -49,6 +50,20 @@ def little_to_share():
             row(f"{name}, {each} pulls a task: regret over alone", ratio, most=1.1, detail=f"± {error:.2f}")
 
 
+def unknowns():
+    changes = {"level hidden": {"reveal_noise": False}, "noise_std = 3": {"noise_std": 3}, "rank 4": {"rank": 4}}
+    for (name, change), setting in itertools.product(changes.items(), ("BAI", "BPI")):
+        params = {"instance": "random", "epsilon": 0.1, "delta": 0.05, **change}
+        envs = [gym.make(f"Rep{setting}-v0", instance_seed=seed, **params) for seed in range(20)]
+        shared, alone = (
+            [rb.run(rb.make_agent(f"BayesRep{setting}", share=share), env, seed=seed) for seed, env in enumerate(envs)]
+            for share in (True, False)
+        )
+        ratio = sum(result.samples for result in shared) / sum(result.samples for result in alone)
+        detail = f"{sum(not result.correct for result in shared)} of 20 runs wrong"
+        row(f"random, {setting}, {name}: pulls over alone", ratio, most=1, detail=detail)
+
+
 def scale():
     cases = {
         "paper, M = 230": (2, {"num_tasks": 230}),
@@ -64,4 +79,4 @@ def scale():
 
 
 if __name__ == "__main__":
-    run_sections(scale, language_models, little_to_share)
+    run_sections(scale, language_models, little_to_share, unknowns)

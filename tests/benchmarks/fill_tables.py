@@ -5,6 +5,7 @@ Its header names the agents, by their labels. It gets a row for each cell in whi
 """
 
 import csv
+import math
 import re
 import sys
 from pathlib import Path
@@ -27,7 +28,8 @@ def entry(row, measure):
         )
     if measure == "regret":
         mean, half = float(row["mean_regret"]), float(row["mean_regret_high"]) - float(row["mean_regret"])
-        return f"{mean:.0f} ± {half:.0f}" if mean >= 10 else f"{mean:.4f} ± {half:.4f}"
+        places = max(0, 2 - math.floor(math.log10(mean)) - (mean < 100)) if mean else 0
+        return f"{mean:.{places}f} ± {half:.{places}f}"
     wrong = f" **({row['errors']} wrong)**" if int(row["errors"]) else ""
     return number(float(row["mean_pulls"]) / int(row["num_tasks"])) + wrong
 
