@@ -91,7 +91,7 @@ class Store:
         """All of the block's changes reach the disk, or none do. Writers take turns."""
         with _translated(self.path):
             uri = f"{self.path.as_uri()}?mode=rw"
-            with contextlib.closing(sqlite3.connect(uri, _WAIT_SECONDS, isolation_level=None, uri=True)) as db:
+            with contextlib.closing(sqlite3.connect(uri, timeout=_WAIT_SECONDS, isolation_level=None, uri=True)) as db:
                 db.execute("PRAGMA synchronous = FULL")
                 db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
                 yield db

@@ -59,9 +59,10 @@ def wait_for(condition):
         time.sleep(0.01)
 
 
-def marked():
-    """The benchmark workers that this test has started, and their descendants."""
-    found = ((p.pid, p.info["environ"] or {}) for p in psutil.process_iter(["environ"]))
+def marked(seconds=0):
+    """The benchmark workers that this test has started, and their descendants, if busy for that long."""
+    processes = psutil.process_iter(["environ", "cpu_times"])
+    found = ((p.pid, p.info["environ"] or {}) for p in processes if sum((p.info["cpu_times"] or [0])[:2]) >= seconds)
     test = os.environ["PYTEST_CURRENT_TEST"]
     return {pid for pid, own in found if "REPBANDIT_WORKER" in own and own.get("PYTEST_CURRENT_TEST") == test}
 
@@ -108,7 +109,7 @@ def test_dask_gives_the_same_runs_and_survives_bad_agents(reference, tmp_path):
         (tmp_path / "hang.toml").write_text(EXPERIMENT.replace("seconds = 0.05", 'fault = "hang"'))
         before, default = marked(), {"preexec_fn": lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)}
         client = start(tmp_path / "hang.toml", tmp_path / "hang", "--scheduler", address, **default)
-        wait_for(lambda: sum(psutil.Process(pid).cpu_times().user > 4 for pid in marked() - before) == 2)
+        wait_for(lambda: len(marked(4) - before) == 2)
         client.send_signal(signal.SIGINT)
         assert "Traceback" not in client.communicate(timeout=60)[1]
         wait_for(lambda: not marked() - before)

@@ -45,7 +45,7 @@ def members(name, cls, only=None):
     for member, value in inspect.getmembers(cls):
         ours = str(getattr(value, "__module__", "")).startswith("repbandit")
         if not member.startswith("_") and (only is None or member in only):
-            if inspect.isroutine(value) and ours:
+            if inspect.isroutine(value) and callable(value) and ours:
                 yield from signature(f"{name}.{member}", value)
             elif isinstance(value, property):
                 yield f"{name}.{member} exists"
