@@ -64,10 +64,10 @@ __all__ = [
 _ENTRY_POINTS = {
     "RepBAI-v0": ("envs.core:RepBAIEnv", "envs.vector:RepBAIVectorEnv"),
     "RepBPI-v0": ("envs.core:RepBPIEnv", "envs.vector:RepBPIVectorEnv"),
-    "RepBPI-Continuous-v0": ("envs.continuous:RepBPIContinuousEnv", "envs.vector:RepBPIContinuousVectorEnv"),
     "RepBAI-FixedBudget-v0": ("rl.episodic:FixedBudgetBAIEnv", None),
     "RepBPI-FixedBudget-v0": ("rl.episodic:FixedBudgetBPIEnv", None),
     "RepBAI-FixedConfidence-v0": ("rl.episodic:FixedConfidenceBAIEnv", None),
+    "RepBPI-Continuous-v0": ("envs.continuous:RepBPIContinuousEnv", "envs.vector:RepBPIContinuousVectorEnv"),
 }
 ENV_IDS = tuple(_ENTRY_POINTS)
 

@@ -121,6 +121,12 @@ def test_spare_dimensions_and_repeated_arms_leave_the_bound_alone():
     assert 0 < rb.lower_bound(rb.BAIInstance([[1, 0], [1, 0], [0, 1]], [[1, 0]])) < 41.9
 
 
+def test_logged_contexts_of_format_2_still_open():
+    loaded = rb.load_instance(ROOT / "tests" / "formats" / "instance-v2-logged.npz")
+    assert loaded.continuous and loaded.feature_bound == 3 and loaded.logged_probs.tolist() == [0.25, 0.75]
+    assert loaded.logged[1].tolist() == [[2, 0], [0, 2]] and loaded.thetas.tolist() == [[1, 0.5]]
+
+
 def test_format_2_still_opens():
     loaded = rb.load_instance(ROOT / "tests" / "formats" / "instance-v2.npz")
     assert loaded.in_own_units(loaded.means).tolist() == [[0.25, 0.5], [0.75, np.inf]] and loaded.rates
