@@ -12,6 +12,7 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
+from repbandit_gym.util.totals import scatter_between
 
 from .groups import Groups
 
@@ -118,11 +119,10 @@ class BAIAgent(LinearAgent):
         np.add.at(sums.ravel(), cells, tally.sums / self.unit)
 
     def _add_scatter(self, batch: Batch, tally: Tally) -> None:
-        """Chan's update, for a batch that has each task once."""
+        """For a batch that has each task once."""
         cells, counts = (batch.tasks[tally.rows], tally.actions), tally.counts.astype(float)
-        before = self.counts[cells]
-        shifts = tally.sums / self.unit / counts - self.sums[cells] / np.maximum(before, 1)
-        self.scatter[cells] += self.scatter_of(tally) + shifts**2 * before * counts / (before + counts)
+        between = scatter_between(self.counts[cells], self.sums[cells], counts, tally.sums / self.unit)
+        self.scatter[cells] += self.scatter_of(tally) + between
 
     def open_tasks(self) -> Array:
         """The tasks that have more than one active arm."""

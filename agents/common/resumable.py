@@ -7,6 +7,7 @@ import numpy as np
 
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import scatter_between
 
 from .base import BAIAgent
 
@@ -60,9 +61,8 @@ class ResumableAgent(BAIAgent):
             return own
         earlier = np.stack([table[self.cells][tasks] / self.unit**power for power, table in enumerate(earlier)])
         earlier *= np.minimum(1, most / np.maximum(earlier[0], 1))
-        shifts = own[1] / np.maximum(own[0], 1) - earlier[1] / np.maximum(earlier[0], 1)
         totals = own + earlier
-        totals[2] += shifts**2 * own[0] * earlier[0] / np.maximum(totals[0], 1)
+        totals[2] += scatter_between(own[0], own[1], earlier[0], earlier[1])
         return totals
 
 

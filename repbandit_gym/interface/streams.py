@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..util.checks import Array
+from ..util.totals import scatter_between, totals_by_cell
 from .batches import INT64_SAFE, Tally
 from .problem import Problem
 
@@ -33,11 +34,8 @@ class Stream:
         if self._room > 0:
             self._seen.append(contexts[: self._room].copy())
             self._room -= len(contexts)
-        cells, index, counts = np.unique(rows * self._num_arms + actions, return_inverse=True, return_counts=True)
-        sums, before = np.bincount(index, rewards), self._counts[cells]
-        shifts = sums / counts - self._sums[cells] / np.maximum(before, 1)
-        within = np.bincount(index, (rewards - (sums / counts)[index]) ** 2)
-        self._scatter[cells] += within + shifts**2 * before * counts / (before + counts)
+        cells, counts, sums, scatter = totals_by_cell(rows * self._num_arms + actions, rewards)
+        self._scatter[cells] += scatter + scatter_between(self._counts[cells], self._sums[cells], counts, sums)
         self._counts[cells] += counts
         self._sums[cells] += sums
         self._factorise(rows, np.column_stack([contexts[np.arange(len(rows)), actions], rewards]))

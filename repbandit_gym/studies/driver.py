@@ -12,6 +12,7 @@ from ..interface.registry import describe_agent
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError, ReplayError
+from ..util.totals import totals_by_cell
 from .definition import Definition
 from .store import pack, unpack
 
@@ -127,9 +128,8 @@ class Driver:
     def _tally(self, db: sqlite3.Connection, first: int, batch: Pulls) -> Tally:
         query = "SELECT row, arm, reward FROM pulls WHERE id >= ? ORDER BY id LIMIT ?"
         rows, arms, rewards = np.array(db.execute(query, [first, min(batch.total, 2**62)]).fetchall()).T
-        cells, index, counts = np.unique(rows * batch.counts.shape[1] + arms, return_inverse=True, return_counts=True)
-        sums = np.bincount(index, rewards := self._definition.signed(rewards))
-        scatter = np.bincount(index, (rewards - (sums / counts)[index]) ** 2)
+        signed = self._definition.signed(rewards)
+        cells, counts, sums, scatter = totals_by_cell(rows * batch.counts.shape[1] + arms, signed)
         rows, arms = np.divmod(cells.astype(np.intp), batch.counts.shape[1])
         return Tally(rows, np.zeros_like(rows), arms, counts, sums, scatter=scatter)
 
