@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..bench.report.tables import align
 from ..studies import sheets
 from ..studies.picture import save_picture
 from ..studies.status import Status
@@ -15,11 +14,11 @@ from ..studies.study import Study
 from ..tables.options import TableOptions
 from ..util import checks
 from .flags import add_flags, add_pairs, flag_values
+from .views import task_table
 
 _PROBLEM = ("rank", "delta", "epsilon", "noise_std", "reward_range", "theta_bound", "budget", "minimize", "features")
 _TABLE = tuple(checks.parameter_names(TableOptions))
 _SHEET = ("sheet", "encoding", "decimal")
-_MAX_TASKS = 500
 
 
 def new(args: argparse.Namespace) -> None:
@@ -103,7 +102,7 @@ def _facts(status: Status) -> dict[str, Any]:
 def _text(facts: dict[str, Any]) -> str:
     lines = [["task", "answer", "mean", "95% interval", "pulls", "settled"]]
     informed = facts["pulls"] or facts["earlier"] or facts["done"]
-    for name, task in list(facts["tasks"].items())[:_MAX_TASKS]:
+    for name, task in facts["tasks"].items():
         settled = (
             "certified"
             if task["certified"]
@@ -122,22 +121,12 @@ def _text(facts: dict[str, Any]) -> str:
                 settled,
             ]
         )
-    more = [f"... and {len(facts['tasks']) - _MAX_TASKS:,} more tasks, which --json lists"] * (
-        len(facts["tasks"]) > _MAX_TASKS
-    )
     state = "Ended by its budget" if facts["truncated"] else "Done" if facts["done"] else "Open"
     totals = (
         f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
     )
-    return "\n".join(
-        [
-            align(lines, [True] * 6),
-            *more,
-            "",
-            totals,
-            f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}",
-        ]
-    )
+    claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
+    return "\n".join([task_table(lines), "", totals, claim])
 
 
 def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None]], argparse.ArgumentParser]) -> None:

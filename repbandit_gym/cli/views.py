@@ -17,6 +17,13 @@ def _columns(lines: list[list[str]]) -> str:
     return align(lines, [True] * len(lines[0]))
 
 
+def task_table(lines: list[list[str]]) -> str:
+    """A header and a line for each task, cut short if there are many."""
+    hidden = len(lines) - 1 - _MAX_TASKS
+    more = f"\n... and {hidden:,} more tasks, which --json lists" if hidden > 0 else ""
+    return _columns(lines[: _MAX_TASKS + 1]) + more
+
+
 def _problem(facts: dict[str, Any]) -> str:
     level = "hidden" if facts["noise_std"] is None else f"{facts['noise_std']:g}"
     ends = " from {:g} to {:g}".format(*facts["reward_range"]) if facts["reward_range"] else ""
@@ -62,7 +69,6 @@ def run_text(facts: dict[str, Any]) -> str:
     ):
         shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
         lines.append([task, shown, f"{mean:.5g}", f"{regret:.4g}", "" if right else "wrong"])
-    more = [f"... and {count - _MAX_TASKS:,} more tasks, which --json lists"] * (count > _MAX_TASKS)
     stages = ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())
     totals = {
         "agent": f"{facts['agent']} (guarantee: {facts['guarantee']})",
@@ -75,7 +81,7 @@ def run_text(facts: dict[str, Any]) -> str:
         "correct": f"{'yes' if facts['correct'] else 'no'}, {facts['wrong_tasks']} of {count} tasks wrong",
     }
     summary = _columns([[f"{name}:", text] for name, text in totals.items() if text])
-    return "\n".join([_columns(lines[: _MAX_TASKS + 1]), *more, "", summary])
+    return "\n".join([task_table(lines), "", summary])
 
 
 def info_text(facts: dict[str, Any]) -> str:

@@ -64,55 +64,41 @@ class Driver:
 
     def advance(self, db: sqlite3.Connection) -> None:
         """If every pull of the last batch is told, hand it to the agent, and store the next batch or the end."""
-        last, first, size = db.execute("SELECT id, first_pull, size FROM batches ORDER BY id DESC").fetchone() or (
-            0,
-            1,
-            0,
-        )
+        last, first, size = last_batch(db)
         made = issued(db)
-        if made - first + 1 < int(size) or db.execute("SELECT 1 FROM pulls WHERE reward IS NULL").fetchone():
+        if made - first + 1 < size or db.execute("SELECT 1 FROM pulls WHERE reward IS NULL").fetchone():
             return
         progress, state = db.execute("SELECT progress, state FROM study").fetchone()
         if unpack(progress)["done"]:
             return
-        agent, self._agent = self._agent, None  # Should anything fail, the next call starts from the file.
-        self._catch_up(db, agent, last, state)
         try:
+            self._catch_up(db, last, state)
             self._store_next(db, last + 1, made)
         except BaseException:
-            self._agent = None
+            self._agent = None  # The next call starts from the file.
             raise
 
-    def _catch_up(self, db: sqlite3.Connection, agent: Any, last: int, state: bytes | None) -> None:
-        """Bring an agent to where it has seen batch `last`."""
+    def _catch_up(self, db: sqlite3.Connection, last: int, state: bytes | None) -> None:
+        """Bring the agent to where it has seen batch `last`."""
         earlier = earlier_totals(db, self._definition)
-        if agent is not None and self._waits_for <= last and (state is None or self._state == state):
-            self._agent = agent
-            if hasattr(agent, "resume"):
-                agent.earlier = earlier
-        else:
+        if self._agent is None or self._waits_for > last or (state is not None and self._state != state):
             self._start(self._definition.new_agent(), state, earlier, last)
-        try:
-            for number, first, plan in db.execute(
-                "SELECT id, first_pull, plan FROM batches WHERE id >= ?", [self._waits_for]
-            ).fetchall():
-                stored, asked = batch_of(plan), self._steps.next_batch()
-                if not (
-                    isinstance(asked, Pulls)
-                    and np.array_equal(asked.tasks, stored.tasks)
-                    and np.array_equal(asked.counts, stored.counts)
-                ):
-                    raise ReplayError(
-                        f"the replay of {self._definition.agent} diverges at batch {number}: its code or its "
-                        "random numbers "
-                        "have changed. No result is lost; "
-                        "go on with the versions that began the study, or export it and "
-                        "add that to a new one"
-                    )
-                self._steps.observe_batch(self._tally(db, first, stored))
-        except BaseException:
-            self._agent = None
-            raise
+        elif hasattr(self._agent, "resume"):
+            self._agent.earlier = earlier
+        query = "SELECT id, first_pull, plan FROM batches WHERE id >= ?"
+        for number, first, plan in db.execute(query, [self._waits_for]).fetchall():
+            stored, asked = batch_of(plan), self._steps.next_batch()
+            if not (
+                isinstance(asked, Pulls)
+                and np.array_equal(asked.tasks, stored.tasks)
+                and np.array_equal(asked.counts, stored.counts)
+            ):
+                raise ReplayError(
+                    f"the replay of {self._definition.agent} diverges at batch {number}: its code or its random "
+                    "numbers have changed. No result is lost; go on with the versions that began the study, or "
+                    "export it and add that to a new one"
+                )
+            self._steps.observe_batch(self._tally(db, first, stored))
 
     def _start(self, agent: Any, state: bytes | None, earlier: Array | None, last: int = 0) -> None:
         self._agent, self._waits_for, seed = agent, last if state else 1, self._definition.seed
@@ -181,6 +167,17 @@ class Driver:
 def issued(db: sqlite3.Connection) -> int:
     """The pulls that have been asked for. Their ids are 1 to this."""
     return db.execute("SELECT max(id) FROM pulls").fetchone()[0] or 0
+
+
+def untold(db: sqlite3.Connection) -> int:
+    """Those of them that have no result yet."""
+    return db.execute("SELECT count(*) FROM pulls WHERE reward IS NULL").fetchone()[0]
+
+
+def last_batch(db: sqlite3.Connection) -> tuple[int, int, int]:
+    """Its number, the id of its first pull, and its size. Before the first, there is an empty batch 0."""
+    row = db.execute("SELECT id, first_pull, size FROM batches ORDER BY id DESC").fetchone()
+    return (row[0], row[1], int(row[2])) if row else (0, 1, 0)
 
 
 def batch_of(plan: bytes) -> Pulls:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..util.checks import Array
 from .definition import Definition
-from .driver import cell_totals
+from .driver import cell_totals, untold
 from .store import unpack
 
 _ASSUMPTIONS = {
@@ -84,7 +84,7 @@ def read_status(db: sqlite3.Connection, definition: Definition) -> Status:
         _claim(definition, progress),
         bool(progress["done"]),
         bool(progress["truncated"]),
-        db.execute("SELECT count(*) FROM pulls WHERE reward IS NULL").fetchone()[0],
+        untold(db),
         int(db.execute("SELECT total(count) FROM earlier").fetchone()[0]),
         progress["answers"],
         progress["certified"],

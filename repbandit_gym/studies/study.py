@@ -17,7 +17,7 @@ from ..util import checks
 from ..util.errors import AssumptionWarning, ConflictError, InputError
 from . import holders
 from .definition import Definition
-from .driver import Driver, batch_of, issued
+from .driver import Driver, batch_of, issued, last_batch, untold
 from .measuring import measure_all
 from .names import index_of
 from .status import Status, read_status
@@ -215,7 +215,7 @@ class Study:
     def pulls(self) -> int:
         """The results told so far, without earlier observations."""
         with self._store.transaction(write=False) as db:
-            return issued(db) - db.execute("SELECT count(*) FROM pulls WHERE reward IS NULL").fetchone()[0]
+            return issued(db) - untold(db)
 
     @property
     def done(self) -> bool:
@@ -265,15 +265,11 @@ def _number(id: int, value: Any) -> float:
 
 def _issue(db: sqlite3.Connection, count: int, holder: str) -> list[tuple[int, int, int]]:
     """Give ids to up to `count` further pulls of the last batch. Its cells take turns."""
-    first, size, plan = db.execute("SELECT first_pull, size, plan FROM batches ORDER BY id DESC").fetchone() or (
-        1,
-        0,
-        b"",
-    )
+    number, first, size = last_batch(db)
     start = issued(db) - first + 1
-    if (end := min(int(size), start + count)) <= start:
+    if (end := min(size, start + count)) <= start:
         return []
-    batch = batch_of(plan)
+    batch = batch_of(db.execute("SELECT plan FROM batches WHERE id = ?", [number]).fetchone()[0])
     fresh = (batch.first(end) - batch.first(start)).astype(np.int64)
     cells = np.repeat(np.arange(fresh.size), fresh.ravel())
     turns = np.arange(len(cells)) - np.searchsorted(cells, cells)
