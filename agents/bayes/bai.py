@@ -154,9 +154,10 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
 
     def _update(self, careful: bool, always: bool = False) -> bool:
         """Hand the model the data, and sample the prior again if that is due. Say whether it was."""
-        self._model.take(*self.known())
+        counts, sums, scatter = self.known()
+        self._model.take(counts, sums, scatter)
         self._judged_at = 0.0
-        return self._model.refresh(self.known()[0].sum(), careful=careful, always=always)
+        return self._model.refresh(counts.sum(), careful=careful, always=always)
 
     def _choose(self, tasks: Array, chunks: Array, aim: Aim) -> tuple[Array, Array]:
         """Judge these tasks, and give `greedy_chunks` of the (M,) sizes `chunks` for them."""

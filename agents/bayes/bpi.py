@@ -8,7 +8,6 @@ from repbandit_gym.interface.batches import Batch, Pulls, RulePulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
-from ..common.contexts import Features
 from ..common.contextual import BPIAgent
 from .allocation import evenly, holding_the_excess
 from .base import ROUNDS, BayesAgent
@@ -44,7 +43,7 @@ class BayesRepBPI(BayesAgent, BPIAgent):
 
     def recommend(self) -> Array:
         """The greedy policies of the posterior means."""
-        return Features(self.problem).answers(self.weights / self.unit)
+        return self._plain.answers(self.weights / self.unit)
 
     def record(self, batch: Batch, tally: Tally) -> None:
         super().record(batch, tally)

@@ -57,6 +57,13 @@ class Evidence:
         return outputs
 
 
+def variance_prior(scatter: Array, freedom: Array, vague: float, share: bool) -> tuple[float, float]:
+    """The variance that each task's own is shrunk to, and the pulls that it counts as. Alone, that is `vague`."""
+    if not share:
+        return vague, 1
+    return (scatter.sum() + vague) / (freedom.sum() + 1), min(_TASK_WEIGHT, 1 + freedom.sum())
+
+
 def reward_variances(
     counts: Array, sums: Array, scatter: Array, ends: tuple[float, float] | None, guesses: Array | None, share: bool
 ) -> Array:
@@ -83,8 +90,7 @@ def reward_variances(
         freedom = freedom * (scatter > 1e-24 * counts * means**2)
     between = (counts * (means - sums.sum() / total.sum()) ** 2).sum() / total.sum()
     vague = between / 2 or (span**2 / 4 if ends else 1.0)  # Until cells repeat, noise and signal look alike.
-    pooled = (scatter.sum() + vague) / (freedom.sum() + 1) if share else vague
-    weight = min(_TASK_WEIGHT, 1 + freedom.sum()) if share else 1
+    pooled, weight = variance_prior(scatter, freedom, vague, share)
     own_freedom = freedom.sum(axis=1, keepdims=True) + weight
     factors = np.ones(counts.shape[1])  # An arm may be noisier than the others in every task.
     for _ in range(3):

@@ -8,13 +8,12 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 from ..common.contexts import Features
-from .evidence import Evidence
+from .evidence import Evidence, variance_prior
 from .hierarchy import Hierarchy
 from .policy_kernels import safe_radii
 from .posterior import Mixture
 from .prior import pick
 
-_TASK_WEIGHT = 6  # The pulls that the variance of all tasks counts as in one.
 _TILT = 0.9  # How strongly the sampled directions lean to those in which the regret grows fastest.
 
 
@@ -49,8 +48,7 @@ class PolicyModel(Hierarchy):
         if problem.reward_range or not problem.given("noise_std"):
             residuals = np.maximum(squares - np.vecdot(fits.precisions, fits.estimates**2), 1e-12 * squares)
             freedom, vague = pulls - (fits.precisions > 0).sum(axis=1), squares.sum() / pulls.sum() / 2 or 1.0
-            pooled = (residuals.sum() + vague) / (freedom.sum() + 1) if self._share else vague
-            weight = min(_TASK_WEIGHT, 1 + freedom.sum()) if self._share else 1
+            pooled, weight = variance_prior(residuals, freedom, vague, self._share)
             self.variances = (residuals + weight * pooled) / (freedom + weight) * (1 + 6 / (freedom + weight))
 
     def judge(self, tasks: Array, contexts: Array, probs: Array, draws: int) -> None:

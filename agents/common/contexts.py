@@ -108,7 +108,7 @@ class ContextLog:
     """The contexts that some pulls have met: all of a table's, or the first `most` continuous ones."""
 
     def __init__(self, problem: Problem, most: int | None = None) -> None:
-        self._problem, self._most = problem, most or contexts_kept(problem.num_arms, problem.dim)
+        self._most = most or contexts_kept(problem.num_arms, problem.dim)
         self._table, self._counts = np.asarray(problem.features), np.zeros(problem.num_contexts)
 
     def add(self, tally: Tally) -> None:

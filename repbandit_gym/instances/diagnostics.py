@@ -81,8 +81,9 @@ def _bound(arms: Array, means: Array, repeats: Array, good: Array, delta: float,
 def _policy_bound(instance: Instance, basis_known: bool, delta: float, epsilon: float, noise_std: float) -> float:
     possible = instance.context_probs > 0
     table, probs = instance.features[possible], instance.context_probs[possible]
-    inside = project(table.reshape(-1, instance.dim), instance.basis).reshape(*table.shape[:2], -1)
-    seen = inside if basis_known else table
+    seen = table
+    if basis_known:
+        seen = project(table.reshape(-1, instance.dim), instance.basis).reshape(*table.shape[:2], -1)
     white = seen @ whiten((seen * np.sqrt(probs)[:, None, None]).reshape(-1, seen.shape[2]))[0]
     if delta >= 0.5 or not white.size:
         return 0.0
