@@ -58,7 +58,8 @@ class Definition:
         source, colon, name = agent.rpartition(":")
         agent = f"{os.path.abspath(source)}{colon}{name}" if source.endswith(".py") else agent
         if isinstance(features, Mapping):
-            features = [features[checks.one_of("arm with features", arm, map(str, features))] for arm in arms]
+            rows = {str(arm): row for arm, row in features.items()}
+            features = [rows[checks.one_of("arm with features", arm, rows)] for arm in arms]
         elif isinstance(features, str | os.PathLike) or hasattr(type(features), "columns"):
             features = read_features(features, arms, TableOptions())[0]
         if features is not None and len(features := checks.array("features", features, "(n, d)")) != len(arms):

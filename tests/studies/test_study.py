@@ -246,3 +246,8 @@ def test_format_1_still_opens_and_goes_on(path, name):
     study.tell(study.pending[0].id, measure(study.pending[0]))
     study = feed(path, measure, reopen=False)
     assert set(study.answers.values()) == {"a"} and all(study.certified.values()) == (name != "bayes")
+
+
+def test_features_may_be_keyed_by_arms_that_are_numbers(path):
+    study = rb.Study.create(path, ["x"], [1, 2], features={2: [0, 3], 1: [4, 0]}, epsilon=0.1)
+    assert study._driver.problem.arms.tolist() == [[4, 0], [0, 3]]
