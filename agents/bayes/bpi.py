@@ -41,24 +41,26 @@ class BayesRepBPI(BayesAgent, BPIAgent):
         model = self._current(_CAREFUL[1])
         return 1 - model.risks if model else np.zeros(self.problem.num_tasks)
 
+    @property
+    def _pulls(self) -> Array:
+        return self._totals[0]
+
     def recommend(self) -> Array:
         """The greedy policies of the posterior means."""
         return self._plain.answers(self.weights / self.unit)
 
     def record(self, batch: Batch, tally: Tally) -> None:
         super().record(batch, tally)
-        np.add.at(self._pulls, batch.tasks[tally.rows], tally.counts)
-        np.add.at(
-            self._squares,
-            batch.tasks[tally.rows],
-            self.scatter_of(tally) + (tally.sums / self.unit) ** 2 / tally.counts,
-        )
+        sums = tally.sums / self.unit
+        parts = tally.counts, sums, self.scatter_of(tally) + sums**2 / tally.counts
+        for total, part in zip(self._totals, parts, strict=True):
+            np.add.at(total, batch.tasks[tally.rows], part)
 
     def plan(self) -> Plan:
         """An even first batch, and then batches for the tasks that are most in doubt."""
         problem, self._judged = self.problem, False
         self._model: PolicyModel | None = None
-        self._pulls, self._squares = np.zeros((2, problem.num_tasks))
+        self._totals = np.zeros((3, problem.num_tasks))  # Of 1, the reward and its square.
         if problem.num_arms == 1:
             return
         first, rounds = max(2 * problem.dim * problem.num_tasks, _FIRST_CONTEXTS), self.rounds or ROUNDS
@@ -103,7 +105,7 @@ class BayesRepBPI(BayesAgent, BPIAgent):
 
     def _look(self, model: PolicyModel, tasks: Array, careful: bool) -> float:
         """Judge these tasks, or all if the prior is sampled again, and give the sum of all risks."""
-        model.take(self._grams, self._moments, self._pulls, self._squares)
+        model.take(self._grams, self._moments, self._totals)
         if model.refresh(self._pulls.sum(), careful=careful, always=self.in_rounds):
             tasks = np.arange(self.problem.num_tasks)
         contexts, rays = _CAREFUL if careful else _USUAL
@@ -134,7 +136,7 @@ class BayesRepBPI(BayesAgent, BPIAgent):
             return self._model
         rng = np.random.default_rng(0)
         model = copy.deepcopy(self._model) or self._new_model(rng)
-        model.take(self._grams, self._moments, self._pulls, self._squares)
+        model.take(self._grams, self._moments, self._totals)
         if not model.ready:
             model.learn()
         model.judge(np.arange(self.problem.num_tasks), *self.contexts.typical(_CAREFUL[0], rng), rays)

@@ -29,6 +29,9 @@ class Hierarchy:
         self._chain = Chain(size, problem.num_tasks, one_hot, rng)
         self._sample = np.sort(rng.permutation(problem.num_tasks)[:_MOST_TASKS])
         self._draws: list[Draw] = []
+        ends, unit = problem.reward_range, problem.reward_unit
+        self._ends = (ends[0] / unit, ends[1] / unit) if ends else None
+        self._estimates_noise = bool(ends) or not problem.given("noise_std")
         self.risks, self._learned_at, self._centre = np.ones(problem.num_tasks), 0.0, 0.0
 
     @property

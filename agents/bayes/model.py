@@ -9,9 +9,10 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 from ..common.geometry import geometry_of
-from .evidence import Evidence, reward_variances
+from .evidence import Evidence
 from .hierarchy import Hierarchy
 from .posterior import Mixture, Verdict
+from .variances import reward_variances
 
 
 class Model(Hierarchy):
@@ -32,16 +33,11 @@ class Model(Hierarchy):
 
     def take(self, counts: Array, sums: Array, scatter: Array) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
-        problem, self._counts, self._sums = self._problem, counts, sums
+        self._counts, self._sums = counts, sums
         self.variances = np.ones(counts.shape)
-        if problem.reward_range or not problem.given("noise_std"):
-            ends = problem.reward_range and (
-                problem.reward_range[0] / problem.reward_unit,
-                problem.reward_range[1] / problem.reward_unit,
-            )
-            self.variances = reward_variances(
-                counts, sums, scatter, ends, self.means if self.ready else None, self._share
-            )
+        if self._estimates_noise:
+            guesses = self.means if self.ready else None
+            self.variances = reward_variances(counts, sums, scatter, self._ends, guesses, self._share)
 
     def judge(self, tasks: Array) -> Iterator[tuple[Array, Mixture, Verdict]]:
         """Bring these tasks' figures up to date, block by block."""

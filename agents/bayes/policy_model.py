@@ -8,11 +8,12 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 from ..common.contexts import Features
-from .evidence import Evidence, variance_prior
+from .evidence import Evidence
 from .hierarchy import Hierarchy
 from .policy_kernels import safe_radii
 from .posterior import Mixture
 from .prior import pick
+from .variances import task_variances
 
 _TILT = 0.9  # How strongly the sampled directions lean to those in which the regret grows fastest.
 
@@ -40,16 +41,13 @@ class PolicyModel(Hierarchy):
         self.thetas = np.zeros((problem.num_tasks, problem.dim))
         self.covariances, self.slopes = np.zeros((2, problem.num_tasks, problem.dim, problem.dim))
 
-    def take(self, grams: Array, moments: Array, pulls: Array, squares: Array) -> None:
-        """Take each task's normal equations in the problem's features, its pulls, and the sum of their squares."""
-        problem, transform = self._problem, self.features.transform
+    def take(self, grams: Array, moments: Array, totals: Array) -> None:
+        """Take each task's normal equations in the problem's features, and the (3, M) sums of 1, reward and square."""
+        transform, (pulls, _, squares) = self.features.transform, totals
         self._fits = fits = Evidence.of_fits(transform.T @ grams @ transform, moments @ transform)
         self._powers, self.variances = squares / np.maximum(pulls, 1), np.ones(len(pulls))
-        if problem.reward_range or not problem.given("noise_std"):
-            residuals = np.maximum(squares - np.vecdot(fits.precisions, fits.estimates**2), 1e-12 * squares)
-            freedom, vague = pulls - (fits.precisions > 0).sum(axis=1), squares.sum() / pulls.sum() / 2 or 1.0
-            pooled, weight = variance_prior(residuals, freedom, vague, self._share)
-            self.variances = (residuals + weight * pooled) / (freedom + weight) * (1 + 6 / (freedom + weight))
+        if self._estimates_noise:
+            self.variances = task_variances(totals, fits, self._ends, self._share)
 
     def judge(self, tasks: Array, contexts: Array, probs: Array, draws: int) -> None:
         """Bring these tasks' figures up to date, on (S, A, d) contexts that have these probabilities."""

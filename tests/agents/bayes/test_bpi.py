@@ -73,3 +73,20 @@ def test_it_spends_a_budget_in_its_rounds(budget):
     assert result.samples == budget and not result.truncated and len(agent.trace) == (1 if budget == 1 else 3)
     if budget > 5000:
         assert result.regrets.mean() < play("UniformBPI", instance="random", budget=budget).regrets.mean() / 2
+
+
+def two_orders(means):
+    return rb.BPIInstance([np.eye(2), np.eye(2)[::-1]], [0.5, 0.5], [means])
+
+
+def test_an_offset_is_not_taken_for_noise():
+    plain, shifted = (
+        play("BayesRepBPI", {}, instance=two_orders([offset + 0.3, offset]), reveal_noise=False).samples
+        for offset in (0, 1000)
+    )
+    assert shifted < 2 * plain
+
+
+def test_a_run_of_zeros_does_not_show_that_clicks_never_come():
+    env = make("BPI", instance=two_orders([0.001, 0.03]), noise="bernoulli", epsilon=0.01, delta=0.1)
+    assert sum(not rb.run(rb.make_agent("BayesRepBPI"), env, seed=seed).correct for seed in range(80)) <= 8

@@ -8,11 +8,12 @@ from scipy import stats
 from support import rotation
 
 from repbandit_agents.bayes.allocation import evenly, holding_the_excess
-from repbandit_agents.bayes.evidence import Evidence, reward_variances
+from repbandit_agents.bayes.evidence import Evidence
 from repbandit_agents.bayes.kernels import choose_greedily
 from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
 from repbandit_agents.bayes.spreads import Spreads
+from repbandit_agents.bayes.variances import reward_variances
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.integers(0, 3))
