@@ -33,9 +33,8 @@ def new(args: argparse.Namespace) -> None:
 
 def add(args: argparse.Namespace) -> None:
     """Take earlier observations from a table."""
-    print(
-        f"Added {checks.counted(Study.open(args.study).add(args.table, **flag_values(args, _TABLE)), 'observation')}."
-    )
+    added = Study.open(args.study).add(args.table, repeats=args.repeats, **flag_values(args, _TABLE))
+    print(f"Added {checks.counted(added, 'observation')}.")
 
 
 def ask(args: argparse.Namespace) -> None:
@@ -143,6 +142,7 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
     parsers[new].add_argument("--seed", type=int, help="seeds the agent")
     add_pairs(parsers[new], "--param", "a parameter of the agent, such as rounds=3")
     parsers[add].add_argument("table", metavar="TABLE")
+    parsers[add].add_argument("--repeats", choices=("skip", "keep"), help="for rows that equal ones in the study")
     parsers[ask].add_argument("--count", type=int, default=1000, help="the most pulls; default 1000")
     parsers[ask].add_argument("--pending", action="store_true", help="write the pulls that were asked for and not told")
     parsers[tell].add_argument("file", metavar="SHEET")

@@ -14,6 +14,7 @@ from ..util.checks import Array
 from ..util.errors import InputError, ReplayError
 from ..util.totals import totals_by_cell
 from .definition import Definition
+from .earlier import earlier_totals
 from .store import pack, unpack
 
 
@@ -187,20 +188,3 @@ def batch_of(plan: bytes) -> Pulls:
     counts = np.zeros(tuple(parts["shape"]), dtype=object if huge else np.int64)
     counts[parts["rows"], parts["arms"]] = [int(count) for count in parts["counts"]] if huge else parts["counts"]
     return Pulls(counts, parts["tasks"])
-
-
-def earlier_totals(db: sqlite3.Connection, definition: Definition) -> Array | None:
-    """The (3, M, n) counts, sums and scatter of the earlier observations, in the sign that agents maximise."""
-    if not (rows := db.execute("SELECT task, arm, total, count FROM earlier").fetchall()):
-        return None
-    return cell_totals(definition, *np.array(rows).T)
-
-
-def cell_totals(definition: Definition, tasks: Array, arms: Array, totals: Array, counts: Array) -> Array:
-    """The same for any records. A total of several trials is taken for successes if it can be."""
-    shape = (len(definition.tasks), len(definition.arms))
-    cells, size = (tasks * shape[1] + arms).astype(np.intp), shape[0] * shape[1]
-    pulls, sums = np.bincount(cells, counts, size), np.bincount(cells, totals, size)
-    within = np.where((totals % 1 == 0) & (totals >= 0) & (totals <= counts), totals * (counts - totals) / counts, 0)
-    scatter = np.bincount(cells, within + counts * (totals / counts - (sums / np.maximum(pulls, 1))[cells]) ** 2, size)
-    return np.stack([pulls, definition.signed(sums), scatter]).reshape(3, *shape).astype(float)

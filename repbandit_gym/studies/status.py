@@ -7,7 +7,8 @@ import numpy as np
 
 from ..util.checks import Array
 from .definition import Definition
-from .driver import cell_totals, untold
+from .driver import untold
+from .earlier import cell_totals
 from .store import unpack
 
 _ASSUMPTIONS = {

@@ -1,6 +1,5 @@
 """`Study`: ask for pulls, and tell their results."""
 
-import hashlib
 import os
 import secrets
 import sqlite3
@@ -11,15 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..tables.options import TableOptions
-from ..tables.reader import read_records
 from ..util import checks
 from ..util.errors import AssumptionWarning, ConflictError, InputError
 from . import holders
 from .definition import Definition
 from .driver import Driver, batch_of, issued, last_batch, untold
+from .earlier import read_earlier, store_earlier
 from .measuring import measure_all
-from .names import index_of
 from .status import Status, read_status
 from .store import Store, pack, unpack
 
@@ -153,38 +150,23 @@ class Study:
         """Say that a measurement failed. The pull is asked for again."""
         self.tell([], [], failed={id: cause})
 
-    def add(self, table: Any, **options: Any) -> int:
+    def add(self, table: Any, *, repeats: str | None = None, **options: Any) -> int:
         """Take earlier observations, and return how many. They inform the prior and the plan, but no certificate.
 
         Args:
             table: A file or a frame, with this study's names.
+            repeats: For rows that equal observations in the study: "skip" them, or "keep" them as new ones. Without
+                it, the same table again adds nothing, and one that repeats much is refused.
             **options: Those of docs/data.md, such as `reward_column`.
         """
-        definition = self._definition
-        for key in options:
-            checks.one_of("table option", key, checks.parameter_names(TableOptions))
-        records = read_records(table, TableOptions(**options))
-        tasks = index_of("task", records.task_names, definition.tasks)[records.tasks]
-        arms = index_of("arm", records.arm_names, definition.arms)[records.arms]
-        counts = np.ones(len(tasks)) if records.counts is None else records.counts
-
-        def place(index: int) -> str:
-            return f"arm {definition.arms[arms[index]]!r} in task {definition.tasks[tasks[index]]!r}"
-
-        definition.check_rewards(records.values / counts, place)
-        if not (allowed := self._driver.problem.available[tasks, arms]).all():
-            raise InputError(f"{place(int(allowed.argmin()))} is unavailable in this study; remove its rows")
-        rows = np.column_stack([tasks, arms, records.values, counts])
-        digest = hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
-        if not hasattr(definition.new_agent(), "resume"):
-            warnings.warn(
-                f"{definition.agent} makes no use of earlier observations, though the study keeps them", stacklevel=2
-            )
+        if repeats is not None:
+            checks.one_of("repeats", repeats, ("skip", "keep"))
+        rows = read_earlier(table, options, self._definition)
+        if not hasattr(self._definition.new_agent(), "resume"):
+            message = f"{self._definition.agent} makes no use of earlier observations, though the study keeps them"
+            warnings.warn(message, stacklevel=2)
         with self._store.transaction() as db:
-            if db.execute("SELECT 1 FROM earlier WHERE digest = ?", [digest]).fetchone():
-                return 0
-            db.executemany("INSERT INTO earlier VALUES (?, ?, ?, ?, ?)", ([digest, *row] for row in rows.tolist()))
-        return len(rows)
+            return store_earlier(db, rows, repeats)
 
     def run(
         self, measure: Callable[[str, str], Any], *, jobs: int = 1, retries: int = 2, progress: bool = True

@@ -14,6 +14,7 @@ from studies.worker import reward_of
 from support import EXAMPLES, ROOT, consistent_with
 
 import repbandit_gym as rb
+from repbandit_gym.studies.sheets import export
 from repbandit_gym.studies.store import unpack
 from repbandit_gym.studies.study import Pull
 
@@ -251,3 +252,20 @@ def test_format_1_still_opens_and_goes_on(path, name):
 def test_features_may_be_keyed_by_arms_that_are_numbers(path):
     study = rb.Study.create(path, ["x"], [1, 2], features={2: [0, 3], 1: [4, 0]}, epsilon=0.1)
     assert study._driver.problem.arms.tolist() == [[4, 0], [0, 3]]
+
+
+def test_a_table_that_has_grown_is_not_counted_twice(path):
+    study, rewards = create(path), np.random.default_rng(0).random(12)
+    table = pd.DataFrame({"task": "x", "arm": list("abc") * 4, "reward": rewards})
+    assert study.add(table[:6]) == 6
+    with pytest.raises(rb.InputError, match="6 of the 9 rows"):
+        study.add(table[:9])
+    assert study.add(table[:9], repeats="skip") == 3 and study.add(table[9:]) == 3 and study.status().earlier == 12
+    assert study.add(table[:6], repeats="keep") == 6
+
+
+def test_its_own_results_are_no_earlier_observations(path):
+    study = create(path)
+    export(feed(path, lambda pull: pull.id / 997, 1), table := path.with_name("all.csv"))
+    with pytest.raises(rb.InputError, match="6 of the 6 rows"):
+        study.add(table)
