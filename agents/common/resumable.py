@@ -7,7 +7,7 @@ import numpy as np
 
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.totals import scatter_between
+from repbandit_gym.util.totals import merged
 
 from .base import BAIAgent
 
@@ -61,9 +61,7 @@ class ResumableAgent(BAIAgent):
             return own
         earlier = np.stack([table[self.cells][tasks] / self.unit**power for power, table in enumerate(earlier)])
         earlier *= np.minimum(1, most / np.maximum(earlier[0], 1))
-        totals = own + earlier
-        totals[2] += scatter_between(own[0], own[1], earlier[0], earlier[1])
-        return totals
+        return merged(own, earlier)
 
 
 def part(state: Mapping[str, Array], prefix: str) -> dict[str, Array]:

@@ -82,14 +82,14 @@ def _facts(status: Status) -> dict[str, Any]:
     for task, (name, arm) in enumerate(zip(status.tasks, status.answers, strict=True)):
         mean, width = status.means[task, arm], status.widths[task, arm]
         tasks[name] = {
-            "answer": status.arms[arm],
+            "answer": status.arms[arm] if status.informed[task] else None,
             "mean": plain(mean),
             "interval": [plain(mean - width), plain(mean + width)],
             "pulls": int(status.counts[task].sum()),
             "certified": bool(status.certified[task]),
             "confidence": None if status.confidences is None else float(status.confidences[task]),
         }
-    keys = ("agent", "guarantee", "claim", "done", "truncated", "pending", "earlier")
+    keys = ("agent", "guarantee", "claim", "done", "truncated", "pending", "unasked", "earlier")
     return {
         "format_version": 1,
         **{key: getattr(status, key) for key in keys},
@@ -100,20 +100,19 @@ def _facts(status: Status) -> dict[str, Any]:
 
 def _text(facts: dict[str, Any]) -> str:
     lines = [["task", "answer", "mean", "95% interval", "pulls", "settled"]]
-    informed = facts["pulls"] or facts["earlier"] or facts["done"]
     for name, task in facts["tasks"].items():
         settled = (
             "certified"
             if task["certified"]
             else "no"
-            if task["confidence"] is None or not informed
+            if task["confidence"] is None or task["answer"] is None
             else f"{min(task['confidence'], 0.999):.1%} sure"
         )
         interval = "-" if None in task["interval"] else "{:.4g} to {:.4g}".format(*task["interval"])
         lines.append(
             [
                 name,
-                task["answer"] if informed else "-",
+                "-" if task["answer"] is None else task["answer"],
                 "-" if task["mean"] is None else f"{task['mean']:.4g}",
                 interval,
                 f"{task['pulls']:,}",

@@ -50,6 +50,7 @@ class Driver:
         self._definition, self.problem = definition, definition.problem()
         self._agent: Any = None
         self._waits_for = 0
+        self._guessed: tuple[float, dict[str, Array]] = (0, {})
 
     def try_out(self) -> dict[str, Any]:
         """Refuse an agent that does not fit, and give the progress before any pull."""
@@ -65,9 +66,8 @@ class Driver:
 
     def advance(self, db: sqlite3.Connection) -> None:
         """If every pull of the last batch is told, hand it to the agent, and store the next batch or the end."""
-        last, first, size = last_batch(db)
-        made = issued(db)
-        if made - first + 1 < size or db.execute("SELECT 1 FROM pulls WHERE reward IS NULL").fetchone():
+        last, made = last_batch(db)[0], issued(db)
+        if left_in_batch(db) or db.execute("SELECT 1 FROM pulls WHERE reward IS NULL").fetchone():
             return
         progress, state = db.execute("SELECT progress, state FROM study").fetchone()
         if unpack(progress)["done"]:
@@ -78,6 +78,16 @@ class Driver:
         except BaseException:
             self._agent = None  # The next call starts from the file.
             raise
+
+    def guess(self, known: Array) -> dict[str, Array]:
+        """The answers and posterior that a new agent draws from these (3, M, n) totals. The run is not touched."""
+        if self._guessed[0] != known[0].sum():
+            agent = self._definition.new_agent()
+            agent.earlier = known
+            agent.reset(self.problem, np.random.default_rng(self._definition.seed))
+            posterior = agent.posterior()
+            self._guessed = known[0].sum(), posterior | {"answers": np.nanargmax(posterior["means"], axis=1)}
+        return self._guessed[1]
 
     def _catch_up(self, db: sqlite3.Connection, last: int, state: bytes | None) -> None:
         """Bring the agent to where it has seen batch `last`."""
@@ -179,6 +189,12 @@ def last_batch(db: sqlite3.Connection) -> tuple[int, int, int]:
     """Its number, the id of its first pull, and its size. Before the first, there is an empty batch 0."""
     row = db.execute("SELECT id, first_pull, size FROM batches ORDER BY id DESC").fetchone()
     return (row[0], row[1], int(row[2])) if row else (0, 1, 0)
+
+
+def left_in_batch(db: sqlite3.Connection) -> int:
+    """The pulls of the last batch that have no id yet."""
+    _, first, size = last_batch(db)
+    return first + size - 1 - issued(db)
 
 
 def batch_of(plan: bytes) -> Pulls:

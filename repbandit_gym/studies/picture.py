@@ -27,7 +27,7 @@ def save_picture(status: Status, path: str | os.PathLike[str]) -> None:
     panels[0].set_yticks(range(len(tasks)), [name[:24] for name in tasks], parse_math=False, size=8)
     answers, certified = status.answers[: len(tasks)], status.certified[: len(tasks)]
     for marker, chosen in (("*", certified), ("o", ~certified)):
-        rows = np.flatnonzero(chosen & (answers < len(arms)))
+        rows = np.flatnonzero(chosen & status.informed[: len(tasks)] & (answers < len(arms)))
         panels[0].scatter(answers[rows], rows, marker=marker, color="white", edgecolors="black", linewidths=0.6)
     cut = f"; the first {len(tasks)} tasks and {len(arms)} arms" * (status.means.shape != (len(tasks), len(arms)))
     figure.suptitle(f"Answers: a star is certified, a circle is not{cut}", size=9)

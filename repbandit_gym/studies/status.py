@@ -1,16 +1,17 @@
 """Where a study stands."""
 
-import sqlite3
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..util.checks import Array
+from ..util.totals import merged
 from .definition import Definition
-from .driver import untold
-from .earlier import cell_totals
-from .store import unpack
+from .driver import Driver, last_batch, left_in_batch, untold
+from .earlier import cell_totals, earlier_totals
+from .store import Store, unpack
 
+_TOLD = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("reward", "f8")])
 _ASSUMPTIONS = {
     "gaussian": "the noise is Gaussian",
     "one level": "it has one level",
@@ -33,8 +34,10 @@ class Status:
         done: Whether the study has ended.
         truncated: Whether the budget ended it before the agent did.
         pending: The pulls that were asked for and not told.
+        unasked: The pulls of the agent's batch that are still to be asked for.
         earlier: The earlier observations.
         answers: (M,) indices into `arms`.
+        informed: (M,) the answers that rest on any data.
         certified: (M,) the answers that are proven.
         confidences: (M,) their posterior chances of being right, or None for an agent without a posterior.
         counts: (M, n) the results told.
@@ -51,8 +54,10 @@ class Status:
     done: bool
     truncated: bool
     pending: int
+    unasked: int
     earlier: int
     answers: Array
+    informed: Array
     certified: Array
     confidences: Array | None
     counts: Array
@@ -61,13 +66,26 @@ class Status:
     available: Array
 
 
-def read_status(db: sqlite3.Connection, definition: Definition) -> Status:
-    """The status as the file has it."""
+def read_status(store: Store, definition: Definition, driver: Driver) -> Status:
+    """The status as the file has it, with the data that the agent has not been handed yet."""
     from scipy.special import stdtrit
 
-    progress = unpack(db.execute("SELECT progress FROM study").fetchone()[0])
-    told = np.fromiter(db.execute("SELECT task, arm, reward FROM pulls WHERE reward IS NOT NULL"), "i8,i8,f8")
-    counts, sums, scatter = cell_totals(definition, told["f0"], told["f1"], told["f2"], np.ones(len(told)))
+    with store.transaction(write=False) as db:
+        progress = unpack(db.execute("SELECT progress FROM study").fetchone()[0])
+        told = np.fromiter(db.execute("SELECT id, task, arm, reward FROM pulls WHERE reward IS NOT NULL"), _TOLD)
+        pending, unasked, earlier = untold(db), left_in_batch(db), earlier_totals(db, definition)
+        handed = (told["id"] < last_batch(db)[1]) | progress["done"]
+    counts, sums, scatter = own = cell_totals(definition, told["task"], told["arm"], told["reward"], np.ones(len(told)))
+    known, available = own if earlier is None else merged(own, earlier), driver.problem.available
+    informed = known[0].any(axis=1) | (available.sum(axis=1) == 1) | progress["done"]
+    if "means" in progress:
+        informed |= known[0].any()
+        if progress.get("stale") or not handed.all():
+            progress |= driver.guess(known)
+    elif not progress["done"]:
+        plain = np.divide(known[1], known[0], out=np.full(counts.shape, -np.inf), where=known[0] > 0)
+        guessed = known[0].any(axis=1) & (np.bincount(told["task"][handed], minlength=len(counts)) == 0)
+        progress["answers"] = np.where(guessed & ~progress["certified"], plain.argmax(axis=1), progress["answers"])
     if "means" in progress:
         means, widths = progress["means"], 1.96 * progress["deviations"]
         means = np.where(np.isfinite(widths), means, np.nan)
@@ -85,15 +103,17 @@ def read_status(db: sqlite3.Connection, definition: Definition) -> Status:
         _claim(definition, progress),
         bool(progress["done"]),
         bool(progress["truncated"]),
-        untold(db),
-        int(db.execute("SELECT total(count) FROM earlier").fetchone()[0]),
+        pending,
+        unasked,
+        0 if earlier is None else int(earlier[0].sum()),
         progress["answers"],
+        informed,
         progress["certified"],
         progress.get("confidences"),
         counts.astype(np.int64),
         definition.signed(means),
         widths,
-        definition.problem().available,
+        available,
     )
 
 

@@ -184,8 +184,7 @@ class Study:
     def status(self) -> Status:
         """The answers with their intervals, what is settled, and the guarantee."""
         self._progress()
-        with self._store.transaction(write=False) as db:
-            return read_status(db, self._definition)
+        return read_status(self._store, self._definition, self._driver)
 
     @property
     def pending(self) -> list[Pull]:
@@ -205,10 +204,11 @@ class Study:
         return bool(self._progress()["done"])
 
     @property
-    def answers(self) -> dict[str, str]:
-        """Each task's best arm so far, as of the last complete batch."""
-        names = self._definition
-        return {task: names.arms[arm] for task, arm in zip(names.tasks, self._progress()["answers"], strict=True)}
+    def answers(self) -> dict[str, str | None]:
+        """Each task's best arm so far, or None while nothing is known of it."""
+        status = self.status()
+        rows = zip(status.tasks, status.answers, status.informed, strict=True)
+        return {task: status.arms[arm] if informed else None for task, arm, informed in rows}
 
     @property
     def certified(self) -> dict[str, bool]:

@@ -269,3 +269,25 @@ def test_its_own_results_are_no_earlier_observations(path):
     export(feed(path, lambda pull: pull.id / 997, 1), table := path.with_name("all.csv"))
     with pytest.raises(rb.InputError, match="6 of the 6 rows"):
         study.add(table)
+
+
+@pytest.mark.parametrize("agent", ["BayesRepBAI", "CertifiedRepBAI", "Uniform"])
+def test_a_result_that_never_comes_does_not_hide_the_others(path, agent):
+    params = {"rounds": 1} if agent == "BayesRepBAI" else {}
+    study = create(path, agent=agent, params=params, budget=36, minimize=True, reward_range=None, noise_std=0.01)
+    pulls = study.ask(99)
+    assert study.answers == {"x": None, "y": None}
+    lost = next(pull for pull in pulls if pull.arm == "a")
+    study.tell({pull.id: MEANS[pull.task][pull.arm] for pull in pulls if pull != lost})
+    before, status = path.read_bytes(), study.status()
+    assert study.answers == {"x": "c", "y": "c"} and status.means[1, 2] == pytest.approx(0.2, abs=0.02)
+    assert path.read_bytes() == before and not status.done
+
+
+def test_earlier_observations_reach_the_answers_at_once(path):
+    study = create(path)
+    study.add(earlier(MEANS), count_column="n")
+    assert study.answers == BEST and study.status().confidences.min() > 0.99
+    assert feed(path, coin()).done
+    study.add(earlier({task: {"a": 0.1, "b": 0.1, "c": 0.9} for task in MEANS}, 10**4), count_column="n")
+    assert study.answers == {"x": "c", "y": "c"}
