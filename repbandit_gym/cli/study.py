@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..studies import sheets
+from ..studies.driver import left_in_batch
 from ..studies.picture import save_picture
 from ..studies.status import Status
 from ..studies.study import Study
@@ -42,8 +43,8 @@ def ask(args: argparse.Namespace) -> None:
     study = Study.open(args.study)
     sheets.require_new(args.out)
     if pulls := study.pending if args.pending else study.ask(args.count):
-        sheets.write_pulls(args.out, pulls)
-        print(f"Wrote {checks.counted(len(pulls), 'pull')} to {args.out}.")
+        sheets.write_pulls(study, args.out, pulls)
+        print(f"Wrote {checks.counted(len(pulls), 'pull')} to {args.out}.{_rest_of_batch(study)}")
     elif study.done:
         print("The study is done.")
     else:
@@ -56,7 +57,8 @@ def tell(args: argparse.Namespace) -> None:
     """Read a sheet back, wholly or not at all. An empty reward stays pending, and "failed" is asked for again."""
     study = Study.open(args.study)
     told, failed = sheets.tell_sheet(study, args.file, TableOptions(**flag_values(args, _SHEET)))
-    print(f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending.")
+    stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending."
+    print(stored + _rest_of_batch(study))
 
 
 def status(args: argparse.Namespace) -> None:
@@ -72,6 +74,12 @@ def export(args: argparse.Namespace) -> None:
     """Write all results as a long CSV table."""
     sheets.export(Study.open(args.study), args.out)
     print(f"Wrote {args.out}.")
+
+
+def _rest_of_batch(study: Study) -> str:
+    with study._store.transaction(write=False) as db:
+        left = left_in_batch(db)
+    return f" The batch has {left:,} more, which the agent needs too: ask again." if left else ""
 
 
 def _facts(status: Status) -> dict[str, Any]:
@@ -142,7 +150,7 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
     add_pairs(parsers[new], "--param", "a parameter of the agent, such as rounds=3")
     parsers[add].add_argument("table", metavar="TABLE")
     parsers[add].add_argument("--repeats", choices=("skip", "keep"), help="for rows that equal ones in the study")
-    parsers[ask].add_argument("--count", type=int, default=1000, help="the most pulls; default 1000")
+    parsers[ask].add_argument("--count", type=int, default=100_000, help="the most pulls; default 100000")
     parsers[ask].add_argument("--pending", action="store_true", help="write the pulls that were asked for and not told")
     parsers[tell].add_argument("file", metavar="SHEET")
     parsers[status].add_argument("--json", action="store_true", help="print JSON, for scripts")

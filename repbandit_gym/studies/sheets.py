@@ -14,6 +14,7 @@ from ..tables.header import find_named, header_at
 from ..tables.names import key_of
 from ..tables.options import TableOptions
 from ..tables.sources import read_sheet
+from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.files import replacing
 from ..util.spreadsheets import as_text
@@ -21,22 +22,29 @@ from .names import is_same
 from .study import Pull, Study
 
 _COLUMNS = ("id", "task", "arm", "reward")
-_FAILED = ("failed", "fail")
+_FAILED, _ATTEMPT = ("failed", "fail"), "attempt"
 
 
 def require_new(path: str | os.PathLike[str]) -> None:
     """Refuse to replace a file, which may hold results that were not told yet."""
     if Path(path).exists() or not Path(path).resolve().parent.is_dir():
         raise InputError(f"{path} exists already, or its folder does not; use another name")
+    if Path(path).suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path} would hold CSV text, which Excel refuses under that name; end the name in .csv")
 
 
-def write_pulls(path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
-    """A sheet with an empty column for the rewards."""
-    _write(path, _COLUMNS, ((pull.id, as_text(pull.task), as_text(pull.arm), "") for pull in pulls))
+def write_pulls(study: Study, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
+    """A sheet with an empty column for the rewards. If a pull has failed before, a last column numbers the attempts."""
+    failures = _failures(study)
+    again = any(pull.id in failures for pull in pulls)
+    rows = (
+        (pull.id, as_text(pull.task), as_text(pull.arm), "", *[failures.get(pull.id, 0) + 1] * again) for pull in pulls
+    )
+    _write(path, (*_COLUMNS, *[_ATTEMPT] * again), rows)
 
 
 def tell_sheet(study: Study, path: str | os.PathLike[str], options: TableOptions) -> tuple[int, int]:
-    """Tell all of a sheet's results or none. Return how many were new, and how many rows say "failed"."""
+    """Tell all of a sheet's results or none. Return how many were new, and how many failures were."""
     sheet = read_sheet(path, options.encoding, options.sheet)
     row, found = find_named(sheet, [[name] for name in _COLUMNS])
     if found < len(_COLUMNS):
@@ -57,18 +65,34 @@ def tell_sheet(study: Study, path: str | os.PathLike[str], options: TableOptions
                 )
                 raise table.error(problem, index, columns[0])
     failed = np.array([key_of(cell) in _FAILED for cell in table.cells(columns[3:])[:, 0]], dtype=bool)
-    table.rows = table.rows[~failed]
-    rewards = table.values(columns[3:])[:, 0] if len(table.rows) else np.zeros(0)
-    if np.isnan(rewards).any():
-        raise table.error(
-            "this is no number; give one, write 'failed', or leave the cell empty",
-            int(np.isnan(rewards).argmax()),
-            columns[3],
-        )
     numbers = np.array(ids, dtype=np.int64)
-    return study.tell(numbers[~failed], rewards, failed=dict.fromkeys(numbers[failed].tolist(), "failed")), int(
-        failed.sum()
-    )
+    causes = dict.fromkeys(_new_failures(study, table, numbers, failed), "failed")
+    table.rows = table.rows[~failed]
+    rewards = _rewards(table, columns[3]) if len(table.rows) else np.zeros(0)
+    return study.tell(numbers[~failed], rewards, failed=causes), len(causes)
+
+
+def _rewards(table: Columns, column: int) -> Array:
+    numerals = table.numerals([column])
+    if not numerals.numeric.all():
+        problem = "this is not a number; give one, write 'failed', or leave the cell empty"
+        raise table.error(problem, int(numerals.numeric.argmin()), column)
+    return table.values([column], numerals)[:, 0]
+
+
+def _new_failures(study: Study, table: Columns, ids: Array, failed: Array) -> list[int]:
+    """A sheet that is told again must not release a pull that a later sheet holds."""
+    attempts = np.ones(len(ids))
+    if _ATTEMPT in table.keys and failed.any():
+        attempts = np.nan_to_num(table.values([table.keys.index(_ATTEMPT)])[:, 0], nan=1)
+    failures = _failures(study)
+    pairs = zip(ids[failed].tolist(), attempts[failed], strict=True)
+    return [number for number, attempt in pairs if attempt > failures.get(number, 0)]
+
+
+def _failures(study: Study) -> dict[int, int]:
+    with study._store.transaction(write=False) as db:
+        return dict(db.execute("SELECT id, failures FROM pulls WHERE failures"))
 
 
 def export(study: Study, path: str | os.PathLike[str]) -> None:

@@ -70,3 +70,21 @@ def test_one_bad_row_stores_nothing(asked, capsys, column, cell, message):
     rows = [asked[0], *([*row[:3], "1"] for row in asked[1:])]
     rows[-1][column] = cell
     assert save(rows) == 2 and message in capsys.readouterr().err and rb.Study.open("s").pulls == 0
+
+
+def test_an_old_sheet_does_not_release_a_pull_that_is_out_again(asked, tmp_path):
+    first = [asked[0], [*asked[1][:3], "failed"]]
+    assert save(first) == 0 and main(["study", "ask", "s", "--out", "2.csv"]) == 0
+    header, row = csv.reader((tmp_path / "2.csv").read_text("utf-8-sig").splitlines())
+    assert save(first) == 0 and not rb.Study.open("s").ask(9) and (header[4], row[4]) == ("attempt", "2")
+    assert save([header, [*row[:3], "failed", row[4]]]) == 0 and len(rb.Study.open("s").ask(9)) == 1
+
+
+def test_a_sheet_holds_the_whole_round_or_says_what_is_left(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    rb.Study.create("s", TASKS, ARMS, budget=2400, params={"rounds": 2})
+    assert main(["study", "ask", "s", "--out", "1.xlsx"]) == 2 and not rb.Study.open("s").pending
+    assert main(["study", "ask", "s", "--out", "1.csv", "--count", "10"]) == 0
+    assert "has 1,190 more" in capsys.readouterr().out and rb.Study.open("s").status().unasked == 1190
+    assert main(["study", "ask", "s", "--out", "2.csv"]) == 0
+    assert capsys.readouterr().out == "Wrote 1,190 pulls to 2.csv.\n"
