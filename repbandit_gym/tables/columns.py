@@ -39,6 +39,9 @@ class Columns:
                 "quote any cell that holds the delimiter",
                 row,
             )
+        if sheet.delimiter == " " and (too_short := sheet.lengths[self.rows] < len(self.keys)).any():
+            problem = "a cell is missing, and spaces cannot show which; write NA in its place"
+            raise sheet.error(problem, self.rows[too_short.argmax()])
         self.free = [column for column, key in enumerate(self.keys) if key or (self.cells([column]) != "").any()]
         for name, values in options.where.items():
             self._keep_rows(self.claim_one("where", [name]), values)

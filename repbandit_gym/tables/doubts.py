@@ -12,11 +12,12 @@ from .columns import Columns
 from .names import factorise, name_of
 
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "std", "all"}
-_NOT_A_SCORE = re.compile(r"(average|avg|mean|total|overall)\b.*|n|count|samples|size|rank|year|(.*[ _])?id")
-_REPLICATE = re.compile(
-    r"(rep(licat\w+|eat|etition)?|block|plot|seed|run|fold|trial|split|(re)?sample|item|question)s?(\W|_|$)|(.*[ "
-    r"_])?id$|index$|$"
+_REPEATS = r"(rep(licat\w+|eat|etition)?|block|plot|seed|run|fold|trial|split|(re)?sample|item|question)s?"
+_NOT_A_SCORE = re.compile(
+    rf"(average|avg|mean|total|overall)\b.*|n|count|size|rank|year|(.*[ _])?id|{_REPEATS}"
+    r"|.+[ _./](std|stdev|sd|se|sem|stderr|var|ci)"
 )
+_REPLICATE = re.compile(rf"{_REPEATS}(\W|_|$)|(.*[ _])?id$|index$|$")
 _MOST_LEVELS = 20
 
 
@@ -72,3 +73,11 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
                 f"the column {heading!r} ({shown}) may split the rows, which are pooled as replicates; "
                 "choose with `where`, add it to `task_column` or `arm_column`, or name it in `drop_columns`",
             )
+
+
+def numbers_replicates(key: str, groups: Array, values: Array) -> bool:
+    """Whether a column is headed like "rep" or "seed", and counts the rows of each group with whole numbers."""
+    if not re.fullmatch(rf"{_REPEATS}([ _]?(id|no\.?|number))?", key) or (values % 1 != 0).any():
+        return False
+    distinct = len(np.unique(np.column_stack([groups, values]), axis=0))
+    return groups.max() + 1 < len(groups) == distinct

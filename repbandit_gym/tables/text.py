@@ -115,4 +115,4 @@ def _without_comments(lines: Iterable[str]) -> Iterator[str]:
         waiting = line.lstrip("#") if is_comment else None
         if not is_comment:
             started |= bool(line.strip())
-            yield line.replace("\t", " ")
+            yield line.replace("\t", " ").rstrip()

@@ -68,7 +68,16 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
         if name in seen:
             raise table.sheet.error(f"the column name {name!r} appears twice; rename one", table.header.row)
         seen.add(name)
-    return Wide(table.values(free, numerals, chosen), columns, codes, names, naming, texts)
+    values = table.values(free, numerals, chosen)
+    counters = [
+        column
+        for column, own in zip(columns, values.T, strict=True)
+        if doubts.numbers_replicates(table.keys[column], codes, own)
+    ]
+    if 0 < len(counters) < len(columns):
+        table.note_skipped(counters, "of replicates' numbers")
+        values, columns = values[:, ~np.isin(columns, counters)], [c for c in columns if c not in counters]
+    return Wide(values, columns, codes, names, naming, texts)
 
 
 def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:

@@ -84,6 +84,7 @@ FORMS = {
     "numbers as names": ("year,a,b\n1999,1,2\n", {"task_column": "year"}, {"1999": {"a": 1, "b": 2}}),
     "no names": ("a,b\n1,2\n", {"task_column": []}, {"0": {"a": 1, "b": 2}}),
     "a row an item": ("task,rye,oat\ndry,1,3.5\nwet,5,4\ndry,3,\n", {}, PLAIN),
+    "numbered replicates": ("task,Seed,rye,oat\ndry,0,1,3.5\nwet,0,5,4\ndry,1,3,3.5\n", {}, PLAIN),
     "booleans": ("task,a,b\nt,TRUE,false\nt,True,true\n", {}, {"t": {"a": 1, "b": 0.5}}),
     "percentages": ("task;a;b\nt;12,5 %;100%\n", {}, {"t": {"a": 0.125, "b": 1}}),
     "spreads": ("task,rye,oat\ndry,2 ± 0.1,3.5+/-1\nwet,5(0.2),4 (1)\n", {}, PLAIN),
@@ -105,6 +106,8 @@ def test_each_form_is_read_rightly_and_without_a_warning(read, form):
     ("content", "options", "message"),
     [
         ("task,a,b,n\nt,61,72,120\nu,58,42,85\n", {}, "'n' is unlike"),
+        ("task,a,a_std,b,b_std\nt,.6,.1,.7,.2\n", {}, "'a_std', 'b_std' are unlike"),
+        ("task,seed,a,b\nt,3,2.6,2.7\nu,1,2.5,2.1\n", {}, "'seed' is unlike"),
         ("model,GB,x,y\nt,350.5,.6,.4\nu,86.2,.7,.5\n", {"transpose": True}, "'GB' is unlike"),
         ("model,Average acc,x,y\nt,.5,.6,.4\nu,.6,.7,.5\n", {}, "'Average acc' is unlike"),
         ("task,arm,kind,reward\nt,a,acc,1\nt,a,f1,2\nt,b,acc,2\nt,b,f1,1\n", {}, "'kind' .* may split"),
@@ -130,8 +133,9 @@ def test_doubts_are_voiced(read, content, options, message):
         ("task,arm,reward\nt,a,1,5\nt,b,2,5\n", {}, "4 cells where the table has 3"),
         ("task,a,b\nt,NA,\n", {}, "every value is missing"),
         (gzip.compress(WIDE.encode())[:-9], {}, "damaged gzip"),
+        ("task a b c\nx 0.1     0.9 \ny 0.2 0.3 0.4\nz 0.1 0.1 0.2\n", {}, "row 2: a cell is missing"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_refusals(read, content, options, message):
     with pytest.raises(rb.InputError, match=message):
