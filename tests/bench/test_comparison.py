@@ -14,7 +14,7 @@ import repbandit_gym as rb
 from repbandit_gym.bench import bench, read_results, report
 from repbandit_gym.bench.report import figures
 from repbandit_gym.bench.report.comparison import paired_ratio, ranking
-from repbandit_gym.bench.report.style import lay_out_sweep
+from repbandit_gym.bench.report.style import lay_out_sweep, looks_of
 from repbandit_gym.bench.report.summary import Row, Summary, summarise
 
 LABELS = [
@@ -101,6 +101,11 @@ def test_figures_keep_colours_show_the_runs_and_replace_stale_ones(folder):
     curves = np.mean([r["checkpoints"] for r in runs], axis=0)
     assert np.allclose(drawn["1-first-regret-1"].lines[0].get_xydata(), curves[:, :2])
     assert np.allclose(drawn["1-first-errors-1"].lines[0].get_ydata(), 1 - curves[:, 2])
+
+
+def test_a_dozen_agents_have_a_dozen_colours():
+    looks = looks_of(Summary({"agents": list("abcdefghijkl")}, {}))
+    assert len({look["color"] for look in looks.values()}) == 12
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ import numpy as np
 from .summary import Row, Summary
 
 COLUMN_INCHES = 3.4
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's.
+_COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),  # Okabe and Ito's.
+    *("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#CC6677"),  # From Paul Tol's muted set.
+)
 _MARKERS = "os^Dv<>Pph*"
 STYLE: Any = {
     "font.size": 8,
