@@ -11,6 +11,7 @@ from ..common.base import LinearAgent
 
 ROUNDS = 16
 _MARGIN = 2  # It stops at delta over this, since the model is never quite right.
+_FEW = 8  # Fewer tasks get no more of that each, or one of many looks would meet it by chance.
 _GROWTH, _FAST_GROWTH = 0.12, 0.35  # A task's batch, as a part of its pulls so far: near its goal, and far from it.
 
 
@@ -33,7 +34,8 @@ class BayesAgent(LinearAgent):
     def clear(self, problem: Problem) -> None:
         if self.rounds and problem.budget is None:
             raise InputError("`rounds` divides a budget, but there is none; set `budget`, or leave out `rounds`")
-        self.allowed, self.stopping = problem.delta / _MARGIN, problem.budget is None or self.mode == "fixed-confidence"
+        self.allowed = problem.delta / _MARGIN * min(1, problem.num_tasks / _FEW)
+        self.stopping = problem.budget is None or self.mode == "fixed-confidence"
         self.in_rounds = not self.stopping or bool(self.rounds)
         super().clear(problem)
 

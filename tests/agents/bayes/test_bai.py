@@ -95,3 +95,8 @@ def test_a_subtle_outlier_misleads_it_and_not_the_same_rule_alone():
         [play("BayesRepBAI", {"share": s}, seed=seed, **env).correct for seed in range(6)] for s in (True, False)
     )
     assert sum(shared) < 5 <= sum(alone)
+
+
+def test_a_single_task_is_not_stopped_by_a_lucky_look():
+    env = make(instance=rb.BAIInstance(np.eye(3), [[0, 0.15, 0]]), epsilon=0.1, delta=0.1)
+    assert sum(not rb.run(rb.make_agent("BayesRepBAI"), env, seed=seed).correct for seed in range(100)) <= 10
