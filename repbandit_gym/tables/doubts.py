@@ -77,7 +77,7 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
 
 def numbers_replicates(key: str, groups: Array, values: Array) -> bool:
     """Whether a column is headed like "rep" or "seed", and counts the rows of each group with whole numbers."""
-    if not re.fullmatch(rf"{_REPEATS}([ _]?(id|no\.?|number))?", key) or (values % 1 != 0).any():
+    if not re.fullmatch(rf"{_REPEATS}([ _]?(id|no\.?|number))?", key):
         return False
-    distinct = len(np.unique(np.column_stack([groups, values]), axis=0))
-    return groups.max() + 1 < len(groups) == distinct
+    pairs = np.column_stack([groups, values])[~np.isnan(values)]
+    return not (pairs % 1).any() and len(np.unique(pairs[:, 0])) < len(pairs) == len(np.unique(pairs, axis=0))

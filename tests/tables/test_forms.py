@@ -84,7 +84,7 @@ FORMS = {
     "numbers as names": ("year,a,b\n1999,1,2\n", {"task_column": "year"}, {"1999": {"a": 1, "b": 2}}),
     "no names": ("a,b\n1,2\n", {"task_column": []}, {"0": {"a": 1, "b": 2}}),
     "a row an item": ("task,rye,oat\ndry,1,3.5\nwet,5,4\ndry,3,\n", {}, PLAIN),
-    "numbered replicates": ("task,Seed,rye,oat\ndry,0,1,3.5\nwet,0,5,4\ndry,1,3,3.5\n", {}, PLAIN),
+    "numbered replicates": ("task,Seed,rye,oat\ndry,0,1,3.5\nwet,0,5,4\ndry,1,3,3.5\nwet,,5,4\n", {}, PLAIN),
     "booleans": ("task,a,b\nt,TRUE,false\nt,True,true\n", {}, {"t": {"a": 1, "b": 0.5}}),
     "percentages": ("task;a;b\nt;12,5 %;100%\n", {}, {"t": {"a": 0.125, "b": 1}}),
     "spreads": ("task,rye,oat\ndry,2 ± 0.1,3.5+/-1\nwet,5(0.2),4 (1)\n", {}, PLAIN),
