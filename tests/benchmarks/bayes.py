@@ -1,4 +1,4 @@
-"""BayesRepBAI at small budgets, where sharing might hurt, and at scale.
+"""BayesRepBAI at small budgets, where sharing might hurt, where it errs, and at scale.
 
 Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it.
 """
@@ -13,6 +13,7 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
+from certified import close_calls, mean, records
 
 import repbandit_gym as rb
 
@@ -64,6 +65,25 @@ def unknowns():
         row(f"random, {setting}, {name}: pulls over alone", ratio, most=1, detail=detail)
 
 
+def error_rate(name, env, setting="BAI"):
+    results = records(500, env, setting, name=f"BayesRep{setting}")
+    row(f"error rate, {name}", 1 - mean(results, "correct"), most=env["delta"], detail="500 runs")
+
+
+def errors_in_close_calls():
+    many = rb.BAIInstance(np.eye(2), np.resize([[0.101, 0], [0, 0.101]], (20, 2)))
+    cases = close_calls() | {"20 tasks, a known level": ({"instance": many, "epsilon": 0.1}, "BAI", {})}
+    for name, (env, setting, _) in cases.items():
+        error_rate(name, env | {"delta": 0.1}, setting)
+
+
+def errors_at_a_small_delta():
+    """There the prior is ready to believe in an exact rank, so these ranks are nearly exact."""
+    for residual in (0.2, 0.05):
+        env = {"instance": "approximate-rank", "residual": residual, "epsilon": 0.1, "delta": 0.005}
+        error_rate(f"approximate-rank, residual {residual}", env)
+
+
 def scale():
     cases = {
         "paper, M = 230": (2, {"num_tasks": 230}),
@@ -79,4 +99,4 @@ def scale():
 
 
 if __name__ == "__main__":
-    run_sections(scale, language_models, little_to_share, unknowns)
+    run_sections(scale, language_models, little_to_share, unknowns, errors_in_close_calls, errors_at_a_small_delta)

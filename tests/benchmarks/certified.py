@@ -95,7 +95,7 @@ def real_rewards():
         row(name, after / before, most=most, detail=f"{second}; against {first}")
 
 
-def errors_of_real_rewards():
+def close_calls():
     """One task, whose second arm is just over epsilon behind. RepBPI meets the same arms in two contexts."""
 
     def replayed(*cells):
@@ -112,13 +112,17 @@ def errors_of_real_rewards():
 
     bernoulli, bounded = {"noise": "bernoulli", "epsilon": 0.01}, {"epsilon": 0.01, "reward_range": (0, 1)}
     noisy_best = {"noise": "rademacher", "noise_std": [[0.4, 0.04]], **bounded}
-    error_rates(
+    return (
         both("means near 0", [0.0111, 0.001], **bernoulli)
         | both("means near 1", [0.999, 0.9889], **bernoulli)
         | {"a rare large reward": ({"instance": replayed([0] * 49 + [1], [0.0099]), **bounded}, "BAI", {})}
         | both("a best arm with 100 times the variance", [0.5, 0.4899], **noisy_best)
         | both("a hidden level", [0.101, 0], reveal_noise=False, epsilon=0.1)
     )
+
+
+def errors_of_real_rewards():
+    error_rates(close_calls())
 
 
 def errors():
