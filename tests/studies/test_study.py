@@ -291,3 +291,22 @@ def test_earlier_observations_reach_the_answers_at_once(path):
     assert feed(path, coin()).done
     study.add(earlier({task: {"a": 0.1, "b": 0.1, "c": 0.9} for task in MEANS}, 10**4), count_column="n")
     assert study.answers == {"x": "c", "y": "c"}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"reward_range": None, "unavailable": [("x", "c"), ("y", "a"), ("y", "c")]},
+        {"reward_range": None, "budget": 8, "features": {"a": [1, 0], "b": [0, 1], "c": [0.3, 0.3]}},
+        {"reward_range": None, "params": {"share": False}},
+    ],
+)
+def test_the_first_few_results_give_a_modest_status(path, changes):
+    study, rng = create(path, **changes), np.random.default_rng(0)
+    for _ in range(4):
+        (pull,) = study.ask()
+        study.tell(pull.id, rng.random())
+        status = study.status()
+        assert status.available[[0, 1], status.answers].all() and 0 < status.confidences[0] < 0.99
