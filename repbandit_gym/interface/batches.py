@@ -22,7 +22,7 @@ def exact_counts(values: Any) -> Array:
     fractional = counts.dtype.kind in "fO" and (approximate != np.floor(approximate)).any()
     if fractional or not np.isfinite(total) or approximate.min(initial=0) < 0:
         raise InputError("a batch's counts are negative, fractional or infinite; use whole numbers from 0")
-    return counts.astype(np.int64) if total < INT64_SAFE else np.frompyfunc(int, 1, 1)(counts)
+    return counts.astype(np.int64) if total < INT64_SAFE else np.asarray(np.frompyfunc(int, 1, 1)(counts), dtype=object)
 
 
 def _task_indices(tasks: Any, rows: int) -> Array:

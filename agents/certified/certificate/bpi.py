@@ -149,7 +149,7 @@ class BPICertificate(Stateful):
             roots = inverse_root(grams)
             fitted = np.vecdot(features, (roots @ (roots.mT @ moments[..., None]))[rows, :, 0])
             squares = counts @ (means - fitted) ** 2 + (0 if continuous else scatter.sum())
-            claims.test_noise(squares, freedom := tally.total - roots.any(axis=1).sum())
+            claims.test_noise(squares, freedom := tally.total - int(roots.any(axis=1).sum()))
             self.noise.add(squares, freedom)
         claims.test_norm_by_fits(*agent.normal_equations_of(tasks), self.noise_level)
 
