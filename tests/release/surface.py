@@ -1,4 +1,4 @@
-"""What a release offers, as one fact a line. Run this file at a release to print the lines to pin."""
+"""What a release offers, as one fact a line. Run this file at a release to print the new lines to pin."""
 
 import argparse
 import contextlib
@@ -8,6 +8,7 @@ import importlib
 import inspect
 import io
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from repbandit_gym.cli.parser import build_parser
 from repbandit_gym.instances import instance_parameters
 from repbandit_gym.survey import catalogue
 
+HERE = Path(__file__).parent
 SUBMODULES = ("bench", "conformance", "design", "survey", "training", "wrappers")
 MODULES = ("repbandit_gym", *(f"repbandit_gym.{name}" for name in SUBMODULES), "repbandit_agents")
 AGENT_METHODS = ("reset", "act", "observe", "recommend", "reveal", "schedule", "preset")
@@ -132,6 +134,19 @@ def facts():
     return {*names(), *envs(), *agents(), *flags("repbandit", build_parser()), *outputs()}
 
 
+def promised(present, manual):
+    """Leave out the members of classes that the manual's code never names: those are internal."""
+    code = "\n".join(re.findall(r"```.*?```|`[^`]+`", manual, flags=re.DOTALL))
+    named = {*re.findall(r"\w+", re.sub("#.*", "", code)), *AGENT_METHODS}
+    member = re.compile(r"(?:[\w.]+\.[A-Z]\w+\.|\w+Instance has )(\w+)")
+    return {fact for fact in present if not (found := member.match(fact)) or found[1] in named}
+
+
+def pins():
+    """The facts of all releases. Each file holds only what its release added."""
+    return {fact for pin in HERE.glob("*.txt") for fact in pin.read_text(encoding="utf-8").splitlines()}
+
+
 def breaks(pinned, present):
     """The pinned facts that no longer hold, and the new demands on callers of what was pinned."""
     subjects = {fact.split()[0] for fact in pinned}
@@ -140,4 +155,6 @@ def breaks(pinned, present):
 
 
 if __name__ == "__main__":
-    print("\n".join(sorted(facts())))
+    pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
+    manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    print("\n".join(sorted(promised(facts(), manual) - pins())))

@@ -1,18 +1,13 @@
 """Nothing that a release offered is lost. Adding is free."""
 
-from pathlib import Path
-
 import pytest
 from release import surface
 
-PINS = sorted(Path(__file__).parent.glob("*.txt"))
-
 
 def test_every_release_is_still_offered():
-    present = surface.facts()
-    assert PINS
-    for pin in PINS:
-        assert surface.breaks(set(pin.read_text(encoding="utf-8").splitlines()), present) == []
+    pinned = surface.pins()
+    assert {"repbandit_gym.run exists", "repbandit_gym.Study exists"} <= pinned
+    assert surface.breaks(pinned, surface.facts()) == []
 
 
 @pytest.mark.parametrize(
@@ -31,3 +26,10 @@ def test_every_release_is_still_offered():
 def test_what_counts_as_a_break(later, broken):
     pinned = set(surface.signature("f", lambda a, b=1: None))
     assert bool(surface.breaks(pinned, set(surface.signature("f", later)))) == broken
+
+
+def test_a_member_is_pinned_only_if_the_manual_names_it():
+    kept = {"gym.run takes seed by name", "gym.Study exists", "gym.Study.ask takes count at 0", "BAIInstance has rates"}
+    internal = {"gym.Study.lock exists", "BAIInstance has cache"}
+    manual = "A lock guards `rates`.\n```python\nstudy.ask(3)  # No cache.\n```"
+    assert surface.promised(kept | internal, manual) == kept
