@@ -115,12 +115,19 @@ def keys(name, value):
             yield from keys(f"{name}[{key!r}]", inner)
 
 
+def printed_json(*arguments):
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        main([*arguments, "--json"])
+    return json.loads(printed.getvalue())
+
+
 def outputs():
     for setting in ("BAI", "BPI"):
         for command in (["run", "--agent", f"CertifiedRep{setting}", "--num-tasks", "2"], ["info"]):
-            with contextlib.redirect_stdout(io.StringIO()) as printed:
-                main([*command, "--env", f"Rep{setting}-v0", "--json"])
-            yield from keys(f"json:{command[0]}:{setting}", json.loads(printed.getvalue()))
+            yield from keys(f"json:{command[0]}:{setting}", printed_json(*command, "--env", f"Rep{setting}-v0"))
+    with tempfile.TemporaryDirectory() as folder:
+        rb.Study.create(f"{folder}/study", ["task"], ["owl", "fox"], budget=4)
+        yield from keys("json:study:status", printed_json("study", "status", f"{folder}/study"))
     with tempfile.TemporaryDirectory() as folder:
         experiment = {"runs": 1, "env": {"id": "RepBAI-v0"}, "agents": [{"name": "IndRAGE"}]}
         yield from attributes("Outcome", bench(experiment, folder, jobs=1))
