@@ -7,6 +7,7 @@ import dataclasses
 import importlib
 import inspect
 import io
+import itertools
 import json
 import re
 import tempfile
@@ -149,9 +150,10 @@ def promised(present, manual):
     return {fact for fact in present if not (found := member.match(fact)) or found[1] in named}
 
 
-def pins():
-    """The facts of all releases. Each file holds only what its release added."""
-    return {fact for pin in HERE.glob("*.txt") for fact in pin.read_text(encoding="utf-8").splitlines()}
+def releases(folder=HERE):
+    """All the facts of each release, oldest first. A file holds only what its release added."""
+    files = sorted(folder.glob("*.txt"), key=lambda pin: [int(part) for part in pin.stem.split(".")])
+    return list(itertools.accumulate((set(pin.read_text(encoding="utf-8").splitlines()) for pin in files), set.union))
 
 
 def breaks(pinned, present):
@@ -164,4 +166,4 @@ def breaks(pinned, present):
 if __name__ == "__main__":
     pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
     manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
-    print("\n".join(sorted(promised(facts(), manual) - pins())))
+    print("\n".join(sorted(promised(facts(), manual) - releases()[-1])))

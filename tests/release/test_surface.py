@@ -5,9 +5,17 @@ from release import surface
 
 
 def test_every_release_is_still_offered():
-    pinned = surface.pins()
-    assert {"repbandit_gym.run exists", "repbandit_gym.Study exists"} <= pinned
-    assert surface.breaks(pinned, surface.facts()) == []
+    releases, present = surface.releases(), surface.facts()
+    assert {"repbandit_gym.run exists", "repbandit_gym.Study exists"} <= releases[-1]
+    for pinned in releases:
+        assert surface.breaks(pinned, present) == []
+
+
+def test_a_later_pin_cannot_excuse_a_new_demand(tmp_path):
+    (tmp_path / "0.9.txt").write_text("f exists\n")
+    (tmp_path / "0.10.txt").write_text("f requires a\n")
+    found = [surface.breaks(pinned, {"f exists", "f requires a"}) for pinned in surface.releases(tmp_path)]
+    assert found == [["f requires a"], []]
 
 
 @pytest.mark.parametrize(
