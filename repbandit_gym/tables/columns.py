@@ -1,5 +1,6 @@
 """A sheet as named columns, less the rows and columns that the options leave out."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,8 @@ from .names import factorise, key_of, name_of, name_rows
 from .numerals import Numerals
 from .options import TableOptions
 from .sheets import Sheet
+
+_CHUNK = 2**14
 
 
 class Columns:
@@ -115,8 +118,12 @@ class Columns:
 
     def least_names(self, columns: Sequence[int]) -> int:
         """A quick count, from below, of the distinct names in these columns."""
-        hashes = (np.fromiter(map(hash, self.cells([column])[:, 0]), np.int64) for column in columns)
-        return 1 + int(np.count_nonzero(np.diff(np.sort(sum(hashes, np.zeros(len(self.rows), np.int64))))))
+        hashes = np.zeros(len(self.rows), np.int64)
+        for start, column in itertools.product(range(0, len(hashes), _CHUNK), columns):
+            cells = self.sheet.block(self.rows[start : start + _CHUNK], [column])[:, 0]
+            hashes[start : start + _CHUNK] += np.fromiter(map(hash, cells), np.int64, len(cells))
+        hashes.sort()
+        return 1 + int(np.count_nonzero(hashes[1:] != hashes[:-1]))
 
     def note_skipped(self, columns: Sequence[int], why: str) -> None:
         """Say that these columns are left out."""

@@ -1,8 +1,7 @@
 """The cells of a table, whatever they came from."""
 
-import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,11 +13,14 @@ from ..util.errors import InputError
 MAX_BYTES = 100 * 2**20
 MAX_CELLS = 5_000_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
-_UNTIDY = re.compile(r"[^\x00!-~]")  # Spaces, control characters, and all that is not ASCII.
+_PRINTABLE = bytes([0, *range(32, 127)])
 _CHUNK = 2**14
 _NARROW = 20
+_SAMPLE = 200
 
 Cell = str | int | float
+Piece = tuple[list[Any], Array]
+"""Some whole rows: their raw cells in one list, and how many each row has, which is at least one."""
 
 
 def check_cells(source: str, count: int) -> None:
@@ -76,45 +78,72 @@ class Sheet:
         return InputError(f"{self.source}{place}: {problem}")
 
 
-def sheet_of(source: str, rows: Iterable[Sequence[Any]], **facts: Any) -> Sheet:
-    """Tidy raw rows."""
-    parts, sizes, total = [], [], 0
-    chunk: list[Any] = []
-    for raw in rows:
-        raw = raw or ("",)
-        chunk += raw
-        sizes.append(len(raw))
-        if len(chunk) > _CHUNK:
-            check_cells(source, total := total + len(chunk))
-            parts.append(_tidy(chunk, repetitive=len(raw) < _NARROW))
-            chunk = []
-    check_cells(source, total + len(chunk))
-    cells = np.concatenate([*parts, _tidy([*chunk, ""], repetitive=False)])
-    del parts
-    lengths = np.array(sizes, dtype=np.int32)
+def pieces_of(rows: Iterable[Sequence[Any]]) -> Iterator[Piece]:
+    """Gather raw rows, a few thousand cells at a time."""
+    cells: list[Any] = []
+    sizes: list[int] = []
+    for row in rows:
+        cells += row or ("",)
+        sizes.append(len(row) or 1)
+        if len(cells) > _CHUNK:
+            yield cells, np.array(sizes)
+            cells, sizes = [], []
+    if sizes:
+        yield cells, np.array(sizes)
+
+
+def sheet_of(source: str, pieces: Iterable[Piece], **facts: Any) -> Sheet:
+    """Tidy the raw cells, and leave out comments and what is empty."""
+    parts, rows, filled, total = [], [np.zeros((2, 0), np.int32)], np.zeros(0, bool), 0
+    for raw, sizes in pieces:
+        check_cells(source, total := total + len(raw))
+        parts.append(_tidy(raw, int(sizes[-1])))
+        ends, columns = _extent(parts[-1], sizes)
+        rows.append(np.array([sizes, ends], np.int32))
+        filled = np.pad(filled, (0, len(columns) - len(filled))) if len(columns) > len(filled) else filled
+        filled[: len(columns)] |= columns
+    cells, (lengths, ends) = np.concatenate([*parts, np.array([""], object)]), np.hstack(rows)
+    del parts, rows
     starts = np.cumsum(lengths, dtype=np.int32) - lengths
-    places = np.arange(1, len(cells), dtype=np.int32) - np.repeat(starts, lengths)
-    places[cells[:-1] == ""] = 0
-    ends = np.maximum.reduceat(places, starts) if sizes else lengths
+    used, kept = np.flatnonzero(filled), np.flatnonzero(ends).astype(np.int32)
+    widths = np.cumsum(filled, dtype=np.int32)[ends[kept] - 1]
+    return Sheet(source, cells, starts[kept], lengths[kept], widths, kept + 1, used, **facts)
+
+
+def _extent(cells: Array, sizes: Array) -> tuple[Array, Array]:
+    """Where each row's last filled cell is, counting from 1, and which columns have one. A comment counts as empty."""
+    starts = np.cumsum(sizes) - sizes
+    places = np.arange(1, len(cells) + 1) - np.repeat(starts, sizes)
+    places[cells == ""] = 0
+    ends = np.maximum.reduceat(places, starts)
     single = np.flatnonzero(ends == 1)
-    comments = (
-        single[[type(cell) is str and cell[0] == "#" for cell in cells[starts[single]]]] if len(single) else single
-    )
+    comments = single[np.array([type(cell) is str and cell[0] == "#" for cell in cells[starts[single]]], bool)]
     ends[comments] = places[starts[comments]] = 0
-    used, kept = np.flatnonzero(np.bincount(places)[1:]), np.flatnonzero(ends)
-    return Sheet(source, cells, starts[kept], lengths[kept], np.searchsorted(used, ends[kept]), kept + 1, used, **facts)
+    return ends, np.bincount(places)[1:] > 0
 
 
-def _tidy(cells: list[Any], repetitive: bool) -> Array:
-    """Trim the texts. Equal ones become one object if they are likely to be many, as a long table's names are."""
-    try:
-        is_tidy = not _UNTIDY.search("\0".join(cells))
-    except TypeError:  # Not all are text.
-        is_tidy = False
-    if not is_tidy:
+def _tidy(cells: list[Any], width: int) -> Array:
+    """Trim the texts. Equal ones in a column that repeats itself, as a long table's names do, become one object."""
+    if not _is_tidy(cells):
         cells = [cell if type(cell) in (int, float) else tidy_text("" if cell is None else str(cell)) for cell in cells]
-    known: dict[Cell, Cell] = {}
-    return np.fromiter(map(known.setdefault, cells, cells) if repetitive else cells, object, len(cells))
+    for column in range(width if width < _NARROW else 0):
+        if 2 * len(set(cells[column : _SAMPLE * width : width])) <= _SAMPLE:
+            own = cells[column::width]
+            cells[column::width] = map({}.setdefault, own, own)
+    return np.fromiter(cells, object, len(cells))
+
+
+def _is_tidy(cells: list[Any]) -> bool:
+    """Whether all are printable and composed text, with spaces only between words."""
+    try:
+        text = "\0{}\0".format("\0".join(cells))
+        encoded = text.encode()
+    except (TypeError, UnicodeError):
+        return False
+    codes = np.frombuffer(encoded, np.uint8)
+    if (np.maximum(codes[:-1], codes[1:]) == ord(" ")).any():  # A space beside another, or at a cell's edge.
+        return False
+    return encoded.translate(None, _PRINTABLE).decode().isprintable() and unicodedata.is_normalized("NFC", text)
 
 
 def tidy_text(text: str) -> str:

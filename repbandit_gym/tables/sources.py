@@ -10,7 +10,7 @@ from typing import Any
 
 from ..util.errors import InputError
 from . import sheets
-from .sheets import Sheet, check_cells, sheet_of
+from .sheets import Sheet, check_cells, pieces_of, sheet_of
 from .text import read_text
 from .workbooks import read_workbook
 
@@ -68,4 +68,4 @@ def _read_frame(source: Any) -> Sheet:
     if index is not None and (any(index.names) or index.tolist() != list(range(len(frame)))):
         header = [*index.names, *header]
         columns = [index.get_level_values(level).tolist() for level in range(index.nlevels)] + columns
-    return sheet_of("the frame", itertools.chain([header], zip(*columns, strict=True)), typed=True)
+    return sheet_of("the frame", pieces_of(itertools.chain([header], zip(*columns, strict=True))), typed=True)

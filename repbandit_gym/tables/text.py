@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 from ..util.errors import InputError
 from . import sheets
 from .sheets import Sheet, check_cells, sheet_of
+from .splitting import split_pieces, split_rows
 
 _DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
 _MARKS = (
@@ -37,18 +38,14 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     hinted = len(hint) == 5 and hint.lower().startswith("sep=")
     delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])
     check_cells(source, _count_cells(opened(), delimiter))
-    lines: Iterable[str] = itertools.chain([""], itertools.islice(opened(), 1, None)) if hinted else opened()
+    lines: Iterator[str] = itertools.chain(["\n"], itertools.islice(opened(), 1, None)) if hinted else opened()
     if delimiter == " ":
         lines = _without_comments(lines)
     prose = {number for number, line in enumerate(head[:100], 1) if ", " in line and '"' not in line}
     try:
-        return sheet_of(source, _split(lines, delimiter), delimiter=delimiter, prose=prose)
+        return sheet_of(source, split_pieces(lines, delimiter), delimiter=delimiter, prose=prose)
     except csv.Error as error:
         raise InputError(f"{source} is not a table ({error}); check for a quote that is never closed") from None
-
-
-def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
@@ -86,7 +83,7 @@ def _delimiter(lines: list[str]) -> str:
 def _regular_rows(lines: list[str], delimiter: str) -> int:
     """How many lines this delimiter splits into the same number of cells, two or more."""
     try:
-        widths = Counter(map(len, _split(lines, delimiter)))
+        widths = Counter(map(len, split_rows(lines, delimiter)))
     except csv.Error:  # The wrong delimiter leaves a long line in one piece. The right one has an open quote.
         widths = Counter(line.count(delimiter) + 1 for line in lines)
     return max((count for width, count in widths.items() if width > 1), default=0)

@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 from ..util import checks
 from ..util.errors import InputError
 from . import sheets
-from .sheets import Sheet, check_cells, sheet_of
+from .sheets import Sheet, check_cells, pieces_of, sheet_of
 
 _CELL_STARTS = (b"<c ", b"<c>", b":c ", b":c>")
 _UNCALCULATED = re.compile(rb"</f>(<v ?/>|<v></v>)?</c>")
@@ -34,7 +34,8 @@ def read_workbook(source: str, data: bytes, name: str | None) -> Sheet:
             book, found = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), {}
             for key in chosen:
                 book[key].reset_dimensions()  # Some programs store a wrong size.
-                found[key] = sheet_of(source, book[key].iter_rows(values_only=True), uncalculated=uncalculated[key])
+                pieces = pieces_of(book[key].iter_rows(values_only=True))
+                found[key] = sheet_of(source, pieces, uncalculated=uncalculated[key])
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise.

@@ -3,6 +3,7 @@
 from measure import row, run_sections  # isort: skip
 
 import gzip
+import re
 import subprocess
 import sys
 import tempfile
@@ -61,6 +62,7 @@ def refusing():
         "gzip of 1 GiB": gzip.compress(b"1,2\n" * 2**24, 1) * 16,
         "4.8 million cells, too many arms": wide(1600, 3000),
         "the same, long": long(1_600_000, 1000, 3000),
+        "the same, long, with quoted names": re.sub(rb"([ta])(\d+)", rb'"\1 \2"', long(1_600_000, 1000, 3000)),
         "the same, too many tasks": wide(1_200_000, 3),
     }
     for name, content in cases.items():

@@ -119,6 +119,17 @@ def test_the_decimal_option(read):
     assert read("task;a;b\nt;1,234;5,678\n", decimal=",").means.tolist() == [[1.234, 5.678]]
 
 
+def test_a_long_table_with_too_many_arms_is_refused_before_its_names_are_read(read, monkeypatch):
+    def table(arms):
+        return "task,arm,reward\n" + "".join(f"t{row % 2},a{row * arms // 110_000},1\n" for row in range(110_000))
+
+    monkeypatch.setattr("repbandit_gym.instances.from_table.MAX_DIM", 50)
+    assert read(table(50)).num_arms == 50
+    monkeypatch.setattr("repbandit_gym.tables.columns.Columns.names", None)
+    with pytest.raises(rb.InputError, match="one-hot arms pass the limit"):
+        read(table(51))
+
+
 def test_limits(read, monkeypatch):
     with pytest.raises(rb.InputError, match="one-hot arms pass the limit"):
         read("task," + ",".join(f"a{i}" for i in range(3000)) + "\nt" + ",1" * 3000)
