@@ -11,11 +11,13 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from .header import Header
 from .names import factorise, key_of, name_of, name_rows
-from .numerals import Numerals
+from .numerals import Numerals, is_missing, is_number
 from .options import TableOptions
 from .sheets import Sheet
 
 _CHUNK = 2**14
+# What people write for "as in the row above".
+_DITTO_MARKS = ('"', "\u201c", "\u201d", "\u3003", "''", '-"-')
 
 
 class Columns:
@@ -29,22 +31,17 @@ class Columns:
     """
 
     def __init__(self, sheet: Sheet, header: Header, options: TableOptions) -> None:
-        self.sheet, self.header, self.options = sheet, header, options
-        self.headings, self.rows = [name_of(cell) for cell in header.headings], np.arange(header.body, len(sheet))
+        self.sheet = sheet
+        self.header = header
+        self.options = options
+        self.headings = [name_of(cell) for cell in header.headings]
         self.keys = [key_of(heading) for heading in self.headings]
-        self.notes = [f"Skipped {checks.counted(header.row, 'row')} above the header"] if header.row else []
-        if not len(self.rows):
-            raise sheet.error("there is a header but no data; add a row below it")
-        if (too_long := sheet.widths[self.rows] > len(self.keys)).any():
-            row = self.rows[too_long.argmax()]
-            raise sheet.error(
-                f"{sheet.widths[row]} cells where the table has {len(self.keys)}; "
-                "quote any cell that holds the delimiter",
-                row,
-            )
-        if sheet.delimiter == " " and (too_short := sheet.lengths[self.rows] < len(self.keys)).any():
-            problem = "a cell is missing, and spaces cannot show which; write NA in its place"
-            raise sheet.error(problem, self.rows[too_short.argmax()])
+        self.rows = np.arange(header.body, len(sheet))
+        self.notes = list(sheet.notes)
+        if header.row:
+            self.notes.append(f"Skipped {checks.counted(header.row, 'row')} above the header")
+        self._skip_repeated_headers()
+        self._check_widths()
         self.free = [column for column, key in enumerate(self.keys) if key or (self.cells([column]) != "").any()]
         for name, values in options.where.items():
             self._keep_rows(self.claim_one("where", [name]), values)
@@ -109,6 +106,7 @@ class Columns:
         if (empty := (cells == "").all(axis=1)).any():
             raise self.error("the cell is empty; give the row a name, or remove it", int(empty.argmax()), columns[0])
         codes, parts = name_rows(cells)
+        self._refuse_ditto_marks(cells, columns, set(itertools.chain.from_iterable(parts)))
         merged, names = factorise(["/".join(part) for part in parts])
         if len(names) < len(parts):
             raise self.sheet.error(
@@ -134,6 +132,49 @@ class Columns:
         """An error at one of the kept rows."""
         return self.sheet.error(problem, self.rows[row], self.headings[column])
 
+    def _skip_rows(self, skipped: Array, why: str) -> None:
+        """Leave out the rows in this (R,) mask, and count them in the notes."""
+        if skipped.any():
+            self.notes.append(f"Skipped {checks.counted(skipped.sum(), 'row')} {why}")
+            self.rows = self.rows[~skipped]
+
+    def _skip_repeated_headers(self) -> None:
+        """Files that were joined end to end repeat their header, whose numbers would pass for rewards."""
+        headings = self.header.headings
+        words = [column for column, cell in enumerate(headings) if not is_missing(cell) and not is_number(cell)]
+        if not words:
+            return
+        repeats = self.cells(words[:1])[:, 0] == headings[words[0]]
+        for index in np.flatnonzero(repeats):
+            repeats[index] = self.sheet.row(self.rows[index]) == headings
+        self._skip_rows(repeats, "equal to the header")
+
+    def _check_widths(self) -> None:
+        """Refuse a table without rows, and a row whose cells cannot be matched to the headings."""
+        sheet = self.sheet
+        if not len(self.rows):
+            raise sheet.error("there is a header but no data; add a row below it")
+        too_long = sheet.widths[self.rows] > len(self.keys)
+        if too_long.any():
+            row = self.rows[too_long.argmax()]
+            problem = f"{sheet.widths[row]} cells where the table has {len(self.keys)}"
+            raise sheet.error(f"{problem}; quote any cell that holds the delimiter", row)
+        if sheet.delimiter == " ":
+            too_short = sheet.lengths[self.rows] < len(self.keys)
+            if too_short.any():
+                problem = "a cell is missing, and spaces cannot show which; write NA in its place"
+                raise sheet.error(problem, self.rows[too_short.argmax()])
+
+    def _refuse_ditto_marks(self, cells: Array, columns: Sequence[int], spellings: set[str]) -> None:
+        """A ditto mark is no name. In text, two of them side by side read as one quoted delimiter."""
+        for mark in spellings & {*_DITTO_MARKS, self.sheet.delimiter} - {""}:
+            found = cells == mark
+            if mark == self.sheet.delimiter:
+                found &= self.sheet.widths[self.rows, None] < len(self.keys)
+            if found.any():
+                row, column = np.argwhere(found)[0]
+                raise self.error("a ditto mark is no name; write the name out", row, columns[column])
+
     def _keep_rows(self, column: int, values: Sequence[Any]) -> None:
         codes, cells = factorise(self.cells([column])[:, 0].tolist())
         keys, heading = [key_of(cell) for cell in cells], self.headings[column]
@@ -143,6 +184,4 @@ class Columns:
         kept = np.isin(keys, [key_of(value) for value in values])[codes]
         if not kept.any():
             raise self.sheet.error("`where` lists no value; give the values of the rows to keep", None, heading)
-        if not kept.all():
-            self.notes.append(f"Skipped {checks.counted((~kept).sum(), 'row')} with another {heading!r}")
-        self.rows = self.rows[kept]
+        self._skip_rows(~kept, f"with another {heading!r}")

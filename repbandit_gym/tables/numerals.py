@@ -49,12 +49,22 @@ def is_whole(cell: Cell) -> bool:
     return cell.lstrip("+-").isdigit() if isinstance(cell, str) else isinstance(cell, int) or cell.is_integer()
 
 
-def is_missing(cell: Cell, options: TableOptions) -> bool:
-    """Whether the cell is one of the usual ways, or of the stated texts, of giving no value."""
+def is_missing(cell: Cell, options: TableOptions | None = None) -> bool:
+    """Whether a cell means "no value".
+
+    Args:
+        cell: A cell of a sheet.
+        options: Their `missing_values` give further texts that mean no value.
+
+    Returns:
+        True for an empty cell, `n/a`, a dash, NaN and the like.
+    """
     if not isinstance(cell, str):
         return cell != cell
     text = cell.casefold()
-    return text in _MISSING or any(text == str(value).casefold() for value in options.missing_values or ())
+    if text in _MISSING:
+        return True
+    return options is not None and any(text == str(value).casefold() for value in options.missing_values or ())
 
 
 class Numerals:

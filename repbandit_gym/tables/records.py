@@ -59,18 +59,22 @@ class Records:
         """The records of the tasks and arms in these (M,) and (n,) masks, with a note on the others."""
         if tasks.all() and arms.all():
             return self
-        kept, notes = tasks[self.tasks] & arms[self.arms], list(self.notes)
+        kept = tasks[self.tasks] & arms[self.arms]
+        notes = list(self.notes)
         for noun, names, mask in (("task", self.task_names, tasks), ("arm", self.arm_names, arms)):
-            if lost := [names[index] for index in np.flatnonzero(~mask)]:
+            lost = [names[index] for index in np.flatnonzero(~mask)]
+            if lost:
                 notes.append(f"Skipped {checks.counted(len(lost), noun)} {why}: {checks.listing(lost, 4)}")
-        return Records(
-            self.source,
-            (np.cumsum(tasks) - 1)[self.tasks[kept]],
-            (np.cumsum(arms) - 1)[self.arms[kept]],
-            self.values[kept],
-            None if self.counts is None else self.counts[kept],
-            [self.task_names[index] for index in np.flatnonzero(tasks)],
-            [self.arm_names[index] for index in np.flatnonzero(arms)],
-            (self.named[0] or not tasks.all(), self.named[1] or not arms.all()),
-            tuple(notes),
+        if not kept.all():
+            notes.append(f"Skipped {checks.counted((~kept).sum(), 'value')} with them")
+        return dataclasses.replace(
+            self,
+            tasks=(np.cumsum(tasks) - 1)[self.tasks[kept]],
+            arms=(np.cumsum(arms) - 1)[self.arms[kept]],
+            values=self.values[kept],
+            counts=None if self.counts is None else self.counts[kept],
+            task_names=[self.task_names[index] for index in np.flatnonzero(tasks)],
+            arm_names=[self.arm_names[index] for index in np.flatnonzero(arms)],
+            named=(self.named[0] or not tasks.all(), self.named[1] or not arms.all()),
+            notes=tuple(notes),
         )

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 
@@ -44,6 +45,7 @@ class Sheet:
         delimiter: A text's delimiter.
         prose: The numbers of early rows whose commas read as those of a sentence.
         typed: Whether it is a frame, whose first row is surely its header.
+        notes: What was skipped or joined on the way from the source, as sentences.
         uncalculated: Whether a workbook has formulas that were saved without their values.
     """
 
@@ -57,6 +59,7 @@ class Sheet:
     delimiter: str = ""
     prose: set[int] = field(default_factory=set)
     typed: bool = False
+    notes: list[str] = field(default_factory=list)
     uncalculated: bool = False
 
     def __len__(self) -> int:
@@ -93,33 +96,56 @@ def pieces_of(rows: Iterable[Sequence[Any]]) -> Iterator[Piece]:
 
 
 def sheet_of(source: str, pieces: Iterable[Piece], **facts: Any) -> Sheet:
-    """Tidy the raw cells, and leave out comments and what is empty."""
-    parts, rows, filled, total = [], [np.zeros((2, 0), np.int32)], np.zeros(0, bool), 0
+    """Tidy the raw cells. Comments and empty rows are left out, and counted in the notes.
+
+    Args:
+        source: What messages call the sheet.
+        pieces: All of the source's rows, in order.
+        **facts: Further attributes of the sheet.
+
+    Returns:
+        The sheet.
+    """
+    parts = []
+    rows = [np.zeros((2, 0), np.int32)]
+    filled = np.zeros(0, bool)
+    total = 0
+    comments = 0
     for raw, sizes in pieces:
-        check_cells(source, total := total + len(raw))
+        total += len(raw)
+        check_cells(source, total)
         parts.append(_tidy(raw, int(sizes[-1])))
-        ends, columns = _extent(parts[-1], sizes)
+        ends, columns, own_comments = _extent(parts[-1], sizes)
+        comments += own_comments
         rows.append(np.array([sizes, ends], np.int32))
         filled = np.pad(filled, (0, len(columns) - len(filled))) if len(columns) > len(filled) else filled
         filled[: len(columns)] |= columns
-    cells, (lengths, ends) = np.concatenate([*parts, np.array([""], object)]), np.hstack(rows)
+    cells = np.concatenate([*parts, np.array([""], object)])
+    lengths, ends = np.hstack(rows)
     del parts, rows
     starts = np.cumsum(lengths, dtype=np.int32) - lengths
-    used, kept = np.flatnonzero(filled), np.flatnonzero(ends).astype(np.int32)
+    used = np.flatnonzero(filled)
+    kept = np.flatnonzero(ends).astype(np.int32)
     widths = np.cumsum(filled, dtype=np.int32)[ends[kept] - 1]
-    return Sheet(source, cells, starts[kept], lengths[kept], widths, kept + 1, used, **facts)
+    skipped = {"comment": comments, "empty row": len(ends) - len(kept) - comments}
+    notes = [f"Skipped {checks.counted(count, noun)}" for noun, count in skipped.items() if count]
+    return Sheet(source, cells, starts[kept], lengths[kept], widths, kept + 1, used, notes=notes, **facts)
 
 
-def _extent(cells: Array, sizes: Array) -> tuple[Array, Array]:
-    """Where each row's last filled cell is, counting from 1, and which columns have one. A comment counts as empty."""
+def _extent(cells: Array, sizes: Array) -> tuple[Array, Array, int]:
+    """Where each row's last filled cell is, counting from 1; which columns have one; and how many rows are comments.
+
+    A comment counts as empty.
+    """
     starts = np.cumsum(sizes) - sizes
     places = np.arange(1, len(cells) + 1) - np.repeat(starts, sizes)
     places[cells == ""] = 0
     ends = np.maximum.reduceat(places, starts)
     single = np.flatnonzero(ends == 1)
     comments = single[np.array([type(cell) is str and cell[0] == "#" for cell in cells[starts[single]]], bool)]
-    ends[comments] = places[starts[comments]] = 0
-    return ends, np.bincount(places)[1:] > 0
+    ends[comments] = 0
+    places[starts[comments]] = 0
+    return ends, np.bincount(places)[1:] > 0, len(comments)
 
 
 def _tidy(cells: list[Any], width: int) -> Array:

@@ -3,6 +3,8 @@
 import csv
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,21 +15,67 @@ _MOST_CHARACTERS = 2**22
 _NEWLINE, _QUOTE = b'\n"'
 
 
-def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
-    """Each row's cells. A quoted one may hold delimiters, quotes and line ends."""
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+class Span(NamedTuple):
+    """A row in which a quote is still open at the end of a line: its number from 1, its lines and its cells."""
+
+    row: int
+    lines: list[str]
+    cells: list[str]
 
 
-def split_pieces(lines: Iterator[str], delimiter: str) -> Iterator[Piece]:
-    """The cells of `split_rows` but for leading spaces, several times as fast until a quote needs its care."""
+@dataclass
+class Progress:
+    """How many rows have been split so far, and those among them that did not end with their first line."""
+
+    rows: int = 0
+    spans: list[Span] = field(default_factory=list)
+
+
+def split_rows(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[list[str]]:
+    """Each row's cells. A quoted one may hold delimiters, quotes and line ends. `strict` refuses a stray quote."""
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def split_pieces(lines: Iterator[str], delimiter: str, progress: Progress | None = None) -> Iterator[Piece]:
+    """The cells of `split_rows` but for leading spaces, several times as fast until a quote needs its care.
+
+    Args:
+        lines: The text's lines, with their line ends.
+        delimiter: What separates the cells.
+        progress: Is kept up to date, for a caller that checks the quotes.
+
+    Yields:
+        Some whole rows at a time.
+    """
+    progress = progress or Progress()
     count = 1
     while some := list(itertools.islice(lines, count)):
         text = "".join(some)
-        if (piece := _split_plainly(text, delimiter)) is None:
-            yield from pieces_of(split_rows(itertools.chain(some, lines), delimiter))
+        piece = _split_plainly(text, delimiter)
+        if piece is None:
+            yield from pieces_of(_split_with_care(itertools.chain(some, lines), delimiter, progress))
             return
+        progress.rows += len(some)
         yield piece
         count = min(2 * count, 1 + count * _CHARACTERS // len(text))
+
+
+def _split_with_care(lines: Iterator[str], delimiter: str, progress: Progress) -> Iterator[list[str]]:
+    """`split_rows`, which also records the rows that take more than their own line."""
+    taken: list[str] = []
+
+    def watched_lines() -> Iterator[str]:
+        for line in lines:
+            taken.append(line)
+            yield line
+        taken.append("")  # A row that asks for a line past the last one has an open quote.
+
+    for cells in split_rows(watched_lines(), delimiter):
+        progress.rows += 1
+        if len(taken) > 1:
+            progress.spans.append(Span(progress.rows, taken.copy(), cells))
+        taken.clear()
+        yield cells
 
 
 def _split_plainly(text: str, delimiter: str) -> Piece | None:

@@ -1,6 +1,7 @@
 """Cells from delimited text, however it was saved."""
 
 import codecs
+import contextlib
 import csv
 import io
 import itertools
@@ -11,8 +12,9 @@ from collections.abc import Iterable, Iterator
 
 from ..util.errors import InputError
 from . import sheets
+from .quotes import check_spans, stray_quote_error
 from .sheets import Sheet, check_cells, sheet_of
-from .splitting import split_pieces, split_rows
+from .splitting import Progress, split_pieces, split_rows
 
 _DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
 _MARKS = (
@@ -23,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CHUNK = 2**21
+# Stands for a line that is no row, so that the line is counted and later rows keep their numbers.
+_COMMENT = "# \n"
 _QUOTED = re.compile(r'"[^"\n]*"')
 
 
@@ -38,14 +42,18 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     hinted = len(hint) == 5 and hint.lower().startswith("sep=")
     delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])
     check_cells(source, _count_cells(opened(), delimiter))
-    lines: Iterator[str] = itertools.chain(["\n"], itertools.islice(opened(), 1, None)) if hinted else opened()
+    lines: Iterator[str] = itertools.chain([_COMMENT], itertools.islice(opened(), 1, None)) if hinted else opened()
     if delimiter == " ":
         lines = _without_comments(lines)
     prose = {number for number, line in enumerate(head[:100], 1) if ", " in line and '"' not in line}
+    progress = Progress()
     try:
-        return sheet_of(source, split_pieces(lines, delimiter), delimiter=delimiter, prose=prose)
+        sheet = sheet_of(source, split_pieces(lines, delimiter, progress), delimiter=delimiter, prose=prose)
     except csv.Error as error:
-        raise InputError(f"{source} is not a table ({error}); check for a quote that is never closed") from None
+        problem = f"a cell is too long ({error}), as when a quote is never closed"
+        raise stray_quote_error(source, progress.rows + 1, problem) from None
+    check_spans(sheet, progress.spans)
+    return sheet
 
 
 def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
@@ -82,11 +90,25 @@ def _delimiter(lines: list[str]) -> str:
 
 def _regular_rows(lines: list[str], delimiter: str) -> int:
     """How many lines this delimiter splits into the same number of cells, two or more."""
+    # A quoted cell may take several lines. Each line is also tried alone, or a stray quote would hide the delimiter.
+    alone = Counter(_width(line, delimiter) for line in lines)
+    together: Counter[int] = Counter()
+    if any('"' in line for line in lines):
+        with contextlib.suppress(csv.Error):
+            together = Counter(map(len, split_rows(lines, delimiter)))
+    return max((count for width, count in (alone | together).items() if width > 1), default=0)
+
+
+def _width(line: str, delimiter: str) -> int:
+    """How many cells a line has, if a quote that it leaves open is taken for a plain character."""
+    if delimiter != " " and '"' not in line:
+        return line.count(delimiter) + 1
     try:
-        widths = Counter(map(len, split_rows(lines, delimiter)))
-    except csv.Error:  # The wrong delimiter leaves a long line in one piece. The right one has an open quote.
-        widths = Counter(line.count(delimiter) + 1 for line in lines)
-    return max((count for width, count in widths.items() if width > 1), default=0)
+        cells = next(split_rows([line + "\n"], delimiter))
+    except csv.Error:  # The wrong delimiter leaves a long line in one piece.
+        return line.count(delimiter) + 1
+    is_open = bool(cells) and cells[-1].endswith("\n")
+    return len(cells) + (cells[-1].count(delimiter) if is_open else 0)
 
 
 def _count_cells(text: io.TextIOWrapper, delimiter: str) -> int:
@@ -102,14 +124,22 @@ def _count_cells(text: io.TextIOWrapper, delimiter: str) -> int:
 
 
 def _without_comments(lines: Iterable[str]) -> Iterator[str]:
-    """Blank the `#` lines, but for a first one just above the data with a word a column: numpy.savetxt's header."""
-    waiting, started = None, False
+    """Empty the `#` lines, but for a first one just above the data with a word a column: numpy.savetxt's header."""
+    waiting = None
+    started = False
     for line in lines:
         is_comment = line.startswith("#")
         if waiting is not None:
             is_header = not started and not is_comment and len(waiting.split()) == len(line.split())
-            yield waiting if is_header else ""
+            yield _spaced(waiting) if is_header else _COMMENT
         waiting = line.lstrip("#") if is_comment else None
         if not is_comment:
             started |= bool(line.strip())
-            yield line.replace("\t", " ").rstrip()
+            yield _spaced(line)
+    if waiting is not None:
+        yield _COMMENT
+
+
+def _spaced(line: str) -> str:
+    """The line with spaces for tabs, and none at its end."""
+    return line.replace("\t", " ").rstrip() + "\n"
