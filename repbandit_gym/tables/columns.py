@@ -13,7 +13,7 @@ from .header import Header
 from .names import factorise, key_of, name_of, name_rows
 from .numerals import Numerals, is_missing, is_number
 from .options import TableOptions
-from .sheets import Sheet
+from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM, Sheet
 
 _CHUNK = 2**14
 # What people write for "as in the row above".
@@ -79,7 +79,23 @@ class Columns:
         return self.sheet.block(self.rows, columns)
 
     def numerals(self, columns: Sequence[int]) -> Numerals:
-        """Those cells as numbers."""
+        """The cells of columns that must hold numbers.
+
+        Args:
+            columns: The columns' indices.
+
+        Returns:
+            Their (R, c) cells, with masks of the numbers, the missing values and the percentages.
+
+        Raises:
+            InputError: If a cell's formula was never calculated.
+        """
+        numerals = self.survey(columns)
+        self._refuse(numerals.uncalculated, columns, UNCALCULATED_PROBLEM)
+        return numerals
+
+    def survey(self, columns: Sequence[int]) -> Numerals:
+        """`numerals` for columns that may turn out not to be needed. It refuses no cell."""
         return Numerals(self.sheet, self.cells(columns), self.options)
 
     def values(self, columns: Sequence[int], numerals: Numerals | None = None, chosen: Array | None = None) -> Array:
@@ -106,7 +122,7 @@ class Columns:
         if (empty := (cells == "").all(axis=1)).any():
             raise self.error("the cell is empty; give the row a name, or remove it", int(empty.argmax()), columns[0])
         codes, parts = name_rows(cells)
-        self._refuse_ditto_marks(cells, columns, set(itertools.chain.from_iterable(parts)))
+        self._refuse_false_names(cells, columns, set(itertools.chain.from_iterable(parts)))
         merged, names = factorise(["/".join(part) for part in parts])
         if len(names) < len(parts):
             raise self.sheet.error(
@@ -165,19 +181,30 @@ class Columns:
                 problem = "a cell is missing, and spaces cannot show which; write NA in its place"
                 raise sheet.error(problem, self.rows[too_short.argmax()])
 
-    def _refuse_ditto_marks(self, cells: Array, columns: Sequence[int], spellings: set[str]) -> None:
-        """A ditto mark is no name. In text, two of them side by side read as one quoted delimiter."""
-        for mark in spellings & {*_DITTO_MARKS, self.sheet.delimiter} - {""}:
-            found = cells == mark
-            if mark == self.sheet.delimiter:
-                found &= self.sheet.widths[self.rows, None] < len(self.keys)
-            if found.any():
-                row, column = np.argwhere(found)[0]
-                raise self.error("a ditto mark is no name; write the name out", row, columns[column])
+    def _refuse(self, cells: Array, columns: Sequence[int], problem: str) -> None:
+        """Raise an error at the first cell of an (R, c) mask over these columns, if there is one."""
+        if cells.any():
+            row, column = np.argwhere(cells)[0]
+            raise self.error(problem, row, columns[column])
+
+    def _refuse_false_names(self, cells: Array, columns: Sequence[int], spellings: set[str]) -> None:
+        """Refuse the cells that only stand for a name. `spellings` are the distinct ones."""
+        if UNCALCULATED in spellings:
+            self._refuse(cells == UNCALCULATED, columns, UNCALCULATED_PROBLEM)
+        problem = "a ditto mark is no name; write the name out"
+        for mark in sorted(spellings.intersection(_DITTO_MARKS)):
+            self._refuse(cells == mark, columns, problem)
+        delimiter = self.sheet.delimiter
+        if delimiter and delimiter in spellings:  # Two ditto marks side by side read as one quoted delimiter.
+            is_short = self.sheet.widths[self.rows, None] < len(self.keys)
+            self._refuse((cells == delimiter) & is_short, columns, problem)
 
     def _keep_rows(self, column: int, values: Sequence[Any]) -> None:
         codes, cells = factorise(self.cells([column])[:, 0].tolist())
-        keys, heading = [key_of(cell) for cell in cells], self.headings[column]
+        if UNCALCULATED in cells:
+            self._refuse(self.cells([column]) == UNCALCULATED, [column], UNCALCULATED_PROBLEM)
+        keys = [key_of(cell) for cell in cells]
+        heading = self.headings[column]
         if absent := [value for value in values if key_of(value) not in keys]:
             problem = f"no row has the value {absent[0]!r}; set `where` to one of {checks.listing(map(name_of, cells))}"
             raise self.sheet.error(problem, None, heading)

@@ -21,12 +21,16 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         check_shape(*map(table.least_names, naming[::-1] if options.transpose else naming))
     tasks, arms = (_Names(*table.names(columns)) for columns in naming)
     (task_codes, task_names), (arm_codes, arm_names) = tasks.sorted(table, arms), arms.sorted(table, tasks)
-    values = table.values([reward])[:, 0]
+    numerals = table.numerals([reward])
+    values = table.values([reward], numerals)[:, 0]
     rates = values if counts is None else values / np.where(counts > 0, counts, np.nan)
     doubts.warn_of_splitting_columns(table, table.free, task_codes * len(arm_names) + arm_codes, rates)
     if table.free:
         table.note_skipped(table.free, "with no role")
-    records = Records(table.sheet.source, task_codes, arm_codes, values, counts, task_names, arm_names)
+    percentages = bool(numerals.percentages.any())
+    records = Records(
+        table.sheet.source, task_codes, arm_codes, values, counts, task_names, arm_names, percentages=percentages
+    )
     return records.transposed() if options.transpose else records
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..util.checks import Array
 from ..util.errors import InputError
 from .options import TableOptions
-from .sheets import Cell, Sheet
+from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM, Cell, Percentage, Sheet
 
 _PATTERNS = {
     mark: re.compile(rf"[+-]?([1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+|\d*)([{mark}]\d*)?([eE][+-]?\d+)?")
@@ -44,6 +44,18 @@ def is_number(cell: Cell) -> bool:
     return any(not math.isnan(parse(cell, mark)) for mark in _PATTERNS)
 
 
+def is_percentage(cell: Cell) -> bool:
+    """Whether the cell is a number that is written as a percentage, and so read as a fraction."""
+    if not isinstance(cell, str):
+        return isinstance(cell, Percentage)
+    if "%" not in cell or not is_number(cell):
+        return False
+    with_spread = _WITH_SPREAD.fullmatch(cell)
+    if with_spread:  # In "61.2 (1.1%)", only the spread is a percentage.
+        return bool(with_spread[2]) or is_percentage(with_spread[1])
+    return True
+
+
 def is_whole(cell: Cell) -> bool:
     """Whether the cell is written as a whole number."""
     return cell.lstrip("+-").isdigit() if isinstance(cell, str) else isinstance(cell, int) or cell.is_integer()
@@ -73,11 +85,15 @@ class Numerals:
     Attributes:
         numeric: (R, c) the cells that are numbers with some mark.
         missing: (R, c) the cells that give no value.
+        uncalculated: (R, c) the cells whose formulas were never calculated.
+        percentages: (R, c) the cells that are written as percentages, whose values are fractions.
     """
 
     def __init__(self, sheet: Sheet, cells: Array, options: TableOptions) -> None:
-        self._sheet, self._cells, self._options = sheet, cells, options
-        flat, self._readings = cells.T.ravel(), {}
+        self._cells = cells
+        self._options = options
+        self._readings = {}
+        flat = cells.T.ravel()
         plain, unusual = _plain_values(flat)
         texts = flat[unusual].tolist()
         self._unusual = unusual.reshape(cells.shape[::-1]).T
@@ -87,8 +103,19 @@ class Numerals:
             values[todo] = _each(lambda cell, mark=mark: parse(cell, mark), flat[todo])  # type: ignore[misc]
             self._readings[mark] = values.reshape(cells.shape[::-1]).T
         self.numeric = np.logical_or.reduce([~np.isnan(reading) for reading in self._readings.values()])
-        self.missing = np.zeros(cells.shape, dtype=bool)
-        self.missing[self._unusual] = _each(lambda cell: is_missing(cell, options), cells[self._unusual])
+        self.missing = self._where(self._unusual, lambda cell: is_missing(cell, options))
+        filled = self._unusual & ~self.missing
+        self.uncalculated = self._where(filled, lambda cell: cell == UNCALCULATED)
+        self.percentages = self._where(filled, is_percentage)
+        if sheet.has_percentages:
+            formatted = np.fromiter((isinstance(cell, Percentage) for cell in cells.flat), bool, cells.size)
+            self.percentages |= formatted.reshape(cells.shape)
+
+    def _where(self, candidates: Array, test: Callable[[Cell], bool]) -> Array:
+        """The (R, c) mask of the candidates that pass the test."""
+        passed = np.zeros(self._cells.shape, dtype=bool)
+        passed[candidates] = _each(test, self._cells[candidates])
+        return passed
 
     def values(self, columns: Array, fault: Callable[[str, int, int], InputError], notes: list[str]) -> Array:
         """The values of these columns, which share one decimal mark. A missing one is NaN.
@@ -105,6 +132,7 @@ class Numerals:
                 row, column = divmod(int(mask.argmax()), mask.shape[1])
                 raise fault(problem((row, column)), row, columns[column])
 
+        refuse(self.uncalculated[:, columns], lambda _: UNCALCULATED_PROBLEM)
         unread = np.isnan(values) & ~missing
         refuse(
             unread & ~self.numeric[:, columns],
@@ -113,14 +141,6 @@ class Numerals:
             ),
         )
         refuse(unread, lambda at: f"{cells[at]!r} has another decimal mark than the rest; write a plain number")
-        if self._sheet.uncalculated:
-            refuse(
-                cells == "",
-                lambda _: (
-                    "the cell is empty, or a formula that was never calculated; "
-                    "open the workbook in a spreadsheet and save it"
-                ),
-            )
         if not (np.isnan(other) & ~missing).any():
             refuse(
                 (other != values) & ~missing,
@@ -128,16 +148,21 @@ class Numerals:
             )
         stated = [parse(value, self._options.decimal or ".") for value in self._options.missing_values or ()]
         values[np.isin(values, stated)] = np.nan
-        unusual, percent = self._unusual[:, columns] & ~missing, np.zeros(cells.shape, dtype=bool)
-        percent[unusual] = _each(lambda cell: "%" in str(cell), cells[unusual])
+        percent = self.percentages[:, columns]
         if percent.any():
             refuse(
                 ~percent & (np.abs(values) > 1), lambda at: f"{cells[at]!r} stands among percentages; add its % sign"
             )
-            notes.append("Percentages are read as fractions")
+            _note_once(notes, "Percentages are read as fractions, so 40% is 0.4")
+        unusual = self._unusual[:, columns] & ~missing
         if any(_WITH_SPREAD.fullmatch(str(cell)) for cell in set(cells[unusual].tolist())):
-            notes.append("Skipped the spreads that follow the means")
+            _note_once(notes, "Skipped the spreads that follow the means")
         return values
+
+
+def _note_once(notes: list[str], note: str) -> None:
+    if note not in notes:
+        notes.append(note)
 
 
 def _each(function: Callable[[Cell], object], cells: Array) -> list[object]:

@@ -23,6 +23,7 @@ class Records:
         arm_names: Likewise.
         named: Whether the table names its tasks, and its arms.
         notes: What was skipped or assumed, as sentences.
+        percentages: Whether any reward was written as a percentage, and so read as a fraction.
     """
 
     source: str
@@ -34,6 +35,7 @@ class Records:
     arm_names: list[str]
     named: tuple[bool, bool] = (True, True)
     notes: tuple[str, ...] = ()
+    percentages: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:

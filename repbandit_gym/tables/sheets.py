@@ -22,6 +22,19 @@ _SAMPLE = 200
 Cell = str | int | float
 Piece = tuple[list[Any], Array]
 """Some whole rows: their raw cells in one list, and how many each row has, which is at least one."""
+UNCALCULATED = "<formula never calculated>"
+"""The cell that stands for a workbook's formula which was saved without its result."""
+UNCALCULATED_PROBLEM = (
+    "the cell's formula was never calculated; open the workbook in a spreadsheet, recalculate it "
+    "(Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 in LibreOffice) and save it"
+)
+
+
+class Percentage(float):
+    """A workbook's number that is shown as a percentage. Its value is the fraction: 0.4 for 40%."""
+
+
+_NUMBER_TYPES = (int, float, Percentage)
 
 
 def check_cells(source: str, count: int) -> None:
@@ -45,8 +58,8 @@ class Sheet:
         delimiter: A text's delimiter.
         prose: The numbers of early rows whose commas read as those of a sentence.
         typed: Whether it is a frame, whose first row is surely its header.
+        has_percentages: Whether any cell may be a `Percentage`.
         notes: What was skipped or joined on the way from the source, as sentences.
-        uncalculated: Whether a workbook has formulas that were saved without their values.
     """
 
     source: str
@@ -59,8 +72,8 @@ class Sheet:
     delimiter: str = ""
     prose: set[int] = field(default_factory=set)
     typed: bool = False
+    has_percentages: bool = False
     notes: list[str] = field(default_factory=list)
-    uncalculated: bool = False
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -150,11 +163,17 @@ def _extent(cells: Array, sizes: Array) -> tuple[Array, Array, int]:
 
 def _tidy(cells: list[Any], width: int) -> Array:
     """Trim the texts. Equal ones in a column that repeats itself, as a long table's names do, become one object."""
-    if not _is_tidy(cells):
-        cells = [cell if type(cell) in (int, float) else tidy_text("" if cell is None else str(cell)) for cell in cells]
+    only_texts = _is_tidy(cells)
+    if not only_texts:
+        cells = [
+            cell if type(cell) in _NUMBER_TYPES else tidy_text("" if cell is None else str(cell)) for cell in cells
+        ]
     for column in range(width if width < _NARROW else 0):
-        if 2 * len(set(cells[column : _SAMPLE * width : width])) <= _SAMPLE:
-            own = cells[column::width]
+        if 2 * len(set(cells[column : _SAMPLE * width : width])) > _SAMPLE:
+            continue
+        own = cells[column::width]
+        # Equal numbers may be written differently, as 1 and 1.0 or 0.4 and 40%, so kinds must not mix.
+        if only_texts or len(set(map(type, own)) - {str}) < 2:
             cells[column::width] = map({}.setdefault, own, own)
     return np.fromiter(cells, object, len(cells))
 

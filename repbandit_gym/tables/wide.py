@@ -13,6 +13,7 @@ from .columns import Columns
 from .names import NAME_HEADINGS, name_rows
 from .numerals import is_missing, is_number, is_whole
 from .records import Records
+from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM
 
 _LONG_HINT = "for a table of observations, name its columns with task_column, arm_column and reward_column"
 _SAMPLE = 200  # The rows by which a column is first taken for text or for numbers.
@@ -29,6 +30,7 @@ class Wide:
         row_names: The distinct names, or the rows' numbers in a table without any.
         naming: The columns that give the names.
         texts: The columns of text that were skipped.
+        percentages: Whether any value was written as a percentage.
     """
 
     values: Array
@@ -37,14 +39,16 @@ class Wide:
     row_names: list[str]
     naming: list[int]
     texts: list[int]
+    percentages: bool
 
 
 def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     """Read a table whose rows are a `role`, "task" or "arm". The `stated` columns name them, if any are."""
     naming = _find_names(table, role) if stated is None else table.claim(f"{role}_column", stated)
     free = table.free
-    numerals = table.numerals(free)
-    numbers, filled = numerals.numeric.sum(axis=0), (~numerals.missing).sum(axis=0)
+    numerals = table.survey(free)
+    numbers = (numerals.numeric | numerals.uncalculated).sum(axis=0)
+    filled = (~numerals.missing).sum(axis=0)
     is_text = (filled > 0) & (5 * numbers <= filled)
     texts, chosen = [free[index] for index in np.flatnonzero(is_text)], np.flatnonzero(~is_text)
     if not len(chosen):
@@ -65,6 +69,8 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     for column in columns:
         if not (name := table.headings[column]):
             raise table.sheet.error("a column has no name; give it one", table.header.row)
+        if name == UNCALCULATED:
+            raise table.sheet.error(UNCALCULATED_PROBLEM, table.header.row)
         if name in seen:
             raise table.sheet.error(f"the column name {name!r} appears twice; rename one", table.header.row)
         seen.add(name)
@@ -77,7 +83,8 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     if 0 < len(counters) < len(columns):
         table.note_skipped(counters, "of replicates' numbers")
         values, columns = values[:, ~np.isin(columns, counters)], [c for c in columns if c not in counters]
-    return Wide(values, columns, codes, names, naming, texts)
+    percentages = bool(numerals.percentages[:, chosen].any())
+    return Wide(values, columns, codes, names, naming, texts, percentages)
 
 
 def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:
@@ -117,6 +124,7 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         wide.row_names,
         headings,
         (bool(wide.naming), not numbered),
+        percentages=wide.percentages,
     )
     return records.transposed() if transposed else records
 
@@ -135,7 +143,7 @@ def _find_names(table: Columns, role: str) -> list[int]:
     labels = table.cells([first])[:, 0].tolist()
     sample = table.sheet.block(table.rows[:_SAMPLE], table.free[1:]).T
     texts = [c for c, cells in zip(table.free[1:], sample, strict=True) if _is_text(cells, table)]
-    numeric = table.numerals([first])
+    numeric = table.survey([first])
     naming = [first]
     if keys[first] in ("", "index") and texts and all(map(is_whole, labels)):
         table.note_skipped([first], "of row numbers")
