@@ -53,11 +53,11 @@ class Sheet:
         starts: (R,) where each row begins in `cells`.
         lengths: (R,) how many cells it has there.
         widths: (R,) its used columns, up to its last cell that is not empty.
-        numbers: (R,) its number in the source.
+        numbers: (R,) its number in the source, from 1. A header that is no row of the source, as in JSON, has 0.
         used: The source's columns that hold anything.
         delimiter: A text's delimiter.
         prose: The numbers of early rows whose commas read as those of a sentence.
-        typed: Whether it is a frame, whose first row is surely its header.
+        typed: Whether its first row is surely its header, as in a frame, JSON or Parquet.
         has_percentages: Whether any cell may be a `Percentage`.
         notes: What was skipped or joined on the way from the source, as sentences.
     """
@@ -90,7 +90,8 @@ class Sheet:
 
     def error(self, problem: str, row: int | None = None, column: str | None = None) -> InputError:
         """An error that names its place. `row` is an index into this sheet."""
-        place = ("" if row is None else f", row {self.numbers[row]}") + (f", column {column!r}" if column else "")
+        number = 0 if row is None else self.numbers[row]
+        place = (f", row {number}" if number else "") + (f", column {column!r}" if column else "")
         return InputError(f"{self.source}{place}: {problem}")
 
 

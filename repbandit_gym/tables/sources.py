@@ -10,6 +10,7 @@ from typing import Any
 
 from ..util.errors import InputError
 from . import sheets
+from .parquet import is_parquet, read_parquet
 from .sheets import Sheet, check_cells, pieces_of, sheet_of
 from .text import read_text
 from .workbooks import read_workbook
@@ -22,10 +23,10 @@ def read_sheet(source: Any, encoding: str | None = None, sheet: str | None = Non
     name, data = str(source), _read_bytes(Path(source))
     if data.startswith(b"PK\x03\x04"):
         return read_workbook(name, data, sheet)
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"PAR1", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
-        raise InputError(
-            f"{name} is an old Excel file, a PDF, Parquet or compressed; save it as .xlsx or CSV, or pass a frame"
-        )
+    if is_parquet(data):
+        return read_parquet(name, data)
+    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+        raise InputError(f"{name} is an old Excel file, a PDF or compressed; save it as .xlsx or CSV, or pass a frame")
     return read_text(name, data, encoding)
 
 

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator
 
 from ..util.errors import InputError
 from . import sheets
+from .json_lines import is_json, read_json
 from .quotes import check_spans, stray_quote_error
 from .sheets import Sheet, check_cells, sheet_of
 from .splitting import Progress, split_pieces, split_rows
@@ -31,13 +32,16 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 
 
 def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
-    """Read the text piece by piece, so that one past the limit is refused before its cells are built."""
+    """Read delimited text or JSON piece by piece, so that one past the limit is refused before its cells are built."""
     encoding, errors = _encoding(source, data, encoding)
 
     def opened() -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(data), encoding, errors)
 
-    head = opened().read(_CHUNK).split("\n", 5000)
+    beginning = opened().read(_CHUNK)
+    if is_json(beginning):
+        return read_json(source, opened(), beginning)
+    head = beginning.split("\n", 5000)
     hint = head[0].strip('"')
     hinted = len(hint) == 5 and hint.lower().startswith("sep=")
     delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])

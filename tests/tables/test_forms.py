@@ -240,7 +240,7 @@ def test_the_commands_state_the_reading_and_show_costs(tmp_path, capsys):
 def test_frames_need_neither_library_to_be_imported():
     script = "import sys, repbandit_gym as rb; rb.make_instance(); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"pandas", "polars", "narwhals", "pooch", "openpyxl"} & set(loaded)
+    assert not {"pandas", "polars", "narwhals", "pooch", "openpyxl", "pyarrow"} & set(loaded)
 
 
 CASES = {

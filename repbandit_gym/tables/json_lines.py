@@ -1,0 +1,101 @@
+"""Cells from JSON Lines, or from a JSON list of objects. Each object is a row, and its keys are the headings."""
+
+import itertools
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import Any, TextIO
+
+from ..util.errors import InputError
+from .sheets import Sheet, check_cells, pieces_of, sheet_of
+
+_START = re.compile(r'\s*(\[\s*)?\{\s*["}]')
+_CURE = 'write one object on each line, such as {"task": "north", "arm": "rye", "reward": 4.1}'
+
+
+def is_json(head: str) -> bool:
+    """Whether a text that starts like this is JSON."""
+    return bool(_START.match(head))
+
+
+def read_json(source: str, file: TextIO, head: str) -> Sheet:
+    """Read JSON whose objects are rows.
+
+    Args:
+        source: What messages call the file.
+        file: The text.
+        head: Its beginning.
+
+    Returns:
+        The sheet. Its rows are numbered as the lines are, or as the objects of a list. The header is in no row.
+    """
+    objects = _listed_objects(source, file.read()) if head.lstrip().startswith("[") else _line_objects(source, file)
+    columns: dict[str, int] = {}
+    rows = []
+    total = 0
+    for number, entry in enumerate(objects, 1):
+        if not isinstance(entry, dict):
+            raise InputError(f"{source}, row {number}: this is not a JSON object; {_CURE}")
+        row: list[Any] = [None] * len(columns)
+        for key, cell in _flattened(entry):
+            if key not in columns:
+                columns[key] = len(columns)
+                row.append(None)
+            if row[columns[key]] is not None:
+                raise InputError(f"{source}, row {number}: the key {key!r} appears twice; rename one")
+            row[columns[key]] = cell
+        total += len(row)
+        check_cells(source, total)
+        rows.append(row)
+        if number == 1 and entry and all(isinstance(value, dict) for value in entry.values()):
+            raise InputError(f"{source}, row 1: the object holds only further objects; {_CURE}")
+    sheet = sheet_of(source, pieces_of(itertools.chain([list(columns)], rows)), typed=True)
+    sheet.numbers -= 1
+    return sheet
+
+
+def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """An object from its keys and values. Python's own reader would keep the last of two values in silence."""
+    entry = dict(pairs)
+    if len(entry) < len(pairs):
+        repeated = Counter(key for key, _ in pairs).most_common(1)[0][0]
+        raise ValueError(f"the key {repeated!r} appears twice")
+    return entry
+
+
+_DECODER = json.JSONDecoder(object_pairs_hook=_without_repeated_keys)
+
+
+def _line_objects(source: str, lines: Iterable[str]) -> Iterator[Any]:
+    """What each line holds. An empty line gives an empty object."""
+    for number, line in enumerate(lines, 1):
+        text = line.strip().strip("\ufeff\x1a")
+        try:
+            yield _DECODER.decode(text) if text else {}
+        except (ValueError, RecursionError) as error:
+            cause = error.msg if isinstance(error, json.JSONDecodeError) else error
+            raise InputError(f"{source}, row {number}: this is not valid JSON ({cause}); {_CURE}") from None
+
+
+def _listed_objects(source: str, text: str) -> list[Any]:
+    """The entries of a JSON list. They are counted by their keys first, as the whole list is built at once."""
+    check_cells(source, text.count('":') - text.count('\\":'))
+    try:
+        return _DECODER.decode(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{source} is not valid JSON ({error}); {_CURE}") from None
+
+
+def _flattened(entry: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """An object's headings and cells. The keys of inner objects are joined by dots, and a list becomes text."""
+    for key, value in entry.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{key}.")
+        elif isinstance(value, list):
+            yield prefix + key, json.dumps(value, ensure_ascii=False)
+        elif isinstance(value, float) and math.isnan(value):
+            yield prefix + key, None
+        else:
+            yield prefix + key, value
