@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.guarantees import assumptions_of, relabel
+from repbandit_gym.interface.guarantees import assumptions_of, proof_of, relabel, weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
 from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
@@ -38,14 +38,34 @@ class PerTask:
         if hasattr(self._template, "reveal"):
             raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
         self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
+        self._copies: list[Any] = []
         self.needs_noise_std = getattr(self._template, "needs_noise_std", True)
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
 
     def assumes_on(self, problem: Problem) -> set[str]:
         """What the agent's proof needs on one task, whose rank is never in doubt."""
-        return assumptions_of(self._template, part_of(problem, 1, np.arange(problem.num_arms), problem.budget)) - {
-            "rank"
-        }
+        one_task = part_of(problem, 1, np.arange(problem.num_arms), problem.budget)
+        refuting = [agent for agent in self._copies if getattr(agent, "refuted", None)]
+        assumed = set().union(*(assumptions_of(agent, one_task) for agent in (self._template, *refuting)))
+        return assumed - {"rank"}
+
+    @property
+    def refuted(self) -> list[str]:
+        """The claims that every copy has refuted, and so that none leans on."""
+        by_copy = [set(getattr(agent, "refuted", ())) for agent in self._copies]
+        return sorted(set.intersection(*by_copy)) if by_copy else []
+
+    @property
+    def certified(self) -> Array:
+        """(M,) the tasks whose copy has proven its answer. One that has used up its part of the budget has not."""
+        waiting = set(self._queue)
+        certified = np.zeros(len(self._copies), dtype=bool)
+        for task, agent in enumerate(self._copies):
+            spent = self._left[task] == 0
+            declined = task not in waiting and not spent
+            stopped = getattr(agent, "finished", declined or (spent and self.mode == "fixed-budget"))
+            certified[task] = proof_of(agent, 1, stopped=stopped).certified[0]
+        return certified
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start a copy on each task."""
@@ -54,6 +74,7 @@ class PerTask:
         if problem.budget is not None and self.mode != "fixed-confidence":
             require_budget(self, problem, 1)
             budgets = list(task_budgets(problem).tolist())
+        self._copies = []
         relabel(self, problem)
         self._arms, self._complete = [np.flatnonzero(row) for row in problem.available], problem.complete
         self._copies = [copy.deepcopy(self._template) for _ in budgets]
@@ -85,6 +106,7 @@ class PerTask:
         """Pass the reward to the task's copy."""
         arm = action[1] if self._complete else int(np.searchsorted(self._arms[action[0]], action[1]))
         self._copies[action[0]].observe(observation, (0, arm), checks.reward(reward))
+        self.guarantee = weaker(self.guarantee, getattr(self._copies[action[0]], "guarantee", ""))
         self._left[action[0]] -= 1
         self._next += 1
 

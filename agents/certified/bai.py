@@ -16,8 +16,11 @@ from ..common.resumable import ResumableAgent
 from .base import CertifiedAgent
 from .certificate.bai import BAICertificate
 from .certificate.claims import Refuted
+from .certificate.residuals import Residuals, without_rounding
+from .certificate.rules import stall_if_cut
 from .planner.bai import BAIPlanner
 from .planner.bounded import BoundedPlanner
+from .stored import upgraded
 
 _MOST_EARLIER = 30  # The pulls that a cell's earlier observations count as for the planner, since they may be biased.
 
@@ -90,16 +93,17 @@ class CertifiedRepBAI(CertifiedAgent, ResumableAgent):
         return certified & self.can_certify
 
     def record(self, batch: Batch, tally: Tally) -> None:
-        """A level that one group of tasks has refuted is withdrawn from all, finished ones too."""
+        """A claim about the level that one group of tasks has refuted is withdrawn from all, finished ones too."""
         super().record(batch, tally)
-        for group in self.groups.members if self.groups and "noise_std" in self.refuted else ():
-            if (member := cast(CertifiedRepBAI, group.agent)).claims.known_noise:
-                member.claims.known_noise = False
+        for group in self.groups.members if self.groups else ():
+            member = cast(CertifiedRepBAI, group.agent)
+            if member.claims.drop(self.refuted):
                 member._start()
 
     def _new_plan(self) -> Plan:
         self.load_data()
         if self.saved is not None:
+            self.saved = upgraded(self.saved)
             self.refuted = self.saved["refuted"].tolist()
             if not self.can_certify and self.guarantee == "proven":
                 self.guarantee = VOID
@@ -141,23 +145,47 @@ class CertifiedRepBAI(CertifiedAgent, ResumableAgent):
 
     def _pull_placed(self) -> Plan:
         """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
-        certificate, claims = self._certificate, self.claims
-        tasks, counts = certificate.bet.tasks, certificate.pulls
-        before = self.scatter[tasks].sum()
-        tally = yield Pulls(counts, tasks, certificate.bet.stage)
+        certificate = self._certificate
+        tasks = certificate.bet.tasks
+        batch = Pulls(certificate.pulls, tasks, certificate.bet.stage)
+        counts_before = self.counts[tasks]
+        scatter_before = self.scatter[tasks]
+        tally = yield batch
         self._known[:, tasks] = self.known(tasks, _MOST_EARLIER)
-        claims.test_range(tally, scatter := self.scatter_of(tally))
-        claims.test_noise(self.scatter[tasks].sum() - before, tally.total)
-        try:
-            claims.test_norm_by_cells(
-                self.counts[tasks], self.sums[tasks], self.scatter[tasks], certificate.noise_level
-            )
-        except Refuted as refutation:
-            if certificate.rank:
-                raise
-            self.report(refutation, "it was not relied on")
-        certificate.settle(tally.table(counts.shape) / self.unit, tally.table(counts.shape, scatter))
+        self.claims.test_range(tally, self.scatter_of(tally))
+        if not self.claims.bounded:
+            self.claims.test_noise(self._residuals(tasks, tally, counts_before, scatter_before))
+        self._test_norm(tasks)
+        yield from stall_if_cut(batch, tally)
+        shape = batch.counts.shape
+        certificate.settle(tally.table(shape) / self.unit, tally.table(shape, self.scatter_of(tally)))
         self._close(tasks)
+
+    def _residuals(self, tasks: Array, tally: Tally, counts_before: Array, scatter_before: Array) -> Residuals:
+        """What a batch, which is already in the data, shows of the noise in each cell."""
+        counts = self.counts[tasks]
+        pairs = np.maximum(counts - counts_before - 1, 0)
+        reward_squares = self.sums[tasks] ** 2 / np.maximum(counts, 1)
+        return Residuals(
+            tasks,
+            squares=without_rounding(self.scatter[tasks] - scatter_before, reward_squares),
+            freedom=np.maximum(counts - 1, 0) - np.maximum(counts_before - 1, 0),
+            repeats=tally.table(counts.shape, tally.count_repeats()),
+            pairs=pairs,
+            fresh_squares=self.scatter_of(tally).sum(),
+            fresh_freedom=pairs.sum(),
+            proxy_freedom=tally.total,
+        )
+
+    def _test_norm(self, tasks: Array) -> None:
+        """Only sharing leans on the bound on theta, so without it the run goes on when that is refuted."""
+        levels = np.sqrt(self.claims.usable_variances(tasks)) if self.claims.unknown_noise else 1.0
+        try:
+            self.claims.test_norm_by_cells(self.counts[tasks], self.sums[tasks], self.scatter[tasks], levels)
+        except Refuted as refutation:
+            if self._certificate.rank:
+                raise
+            self.report(refutation, "it was not relied on. Correct `theta_bound`")
 
     def _close(self, tasks: Array) -> None:
         done = tasks[self._certificate.certified(tasks)]

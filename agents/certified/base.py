@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.guarantees import VOID
+from repbandit_gym.interface.guarantees import VOID, weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
@@ -17,10 +17,14 @@ from .certificate.claims import Claims, Refuted
 from .certificate.subspace import Subspace
 from .planner.looks import outlier_limit
 
+_START_AGAIN = "all certificates are withdrawn, and the run starts again"
+_CERTIFY_NOTHING = "the run goes on to a best guess, and certifies nothing"
 _CONSEQUENCES = {
-    "reward_range": "the run goes on to a best guess, and certifies nothing",
-    "noise_std": "all certificates are withdrawn, and the run starts again with the level taken from the data",
-    "theta_bound": "all certificates are withdrawn, and the run starts again without that bound",
+    "reward_range": f"{_CERTIFY_NOTHING}. Correct `reward_range`",
+    "gaussian": f"{_CERTIFY_NOTHING}. For a proof, give a `reward_range`",
+    "noise_std": f"{_START_AGAIN} with the level taken from the data. Correct `noise_std`",
+    "one level": f"{_START_AGAIN} with separate levels, and without sharing",
+    "theta_bound": f"{_START_AGAIN} without that bound. Correct `theta_bound`",
 }
 
 
@@ -41,6 +45,7 @@ class CertifiedAgent(LinearAgent):
 
     guarantee = "proven"
     needs_noise_std = False
+    takes_cut_batch = True  # To test the claims on it.
 
     def __init__(self, share: bool = True, rank: int | str | None = None) -> None:
         self.share, self.rank = checks.flag("share", share), check_rank(rank)
@@ -51,13 +56,16 @@ class CertifiedAgent(LinearAgent):
             self.guarantee = "heuristic"
 
     def assumes_on(self, problem: Problem) -> set[str]:
-        """Where sharing is ruled out before any pull, the proof needs no more than with `share=False`."""
+        """What the proof needs, after any refutations of the last run. Without sharing, it needs no rank."""
         claims = Claims(problem)
+        claims.drop(getattr(self, "refuted", ()))
         if not self._why_not_share(claims, Features.whitened(problem)[0].size):
             return set(self.assumes)
         assumed = set() if self.share else {"rank"} & set(self.assumes)  # The oracle's.
-        if claims.unknown_noise:
+        if claims.unknown_noise and claims.one_level:
             return assumed | {"gaussian", "one level"}
+        if claims.unknown_noise:
+            return assumed | ({"gaussian", "one level a task"} if self.setting == "BPI" else {"gaussian"})
         return assumed | ({"gaussian"} if self.setting == "BPI" and not claims.bounded else set())
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
@@ -84,15 +92,14 @@ class CertifiedAgent(LinearAgent):
         for agent in (self, getattr(self, "parent", None) or self):
             if refutation.claim not in agent.refuted:
                 agent.refuted.append(refutation.claim)
-            if not agent.can_certify and agent.guarantee == "proven":
-                agent.guarantee = VOID
-        message = f"{refutation}; {consequence}. Correct `{refutation.claim}`"
-        warnings.warn(f"{type(self).__name__}: {message}", AssumptionWarning, stacklevel=2)
+            if not agent.can_certify:
+                agent.guarantee = weaker(agent.guarantee, VOID)
+        warnings.warn(f"{type(self).__name__}: {refutation}; {consequence}", AssumptionWarning, stacklevel=2)
 
     @property
     def can_certify(self) -> bool:
-        """False once the range is refuted, since nothing is then known of the rewards."""
-        return "reward_range" not in self.refuted
+        """False once the range is refuted, or noise of an unknown level is not Gaussian: nothing is then known."""
+        return not {"reward_range", "gaussian"} & set(self.refuted)
 
     def rank_to_share(self, problem: Problem, dim: int) -> int | str | None:
         """The rank to look for in a span of dimension `dim`, or None, traced, if sharing cannot help."""
@@ -108,6 +115,7 @@ class CertifiedAgent(LinearAgent):
             "share=False": not self.share,
             "some arms are unavailable": not problem.complete or getattr(self, "parent", None) is not None,
             "rewards in a range are not Gaussian": claims.bounded,
+            "the noise levels differ": not claims.one_level,
             "the noise level is unknown": claims.unknown_noise and self.setting == "BPI",
             "there is no noise to equalise": problem.noise_std == 0 and self.setting == "BPI",
             "the rank is not below the dimension": least >= dim,

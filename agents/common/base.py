@@ -1,5 +1,6 @@
 """Bases for the built-in agents. They keep all data in units of the noise, for a best guess at any time."""
 
+import warnings
 from collections.abc import Generator
 from typing import Any
 
@@ -7,11 +8,11 @@ import numpy as np
 
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
-from repbandit_gym.interface.guarantees import relabel
+from repbandit_gym.interface.guarantees import PROVEN, UNFINISHED, VOID, relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.errors import InputError
+from repbandit_gym.util.errors import AssumptionWarning, InputError
 from repbandit_gym.util.totals import scatter_between
 
 from .groups import Groups
@@ -41,6 +42,18 @@ class LinearAgent(BatchedAgent):
 
     def clear(self, problem: Problem) -> None:
         """Set up empty statistics."""
+
+    def observe_batch(self, tally: Tally) -> None:
+        """Take the answer to `next_batch()`. A reward outside the problem's range voids any proof."""
+        super().observe_batch(tally)
+        if tally.strays and self.guarantee in (PROVEN, UNFINISHED):
+            self.guarantee = VOID
+            warnings.warn(
+                f"{type(self).__name__}: some rewards lie outside reward_range={self.problem.reward_range}, so its "
+                "proof is void. Correct `reward_range`",
+                AssumptionWarning,
+                stacklevel=2,
+            )
 
     def end_phase(self, **facts: Any) -> None:
         """Add to the trace the pulls of each stage since the last entry, and `facts`."""

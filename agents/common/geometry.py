@@ -68,6 +68,10 @@ class Geometry:
         roots = inverse_root(gram(self.arms, counts))
         return roots @ roots.mT
 
+    def sandwich(self, inverse: Array, noise: Array) -> Array:
+        """What stands for `inverse` in `variances` where each arm's summed rewards have the (T, n) variance `noise`."""
+        return inverse @ gram(self.arms, noise) @ inverse
+
     def means(self, inverse: Array, sums: Array) -> Array:
         """(T, n) estimated means, from the (T, n) sums of rewards."""
         return self._apply(inverse, sums @ self.arms)
@@ -120,6 +124,9 @@ class Independent(Geometry):
         return 1 / np.maximum(counts, 1e-40)  # An arm that was not pulled is all but unknown.
 
     pseudo_invert = invert
+
+    def sandwich(self, inverse: Array, noise: Array) -> Array:
+        return np.where(inverse > 1, 1e200, inverse**2 * noise)  # An arm that was not pulled stays unknown.
 
     def means(self, inverse: Array, sums: Array) -> Array:
         return inverse * sums

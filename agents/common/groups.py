@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from repbandit_gym.interface.batches import Pulls, Tally
+from repbandit_gym.interface.guarantees import weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
@@ -73,6 +74,7 @@ class Groups:
             )
         for tasks, arms, member in self.members:
             agent.active_arms[np.ix_(tasks, arms)] = member.active_arms
+            agent.guarantee = weaker(agent.guarantee, member.guarantee)
         agent.end_phase(open_tasks=len(agent.open_tasks()))
 
     def record(self, tally: Tally) -> None:

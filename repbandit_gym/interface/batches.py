@@ -131,6 +131,7 @@ class Tally:
         factors: With continuous contexts, (R, d + 1, d + 1) for each row a few lines of (features, reward) that have
             the same sums of products as all its pulls, and so the same least squares. Otherwise None.
         seen: With continuous contexts, the (K, A, d) first that the batch met, up to `contexts_kept`. Otherwise None.
+        repeats: (C,) how many of the rewards equal the one before them, where they came one by one. Otherwise None.
     """
 
     rows: Array
@@ -143,6 +144,7 @@ class Tally:
     strays: bool = False
     factors: Any = None
     seen: Any = None
+    repeats: Any = None
 
     def __post_init__(self) -> None:
         if (self.squares is None) != (self.scatter is None):
@@ -159,6 +161,14 @@ class Tally:
     def total(self) -> int:
         """The number of pulls made."""
         return int(self.counts.sum())
+
+    def count_repeats(self) -> Array:
+        """(C,) `repeats`, or else those that the totals show: all of them in a cell whose rewards have no scatter."""
+        if self.repeats is not None:
+            return self.repeats
+        if self.scatter is None:
+            return np.zeros(len(self.rows))
+        return np.where(self.scatter == 0, self.counts.astype(float) - 1, 0)
 
     def table(self, shape: tuple[int, ...], values: Array | None = None) -> Array:
         """The sums of rewards, or of other (C,) values, as an (R, n) array, over all contexts."""

@@ -1,16 +1,79 @@
-"""What an agent's proof assumes."""
+"""What an agent's proof assumes, and what a run of it has proven."""
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from .problem import Problem
+import numpy as np
 
+from ..util.checks import Array
+from .problem import Problem
+from .registry import describe_agent
+
+PROVEN = "proven"
+UNFINISHED = "unfinished"
+"""The label of a proof that was not completed for every task."""
 VOID = "proof void"
+"""The label of a proof whose assumptions do not hold."""
+
+# Every assumption that a proof may make, in words. Labels check these names, and a study's claim spells them out.
+_IN_WORDS = {
+    "independent": "the measurements are independent",
+    "contexts": "the contexts are independent and identically distributed",
+    "linear": "the means are linear in the features",
+    "reward_range": "every reward lies in the reward_range from {low:g} to {high:g}",
+    "noise_std": "the noise is at most {noise_std:g} (sub-Gaussian at noise_std)",
+    "gaussian": "the noise is Gaussian",
+    "one level": "it has one level in all tasks and arms",
+    "one level a task": "it has one level within each task",
+    "rank": "the stated rank holds",
+    "theta_bound": "no theta is longer than theta_bound={theta_bound:g}",
+    "diversity": "the tasks are diverse",
+}
 
 
 def assumptions_of(agent: Any, problem: Problem) -> set[str]:
     """What the proof needs on this problem: the agent's `assumes_on(problem)` if it has one, or else its `assumes`."""
     return set(agent.assumes_on(problem) if hasattr(agent, "assumes_on") else getattr(agent, "assumes", ()))
+
+
+def every_assumption(declared: Collection[str], problem: Problem, refuted: Collection[str] = ()) -> list[str]:
+    """The names of all that a proof rests on, in the order in which to state them.
+
+    Args:
+        declared: The agent's own, from `assumptions_of`. Every proof is also taken to need what the problem states.
+        problem: The problem that the agent was given.
+        refuted: The claims that the agent has found false, and has done without.
+    """
+    bounded = problem.reward_range is not None
+    implied = {
+        "independent": True,
+        "contexts": problem.setting == "BPI",
+        "linear": True,
+        "reward_range": bounded,
+        "noise_std": problem.given("noise_std") and not (bounded and _is_half_of_the_range(problem)),
+        "theta_bound": problem.given("theta_bound"),
+    }
+    names = {name for name, applies in implied.items() if applies and name not in refuted} | set(declared)
+    known = [name for name in _IN_WORDS if name in names]
+    return known + sorted(names - set(known))
+
+
+def _is_half_of_the_range(problem: Problem) -> bool:
+    """Whether the noise level is the one that the range implies, and so is no further assumption."""
+    low, high = problem.reward_range or (0, 0)
+    return (problem.noise_std or 0) >= (high - low) / 2
+
+
+def in_words(assumption: str, problem: Problem, own_range: Collection[float] | None = None) -> str:
+    """One assumption as a clause. `own_range` is the range in the user's sign, where that is not the problem's."""
+    if assumption not in _IN_WORDS:
+        return assumption
+    low, high = own_range or problem.reward_range or (-np.inf, np.inf)
+    return _IN_WORDS[assumption].format(
+        low=low, high=high, noise_std=problem.noise_std or 0, theta_bound=problem.theta_bound
+    )
 
 
 def trusted_rank(agent: Any, problem: Problem) -> int:
@@ -21,8 +84,51 @@ def trusted_rank(agent: Any, problem: Problem) -> int:
 
 def relabel(agent: Any, problem: Problem) -> None:
     """Void a proven agent's `guarantee` while its problem lacks a value that the proof leans on, and only then."""
-    if agent.guarantee in ("proven", VOID):
+    if agent.guarantee in (PROVEN, UNFINISHED, VOID):
         needed = assumptions_of(agent, problem) & {"theta_bound"}
         if getattr(agent, "needs_noise_std", True):
             needed.add("noise_std")
-        agent.guarantee = "proven" if all(map(problem.given, needed)) else VOID
+        agent.guarantee = PROVEN if all(map(problem.given, needed)) else VOID
+
+
+def weaker(guarantee: str, news: str) -> str:
+    """The label of a proof after `news` of a part of it. A void proof stays void, and a heuristic stays one."""
+    order = [PROVEN, UNFINISHED, VOID]
+    if guarantee in order and news in order:
+        return max(guarantee, news, key=order.index)
+    return guarantee
+
+
+@dataclass(frozen=True, eq=False)
+class Proof:
+    """What a run has proven, if its assumptions hold.
+
+    Attributes:
+        guarantee: "proven", "unfinished", "proof void" or "heuristic".
+        certified: (M,) the tasks whose answer is proven.
+    """
+
+    guarantee: str
+    certified: Array
+
+    def voided(self) -> "Proof":
+        """The same after an assumption has failed."""
+        return Proof(weaker(self.guarantee, VOID), np.zeros_like(self.certified))
+
+
+def proof_of(agent: Any, num_tasks: int, *, stopped: bool) -> Proof:
+    """What an agent has proven when its run ends.
+
+    Args:
+        agent: Its `certified`, if it has one, names the proven tasks. Otherwise it proves all or none.
+        num_tasks: M.
+        stopped: Whether the agent itself ended the run.
+    """
+    guarantee = describe_agent(agent)["guarantee"]
+    if guarantee not in (PROVEN, UNFINISHED):
+        return Proof(guarantee, np.zeros(num_tasks, dtype=bool))
+    certified = getattr(agent, "certified", None)
+    if not (isinstance(certified, np.ndarray | list) and np.shape(certified) == (num_tasks,)):
+        certified = np.full(num_tasks, stopped and guarantee == PROVEN)
+    certified = np.array(certified, dtype=bool)
+    return Proof(PROVEN if certified.all() else UNFINISHED, certified)

@@ -1,6 +1,8 @@
 """One batch, taken pull by pull."""
 
+import dataclasses
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,6 +30,8 @@ class Steps:
         self.batch, self.left, self.left_at_budget = batch, batch.total, 0
         self.asked: tuple[int, int] | None = None
         self._cells: dict[tuple[int, int, int], list[float]] = {}
+        self._last_rewards: dict[tuple[int, int, int], float] = {}
+        self._repeats = Counter[tuple[int, int, int]]()
         self._tasks, self._row = batch.tasks.tolist(), 0
         self._order = _in_passes(batch.counts) if isinstance(batch, Pulls) else iter(())
         self._table = batch.view(np.asarray(problem.features)) if isinstance(batch, RulePulls) else problem.features
@@ -56,12 +60,16 @@ class Steps:
     def add(self, context: Any, reward: float) -> None:
         """Take the reward of the pull that was asked for."""
         assert self.asked is not None
+        key = (self._row, 0 if self._stream else int(context), self.asked[1])
+        if self._last_rewards.get(key) == reward:
+            self._repeats[key] += 1
+        self._last_rewards[key] = reward
         if self._stream:
             self._waiting.append((self._row, self._problem.features_of(context).copy(), self.asked[1], reward))
             if len(self._waiting) == self._most_waiting:
                 self._flush(self._stream)
         else:
-            cell = self._cells.setdefault((self._row, int(context), self.asked[1]), [0, 0.0, 0.0])
+            cell = self._cells.setdefault(key, [0, 0.0, 0.0])
             if count := cell[0]:  # Welford's update.
                 cell[2] += (reward - cell[1] / count) ** 2 * count / (count + 1)
             cell[0] += 1
@@ -77,13 +85,15 @@ class Steps:
 
     def tally(self) -> Tally:
         """The pulls so far."""
+        keys = sorted(self._last_rewards)
+        repeats = np.array([self._repeats[key] for key in keys], dtype=float)
         if self._stream:
             self._flush(self._stream)
-            return self._stream.tally(self._strays)
-        keys = sorted(self._cells)
+            return dataclasses.replace(self._stream.tally(self._strays), repeats=repeats)
         rows, contexts, actions = np.array(keys, dtype=np.intp).reshape(-1, 3).T
         counts, sums, scatter = np.array([self._cells[key] for key in keys]).reshape(-1, 3).T
-        return Tally(rows, contexts, actions, counts.astype(np.int64), sums, scatter=scatter, strays=self._strays)
+        counts = counts.astype(np.int64)
+        return Tally(rows, contexts, actions, counts, sums, scatter=scatter, strays=self._strays, repeats=repeats)
 
 
 def _in_passes(counts: Array) -> Iterator[tuple[int, int]]:

@@ -4,39 +4,64 @@ import contextlib
 import math
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from ..envs.core import RepBanditEnv, core_of
-from ..interface.guarantees import VOID, assumptions_of, trusted_rank
+from ..interface.guarantees import VOID, assumptions_of, every_assumption, trusted_rank, weaker
 from ..interface.registry import describe_agent
 from ..util.errors import AssumptionWarning
 
+# A wrapper may round to single precision, as long as that is next to nothing beside the noise.
+_RELATIVE_ROUNDING = 1e-6
+_ROUNDING_TO_NOISE = 1e-3
+
 
 def guarantee_on(agent: Any, env: gym.Env) -> str:
-    """The agent's guarantee, or "proof void" if this env breaks an assumption of its proof.
-
-    Every proof is taken to need linear means and a true noise level or range. An agent's `assumes` names the rest.
-    """
-    core, guarantee = core_of(env), describe_agent(agent)["guarantee"]
-    if guarantee != "proven":
+    """The agent's guarantee, or "proof void" if this env breaks an assumption of its proof."""
+    core = core_of(env)
+    guarantee = describe_agent(agent)["guarantee"]
+    if weaker(guarantee, VOID) == guarantee:  # There is no proof to lose.
         return guarantee
-    instance, problem, assumed = core.instance, core.problem, assumptions_of(agent, core.problem)
+    assumed = every_assumption(assumptions_of(agent, core.problem), core.problem)
+    return VOID if any(_breaks(core, name, agent) for name in assumed) else guarantee
+
+
+def _breaks(core: RepBanditEnv, assumption: str, agent: Any) -> bool:
+    """Whether the env breaks this assumption. It keeps the range and the bound on theta that it states."""
+    instance = core.instance
+    problem = core.problem
     rewards = core.simulator.model
-    void = (
-        (rewards.kind == "replay" and rewards.range is None)
-        or instance.offsets is not None
-        or ("gaussian" in assumed and rewards.kind != "gaussian")
-        or ("one level" in assumed and not rewards.one_level)
-        or ("rank" in assumed and instance.true_rank > trusted_rank(agent, problem))
-        or ("diversity" in assumed and not _diverse(core, getattr(agent, "diversity", 1.0)))
-    )
-    return VOID if void else guarantee
+    match assumption:
+        case "independent":  # Replayed noise has no known law, unless it lies in a range.
+            return rewards.kind == "replay" and rewards.range is None
+        case "linear":
+            return instance.offsets is not None
+        case "gaussian":
+            return rewards.kind != "gaussian"
+        case "one level":
+            return not rewards.one_level
+        case "one level a task":
+            return rewards.levels is not None and bool(np.ptp(rewards.levels, axis=1).any())
+        case "rank":
+            return instance.true_rank > trusted_rank(agent, problem)
+        case "diversity":
+            needed = getattr(agent, "diversity", 1.0) * problem.theta_bound**2 / problem.rank
+            return instance.diversity < (1 - 1e-9) * needed
+    return False
 
 
-def _diverse(core: RepBanditEnv, constant: float) -> bool:
-    return core.problem.rank * core.instance.diversity >= (1 - 1e-9) * constant * core.problem.theta_bound**2
+@dataclass(frozen=True, eq=False)
+class _Pull:
+    """A pull as the env under the wrappers made it."""
+
+    context: Any
+    context_as_drawn: bool
+    action: Any
+    reward: float
 
 
 class WrapperWatch:
@@ -47,38 +72,73 @@ class WrapperWatch:
     """
 
     def __init__(self, env: gym.Env) -> None:
-        self._env, self._core, self.changed = env, core_of(env), False
-        self._pulls: list[tuple[Any, float]] = []
+        self.changed = False
+        self._env = env
+        self._core = core_of(env)
+        self._pulls: list[_Pull] = []
+        self._drawn_context = np.copy(self._core.context)
+        self._was_reset = False
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """Record the pulls that reach the env under the wrappers."""
-        own, step = vars(self._core), self._core.step
-        before = {"step": step} if "step" in own else {}
+        """Record the pulls and resets that reach the env under the wrappers."""
+        step = self._core.step
+        reset = self._core.reset
 
-        def recording(action: Any) -> Any:
+        def recording_step(action: Any) -> Any:
+            context = np.copy(self._core.context)
+            as_drawn = np.array_equal(context, self._drawn_context)
             outcome = step(action)
-            self._pulls.append((action, outcome[4].get("sample", outcome[1])))
+            self._drawn_context = np.copy(self._core.context)
+            self._pulls.append(_Pull(context, as_drawn, action, outcome[4].get("sample", outcome[1])))
             return outcome
 
-        own["step"] = recording
+        def recording_reset(**options: Any) -> Any:
+            self._was_reset = True
+            return reset(**options)
+
+        attributes = vars(self._core)
+        replaced: dict[str, Any] = {name: attributes[name] for name in ("step", "reset") if name in attributes}
+        attributes.update(step=recording_step, reset=recording_reset)
         try:
             yield
         finally:
-            del own["step"]
-            own.update(before)
+            del attributes["step"], attributes["reset"]
+            attributes.update(replaced)
 
-    def compare(self, action: Any, reward: Any) -> None:
+    def compare(self, context: Any, action: Any, reward: Any) -> None:
         """Check what the agent is about to observe against the pulls since the last check."""
-        pulls, self._pulls = self._pulls, []
-        if self.changed:
-            return
-        same_action = len(pulls) == 1 and (pulls[0][0] is action or tuple(pulls[0][0]) == tuple(action))
-        if not (same_action and math.isclose(pulls[0][1], reward, rel_tol=1e-6)):  # Single precision is no change.
+        difference = "" if self.changed else self._difference(context, action, reward)
+        self._pulls = []
+        if difference:
             self.changed = True
             warnings.warn(
-                f"a wrapper of {self._env} changes the {'rewards' if same_action else 'actions'}, so the agent does "
+                f"a wrapper of {self._env} changes the {difference}, so the agent does "
                 "not observe the problem that it was told, and any proof is void; remove that wrapper",
                 AssumptionWarning,
                 stacklevel=4,
             )
+
+    def _difference(self, context: Any, action: Any, reward: Any) -> str:
+        """What the wrappers have changed, or "" if nothing."""
+        if self._was_reset:
+            return "episode"
+        if len(self._pulls) != 1:
+            return "actions"
+        pull = self._pulls[0]
+        if pull.action is not action and tuple(pull.action) != tuple(action):
+            return "actions"
+        if not (pull.context_as_drawn and _same_context(pull.context, context)):
+            return "contexts"
+        error = abs(pull.reward - float(reward))
+        level = self._core.simulator.model.level or math.inf
+        is_rounding = error <= _RELATIVE_ROUNDING * abs(pull.reward) and error <= _ROUNDING_TO_NOISE * level
+        return "" if is_rounding else "rewards"
+
+
+def _same_context(true: np.ndarray, seen: Any) -> bool:
+    if np.shape(seen) != true.shape:
+        return False
+    if not true.ndim:
+        return bool(true == seen)
+    return bool((np.abs(true - seen) <= _RELATIVE_ROUNDING * np.abs(true)).all())

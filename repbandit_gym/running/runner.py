@@ -5,7 +5,7 @@ import dataclasses
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import gymnasium as gym
 import numpy as np
@@ -14,7 +14,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from ..envs.core import RepBanditEnv, core_of
 from ..envs.scoring import Score
-from ..interface.guarantees import VOID
+from ..interface.guarantees import VOID, proof_of
 from ..interface.problem import Problem
 from ..interface.protocol import Agent, BatchedAgent, check_fit
 from ..interface.registry import check_methods
@@ -34,8 +34,10 @@ class Result(Score):
         truncated: Whether the budget or a time limit ended the run before the agent did.
         recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, (M, d) weights for continuous contexts.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
-        guarantee: "proven", "heuristic", or "proof void" if the env or a wrapper broke an assumption of the proof.
+        guarantee: "proven" or "heuristic"; "unfinished" if the run ended before every task was proven; or "proof
+            void" if the env, a wrapper or the data broke an assumption of the proof.
         checkpoints: The score of the best guess at each checkpoint, by its pulls. After the end, it is the final one.
+        certified: (M,) the tasks whose answer is proven. An unfinished run may have some.
     """
 
     samples: int
@@ -44,6 +46,7 @@ class Result(Score):
     stage_pulls: dict[str, int]
     guarantee: str = "heuristic"
     checkpoints: dict[int, Score] = dataclasses.field(default_factory=dict)
+    certified: Array | None = None
 
 
 def run(
@@ -72,13 +75,20 @@ def run(
             marks.before(agent, batch)
             agent.observe_batch(core.pull_batch(batch))
         cut = core.pulls == problem.budget
+        declined = False
     else:
         watch = None if env is core else WrapperWatch(env)
         with watch.watching() if watch else contextlib.nullcontext():
-            cut = _step_through(agent, env, observation, info, watch, marks)
+            ending = _step_through(agent, env, observation, info, watch, marks)
+        cut = ending == "truncated"
+        declined = ending == "declined"
 
     recommendation = np.array(agent.recommend())
-    score, guarantee = core.score(recommendation), guarantee_on(agent, env)
+    score = core.score(recommendation)
+    finished = getattr(agent, "finished", cut and getattr(agent, "mode", None) == "fixed-budget")
+    proof = proof_of(agent, problem.num_tasks, stopped=bool(declined or finished))
+    if guarantee_on(agent, env) == VOID or (watch and watch.changed):
+        proof = proof.voided()
     stages = {str(stage): int(pulls) for stage, pulls in getattr(agent, "stage_pulls", {}).items()}
     if isinstance(agent, BatchedAgent) and (rest := agent.unrecorded()):
         stages[rest[0].stage] = stages.get(rest[0].stage, 0) + rest[1].total
@@ -87,12 +97,13 @@ def run(
         task_correct=score.task_correct,
         regrets=score.regrets,
         samples=core.pulls,
-        truncated=cut and not getattr(agent, "finished", getattr(agent, "mode", None) == "fixed-budget"),
+        truncated=cut and not finished,
         standard_errors=score.standard_errors,
         recommendation=recommendation.astype(float if problem.continuous else np.int64),
         stage_pulls=stages,
         checkpoints=marks.scores(score),
-        guarantee=VOID if guarantee == "proven" and watch and watch.changed else guarantee,
+        guarantee=proof.guarantee,
+        certified=proof.certified,
     )
 
 
@@ -138,8 +149,8 @@ def _can_batch(agent: BatchedAgent, env: gym.Env) -> bool:
 
 def _step_through(
     agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None, marks: Checkpoints
-) -> bool:
-    """Run pull by pull, and say whether the env cut the run short.
+) -> Literal["declined", "truncated", "terminated"]:
+    """Run pull by pull, and say how the run ended: the agent declined to pull, or the env cut it short or ended it.
 
     Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the
     context and the noisy sample in `info`. Under any other wrapper that reshapes it, the agent gets the env's context.
@@ -152,7 +163,7 @@ def _step_through(
         context = info.get("context", core.context if reshaped else observation)
         action = agent.act(context)
         if action is None:
-            return False
+            return "declined"
         given: Any = action
         if flat:
             task, arm = core.check_action(action)
@@ -160,7 +171,7 @@ def _step_through(
         observation, reward, terminated, truncated, info = env.step(given)
         reward = info.get("sample", reward)
         if watch:
-            watch.compare(action, reward)
+            watch.compare(context, action, reward)
         agent.observe(context, action, reward)
         if terminated or truncated:
-            return bool(truncated) or core.pulls == core.problem.budget
+            return "truncated" if truncated or core.pulls == core.problem.budget else "terminated"

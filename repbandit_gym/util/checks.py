@@ -116,12 +116,24 @@ def counted(count: Any, noun: str) -> str:
 
 def reward(value: Any) -> float:
     """Check for one finite reward. Booleans count as 0 and 1."""
+    number = as_number(value)
+    if not math.isfinite(number):
+        raise InputError(f"observe got the reward {value!r}; pass a finite number or a boolean")
+    return number
+
+
+def as_number(value: Any) -> float:
+    """One number of any library as a float, or NaN if it is none. Text is none."""
+    if type(value) is float:
+        return value
+    if isinstance(value, str | bytes):
+        return math.nan
     try:
-        if not isinstance(value, str | bytes) and math.isfinite(number := float(value)):
-            return number
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise InputError(f"observe got the reward {value!r}; pass a finite number or a boolean")
+        return float(value.detach() if hasattr(value, "detach") else value)  # A torch tensor may require grad.
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+    except (TypeError, ValueError, RuntimeError):
+        return math.nan
 
 
 def interval(name: str, value: Any) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from support import EXAMPLES, ROOT
 import repbandit_gym as rb
 from repbandit_gym.bench import bench, read_results, report
 from repbandit_gym.bench.report import figures
-from repbandit_gym.bench.report.summary import binomial_interval, summarise
+from repbandit_gym.bench.report.summary import Row, binomial_interval, summarise
 
 FAULTY = f"{Path(__file__).parent / 'faulty.py'}:Faulty"
 LABELS = ["<script>alert(1)</script>", "=1+1", r"$\frac$ 50% a_b", "_hidden"]
@@ -109,3 +109,19 @@ def test_an_installed_plugin_is_listed_and_reported(tmp_path):
         printed = subprocess.check_output(arguments, cwd=tmp_path, env=environment, text=True)
         assert "SuccessiveElimination" in printed
     assert [(row["guarantee"], row["finished"]) for row in table(tmp_path / "out")] == [("proven", "2")]
+
+
+@pytest.mark.parametrize(
+    ("records", "label"),
+    [
+        ([("ok", "proven")], "proven"),
+        ([("truncated", "unfinished"), ("ok", "proven")], "unfinished"),
+        ([("truncated", "proven")], "unfinished"),  # As release 0.2 stored it.
+        ([("ok", "proof void"), ("truncated", "unfinished")], "proof void"),
+    ],
+)
+def test_a_row_has_the_weakest_label_of_its_runs(records, label):
+    row = Row({"mode": "fixed-confidence"}, "agent", "proven", 2)
+    for status, guarantee in records:
+        row.add({"status": status, "guarantee": guarantee, "correct": True, "stage_pulls": {}})
+    assert row.guarantee == label

@@ -3,7 +3,7 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import Counting, make
+from support import Counting, make, play
 
 import repbandit_gym as rb
 from repbandit_gym.instances.base import Replicates
@@ -60,7 +60,7 @@ def test_the_papers_theorems_need_their_diversity():
 )
 def test_a_wrapper_that_changes_the_data_voids_the_proof(wrap, changed, recwarn):
     env = wrap(make(num_tasks=2, budget=400))
-    assert rb.run(rb.make_agent("LinGapE"), env, seed=0).guarantee == ("proof void" if changed else "proven")
+    assert rb.run(rb.make_agent("LinGapE"), env, seed=0).guarantee == ("proof void" if changed else "unfinished")
     assert [f"changes the {changed}" in str(warning.message) for warning in recwarn] == [True] * bool(changed)
     assert "step" not in vars(env.unwrapped)
 
@@ -81,3 +81,86 @@ def test_a_table_without_a_noise_level_warns(tmp_path, recwarn):
     assert not recwarn
     with pytest.warns(rb.AssumptionWarning, match="set `noise_std`"):
         gym.make("RepBAI-v0", instance=tmp_path / "t.csv")
+
+
+class Drifting(gym.Wrapper):
+    """Sets the env's context itself, so that contexts no longer follow their distribution."""
+
+    def step(self, action):
+        _, *rest = self.env.step(action)
+        self.unwrapped._context = 0
+        return 0, *rest
+
+
+class Replaying(gym.Wrapper):
+    """Seeds the env again after each pull, so that the noise repeats."""
+
+    def step(self, action):
+        _, *rest = self.env.step(action)
+        self.steps = getattr(self, "steps", 0) + 1
+        return self.env.reset(seed=0)[0], rest[0], False, self.steps == 50, {}
+
+
+@pytest.mark.parametrize(
+    ("wrap", "changed"),
+    [
+        (lambda env: gym.wrappers.TransformObservation(env, lambda context: (context + 1) % 5, None), "contexts"),
+        (lambda env: gym.wrappers.DelayObservation(env, 1), "contexts"),
+        (Drifting, "contexts"),
+        (Replaying, "episode"),
+    ],
+)
+def test_a_wrapper_that_changes_the_context_voids_the_proof(wrap, changed):
+    env = wrap(make("BPI", num_tasks=2, budget=3000))
+    with pytest.warns(rb.AssumptionWarning, match=f"changes the {changed}"):
+        result = rb.run(rb.make_agent("CertifiedRepBPI"), env, seed=0)
+    assert result.guarantee == "proof void" and not result.certified.any()
+
+
+def test_rounding_that_matters_beside_the_noise_voids_the_proof():
+    env = make(instance=rb.BAIInstance(np.eye(2), [[1e6, 1e6 + 0.02]]), noise_std=0.01, budget=500)
+    with pytest.warns(rb.AssumptionWarning, match="changes the rewards"):
+        result = rb.run(rb.make_agent("LinGapE"), gym.wrappers.TransformReward(env, np.float32), seed=0)
+    assert result.guarantee == "proof void"
+
+
+@pytest.mark.parametrize("stepwise", [False, True])
+@pytest.mark.parametrize("name", ["CertifiedRepBAI", "CertifiedRepBPI", "LinGapE", "IndRAGE", "PerTask"])
+def test_a_run_that_its_budget_cuts_short_is_unfinished(name, stepwise):
+    cut = play(name, num_tasks=2, budget=30, stepwise=stepwise)
+    assert cut.guarantee == "unfinished" and not cut.certified.any()
+    whole = play(name, num_tasks=2, budget=10**5, noise_std=0.2, stepwise=stepwise)
+    assert whole.guarantee == "proven" and whole.certified.all()
+
+
+def test_the_tasks_that_were_certified_before_the_cut_stay_so():
+    result = play("CertifiedRepBAI", instance=rb.BAIInstance(np.eye(2), [[5, 0], [0.01, 0]]), budget=300)
+    assert result.guarantee == "unfinished" and result.certified.tolist() == [True, False]
+
+
+def test_a_run_that_a_wrapper_ends_is_unfinished():
+    class Ending(gym.Wrapper):
+        def step(self, action):
+            observation, reward, *_ = self.env.step(action)
+            return observation, reward, self.unwrapped.pulls == 20, False, {}
+
+    assert rb.run(rb.make_agent("LinGapE"), Ending(make(num_tasks=2)), seed=0).guarantee == "unfinished"
+
+
+def test_a_copy_that_has_spent_its_part_of_the_budget_has_proven_nothing():
+    template = rb.make_agent("LinGapE")
+    template.mode = "any"
+    env = make(instance=rb.BAIInstance(np.eye(2), [[5, 0], [0.01, 0]]), budget=200)
+    result = rb.run(rb.make_agent("PerTask", agent=template), env, seed=0)
+    assert result.guarantee == "unfinished" and result.certified.tolist() == [True, False]
+
+
+@pytest.mark.parametrize("name", ["LinGapE", "IndRAGE", "PerTask"])
+def test_a_reward_outside_the_range_voids_any_proof(name):
+    agent = rb.make_agent(name)
+    agent.reset(rb.Problem(np.eye(2), 1, 1, reward_range=(0, 1)), np.random.default_rng(0))
+    rewards = iter([7.0])
+    with pytest.warns(rb.AssumptionWarning, match="outside reward_range"):
+        while action := agent.act(0):
+            agent.observe(0, action, next(rewards, action[1]))
+    assert agent.guarantee == "proof void"

@@ -14,12 +14,12 @@ from .accounts import Accounts, gaussian_returns
 from .bounded import Guesses, allowed_stakes, bounded_returns
 from .claims import Claims
 from .levels import look_level, split_delta
-from .noise import NoiseEvidence
 from .projection import Projection
 from .rules import require
 from .subspace import UNBOUNDED, Subspace
 
 _LOOK_GROWTH = 0.25  # A common batch, as a part of those before it.
+_NO_BOUND = UNBOUNDED**1.5  # A lead's variance from which it rests on an unbounded level, whatever the pulls.
 
 StakeRule = Callable[[Array, Array], Array]
 """Gives the (T, n) stakes from the variances of a batch's estimated leads, and their bias for each unit of leak."""
@@ -29,22 +29,13 @@ class Bet(Stateful):
     """A batch whose counts and stakes are fixed, and whose rewards are not yet known. Without tasks, there is none.
 
     Under Gaussian noise, a lead's bias is bounded by `biases`, or by `bias_rates` times the length of the batch's own
-    estimate. In a range, the last three fields are the planner's `Guesses`.
+    estimate. In a range, `means`, `precisions` and `binary` are the planner's `Guesses`.
+
+    The state is by task and arm, so that it means the same on every machine. `inverse` is no part of it, since its
+    coordinates come from a decomposition that another processor may turn. `variances` are those at unit noise.
     """
 
-    STATE = (
-        "tasks",
-        "stage",
-        "counts",
-        "stakes",
-        "inverse",
-        "variances",
-        "biases",
-        "bias_rates",
-        "means",
-        "precisions",
-        "binary",
-    )
+    STATE = ("tasks", "stage", "counts", "stakes", "biases", "bias_rates", "means", "precisions", "binary")
 
     def __init__(self, tasks: Array | None = None, stage: str = "", counts: Array | None = None) -> None:
         empty = np.zeros(0)
@@ -67,7 +58,6 @@ class BAICertificate(Stateful):
 
     Attributes:
         common_design: (n,) the weights by which stage 1 pulls every task.
-        noise: The evidence on a level that is not known.
         projection: The subspace of the last look.
         leaks: (M,) its bounds on the norm of each theta outside it.
         tangent: Its t.
@@ -77,7 +67,6 @@ class BAICertificate(Stateful):
     STATE = (
         "accounts",
         "bet",
-        "noise",
         "looks",
         "_common_batches",
         "in_common_stage",
@@ -93,13 +82,14 @@ class BAICertificate(Stateful):
 
     def __init__(self, claims: Claims, geometry: Geometry, rank: int | str | None) -> None:
         require(not (rank and claims.bounded), "Lemma 1 needs Gaussian noise")
+        require(not rank or claims.one_level, "Lemma 1 needs one noise level")
         self.claims, self._problem, self.geometry, self.rank = claims, claims.problem, geometry, rank
         shape, unknown = self._problem.available.shape, claims.unknown_noise
         self._levels = split_delta(
             self._problem.delta, shape[0], sharing=bool(rank), contexts=False, unknown_noise=unknown
         )
         self.accounts = Accounts(shape[0], shape[1], self._levels.task, claims.epsilon)
-        self.bet, self.noise, self.looks, self.in_common_stage = Bet(), NoiseEvidence(), 0, True
+        self.bet, self.looks, self.in_common_stage = Bet(), 0, True
         weights = np.ones(geometry.size) if geometry.independent else g_optimal(geometry.arms)
         self.common_design = weights / weights.sum()
         self._common_counts, self._common_sums = np.zeros((2, *shape))
@@ -113,14 +103,28 @@ class BAICertificate(Stateful):
         super().restore(state, prefix)
         if self.looks:
             self.projection = Projection(self._white, self._basis, self._scales)
+        if self.bet.stakes.size and not self.claims.bounded:
+            self._restore_estimator(self.bet)
+
+    def _restore_estimator(self, bet: Bet) -> None:
+        """Work out a stored bet's `inverse` and `variances` again, in this machine's coordinates."""
+        self._fit_estimator(bet)
+        if bet.stage == "shared":
+            spreads = self.projection.length_terms(bet.counts, bet.inverse, self.tangent)[1]
+            bet.variances += bet.bias_rates**2 * spreads[:, -1:]
+
+    def _fit_estimator(self, bet: Bet) -> None:
+        geometry = self._geometry_for(bet.stage)
+        bet.inverse = geometry.invert(bet.counts)
+        bet.variances = geometry.variances(bet.inverse, self.accounts.leaders[bet.tasks])
 
     @property
     def noise_level(self) -> float:
-        """The level that the Gaussian bounds use: 1 if it is known, and else the present bound on it."""
+        """The level that all tasks share: 1 if it is known, and else the present bound on it."""
         if not self.claims.unknown_noise:
             return 1.0
         rounding = 1e-13 * float(np.abs(self._common_sums).max()) or 1e-13
-        return min(max(self.noise.upper(self._levels.noise), rounding), UNBOUNDED)
+        return min(max(self.claims.noise_level, rounding), UNBOUNDED)
 
     def certified(self, tasks: Array | slice = slice(None)) -> Array:
         """(T,) whether each task's leader has beaten all other arms, and so is its answer."""
@@ -189,13 +193,13 @@ class BAICertificate(Stateful):
             geometry, leaders = self._geometry_for(stage), self.accounts.leaders[tasks]
             require(not self.claims.bounded, "rewards in a range take the other bet")
             require(geometry.estimable(bet.counts), "every lead must be estimable from the batch alone")
-            bet.inverse, exposures = geometry.invert(bet.counts), np.zeros(1)
-            bet.variances = geometry.variances(bet.inverse, leaders)
+            self._fit_estimator(bet)
+            exposures = np.zeros(1)
             if stage == "shared":
                 exposures = self.projection.exposures(bet.counts, bet.inverse, leaders)
                 self._bound_biases(bet, exposures, np.zeros(len(tasks), dtype=bool) if measured is None else measured)
-            bet.variances *= (noise := self.noise_level) ** 2
-            bet.stakes = self._ask(bet, stake_rule, bet.variances, exposures) * (noise < UNBOUNDED)
+            variances = self._lead_variances(bet, self.claims.usable_variances)
+            bet.stakes = self._ask(bet, stake_rule, variances, exposures) * (variances < _NO_BOUND)
         self.bet = bet
 
     def place_bounded(
@@ -230,7 +234,16 @@ class BAICertificate(Stateful):
             self._common_batches += int(0 in bet.tasks)
             self._common_counts[bet.tasks] += counts
             self._common_sums[bet.tasks] += sums
-        self.noise.add(scatter.sum(), np.maximum(counts - 1, 0).sum())
+
+    def _lead_variances(self, bet: Bet, cell_variances: Callable[[Array], Array]) -> Array:
+        """(T, n) bounds on the variances of the bet's estimated leads, by all that is known of the noise by now."""
+        if not self.claims.unknown_noise:
+            return bet.variances
+        shared_variance = self.noise_level**2 if self.claims.one_level else 0.0
+        excess = np.maximum(cell_variances(bet.tasks) - shared_variance, 0)
+        geometry = self._geometry_for(bet.stage)
+        covariance = geometry.sandwich(bet.inverse, bet.counts * excess)
+        return shared_variance * bet.variances + geometry.variances(covariance, self.accounts.leaders[bet.tasks])
 
     def _settle_gaussian(self, bet: Bet, sums: Array) -> None:
         means, leaders = self._geometry_for(bet.stage).means(bet.inverse, sums), self.accounts.leaders[bet.tasks]
@@ -239,7 +252,8 @@ class BAICertificate(Stateful):
             arms = self.projection.geometry.arms
             shifts = self.noise_level**2 * bet.stakes[..., None] * (arms - arms[leaders, None])
             leads -= bet.biases + bet.bias_rates * self.projection.lengths(bet.inverse, sums, shifts)
-        self.accounts.settle(bet.tasks, bet.stakes, gaussian_returns(bet.stakes, leads, bet.variances))
+        returns = gaussian_returns(bet.stakes, leads, self._lead_variances(bet, self.claims.variance_bounds))
+        self.accounts.settle(bet.tasks, bet.stakes, returns)
 
     def _settle_bounded(self, bet: Bet, sums: Array, scatter: Array) -> None:
         low, span = self.claims.low, self.claims.high - self.claims.low
@@ -285,5 +299,8 @@ class BAICertificate(Stateful):
         """(1, n) pulls that follow from the number of earlier common batches alone. Pairs show an unknown level."""
         spent = self._common_counts[tasks].sum(axis=1)
         require((spent == spent[0]).all(), "the tasks of a common batch have had the same pulls")
+        furthest = self._common_counts[0]
+        if furthest.sum() > spent[0]:  # They follow the first task, whose design may be another processor's.
+            return (furthest - self._common_counts[tasks[0]])[None]
         design, least = self.common_design, 1 + self.claims.unknown_noise
         return np.maximum(np.floor(design * _LOOK_GROWTH * spent[0] + 0.49), least * (design > 0))[None]

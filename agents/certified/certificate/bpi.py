@@ -18,9 +18,9 @@ from ...common.estimators import least_squares
 from ...common.state import Stateful
 from .claims import Claims
 from .levels import look_level, split_delta
-from .noise import NoiseEvidence
+from .residuals import Residuals, without_rounding
 from .rules import require
-from .subspace import UNBOUNDED, Subspace
+from .subspace import Subspace
 from .tracks import Fit, Track, equalise, mean_is_below
 
 _TEST_CONTEXTS = 2048  # The continuous contexts that a test reads, or this times the largest bound over 10 epsilon.
@@ -48,7 +48,6 @@ class BPICertificate(Stateful):
     STATE = (
         "own",
         "shared",
-        "noise",
         "_surprises",
         "root",
         "kept",
@@ -69,7 +68,7 @@ class BPICertificate(Stateful):
         )
         self.claims, self.rank, self.epsilon, self._bound = claims, rank, claims.epsilon, claims.norm_bound
         self._problem = problem = claims.problem
-        tasks, self.noise = problem.num_tasks, NoiseEvidence()
+        tasks = problem.num_tasks
         self._levels = split_delta(
             problem.delta, tasks, sharing=bool(rank), contexts=True, unknown_noise=claims.unknown_noise
         )
@@ -115,16 +114,17 @@ class BPICertificate(Stateful):
         claims = self.claims
         return np.minimum(2 * self._bound * longest, claims.high - claims.low if claims.bounded else np.inf)
 
-    @property
-    def noise_level(self) -> float:
-        """The level that the Gaussian bounds use: 1 if it is known, and else the present bound on it."""
-        return min(max(self.noise.upper(self._levels.noise), 1e-13), UNBOUNDED) if self.claims.unknown_noise else 1.0
+    def noise_levels(self, tasks: Array) -> Array:
+        """(T,) the levels that the Gaussian bounds use: 1 if it is known, and else each task's present bound."""
+        if not self.claims.unknown_noise:
+            return np.ones(len(tasks))
+        return np.maximum(np.sqrt(self.claims.usable_variances(tasks)[:, 0]), 1e-13)
 
     def fit(self, tasks: Array, shared: bool) -> Fit:
         """The tasks' estimates on one track, with their error bounds."""
         if self.claims.bounded:
             return self.own.fit_bounded(tasks, self._surprises[tasks], self.claims.high - self.claims.low)
-        return (self.shared if shared else self.own).fit(tasks, self.noise_level)
+        return (self.shared if shared else self.own).fit(tasks, self.noise_levels(tasks)[:, None, None])
 
     def _watch(
         self, agent: BPIAgent, log: ContextLog, track: Track, tasks: Array, tally: Tally, grams: Array, moments: Array
@@ -146,12 +146,35 @@ class BPICertificate(Stateful):
             surprised = dataclasses.replace(tally, counts=squares)
             self._surprises[tasks] += track.features.normal_equations(surprised, len(tasks))[0]
         elif track is self.own and not claims.bounded:
-            roots = inverse_root(grams)
-            fitted = np.vecdot(features, (roots @ (roots.mT @ moments[..., None]))[rows, :, 0])
-            squares = counts @ (means - fitted) ** 2 + (0 if continuous else scatter.sum())
-            claims.test_noise(squares, freedom := tally.total - int(roots.any(axis=1).sum()))
-            self.noise.add(squares, freedom)
-        claims.test_norm_by_fits(*agent.normal_equations_of(tasks), self.noise_level)
+            claims.test_noise(self._residuals(tasks, tally, scatter, grams, moments))
+        claims.test_norm_by_fits(*agent.normal_equations_of(tasks), self.noise_levels(tasks))
+
+    def _residuals(self, tasks: Array, tally: Tally, scatter: Array, grams: Array, moments: Array) -> Residuals:
+        """What a batch on the own track shows of each task's noise, about its least squares on that batch."""
+
+        def by_task(rows: Array, values: Array) -> Array:
+            return np.bincount(rows, values.astype(float), len(tasks))[:, None]
+
+        lines = self.own.features.lines(tally)
+        means = lines.means / self.claims.unit
+        roots = inverse_root(grams)
+        thetas = (roots @ (roots.mT @ moments[..., None]))[..., 0]
+        misfits = means - np.vecdot(lines.features, thetas[lines.rows])
+        squares = by_task(lines.rows, lines.weights * misfits**2)
+        if not self._problem.continuous:
+            squares = squares + by_task(tally.rows, scatter)
+        dimensions = roots.any(axis=1).sum(axis=1, keepdims=True)
+        freedom = by_task(tally.rows, tally.counts) - dimensions
+        return Residuals(
+            tasks,
+            squares=without_rounding(squares, by_task(lines.rows, lines.weights * means**2)),
+            freedom=freedom,
+            repeats=by_task(tally.rows, tally.count_repeats()),
+            pairs=by_task(tally.rows, tally.counts - 1),
+            fresh_squares=squares.sum(),
+            fresh_freedom=freedom.sum(),
+            proxy_freedom=freedom.sum(),
+        )
 
     def propose(self, tasks: Array, shared: bool) -> None:
         """Certify the tasks whose regret bound holds in every context. The others become candidates."""

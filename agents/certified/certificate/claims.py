@@ -1,6 +1,8 @@
 """What a problem claims about its rewards, and the tests of those claims against the data."""
 
 import math
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
@@ -9,8 +11,9 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 from ...common.state import Stateful
-from .levels import FALSE_ALARMS
-from .noise import NoiseEvidence
+from .levels import FALSE_ALARMS, noise_share
+from .noise import upper_variances
+from .residuals import NoiseRecord, Residuals
 from .subspace import UNBOUNDED
 
 
@@ -18,7 +21,7 @@ class Refuted(Exception):
     """The data contradicts a claim, which `Claims` has then dropped.
 
     Attributes:
-        claim: "reward_range", "noise_std" or "theta_bound".
+        claim: "reward_range", "noise_std", "theta_bound", "one level" or "gaussian".
     """
 
     def __init__(self, claim: str, evidence: str) -> None:
@@ -27,85 +30,159 @@ class Refuted(Exception):
 
 
 class Claims(Stateful):
-    """The range, noise level and norm bound that a certificate may lean on, in the agent's units.
+    """What a certificate may lean on, in the agent's units. The claims and their evidence outlive a certificate.
 
     Attributes:
         bounded: Whether rewards lie between `low` and `high`.
         known_noise: Whether their variance proxy is at most 1.
+        one_level: Whether a level that is not known is the same in every task and arm.
+        gaussian: Whether noise of a level that is not known may be taken as Gaussian.
         norm_bound: The bound on theta, or `UNBOUNDED`.
+        record: All that has been seen of the noise.
     """
 
-    STATE = ("bounded", "known_noise", "norm_bound", "_spread")
+    STATE = ("bounded", "known_noise", "one_level", "gaussian", "norm_bound", "record", "_floor", "_ceiling")
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.unit = problem, problem.reward_unit
-        self.bounded, self.known_noise = problem.reward_range is not None, problem.given("noise_std")
+        self.problem = problem
+        self.unit = problem.reward_unit
+        self.epsilon = problem.epsilon / self.unit
+        self.bounded = problem.reward_range is not None
         self.low, self.high = np.divide(problem.reward_range or (0, 0), self.unit).tolist()
+        self.known_noise = problem.given("noise_std")
+        self.one_level = True
+        self.gaussian = True
         self.norm_bound = problem.theta_bound / self.unit if problem.given("theta_bound") else UNBOUNDED
-        self.epsilon, self._level, self._spread = (
-            problem.epsilon / self.unit,
-            FALSE_ALARMS * problem.delta / 2,
-            NoiseEvidence(),
-        )
+        self.record = NoiseRecord(problem.num_tasks, problem.num_arms if problem.setting == "BAI" else 1)
+        self._floor = 0.0  # The largest lower bound so far on a level that all tasks share.
+        self._ceiling = UNBOUNDED  # The least upper bound so far on it.
+        self._test_level = FALSE_ALARMS * problem.delta / 2  # For the tests of the noise, and for those of the norm.
+        self._bound_level = noise_share(problem.delta)
 
     @property
     def unknown_noise(self) -> bool:
         """Whether the level has to be bounded from the data."""
         return not (self.bounded or self.known_noise)
 
+    @property
+    def noise_level(self) -> float:
+        """The level that all tasks share: 1 if it is known, and otherwise its present bound by Lemma 5."""
+        if not self.unknown_noise:
+            return 1.0
+        return min(max(self.record.pooled.upper(self._bound_level), self._floor), UNBOUNDED)
+
+    def variance_bounds(self, tasks: Array) -> Array:
+        """(T, K) the variance to allow for in each part of these tasks, where the level is not known.
+
+        While one level is claimed, its bound is raised to what a part's own rewards show. That proves nothing more,
+        but keeps a noisy task from a false certificate before the claim is refuted.
+        """
+        record = self.record
+        if self.one_level:
+            variances = np.maximum(self.noise_level**2, record.cautious_variances(tasks))
+        else:
+            variances = upper_variances(
+                record.squares[tasks], record.freedom[tasks], self._bound_level / record.squares.size
+            )
+        return np.minimum(variances, UNBOUNDED**2)
+
+    def usable_variances(self, tasks: Array) -> Array:
+        """`variance_bounds`, but none while a part's rewards may be coarse: equal ones do not show small noise."""
+        in_doubt = self.gaussian & self.record.may_be_coarse(tasks)
+        return np.where(in_doubt, UNBOUNDED**2, self.variance_bounds(tasks))
+
+    def drop(self, refuted: Collection[str]) -> bool:
+        """Give up the claims about the level that other tasks have refuted, and say whether any was still held."""
+        held = (self.known_noise, self.one_level)
+        self.known_noise &= "noise_std" not in refuted
+        self.one_level &= "one level" not in refuted
+        return held != (self.known_noise, self.one_level)
+
     def test_range(self, tally: Tally, scatter: Array) -> None:
         """Refute a range that a reward has left, or in which a cell's mean and scatter are impossible."""
         if not self.bounded:
             return
-        counts, span = tally.counts.astype(float), self.high - self.low
-        means, slack = tally.sums / self.unit / counts, 1e-9 * span + 1e-13 * abs(self.high)
-        if tally.strays or (scatter / counts > (means - self.low + slack) * (self.high + slack - means)).any():
-            self.bounded = self.known_noise = False
+        counts = tally.counts.astype(float)
+        means = tally.sums / self.unit / counts
+        slack = 1e-9 * (self.high - self.low) + 1e-13 * abs(self.high)
+        # Bhatia and Davis's inequality: the variance is at most (mean - low) (high - mean).
+        largest_variances = (means - self.low + slack) * (self.high + slack - means)
+        if tally.strays or (scatter / counts > largest_variances).any():
+            self.bounded = False
+            self.known_noise = False
+            self.gaussian = False
             raise Refuted("reward_range", f"some rewards lie outside reward_range={self.problem.reward_range}")
 
-    def test_noise(self, squares: float, freedom: float) -> None:
-        """Add residuals that are at most a chi-square of this freedom at a true level, and refute one too low."""
-        if self.known_noise and not self.bounded:
-            self._spread.add(squares, freedom)
-            if (least := self._spread.lower(self._level)) > 1:
-                self.known_noise = False
-                raise Refuted(
-                    "noise_std",
-                    f"the noise level is at least {least * self.unit:.3g}, not noise_std={self.problem.noise_std:g}",
-                )
+    def test_noise(self, batch: Residuals) -> None:
+        """Add a batch to the record, and refute what the record contradicts of the noise."""
+        self.record.add(batch)
+        self._floor = max(self._floor, self.record.overall.lower(self._test_level / 2))
+        self._ceiling = min(self._ceiling, self.record.pooled.upper(self._bound_level))
+        if self.known_noise:
+            self._test_stated_level(batch.tasks)
+        elif self.gaussian:
+            self._test_coarseness()
+            self._test_one_level(batch.tasks)
 
-    def test_norm_by_cells(self, counts: Array, sums: Array, scatter: Array, level: float) -> None:
+    def _test_stated_level(self, tasks: Array) -> None:
+        least = self.record.noisiest(tasks, self._test_level / 2, floor=max(self._floor, 1))
+        if least > 1:
+            self.known_noise = False
+            stated = self.problem.noise_std
+            raise Refuted("noise_std", f"the noise level is at least {least * self.unit:.3g}, not noise_std={stated:g}")
+
+    def _test_coarseness(self) -> None:
+        if self.record.is_coarse():
+            self.gaussian = False
+            raise Refuted("gaussian", "many rewards are equal, so their scatter is no evidence of small noise")
+
+    def _test_one_level(self, tasks: Array) -> None:
+        if not self.one_level:
+            return
+        least = self.record.noisiest(tasks, self._test_level / 2, floor=self._ceiling)
+        if least > self._ceiling:
+            self.one_level = False
+            raise Refuted("one level", f"the noise level is at least {least * self.unit:.3g} here, and less elsewhere")
+
+    def test_norm_by_cells(self, counts: Array, sums: Array, scatter: Array, levels: Any) -> None:
         """Refute a norm bound below what the (T, n) cells' means show, each moved towards 0 by its radius.
 
-        The radii follow the scatter where that is larger than `level`, so that a false level is not blamed on theta.
+        The radii follow the scatter where that is larger than `levels`, so that a false level is not blamed on theta.
         """
-        if self.norm_bound < UNBOUNDED and (freedom := np.maximum(counts - 1, 0).sum()):
-            level = max(level, math.sqrt(scatter.sum() / freedom) * (1 + 3 / math.sqrt(freedom)))
-            logarithm = 2 * math.log(self.problem.available.size / self._level) + np.log1p(counts)
-            radii = self._proxy(level) * np.sqrt((1 + counts) * logarithm)
-            means = np.sign(sums) * np.maximum(np.abs(sums) - radii, 0) / np.maximum(counts, 1)
-            means = means[means.any(axis=1)]
-            self._test_norm(np.vecdot(means, means) / (np.linalg.norm(means @ self.problem.arms, axis=1) + 1e-100))
+        freedom = np.maximum(counts - 1, 0).sum()
+        if self.norm_bound == UNBOUNDED or not freedom:
+            return
+        levels = np.maximum(levels, math.sqrt(scatter.sum() / freedom) * (1 + 3 / math.sqrt(freedom)))
+        # The radius of each cell's sum, at all times, by the method of mixtures.
+        logarithm = 2 * math.log(self.problem.available.size / self._test_level) + np.log1p(counts)
+        radii = self._proxy(levels) * np.sqrt((1 + counts) * logarithm)
+        means = np.sign(sums) * np.maximum(np.abs(sums) - radii, 0) / np.maximum(counts, 1)
+        means = means[means.any(axis=1)]
+        # With m these means and X the arms, |m|^2 <= m'X theta <= |X'm| |theta|.
+        self._test_norm(np.vecdot(means, means) / (np.linalg.norm(means @ self.problem.arms, axis=1) + 1e-100))
 
-    def test_norm_by_fits(self, grams: Array, moments: Array, level: float) -> None:
+    def test_norm_by_fits(self, grams: Array, moments: Array, levels: Any) -> None:
         """The same from T tasks' normal equations, by the self-normalised bound of Abbasi-Yadkori et al. (2011)."""
-        if self.norm_bound < UNBOUNDED:
-            ridge = self.problem.feature_bound**2
-            inverse = np.linalg.inv(grams + ridge * np.eye(grams.shape[1]))
-            thetas = (inverse @ moments[..., None])[..., 0]
-            lengths = np.linalg.norm(thetas, axis=1) + 1e-100
-            logarithm = 2 * math.log(self.problem.num_tasks / self._level) - np.linalg.slogdet(ridge * inverse)[1]
-            variances = np.abs(np.vecdot(thetas, (inverse @ thetas[..., None])[..., 0])) / lengths**2
-            self._test_norm(lengths - self._proxy(level) * np.sqrt(logarithm * variances))
+        if self.norm_bound == UNBOUNDED:
+            return
+        ridge = self.problem.feature_bound**2
+        inverse = np.linalg.inv(grams + ridge * np.eye(grams.shape[1]))
+        thetas = (inverse @ moments[..., None])[..., 0]
+        lengths = np.linalg.norm(thetas, axis=1) + 1e-100
+        logarithm = 2 * math.log(self.problem.num_tasks / self._test_level) - np.linalg.slogdet(ridge * inverse)[1]
+        # The variance of each estimate along its own direction, at unit noise.
+        variances = np.abs(np.vecdot(thetas, (inverse @ thetas[..., None])[..., 0])) / lengths**2
+        self._test_norm(lengths - self._proxy(levels) * np.sqrt(logarithm * variances))
 
-    def _proxy(self, level: float) -> float:
-        return (self.high - self.low) / 2 if self.bounded else level
+    def _proxy(self, levels: Any) -> Any:
+        """The root of the noise's variance proxy: half of a range, by Hoeffding's lemma."""
+        return (self.high - self.low) / 2 if self.bounded else levels
 
     def _test_norm(self, norms: Array) -> None:
-        if (least := norms.max(initial=0)) > self.norm_bound * (1 + 1e-9):
+        least = norms.max(initial=0)
+        if least > self.norm_bound * (1 + 1e-9):
             self.norm_bound = UNBOUNDED
+            stated = self.problem.theta_bound
             raise Refuted(
-                "theta_bound",
-                f"a theta has a norm of at least {least * self.unit:.3g}, above "
-                f"theta_bound={self.problem.theta_bound:g}",
+                "theta_bound", f"a theta has a norm of at least {least * self.unit:.3g}, above theta_bound={stated:g}"
             )

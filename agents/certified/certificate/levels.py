@@ -22,14 +22,20 @@ class Levels(NamedTuple):
     noise: float
 
 
+def noise_share(delta: float) -> float:
+    """The probability with which the bound on a noise level that is not known may fail."""
+    return 0.1 * delta * (1 - FALSE_ALARMS)
+
+
 def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool, unknown_noise: bool = False) -> Levels:
     """A quarter each for the subspace and the contexts, a tenth for the noise, where used. The tasks get the rest."""
-    delta *= 1 - FALSE_ALARMS
-    for_subspace, for_contexts, for_noise = 0.25 * sharing, 0.25 * contexts, 0.1 * unknown_noise
-    for_track = (1 - for_subspace - for_contexts - for_noise) / (2 if sharing and contexts else 1)
-    return Levels(
-        for_subspace * delta, for_track * delta / num_tasks, for_contexts * delta / num_tasks, for_noise * delta
-    )
+    usable = delta * (1 - FALSE_ALARMS)
+    for_subspace = 0.25 * usable if sharing else 0.0
+    for_contexts = 0.25 * usable if contexts else 0.0
+    for_noise = noise_share(delta) if unknown_noise else 0.0
+    num_tracks = 2 if sharing and contexts else 1
+    for_track = (usable - for_subspace - for_contexts - for_noise) / num_tracks
+    return Levels(for_subspace, for_track / num_tasks, for_contexts / num_tasks, for_noise)
 
 
 def look_level(delta: float, look: Any) -> Any:

@@ -1,17 +1,50 @@
-"""Bounds on the noise level that hold at all times: Lemma 5 of docs/certified.md."""
+"""Bounds on a noise level that hold at all times: Lemma 5 of docs/certified.md.
+
+The evidence is a sum of `squares` whose terms are each the variance times a fresh chi-square, with its degrees of
+`freedom`. A bound ever fails with probability at most `level`.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
+from repbandit_gym.util.checks import Array
+
 from ...common.state import Stateful
 
+# The rates g over which the lemma takes a union. More of them fit more sample sizes, and cost a logarithm.
 _UPPER_RATES = 2.0 ** np.arange(-20, 40)
 _LOWER_RATES = 0.45 * 2.0 ** -np.arange(20)
 
 
+def upper_variances(squares: Any, freedom: Any, level: float) -> Array:
+    """Upper bounds on the variance of Gaussian noise, entry by entry. Too little freedom gives infinity."""
+    distinct, places = np.unique(freedom, return_inverse=True)
+    # variance <= g squares / (freedom log(1 + 2 g) / 2 - log(rates / level)), wherever that denominator is positive.
+    denominators = distinct[:, None] / 2 * np.log1p(2 * _UPPER_RATES) - math.log(len(_UPPER_RATES) / level)
+    best = (denominators / _UPPER_RATES).max(axis=1)[places]
+    return np.divide(squares, best, out=np.full(np.shape(squares), np.inf), where=best > 0)
+
+
+def greatest_lower_bound(squares: Any, freedom: Any, level: float, floor: float = 0.0) -> float:
+    """The largest of the entries' lower bounds on the standard deviation, or `floor` if none passes that.
+
+    They hold for the variance proxy of any noise, if each reward counts as one degree of freedom.
+    """
+    logarithm = math.log(len(_LOWER_RATES) / level)
+    squares = np.asarray(squares)
+    freedom = np.asarray(freedom)
+    # Every bound is below squares / (freedom + 2 sqrt(freedom logarithm)), which rules out most entries at once.
+    may_pass = squares > floor**2 * (freedom + 2 * np.sqrt(freedom * logarithm))
+    # variance >= g squares / (log(rates / level) - freedom log(1 - 2 g) / 2)
+    denominators = logarithm - freedom[may_pass][:, None] / 2 * np.log1p(-2 * _LOWER_RATES)
+    variances = squares[may_pass][:, None] * _LOWER_RATES / denominators
+    return max(math.sqrt(variances.max(initial=0)), floor)
+
+
 class NoiseEvidence(Stateful):
-    """A running sum of squares whose terms are each a variance times a fresh chi-square.
+    """A running sum of squares, for one noise level.
 
     Attributes:
         squares: The sum.
@@ -21,20 +54,18 @@ class NoiseEvidence(Stateful):
     STATE = ("squares", "freedom")
 
     def __init__(self) -> None:
-        self.squares = self.freedom = 0.0
+        self.squares = 0.0
+        self.freedom = 0.0
 
     def add(self, squares: float, freedom: float) -> None:
         """Add a term whose degrees of freedom were fixed before it was seen."""
-        self.squares, self.freedom = self.squares + float(squares), self.freedom + float(freedom)
+        self.squares += float(squares)
+        self.freedom += float(freedom)
 
     def upper(self, level: float) -> float:
         """A bound that Gaussian noise's standard deviation ever passes with probability at most `level`."""
-        room = self.freedom / 2 * np.log1p(2 * _UPPER_RATES) - math.log(len(_UPPER_RATES) / level)
-        if room.max() <= 0:
-            return math.inf
-        return math.sqrt(self.squares * (_UPPER_RATES[room > 0] / room[room > 0]).min())
+        return math.sqrt(upper_variances([self.squares], [self.freedom], level)[0])
 
     def lower(self, level: float) -> float:
         """The same from below. It holds for the variance proxy of any noise."""
-        room = math.log(len(_LOWER_RATES) / level) - self.freedom / 2 * np.log1p(-2 * _LOWER_RATES)
-        return math.sqrt(self.squares * (_LOWER_RATES / room).max())
+        return greatest_lower_bound([self.squares], [self.freedom], level)

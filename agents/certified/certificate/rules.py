@@ -1,5 +1,8 @@
 """What keeps a planner within the proof."""
 
+from repbandit_gym.interface.batches import Batch, Tally
+from repbandit_gym.interface.protocol import Plan
+
 
 class IllegalMove(RuntimeError):
     """A planner asked for something that the proof does not cover. The certificate is unchanged."""
@@ -9,3 +12,9 @@ def require(holds: object, rule: str) -> None:
     """Refuse a move that breaks this rule."""
     if not holds:
         raise IllegalMove(rule)
+
+
+def stall_if_cut(batch: Batch, tally: Tally) -> Plan:
+    """Go no further after a batch that the budget cut short. Its rewards may refute a claim, but prove nothing."""
+    if tally.total < batch.total:
+        yield batch  # The run has ended, so it is never made.

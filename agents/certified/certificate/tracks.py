@@ -17,6 +17,7 @@ from ...common.contextual import BPIAgent
 from ...common.state import Stateful
 from ...common.uncertainty import fresh_states, most_uncertain
 from .levels import look_level
+from .rules import stall_if_cut
 from .subspace import UNBOUNDED, Subspace, cone_factors
 
 _GROWTH = 1.2  # From one look's pulls to the next's. More looks mean less overshoot, but wider bounds.
@@ -154,15 +155,17 @@ class Track(Stateful):
             group, count = tasks[looks == look], self.pulls_at(look + 1) - self.pulls_at(look)
             for block in agent.row_blocks(len(group)):
                 some, states = group[block], self.states[group[block]]
-                tally = yield RulePulls(most_uncertain, self.inside, states, count, some, stage)
+                batch = RulePulls(most_uncertain, self.inside, states, count, some, stage)
+                tally = yield batch
                 grams, moments = self.features.normal_equations(tally, len(some))
                 watch(self, some, tally, grams, moments / agent.unit)
+                yield from stall_if_cut(batch, tally)
                 self.states[some] = states
                 self.grams[some] += grams
                 self.moments[some] += moments / agent.unit
         self.looks[tasks] += 1
 
-    def fit(self, tasks: Array, noise_level: float = 1.0) -> Fit:
+    def fit(self, tasks: Array, noise_level: Array | float = 1.0) -> Fit:
         """Least squares within the span of `basis`, on this track's data, under Gaussian noise up to this level."""
         noise, solve, misfits = self.errors(self.grams[tasks], noise_level)
         noise *= self.radius(self.looks[tasks])[:, None, None]
@@ -199,7 +202,7 @@ class Track(Stateful):
         blind = self.basis @ (vectors * unseen[:, None]) if unseen.any() else None
         return blind, self.norm_bound if self.features.problem.continuous else None
 
-    def errors(self, grams: Array, noise_level: float = 1.0) -> tuple[Array, Array, Array]:
+    def errors(self, grams: Array, noise_level: Array | float = 1.0) -> tuple[Array, Array, Array]:
         """For these Gram matrices: roots of the covariances, maps from moments to estimates, and biases a unit leak."""
         basis, dim = self.basis, len(self.basis)
         inner = basis.T @ grams @ basis

@@ -1,6 +1,7 @@
 """Which pulls a certified RepBAI run makes."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,7 @@ class BAIPlanner(Stateful):
         means = geometry.means(inverse, self._sums[tasks])
         self._certificate.lead(tasks, choose_leaders(self._accounts, tasks, means))
         leaders = self._accounts.leaders[tasks]
-        variances = self._typical_variance() * geometry.variances(inverse, leaders)
+        variances = self._typical_variance(tasks) * geometry.variances(inverse, leaders)
         return Leads(leaders, at(means, leaders) - means + self._accounts.epsilon, variances)
 
     def _counts_of(self, tasks: Array) -> Array:
@@ -59,16 +60,23 @@ class BAIPlanner(Stateful):
         counts = self._counts[tasks]
         return counts[:1] if (counts == counts[0]).all() else counts
 
-    def _typical_variance(self) -> float:
-        """The best guess of the noise's variance, where bets pay for its bound."""
-        certificate, noise = self._certificate, self._certificate.noise
-        if not certificate.claims.unknown_noise:
+    def _typical_variance(self, tasks: Array) -> Any:
+        """The best guess of the noise's variance, where bets pay for its bound. It is (T, 1) where levels differ."""
+        claims = self._certificate.claims
+        if not claims.unknown_noise:
             return 1.0
-        return noise.squares / max(noise.freedom, 1) or min(certificate.noise_level, 1.0) ** 2
+        pooled = claims.record.pooled
+        common = pooled.squares / max(pooled.freedom, 1) or min(self._certificate.noise_level, 1.0) ** 2
+        if claims.one_level:
+            return common
+        own = claims.record.task_variances(tasks)
+        return np.where(own > 0, own, common)
 
-    def _needs(self, shortfalls: Array) -> Array:
+    def _needs(self, tasks: Array, shortfalls: Array) -> Array:
         """Shortfalls, scaled to the noise level that the bets will pay for."""
-        return shortfalls * min(self._certificate.noise_level**2, 2 * self._typical_variance())
+        certificate = self._certificate
+        bound = certificate.noise_level**2 if certificate.claims.one_level else np.inf
+        return shortfalls * np.minimum(bound, 2 * self._typical_variance(tasks))
 
     def wants_another_look(self, subspace: Subspace) -> bool:
         """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help."""
@@ -94,7 +102,7 @@ class BAIPlanner(Stateful):
         leaders, margins, needs = (
             leads.leaders,
             leads.planned_margins(2),
-            self._needs(shortfalls(self._accounts, tasks)),
+            self._needs(tasks, shortfalls(self._accounts, tasks)),
         )
         spent, demands = self._counts[tasks].sum(axis=1), 2 * needs / margins**2
         weights = self.last_designs(tasks)
@@ -164,10 +172,10 @@ class BAIPlanner(Stateful):
         full_variances = self._full.variances(self._full.invert(counts), leaders)
         # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
         variances = np.maximum(geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size)
-        variances *= self._typical_variance()
+        variances *= self._typical_variance(tasks)
         margins = Leads(leaders, at(means, leaders) - means + accounts.epsilon, variances).planned_margins(1)
         is_leader = np.arange(means.shape[1]) == leaders[:, None]
-        needs = self._needs(np.where(is_leader, 0, accounts.target - np.maximum(accounts.plain[tasks], -1)))
+        needs = self._needs(tasks, np.where(is_leader, 0, accounts.target - np.maximum(accounts.plain[tasks], -1)))
         weights, _ = improve_designs(geometry, np.ones_like(means), leaders, np.maximum(needs, 0) / margins**2)
         earned = margins**2 / (2 * full_variances)
         divisions = [

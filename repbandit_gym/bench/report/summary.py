@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...interface.guarantees import VOID
+from ...interface.guarantees import UNFINISHED, weaker
 from ...util import checks
 from ...util.errors import InputError
 from ..store import edited_agents, read_manifest, read_results
@@ -71,8 +71,9 @@ class Row:
     def add(self, record: dict[str, Any]) -> None:
         """Count one run."""
         self.statuses[record["status"]] += 1
-        if record.get("guarantee") == VOID:  # One drawn instance that breaks an assumption is enough.
-            self.guarantee = VOID
+        self.guarantee = weaker(self.guarantee, record.get("guarantee", ""))  # One run is enough to weaken the row's.
+        if record["status"] == "truncated":
+            self.guarantee = weaker(self.guarantee, UNFINISHED)  # Releases up to 0.2 stored such a run as proven.
         for pulls, regret, correct in record.get("checkpoints", ()):
             self.curve[pulls].append(regret)
             self.curve_errors[pulls] += not correct

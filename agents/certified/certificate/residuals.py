@@ -1,0 +1,139 @@
+"""All that a run has seen of its noise. It outlives a certificate, so a new start forgets none of it.
+
+The record has K parts for each task: one for each arm in RepBAI, and a single one in RepBPI.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import bdtrc
+
+from repbandit_gym.util.checks import Array
+
+from ...common.state import Stateful
+from .noise import NoiseEvidence, greatest_lower_bound
+
+# Results are coarse if more than this share equal the one before. Rounding to a third of the noise level gives as many.
+MAX_SHARE_OF_REPEATS = 0.1
+# The chance of calling results coarse, at one look, when they repeat just that often.
+_COARSENESS_LEVEL = 1e-3
+# An estimated variance is raised by this many over its degrees of freedom, for Student's tails. More is safer where
+# levels differ, and costs pulls where they do not.
+_STUDENT_MARGIN = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """What one batch of T tasks adds to the record.
+
+    Attributes:
+        tasks: (T,) distinct tasks.
+        squares: (T, K) what each part's sum of squared residuals gains. Rounding error counts as 0.
+        freedom: (T, K) what its degrees of freedom gain.
+        repeats: (T, K) the rewards that equal the one before them in their cell.
+        pairs: (T, K) the rewards that have one before them.
+        fresh_squares: The squared residuals about the batch's own fit, which depend on no earlier reward.
+        fresh_freedom: Their degrees of freedom.
+        proxy_freedom: The degrees of freedom with which the sum of all `squares` tests a stated level.
+    """
+
+    tasks: Array
+    squares: Array
+    freedom: Array
+    repeats: Array
+    pairs: Array
+    fresh_squares: float
+    fresh_freedom: float
+    proxy_freedom: float
+
+
+class NoiseRecord(Stateful):
+    """The sums of all `Residuals` so far.
+
+    Attributes:
+        pooled: The evidence for an upper bound on a level that all tasks share.
+        overall: The evidence for a lower bound on it.
+        squares: (M, K) each part's squared residuals.
+        freedom: (M, K) their degrees of freedom.
+    """
+
+    STATE = ("pooled", "overall", "squares", "freedom", "_repeats", "_pairs")
+
+    def __init__(self, num_tasks: int, num_parts: int) -> None:
+        self.pooled = NoiseEvidence()
+        self.overall = NoiseEvidence()
+        self.squares = np.zeros((num_tasks, num_parts))
+        self.freedom = np.zeros((num_tasks, num_parts))
+        self._repeats = np.zeros((num_tasks, num_parts))
+        self._pairs = np.zeros((num_tasks, num_parts))
+
+    def add(self, batch: Residuals) -> None:
+        """Take a batch."""
+        self.pooled.add(batch.fresh_squares, batch.fresh_freedom)
+        self.overall.add(batch.squares.sum(), batch.proxy_freedom)
+        self.squares[batch.tasks] += batch.squares
+        self.freedom[batch.tasks] += batch.freedom
+        self._repeats[batch.tasks] += batch.repeats
+        self._pairs[batch.tasks] += batch.pairs
+
+    def noisiest(self, tasks: Array, level: float, floor: float) -> float:
+        """A lower bound on the largest noise level in these tasks, or `floor` if none passes that.
+
+        The bounds of all tasks and all their parts ever fail with probability at most `level` together.
+        """
+        squares = self.squares[tasks]
+        rewards = self.freedom[tasks] + 1  # A part's first reward has no residual.
+        level_each = level / (self.squares.size + len(self.squares))
+        by_part = greatest_lower_bound(squares, rewards, level_each, floor)
+        return greatest_lower_bound(squares.sum(axis=1), rewards.sum(axis=1), level_each, by_part)
+
+    def is_coarse(self) -> bool:
+        """Whether rewards repeat far too often to be Gaussian: in one part, in one task, or over all."""
+        repeats, pairs = self._repeats_and_pairs(slice(None))
+        return any(_too_many(repeats.sum(axis), pairs.sum(axis)) for axis in ((), (1,), (0, 1)))
+
+    def may_be_coarse(self, tasks: Array) -> Array:
+        """(T, K) the parts in which, or in whose task, rewards have so far repeated too often, perhaps by chance."""
+        repeats, pairs = self._repeats_and_pairs(tasks)
+        excess = repeats - MAX_SHARE_OF_REPEATS * pairs
+        return (excess > 0) | (excess.sum(axis=1, keepdims=True) > 0)
+
+    def _repeats_and_pairs(self, tasks: Array | slice) -> tuple[Array, Array]:
+        """A part without any residual has repeated itself in every degree of freedom, also across batches."""
+        constant = self.squares[tasks] == 0
+        freedom = self.freedom[tasks]
+        return np.where(constant, freedom, self._repeats[tasks]), np.where(constant, freedom, self._pairs[tasks])
+
+    def task_variances(self, tasks: Array) -> Array:
+        """(T, 1) each task's plain estimate of its variance."""
+        squares = self.squares[tasks].sum(axis=1, keepdims=True)
+        freedom = self.freedom[tasks].sum(axis=1, keepdims=True)
+        return squares / np.maximum(freedom, 1)
+
+    def cautious_variances(self, tasks: Array) -> Array:
+        """(T, K) for each part, the larger of its own estimated variance and its task's, each with a margin."""
+        squares = self.squares[tasks]
+        freedom = self.freedom[tasks]
+        of_tasks = _with_margin(squares.sum(axis=1, keepdims=True), freedom.sum(axis=1, keepdims=True))
+        return np.maximum(_with_margin(squares, freedom), of_tasks)
+
+
+def without_rounding(squares: Array, reward_squares: Array) -> Array:
+    """The squared residuals, with 0 for those that the rounding of rewards of this squared size explains."""
+    return np.where(squares > 1e-26 * reward_squares, squares, 0)
+
+
+def _with_margin(squares: Array, freedom: Array) -> Array:
+    freedom = np.maximum(freedom, 1)
+    return squares / freedom * (1 + _STUDENT_MARGIN / freedom)
+
+
+def _too_many(repeats: Array, pairs: Array) -> bool:
+    """A binomial test of each entry, with Bonferroni's correction."""
+    repeats = np.atleast_1d(repeats)
+    pairs = np.atleast_1d(pairs)
+    suspects = repeats > MAX_SHARE_OF_REPEATS * pairs
+    shrink = np.minimum(1, 1e6 / pairs[suspects])  # A million pairs settle it, and keep the counts in range.
+    trials = np.round(shrink * pairs[suspects]).astype(int)
+    chances = bdtrc(np.round(shrink * repeats[suspects]) - 1, trials, MAX_SHARE_OF_REPEATS)
+    return bool((chances < _COARSENESS_LEVEL / pairs.size).any())

@@ -1,0 +1,33 @@
+"""The state of CertifiedRepBAI as earlier releases stored it."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from .certificate.residuals import without_rounding
+from .certificate.subspace import UNBOUNDED
+
+
+def upgraded(state: Mapping[str, Array]) -> Mapping[str, Array]:
+    """The state in today's keys. That of a study in format 1 has no record of the noise by cell."""
+    if "claims._spread.squares" not in state:
+        return state
+    counts = state["counts"]
+    reward_squares = state["sums"] ** 2 / np.maximum(counts, 1)
+    claims = {
+        "one_level": np.array(True),
+        "gaussian": np.array("reward_range" not in state["refuted"]),
+        "_floor": np.array(0.0),
+        "_ceiling": np.array(UNBOUNDED),
+        "record.pooled.squares": state["certificate.noise.squares"],
+        "record.pooled.freedom": state["certificate.noise.freedom"],
+        "record.overall.squares": state["scatter"].sum(),
+        "record.overall.freedom": counts.sum(),
+        "record.squares": without_rounding(state["scatter"], reward_squares),
+        "record.freedom": np.maximum(counts - 1, 0),
+        "record._repeats": np.zeros(counts.shape),
+        "record._pairs": np.zeros(counts.shape),
+    }
+    return {**state, **{f"claims.{key}": value for key, value in claims.items()}}
