@@ -1,6 +1,7 @@
 """The flags that describe an env, and KEY=VALUE pairs."""
 
 import argparse
+import re
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,13 +11,49 @@ from .. import ENV_IDS
 from ..util import checks
 from ..util.errors import InputError
 
+# A decimal with no digit on one side of its point, such as .5 or 5., which TOML refuses.
+# Quoted texts are matched too, so that the search steps over what they hold.
+_QUOTED_OR_SHORT_DECIMAL = re.compile(
+    r"""
+    "(?:[^"\\]|\\.)*" | '[^']*'
+    | (?<![\w.]) (?P<decimal> \.[0-9][0-9_]* | [0-9][0-9_]*\. ) (?P<exponent> [eE][+-]?[0-9]+ )? (?![\w.])
+    """,
+    re.VERBOSE,
+)
+# An argument that starts with a minus sign and is a number, not a flag.
+_NEGATIVE_NUMBER = re.compile(r"-((\d[\d_]*\.?[\d_]*|\.\d[\d_]*)(e[+-]?\d+)?|inf|infinity)$", re.IGNORECASE)
+
 
 def toml_value(text: str) -> Any:
-    """A TOML value such as 3, 0.5, false or { c1 = 2 }; anything else is text."""
+    """Read a value from the command line.
+
+    Args:
+        text: A TOML value such as 3, 0.5, false, [1, 2] or { c1 = 2 }. A decimal may also be written as .5 or 5.
+
+    Returns:
+        The value, or the unchanged text if it is no such value, as with a file's name or the name 007.
+    """
+    if text in ("True", "False"):
+        return text == "True"
+    completed = _QUOTED_OR_SHORT_DECIMAL.sub(_complete_decimal, text)
     try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+        return tomllib.loads(f"value = {completed}")["value"]
     except tomllib.TOMLDecodeError:
         return text
+
+
+def _complete_decimal(match: re.Match[str]) -> str:
+    """Turn .5 into 0.5 and 5. into 5.0, and leave a quoted text as it is."""
+    decimal = match["decimal"]
+    if decimal is None:
+        return match[0]
+    whole, fraction = decimal.split(".")
+    return f"{whole or 0}.{fraction or 0}{match['exponent'] or ''}"
+
+
+def _accept_negative_numbers(parser: argparse._ActionsContainer) -> None:
+    """Let values such as -5. and -1e3 through. Left to itself, argparse takes them for unknown flags."""
+    parser._negative_number_matcher = _NEGATIVE_NUMBER
 
 
 def _assignment(text: str) -> tuple[str, Any]:
@@ -79,6 +116,7 @@ def add_pairs(parser: argparse._ActionsContainer, flag: str, text: str) -> None:
 
 def add_flags(parser: argparse._ActionsContainer, names: Iterable[str]) -> None:
     """Add the flags of these env or table arguments."""
+    _accept_negative_numbers(parser)
     for name in names:
         kind, text = (_FLAGS["env"] | _FLAGS["table"])[name]
         parser.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
@@ -94,6 +132,7 @@ def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any
 
 def add_env(parser: argparse.ArgumentParser, default: str) -> None:
     """Add the flags that `env_arguments` reads."""
+    _accept_negative_numbers(parser)
     groups = {title: parser.add_argument_group(title) for title in _FLAGS}
     groups["env"].add_argument("--env", default=default, metavar="ID", help=f"default {default}")
     source = groups["env"].add_mutually_exclusive_group()
