@@ -14,7 +14,7 @@ import uuid
 from collections.abc import Callable
 from typing import Any
 
-from .family import FAMILY, kill_family
+from .family import FAMILY, LEFT_PROCESSES, kill_family, kill_group
 from .model import Job
 from .worker import failure
 
@@ -57,6 +57,7 @@ class _Worker:
     def kill(self) -> None:
         assert self.process.stdin is not None
         kill_family(self._mark)
+        kill_group(self.process.pid)
         self.process.kill()
         self.process.wait()
         with contextlib.suppress(OSError):
@@ -64,7 +65,11 @@ class _Worker:
 
 
 class Sandbox:
-    """Makes runs one at a time in a process that is started when needed, and again after it dies."""
+    """Makes runs one at a time in a process that is started when needed, and again after it dies.
+
+    If a run leaves processes behind, the worker is ended with them. Killing them alone would leave it with broken
+    pools, such as the one that joblib keeps, for the next run to find.
+    """
 
     def __init__(self) -> None:
         self._worker: _Worker | None = None
@@ -92,6 +97,8 @@ class Sandbox:
             code = worker.process.poll()
             with contextlib.suppress(queue.Empty):
                 if reply := worker.replies.get(timeout=min(_POLL_SECONDS, max(deadline - time.monotonic(), 0))):
+                    if reply.pop(LEFT_PROCESSES):
+                        self.close()
                     return reply
                 deadline = time.monotonic() + (time_limit or math.inf)  # An empty reply says that the run has begun.
             if code is not None:

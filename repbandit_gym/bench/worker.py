@@ -21,7 +21,7 @@ from ..instances.diagnostics import affordable_bound
 from ..interface.registry import make_agent
 from ..running.runner import run
 from ..util.errors import AssumptionWarning, InputError
-from .family import FAMILY, kill_family
+from .family import FAMILY, LEFT_PROCESSES, adopt_orphans, has_left_processes, kill_family
 from .model import Job
 
 _bounds: dict[str, dict[str, float | None]] = {}
@@ -119,6 +119,9 @@ def main() -> None:
     os.dup2(2, 1)
     sys.stdout = sys.stderr
     warnings.simplefilter("ignore", AssumptionWarning)  # They were shown when the experiment was checked.
+    worker_id = os.getpid()
+    mark = os.environ[FAMILY]
+    adopts_orphans = adopt_orphans()
     jobs: queue.SimpleQueue[Job] = queue.SimpleQueue()
     threading.Thread(target=_read_jobs, args=(source, jobs), daemon=True).start()
 
@@ -128,4 +131,7 @@ def main() -> None:
             replies.flush()
 
     while True:
-        reply(perform(jobs.get(), lambda: reply({})))
+        outcome = perform(jobs.get(), lambda: reply({}))
+        if os.getpid() != worker_id:  # A child that the agent forked has returned or raised. It must not answer.
+            os._exit(1 if "error" in outcome else 0)
+        reply(outcome | {LEFT_PROCESSES: has_left_processes(mark, adopts_orphans)})
