@@ -3,13 +3,20 @@
 import functools
 import hashlib
 import os
+from http import HTTPStatus
+from http.client import responses
 from pathlib import Path
+from typing import Any
 
 from ..util.errors import InputError
 
 BASE_URL = "https://raw.githubusercontent.com/"
 VARIABLE = "REPBANDIT_DATA"
 _SECONDS = 30
+# The statuses by which a server says that it has no such file. Asking again cannot help.
+_ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
+# The statuses by which a server or a proxy denies access to a file that may well exist.
+_ACCESS_DENIED = (HTTPStatus.UNAUTHORIZED, HTTPStatus.FORBIDDEN, HTTPStatus.PROXY_AUTHENTICATION_REQUIRED)
 
 
 @functools.cache
@@ -42,14 +49,66 @@ def _download(base: str, path: str, wanted: list[str]) -> Path:
     target, downloader = cache / path, pooch.HTTPDownloader(timeout=_SECONDS)
     try:
         return Path(pooch.retrieve(base + path, sources()[path], target.name, target.parent, downloader=downloader))
-    except ValueError:
-        cause = "what arrived differs from the pinned file, and was not kept"
-    except OSError as error:  # The errors of requests are among these.
-        cause = error.strerror or type(error).__name__
+    except (OSError, ValueError) as error:  # The errors of requests are among these.
+        cause, cure = _cause_and_cure(error, base, cache)
+        is_absent = _status(error) in _ABSENT
+    if not is_absent:
+        by_hand = _by_hand(base, path, wanted, cache)
+    elif base != BASE_URL:
+        by_hand = _by_hand(BASE_URL, path, wanted, cache)
+    else:
+        by_hand = f"put a copy of {base}{path} from elsewhere at {target}"
     raise InputError(
-        f"cannot download {target.name} ({cause}); try again, or {_by_hand(base, path, wanted, cache)}, "
+        f"cannot download {target.name} ({cause}); {cure}, or {by_hand}, "
         f"or set {VARIABLE} to a folder or URL with that layout"
     )
+
+
+def _status(error: Exception) -> int | None:
+    """The HTTP status of a failed request, or None if the failure was of another kind."""
+    response = getattr(error, "response", None)
+    if response is None or response.ok:
+        return None
+    return response.status_code
+
+
+def _cause_and_cure(error: Any, base: str, cache: Path) -> tuple[str, str]:
+    """Why a download from `base` into `cache` failed, and the first thing to do about it."""
+    status = _status(error)
+    if status is not None:
+        cause = f"HTTP {status} {responses.get(status, '')}".strip()
+        return cause, _cure_for_status(status, error.response.headers.get("Retry-After", ""), base)
+    if not isinstance(error, OSError):  # pooch reports a wrong hash as a plain ValueError.
+        return "what arrived differs from the pinned file, and was not kept", "try again"
+    if isinstance(error, ValueError):  # requests reports a malformed URL as both kinds of error.
+        return f"the address is not valid: {error}", f"correct {VARIABLE} or the proxy's address"
+    if error.errno is not None:  # Errors of the network have no number, and those of the disk have one.
+        return error.strerror or str(error), f"check that {cache} can be written and has free space"
+    return type(error).__name__, "check the connection and try again"
+
+
+def _cure_for_status(status: int, retry_after: str, base: str) -> str:
+    """What to do about an HTTP status. `retry_after` is the header of that name: seconds, a date, or empty."""
+    if status in _ABSENT and base == BASE_URL:
+        return "the file is no longer published there, so look for a newer release of repbandit-gym"
+    if status in _ABSENT:
+        return f"{base} lacks the file, so correct or unset {VARIABLE}"
+    is_rate_limit = status == HTTPStatus.TOO_MANY_REQUESTS or (status == HTTPStatus.FORBIDDEN and retry_after != "")
+    if is_rate_limit:
+        return f"the server limits how often it is asked, so {_waiting_advice(retry_after)}"
+    if status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.REQUEST_TIMEOUT:
+        return f"the server is in trouble, so {_waiting_advice(retry_after)}"
+    if status in _ACCESS_DENIED:
+        return f"access is denied, so check your proxy's settings and your right to read {base}"
+    return f"the server rejects the request, so check the address {base}"
+
+
+def _waiting_advice(retry_after: str) -> str:
+    if retry_after.isdecimal():
+        return f"wait {retry_after} s and try again"
+    if retry_after:
+        return f"wait until {retry_after} and try again"
+    return "wait a few minutes and try again"
 
 
 def _by_hand(base: str, path: str, wanted: list[str], folder: Path) -> str:

@@ -22,7 +22,9 @@ def server(monkeypatch, tmp_path):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             served.requests.append(self.path)
-            self.send_response(404 if served.fault == "absent" else 200)
+            self.send_response(404 if served.fault == "absent" else served.status)
+            if served.retry_after:
+                self.send_header("Retry-After", served.retry_after)
             self.send_header("Content-Length", str(len(CONTENT)))
             self.end_headers()
             self.wfile.write({"corrupt": CONTENT[::-1], "cut": CONTENT[:999]}.get(served.fault, CONTENT))
@@ -32,6 +34,8 @@ def server(monkeypatch, tmp_path):
 
     served = http.server.HTTPServer(("127.0.0.1", 0), Handler)
     served.requests, served.fault = [], None
+    served.status = 200
+    served.retry_after = None
     threading.Thread(target=served.serve_forever, args=(0.01,), daemon=True).start()
     monkeypatch.setenv("REPBANDIT_DATA", f"http://127.0.0.1:{served.server_port}/mirror")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -57,6 +61,54 @@ def test_a_bad_download_leaves_nothing_and_the_next_try_works(server, tmp_path, 
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
     server.fault = None
     assert downloads.fetch("owner/")[0].read_bytes() == CONTENT
+
+
+def download_error():
+    with pytest.raises(rb.InputError) as error:
+        downloads.fetch("owner/")
+    return str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("status", "retry_after", "cause", "cure"),
+    [
+        (404, None, "HTTP 404 Not Found", "correct or unset REPBANDIT_DATA"),
+        (410, None, "HTTP 410 Gone", "correct or unset REPBANDIT_DATA"),
+        (401, None, "HTTP 401 Unauthorized", "access is denied"),
+        (403, None, "HTTP 403 Forbidden", "access is denied"),
+        (400, None, "HTTP 400 Bad Request", "check the address"),
+        (403, "60", "HTTP 403 Forbidden", "wait 60 s"),
+        (429, None, "HTTP 429 Too Many Requests", "wait a few minutes"),
+        (429, "120", "HTTP 429 Too Many Requests", "wait 120 s"),
+        (503, "Fri, 01 Jan 2100 00:00:00 GMT", "HTTP 503 Service Unavailable", "wait until Fri, 01 Jan 2100"),
+        (599, None, "(HTTP 599)", "wait a few minutes"),
+    ],
+)
+def test_an_http_error_names_its_status_and_a_cure_that_fits(server, status, retry_after, cause, cure):
+    server.status = status
+    server.retry_after = retry_after
+    message = download_error()
+    assert cause in message and cure in message
+    assert ("try again" in message) == cure.startswith("wait")
+
+
+def test_nobody_is_sent_to_fetch_a_file_from_where_it_is_absent(server, monkeypatch):
+    server.status = 404
+    assert f"fetch {downloads.BASE_URL}{PATH}" in download_error()
+    monkeypatch.setattr(downloads, "BASE_URL", f"http://127.0.0.1:{server.server_port}/")
+    monkeypatch.delenv("REPBANDIT_DATA")
+    message = download_error()
+    assert "no longer published" in message and "fetch http" not in message
+
+
+def test_a_cache_that_cannot_be_written_is_named(server, tmp_path):
+    (tmp_path / "repbandit-gym").write_text("a file in the place of the folder")
+    assert "can be written" in download_error()
+
+
+def test_a_malformed_address_is_not_called_a_wrong_file(server, monkeypatch):
+    monkeypatch.setenv("REPBANDIT_DATA", "http://127.0.0.1:port")
+    assert "the address is not valid" in download_error()
 
 
 def test_offline_the_error_says_what_to_put_where_and_that_works(server, tmp_path):
