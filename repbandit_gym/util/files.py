@@ -9,10 +9,24 @@ from typing import Any
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Any]:
-    """A file that takes the place of `path` only once it is whole."""
+    """Write a file that takes the place of `path` only once it is whole.
+
+    After an error or Ctrl-C, `path` is as it was, and nothing is left beside it.
+
+    Args:
+        path: The file to make or replace.
+
+    Yields:
+        A temporary file in the same folder, open for writing bytes.
+    """
     partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        yield file
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except BaseException:
+        with contextlib.suppress(OSError):  # The first error is the one to report.
+            partial.unlink()
+        raise
