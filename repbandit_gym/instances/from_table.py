@@ -54,10 +54,11 @@ def instance_of(
         extras["rates"] = bool(
             ((records.values % 1 == 0) & (records.values >= 0) & (records.values <= records.counts)).all()
         )
-    if records.counts is None and trials.max() > 1:
+    are_single_trials = records.counts is None or (records.counts == 1).all()
+    if are_single_trials and trials.max() > 1:
         deviations = (values - means.ravel()[records.cells])[np.lexsort((values, records.cells))]
         extras["noise_std"] = float(np.sqrt(deviations @ deviations / (len(values) - available.sum())))
-        extras["replicates"] = Replicates(trials, deviations)
+        extras["replicates"] = Replicates(records.totals(), deviations)
     if arms is None:
         arms, thetas = np.eye(records.shape[1]), means
     else:

@@ -10,7 +10,7 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .header import Header
-from .names import factorise, key_of, name_of, name_rows
+from .names import factorise, key_of, name_of, name_rows, spelling_of
 from .numerals import Numerals, is_missing, is_number
 from .options import TableOptions
 from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM, Sheet
@@ -27,14 +27,18 @@ class Columns:
         headings: Each column's name. A bare matrix's are numbers from 0.
         rows: (R,) the sheet's rows that are kept.
         free: The columns that no option or role has claimed.
-        notes: What has been skipped, as sentences.
+        notes: What has been skipped or assumed, as sentences. Reading values may add to them.
+        exact_names: Whether every spelling is a name of its own, such as `A` and `a`, or `1` and `1.0`.
+        spell: What turns a cell into a name.
     """
 
-    def __init__(self, sheet: Sheet, header: Header, options: TableOptions) -> None:
+    def __init__(self, sheet: Sheet, header: Header, options: TableOptions, *, exact_names: bool = False) -> None:
         self.sheet = sheet
         self.header = header
         self.options = options
-        self.headings = [name_of(cell) for cell in header.headings]
+        self.exact_names = exact_names
+        self.spell = spelling_of if exact_names else name_of
+        self.headings = [self.spell(cell) for cell in header.headings]
         self.keys = [key_of(heading) for heading in self.headings]
         self.rows = np.arange(header.body, len(sheet))
         self.notes = list(sheet.notes)
@@ -52,7 +56,7 @@ class Columns:
         """The columns of these names, which are then no longer free. A text with commas may list several."""
         found: list[int] = []
         for name in names:
-            matches = [column for column, heading in enumerate(self.headings) if heading == name_of(name)]
+            matches = [column for column, heading in enumerate(self.headings) if heading == self.spell(name)]
             matches = matches or [column for column, key in enumerate(self.keys) if key == key_of(name)]
             if not matches and "," in str(name):
                 found += self.claim(option, [part.strip() for part in name.split(",")])
@@ -106,11 +110,11 @@ class Columns:
             self.notes,
         )
 
-    def counts(self) -> Array | None:
-        """The (R,) values of `count_column`, if there is one. A missing one is 0."""
-        if not self.options.count_column:
+    def counts(self, names: Sequence[Any] | None) -> Array | None:
+        """The (R,) values of the column of counts that `names` gives, if it gives one. A missing count is 0."""
+        if not names:
             return None
-        column = self.claim_one("count_column", self.options.count_column)
+        column = self.claim_one("count_column", names)
         counts = np.nan_to_num(self.values([column])[:, 0])
         if (bad := (counts < 0) | (counts != np.floor(counts))).any():
             raise self.error(f"{counts[bad][0]:g} is no count; use a whole number from 0", int(bad.argmax()), column)
@@ -121,8 +125,9 @@ class Columns:
         cells = self.cells(columns)
         if (empty := (cells == "").all(axis=1)).any():
             raise self.error("the cell is empty; give the row a name, or remove it", int(empty.argmax()), columns[0])
-        codes, parts = name_rows(cells)
+        codes, parts = name_rows(cells, self.spell)
         self._refuse_false_names(cells, columns, set(itertools.chain.from_iterable(parts)))
+        self._note_merged_numbers(cells, parts)
         merged, names = factorise(["/".join(part) for part in parts])
         if len(names) < len(parts):
             raise self.sheet.error(
@@ -199,16 +204,41 @@ class Columns:
             is_short = self.sheet.widths[self.rows, None] < len(self.keys)
             self._refuse((cells == delimiter) & is_short, columns, problem)
 
+    def _note_merged_numbers(self, cells: Array, parts: Sequence[tuple[str, ...]]) -> None:
+        """Say so if texts such as 1 and 1.0 have become one of the distinct names in `parts`."""
+        for column in range(cells.shape[1]):
+            numbers = {part[column] for part in parts if part[column].isdigit()}
+            if self.exact_names or not numbers:
+                continue
+            written = set(cells[:, column].tolist())
+            plain = written & numbers
+            changed = sorted(cell for cell in written - plain if isinstance(cell, str) and name_of(cell) in plain)
+            if changed:
+                self.notes.append(f"Took for other spellings of a name: {checks.listing(changed, 4)}")
+
     def _keep_rows(self, column: int, values: Sequence[Any]) -> None:
-        codes, cells = factorise(self.cells([column])[:, 0].tolist())
-        if UNCALCULATED in cells:
-            self._refuse(self.cells([column]) == UNCALCULATED, [column], UNCALCULATED_PROBLEM)
-        keys = [key_of(cell) for cell in cells]
+        """Keep the rows that have one of these values in the column."""
         heading = self.headings[column]
-        if absent := [value for value in values if key_of(value) not in keys]:
-            problem = f"no row has the value {absent[0]!r}; set `where` to one of {checks.listing(map(name_of, cells))}"
-            raise self.sheet.error(problem, None, heading)
-        kept = np.isin(keys, [key_of(value) for value in values])[codes]
-        if not kept.any():
+        if not values:
             raise self.sheet.error("`where` lists no value; give the values of the rows to keep", None, heading)
-        self._skip_rows(~kept, f"with another {heading!r}")
+        cells = self.cells([column])
+        codes, parts = name_rows(cells, self.spell)
+        names = [name for (name,) in parts]
+        if UNCALCULATED in names:
+            self._refuse(cells == UNCALCULATED, [column], UNCALCULATED_PROBLEM)
+        keys = np.array([key_of(name) for name in names], object)
+        exact_wins = self.exact_names and self._may_hold_names(column)
+        kept = np.zeros(len(names), dtype=bool)
+        for value in values:
+            is_exact = exact_wins and spelling_of(value) in names
+            matches = np.array(names, object) == spelling_of(value) if is_exact else keys == key_of(value)
+            if not matches.any():
+                problem = f"no row has the value {value!r}; set `where` to one of {checks.listing(names)}"
+                raise self.sheet.error(problem, None, heading)
+            kept |= matches
+        self._skip_rows(~kept[codes], f"with another {heading!r}")
+
+    def _may_hold_names(self, column: int) -> bool:
+        """Whether the options or its heading give this column the tasks or the arms."""
+        stated = [*(self.options.task_column or ["task"]), *(self.options.arm_column or ["arm"])]
+        return self.keys[column] in map(key_of, stated)

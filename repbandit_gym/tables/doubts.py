@@ -8,16 +8,16 @@ import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
+from . import vocabulary
 from .columns import Columns
 from .names import factorise, name_of
+from .vocabulary import REPEATS
 
-SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "avg", "median", "std", "all"}
-_REPEATS = r"(rep(licat\w+|eat|etition)?|block|plot|seed|run|fold|trial|split|(re)?sample|item|question)s?"
-_NOT_A_SCORE = re.compile(
-    rf"(average|avg|mean|total|overall)\b.*|n|count|size|rank|year|(.*[ _])?id|{_REPEATS}"
-    r"|.+[ _./](std|stdev|sd|se|sem|stderr|var|ci)"
-)
-_REPLICATE = re.compile(rf"{_REPEATS}(\W|_|$)|(.*[ _])?id$|index$|$")
+_SIZE_OR_DEVIATION = re.compile(r"year|(params|parameters|[gt]?flops)\b.*|.+[ _./](std|stdev|sd|se|sem|stderr|var|ci)")
+_OWN_MEAN = re.compile(r".+ (mean|avg|average|median|total|sum)")
+_REPLICATE = re.compile(rf"{REPEATS}(\W|_|$)|(.*[ _])?id$|index$|$")
+# A column is far larger than the rest if it reaches this multiple of the usual column's largest value.
+_FAR_LARGER = 10
 _MOST_LEVELS = 20
 
 
@@ -28,18 +28,56 @@ def warn(table: Columns, doubt: str) -> None:
 
 def warn_of_unlike_columns(table: Columns, columns: Sequence[int], values: Array) -> None:
     """Point to columns of a wide table that seem to hold sizes, counts or summaries."""
-    unlike = np.array([bool(_NOT_A_SCORE.fullmatch(table.keys[column])) for column in columns])
-    if "m" in table.keys:  # Among the arms a, b, c, ..., n is an arm.
-        unlike &= np.take(table.keys, columns) != "n"
-    sizes = np.abs(values)
-    if len(columns) > 2 and len(values) > 1 and (usual := np.median(np.nan_to_num(np.fmax.reduce(sizes)))) > 0:
-        unlike |= np.fmin.reduce(sizes) > 10 * usual
+    unlike = _far_larger_columns(values)
+    headed_so = _headed_unlike_scores(table, columns)
+    if not (unlike | headed_so).all():
+        unlike |= headed_so
     if 0 < unlike.sum() < len(columns):
         names = checks.listing(repr(table.headings[columns[index]]) for index in np.flatnonzero(unlike).tolist())
         warn(
             table,
             f"{names} {'is' if unlike.sum() == 1 else 'are'} unlike the other columns; "
             "name what holds no rewards in `drop_columns`",
+        )
+
+
+def _far_larger_columns(values: Array) -> Array:
+    """The (c,) mask of the columns of (R, c) values that hold a number far beyond those of the usual column."""
+    largest = np.nan_to_num(np.fmax.reduce(np.abs(values)))
+    positive = np.sort(largest[largest > 0])
+    if len(positive) < 3 or len(values) < 2:
+        return np.zeros(len(largest), dtype=bool)
+    usual = positive[(len(positive) - 1) // 2]  # The lower median, as half of the columns may be sizes.
+    return largest / _FAR_LARGER > usual
+
+
+def _headed_unlike_scores(table: Columns, columns: Sequence[int]) -> Array:
+    """The (c,) mask of the columns that are headed like a count, a counter, a summary, a size or a deviation."""
+    headings = [table.headings[column] for column in columns]
+    found = np.array([_is_no_score(heading) for heading in headings])
+    own_means = np.array([bool(_OWN_MEAN.fullmatch(vocabulary.words_of(heading))) for heading in headings])
+    if own_means.sum() > 1:  # Columns such as rye_mean and oat_mean are the arms.
+        found &= ~own_means
+    if "m" in table.keys:  # Among the arms a, b, c, ..., n is an arm.
+        found &= np.take(table.keys, columns) != "n"
+    return found
+
+
+def _is_no_score(heading: str) -> bool:
+    if vocabulary.is_count(heading) or vocabulary.is_counter(heading) or vocabulary.is_summary(heading):
+        return True
+    return bool(_SIZE_OR_DEVIATION.fullmatch(heading.casefold()))
+
+
+def warn_of_rates(table: Columns, values: Array, counts: Array) -> None:
+    """Point to (N,) totals that seem to be rates. The total of one trial is its rate, so it is no evidence."""
+    seen = ~np.isnan(values)
+    of_several = values[seen & (counts > 1)]
+    if (of_several % 1).any() and (np.abs(values[seen]) <= 1).all():
+        warn(
+            table,
+            "the rewards look like rates, but each is read as the total of its count; "
+            "give totals, or leave out `count_column`",
         )
 
 
@@ -77,7 +115,7 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
 
 def numbers_replicates(key: str, groups: Array, values: Array) -> bool:
     """Whether a column is headed like "rep" or "seed", and counts the rows of each group with whole numbers."""
-    if not re.fullmatch(rf"{_REPEATS}([ _]?(id|no\.?|number))?", key):
+    if not re.fullmatch(rf"{REPEATS}([ _]?(id|no\.?|number))?", key):
         return False
     pairs = np.column_stack([groups, values])[~np.isnan(values)]
     return not (pairs % 1).any() and len(np.unique(pairs[:, 0])) < len(pairs) == len(np.unique(pairs, axis=0))

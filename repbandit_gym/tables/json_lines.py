@@ -1,5 +1,6 @@
 """Cells from JSON Lines, or from a JSON list of objects. Each object is a row, and its keys are the headings."""
 
+import io
 import itertools
 import json
 import math
@@ -11,13 +12,22 @@ from typing import Any, TextIO
 from ..util.errors import InputError
 from .sheets import Sheet, check_cells, pieces_of, sheet_of
 
+# How lines begin that people put between the objects: comments, and the fences of Markdown.
+_COMMENT_STARTS = ("#", "//", "```")
 _START = re.compile(r'\s*(\[\s*)?\{\s*["}]')
+# What a comment's line is taken to hold. It becomes a row that the sheet counts as a comment.
+_COMMENT = object()
 _CURE = 'write one object on each line, such as {"task": "north", "arm": "rye", "reward": 4.1}'
 
 
 def is_json(head: str) -> bool:
     """Whether a text that starts like this is JSON."""
-    return bool(_START.match(head))
+    lines = itertools.dropwhile(_is_comment_or_empty, io.StringIO(head))
+    return bool(_START.match("".join(itertools.islice(lines, 3))))
+
+
+def _is_comment_or_empty(line: str) -> bool:
+    return not line.strip() or line.lstrip().startswith(_COMMENT_STARTS)
 
 
 def read_json(source: str, file: TextIO, head: str) -> Sheet:
@@ -33,9 +43,12 @@ def read_json(source: str, file: TextIO, head: str) -> Sheet:
     """
     objects = _listed_objects(source, file.read()) if head.lstrip().startswith("[") else _line_objects(source, file)
     columns: dict[str, int] = {}
-    rows = []
+    rows: list[list[Any]] = []
     total = 0
     for number, entry in enumerate(objects, 1):
+        if entry is _COMMENT:
+            rows.append(["#"])
+            continue
         if not isinstance(entry, dict):
             raise InputError(f"{source}, row {number}: this is not a JSON object; {_CURE}")
         row: list[Any] = [None] * len(columns)
@@ -72,6 +85,9 @@ def _line_objects(source: str, lines: Iterable[str]) -> Iterator[Any]:
     """What each line holds. An empty line gives an empty object."""
     for number, line in enumerate(lines, 1):
         text = line.strip().strip("\ufeff\x1a")
+        if text.startswith(_COMMENT_STARTS):
+            yield _COMMENT
+            continue
         try:
             yield _DECODER.decode(text) if text else {}
         except (ValueError, RecursionError) as error:

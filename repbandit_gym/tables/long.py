@@ -6,40 +6,102 @@ import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
-from . import doubts
+from . import doubts, summaries, vocabulary
 from .columns import Columns
-from .names import factorise, natural_order
+from .names import factorise, key_of, natural_order
+from .numerals import is_missing
 from .records import Records
+
+# The header that a study's export has. Each reward is the total of its count, and only single results have an id.
+_EXPORT_HEADINGS = {"id", "task", "arm", "reward", "count"}
 
 
 def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:
-    """The records of a long table, with tasks and arms sorted by name."""
+    """The records of a long table.
+
+    Args:
+        table: The table.
+        check_shape: Is told early how many tasks and arms there are at least.
+
+    Returns:
+        A record for each row, with tasks and arms sorted by name. A missing value is NaN.
+    """
     options = table.options
     naming = [table.claim(f"{role}_column", getattr(options, f"{role}_column") or [role]) for role in ("task", "arm")]
-    reward, counts = table.claim_one("reward_column", options.reward_column or ["reward"]), table.counts()
+    reward = table.claim_one("reward_column", options.reward_column or ["reward"])
+    is_export = _is_export(table, reward)
+    counts = _export_counts(table) if is_export else table.counts(options.count_column)
     if len(table.rows) > 10**5:  # Reading the names would take long, so count them first.
         check_shape(*map(table.least_names, naming[::-1] if options.transpose else naming))
-    tasks, arms = (_Names(*table.names(columns)) for columns in naming)
-    (task_codes, task_names), (arm_codes, arm_names) = tasks.sorted(table, arms), arms.sorted(table, tasks)
+    tasks, arms = (_Names(*table.names(columns), exact=table.exact_names) for columns in naming)
+    task_codes, task_names = tasks.sorted(table, arms)
+    arm_codes, arm_names = arms.sorted(table, tasks)
     numerals = table.numerals([reward])
     values = table.values([reward], numerals)[:, 0]
-    rates = values if counts is None else values / np.where(counts > 0, counts, np.nan)
-    doubts.warn_of_splitting_columns(table, table.free, task_codes * len(arm_names) + arm_codes, rates)
-    if table.free:
-        table.note_skipped(table.free, "with no role")
-    percentages = bool(numerals.percentages.any())
+    if not table.exact_names:  # Otherwise the caller knows the names, and refuses any other.
+        summaries.check_long(table, task_names, arm_names)
+    if counts is not None and not is_export:
+        doubts.warn_of_rates(table, values, counts)
+    _skip_unused_columns(table, task_codes * len(arm_names) + arm_codes, values, counts)
     records = Records(
-        table.sheet.source, task_codes, arm_codes, values, counts, task_names, arm_names, percentages=percentages
+        table.sheet.source,
+        task_codes,
+        arm_codes,
+        values,
+        counts,
+        task_names,
+        arm_names,
+        percentages=bool(numerals.percentages.any()),
     )
     return records.transposed() if options.transpose else records
 
 
-class _Names:
-    """The spellings in a column. Those that differ only in case are one name, with one key."""
+def _is_export(table: Columns, reward: int) -> bool:
+    """Whether the table is headed as a study's export, and no option gives its rewards or counts another role."""
+    if not _EXPORT_HEADINGS.issubset(table.keys) or table.keys[reward] != "reward":
+        return False
+    count_is_free = any(table.keys[column] == "count" for column in table.free)
+    stated = table.options.count_column
+    return count_is_free and (not stated or key_of(stated[0]) == "count")
 
-    def __init__(self, codes: Array, spellings: list[str]) -> None:
-        self.codes, self.spellings = codes, spellings
-        self.key_codes, self.keys = factorise([spelling.casefold() for spelling in spellings])
+
+def _export_counts(table: Columns) -> Array | None:
+    """The counts of a study's export, with a warning if a study cannot have written them."""
+    counts = table.counts(["count"])
+    if counts is None or table.options.count_column or (counts <= 1).all():
+        return counts
+    table.notes.append("Each reward is read as the total of its 'count', as in a study's export")
+    ids = table.cells([table.keys.index("id")])[counts > 1, 0]
+    if not all(map(is_missing, ids)):
+        doubt = "each reward is read as the total of its 'count'"
+        doubts.warn(table, f"{doubt}; confirm that with `count_column`, or name the column in `drop_columns`")
+    return counts
+
+
+def _skip_unused_columns(table: Columns, cells: Array, values: Array, counts: Array | None) -> None:
+    """Note the columns without a role, and warn of those that seem to need one. `cells` numbers the pooled rows."""
+    if not table.free:
+        return
+    like_counts = [column for column in table.free if counts is None and vocabulary.is_count(table.headings[column])]
+    for column in like_counts:
+        doubts.warn(
+            table,
+            f"the column {table.headings[column]!r} is not used, so each row is one observation; "
+            "if each reward is the total of that many trials, set `count_column`, or else name it in `drop_columns`",
+        )
+    rates = values if counts is None else values / np.where(counts > 0, counts, np.nan)
+    others = [column for column in table.free if column not in like_counts]
+    doubts.warn_of_splitting_columns(table, others, cells, rates)
+    table.note_skipped(table.free, "with no role")
+
+
+class _Names:
+    """The spellings in a column. Unless they are `exact`, those that differ only in case are one name, with one key."""
+
+    def __init__(self, codes: Array, spellings: list[str], *, exact: bool) -> None:
+        self.codes = codes
+        self.spellings = spellings
+        self.key_codes, self.keys = factorise(spellings if exact else [spelling.casefold() for spelling in spellings])
 
     def sorted(self, table: Columns, partners: "_Names") -> tuple[Array, list[str]]:
         """Each row's index among the sorted names, each in its commonest spelling."""
@@ -49,7 +111,7 @@ class _Names:
             self._require_one_name(table, partners)
             others = [self.spellings[index] for index in np.setdiff1d(commonest, chosen)]
             table.notes.append(f"Took for other spellings of a name: {checks.listing(others, 4)}")
-        order = sorted(range(len(self.keys)), key=lambda key: natural_order(self.keys[key]))
+        order = sorted(range(len(self.keys)), key=lambda key: natural_order(self.keys[key].casefold()))
         return np.argsort(order)[self.key_codes[self.codes]], [self.spellings[chosen[key]] for key in order]
 
     def _require_one_name(self, table: Columns, partners: "_Names") -> None:

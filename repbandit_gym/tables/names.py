@@ -1,7 +1,7 @@
 """Cells as names."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -22,6 +22,14 @@ def name_of(cell: Cell) -> str:
     return str(cell)
 
 
+def spelling_of(cell: Cell) -> str:
+    """A cell as a name, just as it is written: 1.0 stays apart from 1."""
+    if isinstance(cell, str):
+        return cell
+    is_whole_float = isinstance(cell, float) and name_of(cell).lstrip("-").isdigit()
+    return f"{name_of(cell)}.0" if is_whole_float and float(cell).is_integer() else name_of(cell)
+
+
 def key_of(cell: Cell) -> str:
     """What names are matched by: no letter case, and no thousands separators that a spreadsheet may have added."""
     key = name_of(cell).casefold()
@@ -39,8 +47,10 @@ def factorise(values: Sequence[object]) -> tuple[Array, list]:
     return np.fromiter(map(index.__getitem__, values), np.intp, len(values)), list(index)
 
 
-def name_rows(cells: Array) -> tuple[Array, list[tuple[str, ...]]]:
-    """`factorise` for the names in the rows of (R, c) cells."""
+def name_rows(cells: Array, spell: Callable[[Cell], str] = name_of) -> tuple[Array, list[tuple[str, ...]]]:
+    """`factorise` for the names in the rows of (R, c) cells, as `name_of` or `spelling_of` gives them."""
+    if spell is not name_of:  # The numbers 1 and 1.0 are equal, so they are spelled before they are compared.
+        cells = np.fromiter(map(spell, cells.flat), object, cells.size).reshape(cells.shape)
     codes, distinct = factorise(cells[:, 0].tolist() if cells.shape[1] == 1 else list(map(tuple, cells.tolist())))
-    merged, names = factorise([tuple(map(name_of, row)) if type(row) is tuple else (name_of(row),) for row in distinct])
+    merged, names = factorise([tuple(map(spell, row)) if type(row) is tuple else (spell(row),) for row in distinct])
     return merged[codes], names

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -183,9 +184,17 @@ def _plain_values(cells: Array) -> tuple[Array, Array]:
             read = chunk.astype(float)
         except (ValueError, OverflowError):
             read = np.array([_plain(cell) for cell in chunk.tolist()])
-        if "_" not in "".join(cell for cell in chunk.tolist() if type(cell) is str):
+        if not _has_underscore(chunk.tolist()):
             values[places] = read
     return values, ~np.isfinite(values)
+
+
+def _has_underscore(cells: list[Any]) -> bool:
+    """Whether any is a text like 1_0, which Python alone takes for a number."""
+    try:
+        return "_" in "".join(cells)
+    except TypeError:  # Not all are texts.
+        return any("_" in cell for cell in cells if isinstance(cell, str))
 
 
 def _plain(cell: Cell) -> float:

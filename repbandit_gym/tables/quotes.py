@@ -32,11 +32,12 @@ def check_spans(sheet: Sheet, spans: Sequence[Span]) -> None:
     if not spans:
         return
     word_columns = _word_columns(sheet)
+    other_columns = set(sheet.used.tolist()) - word_columns
     for span in spans:
         if not _is_well_quoted(span, sheet.delimiter):
             problem = "a quote opens a cell and is never closed at a cell's end, so later rows would be lost"
             raise stray_quote_error(sheet.source, span.row, problem)
-        hidden = _hidden_row(span, sheet.delimiter, word_columns)
+        hidden = _hidden_row(span, sheet.delimiter, word_columns, other_columns)
         if hidden is not None:
             problem = f"a quote opens a cell of several lines, in which {hidden[:60]!r} looks like a row of the table"
             raise stray_quote_error(sheet.source, span.row, problem)
@@ -70,7 +71,7 @@ def _word_columns(sheet: Sheet) -> set[int]:
     return found
 
 
-def _hidden_row(span: Span, delimiter: str, word_columns: set[int]) -> str | None:
+def _hidden_row(span: Span, delimiter: str, word_columns: set[int], other_columns: set[int]) -> str | None:
     """A line within a quoted cell that has a number where a row of the table may have one, if there is such a line."""
     after_first_delimiter = span.lines[0].partition(delimiter)[2]
     table_is_spaced = after_first_delimiter.startswith(" ")
@@ -82,18 +83,10 @@ def _hidden_row(span: Span, delimiter: str, word_columns: set[int]) -> str | Non
             if is_sentence or delimiter not in line:
                 continue
             parts = line.split() if delimiter == " " else line.split(delimiter)
-            first_column = column if index == 0 else 0
-            if _looks_like_row(parts, first_column, column, word_columns):
+            placed = enumerate(parts, column if index == 0 else 0)
+            numbers = {place for place, part in placed if is_number(tidy_text(part))}
+            is_list_of_numbers = len(numbers) == len(parts) and bool(numbers & word_columns)
+            # A quote may open a column of numbers too. Such a cell is refused later, if its number is needed.
+            if not is_list_of_numbers and (numbers & other_columns) - {column}:
                 return line
     return None
-
-
-def _looks_like_row(parts: list[str], first_column: int, quoted_column: int, word_columns: set[int]) -> bool:
-    """Whether these parts of a line, laid out from `first_column`, would give the table a number."""
-    columns = range(first_column, first_column + len(parts))
-    numbers = {column for column, part in zip(columns, parts, strict=True) if is_number(tidy_text(part))}
-    is_list_of_numbers = len(numbers) == len(parts) and bool(numbers & word_columns)
-    if is_list_of_numbers:
-        return False
-    # A quote may open a column of numbers too. Such a cell is refused later, if its number is needed.
-    return bool(numbers - word_columns - {quoted_column})

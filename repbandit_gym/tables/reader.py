@@ -9,7 +9,6 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from . import doubts
 from .blocks import complete_block
 from .columns import Columns
 from .header import Header, find_header, find_named, header_at
@@ -23,12 +22,26 @@ from .wide import read_wide, wide_records
 
 
 def read_records(
-    source: Any, options: TableOptions, check_shape: Callable[[int, int], None] = lambda *_: None
+    source: Any,
+    options: TableOptions,
+    check_shape: Callable[[int, int], None] = lambda *_: None,
+    *,
+    exact_names: bool = False,
 ) -> Records:
-    """Read a file or a frame. `check_shape` is told early how many tasks and arms there are at least."""
+    """Read a wide or a long table.
+
+    Args:
+        source: A file, or a pandas or polars frame.
+        options: How to read it.
+        check_shape: Is told early how many tasks and arms there are at least, and may refuse them.
+        exact_names: Whether to keep apart every spelling of a task or arm, such as `A` and `a`, or `1` and `1.0`.
+
+    Returns:
+        The observations. Their `notes` count every row that gave none.
+    """
     sheet = _open(source, options)
     header, is_long = _find_layout(sheet, options)
-    table = Columns(sheet, header, options)
+    table = Columns(sheet, header, options, exact_names=exact_names)
     records = _without_missing(table, (long_records if is_long else wide_records)(table, check_shape))
     if options.missing == "complete":
         return records.keep(*complete_block(records.totals() > 0), "outside the complete block")
@@ -93,12 +106,6 @@ def _without_missing(table: Columns, records: Records) -> Records:
         if (kept & (counts == 0) & (values != 0)).any():
             raise table.sheet.error("a row has a reward but no count; fill in its count, or remove it")
         kept &= counts > 0
-        if (values[kept] % 1).any() and (np.abs(values[kept]) <= 1).all():
-            doubts.warn(
-                table,
-                "the rewards look like rates, but each is read as the total of its count; "
-                "give totals, or leave out `count_column`",
-            )
     if not kept.any():
         raise table.sheet.error("every value is missing; check the options and the file")
     if not kept.all():

@@ -1,23 +1,21 @@
 """Cells from delimited text, however it was saved."""
 
 import codecs
-import contextlib
 import csv
 import io
 import itertools
 import re
 import warnings
-from collections import Counter
 from collections.abc import Iterable, Iterator
 
 from ..util.errors import InputError
 from . import sheets
+from .delimiters import find_delimiter
 from .json_lines import is_json, read_json
 from .quotes import check_spans, stray_quote_error
 from .sheets import Sheet, check_cells, sheet_of
-from .splitting import Progress, split_pieces, split_rows
+from .splitting import Progress, split_pieces
 
-_DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,7 +42,7 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     head = beginning.split("\n", 5000)
     hint = head[0].strip('"')
     hinted = len(hint) == 5 and hint.lower().startswith("sep=")
-    delimiter = hint[4] if hinted else _delimiter([line for line in head[:5000] if line.strip()][:200])
+    delimiter = hint[4] if hinted else find_delimiter([line for line in head[:5000] if line.strip()][:200])
     check_cells(source, _count_cells(opened(), delimiter))
     lines: Iterator[str] = itertools.chain([_COMMENT], itertools.islice(opened(), 1, None)) if hinted else opened()
     if delimiter == " ":
@@ -79,40 +77,6 @@ def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
     message = f"{source} is not UTF-8 and is read as Windows-1252; if names look wrong, set `encoding`"
     warnings.warn(message, stacklevel=2)
     return "cp1252", "replace"
-
-
-def _delimiter(lines: list[str]) -> str:
-    """Spaces are taken only where nothing else gives a table, or where the commas are decimal marks."""
-    scores = {delimiter: _regular_rows(lines, delimiter) for delimiter in _DELIMITERS}
-    best, data = max(scores, key=scores.__getitem__), [line for line in lines if not line.startswith("#")]
-    words = [word for line in data[:20] for word in line.split(None, 100)[:100]]
-    decimal_commas = best == "," and 2 * sum(bool(re.fullmatch(r"-?\d+,\d+", word)) for word in words) >= len(words)
-    spaced = _regular_rows([line.strip() for line in data], " ")
-    no_table = scores[best] < 2 and spaced >= max(2 * scores[best], len(data) / 2, 1)
-    return " " if no_table or (decimal_commas and spaced >= max(len(data) - 1, 1)) else best
-
-
-def _regular_rows(lines: list[str], delimiter: str) -> int:
-    """How many lines this delimiter splits into the same number of cells, two or more."""
-    # A quoted cell may take several lines. Each line is also tried alone, or a stray quote would hide the delimiter.
-    alone = Counter(_width(line, delimiter) for line in lines)
-    together: Counter[int] = Counter()
-    if any('"' in line for line in lines):
-        with contextlib.suppress(csv.Error):
-            together = Counter(map(len, split_rows(lines, delimiter)))
-    return max((count for width, count in (alone | together).items() if width > 1), default=0)
-
-
-def _width(line: str, delimiter: str) -> int:
-    """How many cells a line has, if a quote that it leaves open is taken for a plain character."""
-    if delimiter != " " and '"' not in line:
-        return line.count(delimiter) + 1
-    try:
-        cells = next(split_rows([line + "\n"], delimiter))
-    except csv.Error:  # The wrong delimiter leaves a long line in one piece.
-        return line.count(delimiter) + 1
-    is_open = bool(cells) and cells[-1].endswith("\n")
-    return len(cells) + (cells[-1].count(delimiter) if is_open else 0)
 
 
 def _count_cells(text: io.TextIOWrapper, delimiter: str) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..util.checks import Array
-from . import doubts
+from . import doubts, layouts, summaries
 from .columns import Columns
 from .names import NAME_HEADINGS, name_rows
 from .numerals import is_missing, is_number, is_whole
@@ -89,7 +89,8 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
 
 def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:
     """The records of a wide table, whose rows are arms if `transpose` or `arm_column` says so."""
-    options, counts = table.options, table.counts()
+    options = table.options
+    counts = table.counts(options.count_column)
     transposed = options.transpose or options.arm_column is not None
     stated = options.task_column if options.arm_column is None else options.arm_column
     if len(table.rows) * len(table.free) > 10**6:  # Reading the numbers would take long, so guess the shape first.
@@ -101,19 +102,18 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         )
         check_shape(*(shape[::-1] if transposed else shape))
     wide = read_wide(table, "arm" if transposed else "task", stated)
+    layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)
     if len(wide.columns) == 1 and len(wide.texts + wide.naming) > 1:
         raise table.sheet.error(f"there is one column of numbers beside several of names; {_LONG_HINT}")
     headings = [table.headings[column] for column in wide.columns]
-    for kind, names, cure in (("column", headings, "name it in `drop_columns`"), ("row", wide.row_names, "remove it")):
-        for index, name in enumerate(names):
-            if len(name) < 14 and name.casefold().rstrip(":.") in doubts.SUMMARIES:
-                row = table.header.row if kind == "column" else table.rows[(wide.codes == index).argmax()]
-                raise table.sheet.error(f"the {kind} {name!r} looks like a summary; {cure}, or rename it", row)
+    summaries.check_wide(table, headings, wide.row_names if wide.naming else [], wide.codes, wide.values)
     doubts.warn_of_unlike_columns(table, wide.columns, wide.values)
     doubts.warn_of_splitting_columns(table, wide.texts, wide.codes, wide.values[:, 0])
     if len(wide.row_names) < len(wide.codes):
         table.notes.append("Rows that repeat a name are pooled as its observations")
     rows, columns = np.divmod(np.arange(wide.values.size), len(headings))
+    if counts is not None:
+        doubts.warn_of_rates(table, wide.values.ravel(), counts[rows])
     numbered = table.header.row is None and wide.columns == list(range(len(headings)))
     records = Records(
         table.sheet.source,
@@ -158,7 +158,7 @@ def _find_names(table: Columns, role: str) -> list[int]:
             doubts.warn(table, f"the column {table.headings[first]!r} is read as numbers; {cure}")
         naming = [texts.pop(0)] if texts else []
     for more in range(len(texts) + 1 if naming else 0):
-        if len(name_rows(table.cells(naming + texts[:more]))[1]) == len(labels):
+        if len(name_rows(table.cells(naming + texts[:more]), table.spell)[1]) == len(labels):
             naming += texts[:more]
             break
     if len(naming) > 1:

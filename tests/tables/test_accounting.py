@@ -28,6 +28,7 @@ STRAY_QUOTES = {
     "in a comment": (HEADER + 'n,a,1,\n# wet,"cold\nn,b,2,2"\nn,c,3,\n', 3),
     "in a wide table": ('task,note,a,b\nn,",1,2\ns,",3,4\nw,ok,5,6\n', 2),
     "among decimal commas": ('task;arm;reward;note\nn;a;1,5;"wet\nn;b;2,5;\ns;a;3,5;\ns;b;4,5;\n', 2),
+    "beside another delimiter": ('note,task,arm,reward\n"|,n,a,1\n,n,b,2\n";x,s,a,3\n', 2),
     "among spaces": ('task arm reward note\nn a 1 "\nn b 2 "\ns a 3 ok\n', 2),
     "among commas with spaces": ('task, arm, reward, note\nn, a, 1, "\nn, b, 2, "\ns, a, 3, ok\n', 2),
 }
@@ -51,6 +52,17 @@ def test_a_note_of_several_lines_is_read_and_counted(records, note):
 def test_comments_and_empty_rows_are_counted(records, delimiter):
     found = records("task,a,b\nn,1,2\n\n#lost\ns,3,4\n#end\n".replace(",", delimiter))
     assert found.notes == ("Skipped 2 comments", "Skipped 1 empty row")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("task;arm;reward;note\nn;a;0,5\nn;b;1,5;wet\ns;a;2,5\n", [0.5, 1.5, 2.5]),
+        ('task|note|arm|reward\nn|"wet;\ncold;\nlate;\n"|a|0.5\n', [0.5]),
+    ],
+)
+def test_notes_do_not_hide_the_delimiter(records, content, values):
+    assert records(content).values.tolist() == values
 
 
 def test_a_repeated_header_is_no_task(records):

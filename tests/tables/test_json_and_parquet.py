@@ -31,8 +31,9 @@ LINES = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
         LINES.encode("utf-16"),
         gzip.compress(LINES.encode()),
         json.dumps(ROWS, indent=2),
+        f"// graded\n```json\n{LINES}```\n",
     ],
-    ids=["plain", "Windows", "UTF-16", "gzip", "a list"],
+    ids=["plain", "Windows", "UTF-16", "gzip", "a list", "comments"],
 )
 def test_json_is_read(read, content):
     instance = read(content)

@@ -10,6 +10,9 @@ from support import make, play, real_table
 import repbandit_gym as rb
 from repbandit_gym.tables import sheets
 
+# The 1200.5 is there for its thousands separator.
+pytestmark = pytest.mark.filterwarnings("ignore:.*is unlike the other columns")
+
 WIDE = "task,10,20,Süd\nZürich,1200.5,-2.25,3\nNew York,4,5.5,6\n"
 MEANS = [[1200.5, -2.25, 3], [4, 5.5, 6]]
 LONG = "task,arm,rep,reward\nb,y,1,5\na,x,1,1\na,x,2,3\na,y,1,4\nb,x,1,0\nb,x,2,4\n"

@@ -1,0 +1,67 @@
+"""Finding what separates the cells of a text."""
+
+import contextlib
+import csv
+import operator
+import re
+from collections import Counter
+
+from .splitting import split_rows
+
+_DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """The delimiter that gives the most regular table.
+
+    Args:
+        lines: The text's first lines that are not empty, without their line ends.
+
+    Returns:
+        The delimiter. It is a space only where nothing else gives a table, or where the commas are decimal marks.
+    """
+    data = [line for line in lines if not line.startswith("#")]
+    scores = {delimiter: _regular_rows(lines, delimiter) for delimiter in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    if best == ",":
+        # In rows of uneven length, decimal commas may be more regular than the delimiter. But the header has none.
+        for other in _DELIMITERS.replace(",", ""):
+            if all(_width(line, other) > 1 for line in data) and any("," not in line for line in data):
+                return other
+    words = [word for line in data[:20] for word in line.split(None, 100)[:100]]
+    decimal_commas = best == "," and 2 * sum(bool(re.fullmatch(r"-?\d+,\d+", word)) for word in words) >= len(words)
+    spaced = _regular_rows([line.strip() for line in data], " ")
+    no_table = scores[best] < 2 and spaced >= max(2 * scores[best], len(data) / 2, 1)
+    return " " if no_table or (decimal_commas and spaced >= max(len(data) - 1, 1)) else best
+
+
+def _regular_rows(lines: list[str], delimiter: str) -> int:
+    """How many lines belong to rows that this delimiter splits into the same number of cells, two or more."""
+    # Each line is tried alone, or a stray quote would hide the delimiter.
+    alone = Counter(_width(line, delimiter) for line in lines)
+    together = _lines_by_width(lines, delimiter) if any('"' in line for line in lines) else Counter()
+    return max((count for width, count in (alone | together).items() if width > 1), default=0)
+
+
+def _lines_by_width(lines: list[str], delimiter: str) -> Counter[int]:
+    """For each width that several well-quoted rows have, the lines of those rows. A quoted cell may take several."""
+    rows: Counter[int] = Counter()
+    taken: Counter[int] = Counter()
+    remaining = iter(lines)
+    with contextlib.suppress(csv.Error):
+        for cells in split_rows(remaining, delimiter, strict=True):
+            rows[len(cells)] += 1
+            taken[len(cells)] += len(lines) - operator.length_hint(remaining) - taken.total()
+    return Counter({width: count for width, count in taken.items() if rows[width] > 1})
+
+
+def _width(line: str, delimiter: str) -> int:
+    """How many cells a line has, if a quote that it leaves open is taken for a plain character."""
+    if delimiter != " " and '"' not in line:
+        return line.count(delimiter) + 1
+    try:
+        cells = next(split_rows([line + "\n"], delimiter))
+    except csv.Error:  # The wrong delimiter leaves a long line in one piece.
+        return line.count(delimiter) + 1
+    is_open = bool(cells) and cells[-1].endswith("\n")
+    return len(cells) + (cells[-1].count(delimiter) if is_open else 0)
