@@ -78,6 +78,24 @@ class Columns:
             raise self.sheet.error(f"{names[0]!r} names several columns; set `{option}` to one")
         return column
 
+    def drop_named_rows(self, namings: Sequence[Sequence[int]]) -> None:
+        """Leave out the rows that `drop_rows` names. This must precede the reading of any values.
+
+        Args:
+            namings: For the tasks, the arms or both, the columns that give their names.
+        """
+        if not self.options.drop_rows:
+            return
+        named = [name_rows(self.cells(columns), self.spell) for columns in namings if columns]
+        if not named:
+            raise self.sheet.error("the rows have no names for `drop_rows`; name their column in `task_column`")
+        dropped = np.zeros(len(self.rows), dtype=bool)
+        for name in self.options.drop_rows:
+            dropped |= self._rows_named(name, named)
+        if dropped.all():
+            raise self.sheet.error("`drop_rows` leaves no row; name fewer")
+        self._skip_rows(dropped, f"as asked: {checks.listing(map(repr, self.options.drop_rows))}")
+
     def cells(self, columns: Sequence[int]) -> Array:
         """The (R, c) cells of these columns."""
         return self.sheet.block(self.rows, columns)
@@ -158,6 +176,25 @@ class Columns:
         if skipped.any():
             self.notes.append(f"Skipped {checks.counted(skipped.sum(), 'row')} {why}")
             self.rows = self.rows[~skipped]
+
+    def _rows_named(self, name: Any, named: Sequence[tuple[Array, list[tuple[str, ...]]]]) -> Array:
+        """The (R,) mask of the rows with this name, whole or as one of its parts. A text with commas may list several.
+
+        `named` holds what `name_rows` gives. Letter case counts where it may tell names apart.
+        """
+        is_long = len(named) > 1
+        forms = [key_of] if is_long and not self.exact_names else [self.spell, key_of]
+        for form in forms:
+            found = np.zeros(len(self.rows), dtype=bool)
+            for codes, parts in named:
+                matches = [form(name) in map(form, ("/".join(own), *own)) for own in parts]
+                found |= np.array(matches)[codes]
+            if found.any():
+                return found
+        if "," in str(name):
+            return np.logical_or.reduce([self._rows_named(part.strip(), named) for part in name.split(",")])
+        last_first = ["/".join(own) for _, parts in named for own in reversed(parts)]
+        raise self.sheet.error(f"no row is named {name!r}; set `drop_rows` to one of {checks.listing(last_first, 12)}")
 
     def _skip_repeated_headers(self) -> None:
         """Files that were joined end to end repeat their header, whose numbers would pass for rewards."""

@@ -29,6 +29,7 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     options = table.options
     naming = [table.claim(f"{role}_column", getattr(options, f"{role}_column") or [role]) for role in ("task", "arm")]
     reward = table.claim_one("reward_column", options.reward_column or ["reward"])
+    table.drop_named_rows(naming)
     is_export = _is_export(table, reward)
     counts = _export_counts(table) if is_export else table.counts(options.count_column)
     if len(table.rows) > 10**5:  # Reading the names would take long, so count them first.

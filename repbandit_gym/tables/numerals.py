@@ -138,7 +138,8 @@ class Numerals:
         refuse(
             unread & ~self.numeric[:, columns],
             lambda at: (
-                f"{cells[at]!r} is not a number; write a plain number, or use `missing_values` or `drop_columns`"
+                f"{cells[at]!r} is not a number; "
+                "write a plain number, or use `missing_values`, `drop_columns` or `drop_rows`"
             ),
         )
         refuse(unread, lambda at: f"{cells[at]!r} has another decimal mark than the rest; write a plain number")

@@ -9,6 +9,8 @@ from ..util import checks
 from ..util.errors import InputError
 
 MISSING = ("unavailable", "complete", "error")
+# The options that are stored as tuples.
+_LISTS = ("task_column", "arm_column", "reward_column", "count_column", "drop_columns", "drop_rows", "missing_values")
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class TableOptions:
         sheet: The workbook's sheet, if several hold tables.
         encoding: The text encoding, if the file has no byte-order mark and is not UTF-8.
         decimal: "." or ",", if the numbers leave it open.
+        drop_rows: The names of rows to leave out. In a long table, they are names of tasks or of arms.
     """
 
     task_column: Any = None
@@ -42,13 +45,14 @@ class TableOptions:
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    drop_rows: Any = None
 
     def __post_init__(self) -> None:
         checks.flag("transpose", self.transpose)
         checks.one_of("value of `missing`", self.missing, MISSING)
         if self.decimal is not None:
             checks.one_of("decimal mark", self.decimal, ".,")
-        for name in ("task_column", "arm_column", "reward_column", "count_column", "drop_columns", "missing_values"):
+        for name in _LISTS:
             value = getattr(self, name)
             unset = value is None or (isinstance(value, str) and not value and name.endswith("column"))
             object.__setattr__(self, name, None if unset else _several(name, value))

@@ -45,6 +45,7 @@ class Wide:
 def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     """Read a table whose rows are a `role`, "task" or "arm". The `stated` columns name them, if any are."""
     naming = _find_names(table, role) if stated is None else table.claim(f"{role}_column", stated)
+    table.drop_named_rows([naming])
     free = table.free
     numerals = table.survey(free)
     numbers = (numerals.numeric | numerals.uncalculated).sum(axis=0)
@@ -90,7 +91,8 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
 def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:
     """The records of a wide table, whose rows are arms if `transpose` or `arm_column` says so."""
     options = table.options
-    counts = table.counts(options.count_column)
+    if options.count_column:  # It is claimed before the names are sought, and read after rows are dropped.
+        table.claim_one("count_column", options.count_column)
     transposed = options.transpose or options.arm_column is not None
     stated = options.task_column if options.arm_column is None else options.arm_column
     if len(table.rows) * len(table.free) > 10**6:  # Reading the numbers would take long, so guess the shape first.
@@ -102,6 +104,7 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         )
         check_shape(*(shape[::-1] if transposed else shape))
     wide = read_wide(table, "arm" if transposed else "task", stated)
+    counts = table.counts(options.count_column)
     layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)
     if len(wide.columns) == 1 and len(wide.texts + wide.naming) > 1:
         raise table.sheet.error(f"there is one column of numbers beside several of names; {_LONG_HINT}")

@@ -38,6 +38,35 @@ def test_summaries_in_a_long_table_get_a_warning(read):
         read("task,arm,reward\nt,mean,1\nt,Total,1\nOverall,mean,1\n")
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("names", [["Total", "W/T/L"], "total, w/t/l"])
+def test_drop_rows_leaves_out_and_counts_a_footer(records, names):
+    found = records(SCORES + "Total,163.1,198.3,215.2\nW/T/L,0/0/3,1/0/2,2/0/1\n", drop_rows=names)
+    assert found.task_names == ["algebra", "botany", "civics"]
+    assert found.notes[0].startswith("Skipped 2 rows as asked")
+
+
+def test_drop_rows_in_other_layouts(records):
+    long = "task,arm,reward,n\nt,a,1,2\nt,b,2,4\nt,all,3,6\nt,ALL,3,6\nTotal,,3,6\n"
+    assert records(long, drop_rows=["all", "Total"], count_column="n").counts.tolist() == [2, 4]
+    wide = "task,a,b,n\nA,1,2,4\na,3,4,8\nsum,4,6,many\n"
+    assert records(wide, drop_rows=["A", "sum"], count_column="n").counts.tolist() == [8, 8]
+    assert records("s,y,a,b\nx,1,1,2\nx,2,3,4\n", task_column="s,y", drop_rows="x/1").task_names == ["x/2"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"drop_rows": "Wins"}, "set `drop_rows` to one of civics, botany, algebra"),
+        ({"drop_rows": "algebra,botany,civics"}, "leaves no row"),
+        ({"drop_rows": "algebra", "task_column": []}, "the rows have no names"),
+    ],
+)
+def test_drop_rows_refuses_what_it_cannot_do(read, options, message):
+    with pytest.raises(rb.InputError, match=message):
+        read(SCORES, **options)
+
+
 def test_a_row_that_may_be_commented_out_gets_a_warning(read):
     with pytest.warns(UserWarning, match="start with #.*'#drama'"):
         read(SCORES + "#drama,1,2,3\n")
