@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from repbandit_gym.interface.abilities import Posterior
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
@@ -67,13 +68,11 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
         out = {"batch.counts": batch.counts.astype(float), "batch.tasks": batch.tasks, "batch.stage": batch.stage}
         return super().state() | out | {"batches": self._batches}
 
-    def posterior(self) -> dict[str, Array]:
+    def posterior(self) -> Posterior:
         """`means`, `deviations` and `confidences` at once."""
         model, available = self._current(), self.problem.available
-        cells = {
-            name: np.where(available, getattr(model, name) * self.unit, np.nan) for name in ("means", "deviations")
-        }
-        return cells | {"confidences": model.confidences()}
+        means = np.where(available, model.means * self.unit, np.nan)
+        return Posterior(means, np.where(available, model.deviations * self.unit, np.nan), model.confidences())
 
     def plan(self) -> Plan:
         """An even first batch, and then batches for the tasks and arms that are most in doubt."""
@@ -97,11 +96,11 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
     def _identify(self, design: Array) -> Plan:
         """Grow the tasks that hold the excess of risk, until a careful look finds none."""
         model, everyone, allowed = self._model, np.arange(len(design)), self.allowed
-        yield Pulls(((design > 0) & (self.known()[0] == 0) & self._choices[:, None]).astype(int), None, "first")
+        yield Pulls(((design > 0) & self._needs_a_first_pull() & self._choices[:, None]).astype(int), None, "first")
         aim, tasks = Aim(self.epsilon, min(max(_CHUNKS, self.problem.num_arms), _MOST_CHUNKS)), everyone
         arms = np.zeros((len(design), aim.steps), dtype=np.intp)
         while True:
-            pulls = self.known()[0].sum(axis=1)
+            pulls = self.known().counts.sum(axis=1)
             sizes = self.batch_sizes(model.risks, pulls)
             chunks, pursued = np.ceil(sizes / aim.steps), pulls <= 4.0**MAX_PHASES
             for careful in (False, True):
@@ -119,8 +118,14 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
             yield Pulls(first_chunks(arms[tasks], sizes[tasks], chunks[tasks], design.shape[1]), tasks, "adaptive")
         if not pursued.all():
             warn_unseparated(self, int((~pursued).sum()))
-        self._judged_at = self.known()[0].sum()
+        self._judged_at = self.known().counts.sum()
         self.end_phase(open_tasks=0, risk=risk)
+
+    def _needs_a_first_pull(self) -> Array:
+        """(M, n) the cells without data, and those that have only a total, which shows nothing of an unknown noise."""
+        data = self.known()
+        only_a_total = (data.counts > 1) & (data.freedom == 0)
+        return (data.counts == 0) | (only_a_total & self._model.estimates_noise)
 
     def _spend(self, budget: int, design: Array) -> Plan:
         """Spend equal rounds where the expected regret falls most."""
@@ -128,7 +133,7 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
         breadth = min(_BREADTH // min(rounds, ROUNDS), _MOST_CHUNKS)
         while (left := budget - sum(self.stage_pulls.values())) > 0:
             size = left // max(rounds - self._batches, 1) or left
-            if not self.known()[0].any():
+            if not self.known().counts.any():
                 yield Pulls(evenly(size, design[tasks], self.rng), tasks, "first")
             else:
                 self._update(careful=self.stopping, always=True)
@@ -147,17 +152,17 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
 
     def _blind_spots(self, tasks: Array, design: Array, most: int) -> Array:
         """(T, n) the cells never pulled, if there are at most `most` and one pull tells much: the prior may err."""
-        unseen, model = (design[tasks] > 0) & (self.known(tasks)[0] == 0), self._model
+        unseen, model = (design[tasks] > 0) & (self.known(tasks).counts == 0), self._model
         if not 0 < unseen.sum() <= most:
             return unseen & False
         return unseen & (np.median((model.variances[tasks] / model.deviations[tasks] ** 2)[unseen]) < 2)
 
     def _update(self, careful: bool, always: bool = False) -> bool:
         """Hand the model the data, and sample the prior again if that is due. Say whether it was."""
-        counts, sums, scatter = self.known()
-        self._model.take(counts, sums, scatter)
+        data = self.known()
+        self._model.take(data)
         self._judged_at = 0.0
-        return self._model.refresh(counts.sum(), careful=careful, always=always)
+        return self._model.refresh(data.counts.sum(), careful=careful, always=always)
 
     def _choose(self, tasks: Array, chunks: Array, aim: Aim) -> tuple[Array, Array]:
         """Judge these tasks, and give `greedy_chunks` of the (M,) sizes `chunks` for them."""
@@ -170,15 +175,15 @@ class BayesRepBAI(BayesAgent, ResumableAgent):
     def _current(self) -> Model:
         """The model, with every task judged on all the data. That changes nothing in a run that goes on."""
         self.next_batch()  # Raises a clear error before `reset`.
-        if self._judged_at == self.known()[0].sum():
+        if self._judged_at == self.known().counts.sum():
             return self._model
         model = copy.deepcopy(self._model)
-        model.take(*self.known())
+        model.take(self.known())
         if not model.ready:
             model.learn()
         collections.deque(model.judge(np.arange(len(self.counts))), maxlen=0)
         if self.finished:
-            self._model, self._judged_at = model, self.known()[0].sum()
+            self._model, self._judged_at = model, self.known().counts.sum()
         return model
 
     def best_guess(self) -> Array:

@@ -31,7 +31,7 @@ class Hierarchy:
         self._draws: list[Draw] = []
         ends, unit = problem.reward_range, problem.reward_unit
         self._ends = (ends[0] / unit, ends[1] / unit) if ends else None
-        self._estimates_noise = bool(ends) or not problem.given("noise_std")
+        self.estimates_noise = bool(ends) or not problem.given("noise_std")
         self.risks, self._learned_at, self._centre = np.ones(problem.num_tasks), 0.0, 0.0
 
     @property
@@ -63,12 +63,17 @@ class Hierarchy:
         """(d, k) the directions in which the thetas are far stronger than a task's own part, the strongest first."""
         if not self._share or not self.ready:
             return None
-        columns = np.hstack([draw.columns for draw in self._draws])
-        columns[:, :: self._draws[0].columns.shape[1]] += self._centre
+        columns = np.hstack([self._columns_of(draw) for draw in self._draws])
         values, vectors = np.linalg.eigh(columns @ columns.T / len(self._draws))
         level = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0) @ self._spreads.grid
         least = max(4 * level * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
         return np.linalg.qr(self._as_thetas(vectors[:, values > least][:, ::-1]))[0]
+
+    def _columns_of(self, draw: Draw) -> Array:
+        """A draw's (r, c) columns for the rewards as they were given, before any centring."""
+        columns = draw.columns.copy()
+        columns[:, 0] += self._centre
+        return columns
 
     def _as_thetas(self, columns: Array) -> Array:
         """The model's (r, c) columns in the problem's coordinates."""

@@ -7,12 +7,16 @@ import numpy as np
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import Totals
 
 from ..common.geometry import geometry_of
 from .evidence import Evidence
 from .hierarchy import Hierarchy
 from .posterior import Mixture, Verdict
+from .prior import Draw
 from .variances import reward_variances
+
+_WIDE_CONSTANT = 4.0  # How many times wider than the arms' differences a prior must be to leave a task's level free.
 
 
 class Model(Hierarchy):
@@ -30,14 +34,25 @@ class Model(Hierarchy):
         super().__init__(problem, share, stopping, rng, geometry.size, geometry.independent)
         self._arms = None if geometry.independent else geometry.arms * np.sqrt(problem.num_arms / geometry.size)
         self.means, self.deviations = np.zeros(problem.available.shape), np.full(problem.available.shape, np.inf)
+        # Where nothing says how large rewards are, the size of a task's rewards must say nothing of its arms.
+        ones = np.ones(problem.num_arms)
+        spans_a_constant = np.allclose(geometry.arms @ (ones @ geometry.arms), ones)
+        self._centres_tasks = spans_a_constant and problem.reward_range is None and self.estimates_noise
+        self._chain.keeps_constant_wide = self._centres_tasks and geometry.independent
+        self._centres = np.zeros((problem.num_tasks, 1))
 
-    def take(self, counts: Array, sums: Array, scatter: Array) -> None:
+    def take(self, data: Totals) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
-        self._counts, self._sums = counts, sums
-        self.variances = np.ones(counts.shape)
-        if self._estimates_noise:
+        self._counts, self._sums = data.counts, data.sums
+        self.variances = np.ones(data.counts.shape)
+        if self.estimates_noise:
             guesses = self.means if self.ready else None
-            self.variances = reward_variances(counts, sums, scatter, self._ends, guesses, self._share)
+            self.variances = reward_variances(data, self._ends, guesses, self._share)
+        if self._centres_tasks:
+            cells = (data.counts > 0).sum(axis=1)
+            centres = data.means.sum(axis=1) / np.maximum(cells, 1)
+            self._centres = np.where(cells > 0, centres, centres[cells > 0].mean())[:, None]
+            self._sums = data.sums - self._centres * data.counts
 
     def judge(self, tasks: Array) -> Iterator[tuple[Array, Mixture, Verdict]]:
         """Bring these tasks' figures up to date, block by block."""
@@ -49,7 +64,9 @@ class Model(Hierarchy):
             some = tasks[block]
             mixture = Mixture.of(self._evidence(some), self._arms, self._spreads, self._draws)
             verdict = Verdict.of(mixture, problem.available[some], problem.epsilon / problem.reward_unit)
-            self.means[some], self.deviations[some] = verdict.means + self._centre, verdict.deviations
+            self.means[some] = verdict.means + self._centre + self._centres[some]
+            unmeasured = ~self._counts[some].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
+            self.deviations[some] = np.hypot(verdict.deviations, unmeasured * self._centres.std())
             self.risks[some] = verdict.risks.sum(axis=1)
             yield some, mixture, verdict
 
@@ -62,6 +79,14 @@ class Model(Hierarchy):
                 regrets = draws[:, problem.available[task]].max(axis=1) - draws[:, leader]
                 confidences[task] = np.mean(regrets <= problem.epsilon / problem.reward_unit)
         return confidences
+
+    def _columns_of(self, draw: Draw) -> Array:
+        columns = super()._columns_of(draw)
+        if self._chain.keeps_constant_wide:  # The tasks' own levels take the place of that prior.
+            columns -= columns.mean(axis=0)
+            columns[:, 0] += self._centres.mean()
+            columns[:, -1] = self._centres.std()
+        return columns
 
     def _as_thetas(self, columns: Array) -> Array:
         return np.linalg.lstsq(self._problem.arms, columns if self._arms is None else self._arms @ columns)[0]
@@ -80,4 +105,6 @@ class Model(Hierarchy):
         floor = (self.variances / np.maximum(self._counts, 1))[seen].mean()  # Chance may hide a signal of this size.
         typical = squares.sum() / seen.sum() + floor
         largest = max(4 * typical, (squares.sum(axis=1) / cells).max())
+        if self._centres_tasks:
+            return largest, 2 * np.sqrt([typical, _WIDE_CONSTANT**2 * typical])
         return largest, 2 * np.sqrt([typical, (offsets**2).mean() + typical])

@@ -46,7 +46,7 @@ class PolicyModel(Hierarchy):
         transform, (pulls, _, squares) = self.features.transform, totals
         self._fits = fits = Evidence.of_fits(transform.T @ grams @ transform, moments @ transform)
         self._powers, self.variances = squares / np.maximum(pulls, 1), np.ones(len(pulls))
-        if self._estimates_noise:
+        if self.estimates_noise:
             self.variances = task_variances(totals, fits, self._ends, self._share)
 
     def judge(self, tasks: Array, contexts: Array, probs: Array, draws: int) -> None:

@@ -36,7 +36,12 @@ class Chain:
         num_tasks: M.
         one_hot: Whether each task has a free constant.
         rng: For all draws.
+
+    Attributes:
+        keeps_constant_wide: Whether the constant's column stays at its widest, so that nothing is learned of it.
     """
+
+    keeps_constant_wide = False
 
     def __init__(self, size: int, num_tasks: int, one_hot: bool, rng: np.random.Generator) -> None:
         affordable = size if one_hot else max(1, _MOST_UNKNOWNS // size - 1)
@@ -109,6 +114,9 @@ class Chain:
             self._columns, self._scales, present = fewer, np.delete(self._scales, self._free), without
 
     def _sweep(self, evidence: Evidence, spreads: Spreads, widest: Array) -> Draw:
+        if self.keeps_constant_wide:
+            self._columns[:, -1] = widest[1]
+            self._scales[-1] = widest[1]
         bounds = np.append(np.full(self._free, widest[0]), widest[1:][: self._one_hot])
         rng, tasks = self._rng, np.arange(len(evidence.precisions))
         scores, means, roots = evidence.condition(evidence.rotate(self._columns), spreads.grid[None])

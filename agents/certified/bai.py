@@ -9,6 +9,7 @@ from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.guarantees import VOID
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import without_rounding
 
 from ..common.geometry import geometry_of
 from ..common.precision import MAX_PHASES, warn_unseparated
@@ -16,7 +17,7 @@ from ..common.resumable import ResumableAgent
 from .base import CertifiedAgent
 from .certificate.bai import BAICertificate
 from .certificate.claims import Refuted
-from .certificate.residuals import Residuals, without_rounding
+from .certificate.residuals import Residuals
 from .certificate.rules import stall_if_cut
 from .planner.bai import BAIPlanner
 from .planner.bounded import BoundedPlanner
@@ -47,12 +48,9 @@ class CertifiedRepBAI(CertifiedAgent, ResumableAgent):
         if saved is not None:
             rank = saved["rank"].item() or None
         self._certificate = certificate = BAICertificate(self.claims, geometry, rank)
-        self._known = counts, sums, scatter = self.known(most=_MOST_EARLIER)
-        self._planner: BAIPlanner = (
-            BoundedPlanner(certificate, counts, sums, scatter, self.rng)
-            if self.claims.bounded
-            else BAIPlanner(certificate, counts, sums, self.rng)
-        )
+        self._known = self.known(most=_MOST_EARLIER)
+        planner_class = BoundedPlanner if self.claims.bounded else BAIPlanner
+        self._planner: BAIPlanner = planner_class(certificate, self._known, self.rng)
         self.active_arms[:] = True
         if saved is not None:
             certificate.restore(saved, "certificate.")
@@ -151,7 +149,7 @@ class CertifiedRepBAI(CertifiedAgent, ResumableAgent):
         counts_before = self.counts[tasks]
         scatter_before = self.scatter[tasks]
         tally = yield batch
-        self._known[:, tasks] = self.known(tasks, _MOST_EARLIER)
+        self._known[tasks] = self.known(tasks, _MOST_EARLIER)
         self.claims.test_range(tally, self.scatter_of(tally))
         if not self.claims.bounded:
             self.claims.test_noise(self._residuals(tasks, tally, counts_before, scatter_before))

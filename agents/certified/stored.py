@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import without_rounding
 
-from .certificate.residuals import without_rounding
 from .certificate.subspace import UNBOUNDED
 
 

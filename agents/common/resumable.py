@@ -7,7 +7,7 @@ import numpy as np
 
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.totals import merged
+from repbandit_gym.util.totals import Totals
 
 from .base import BAIAgent
 
@@ -16,13 +16,17 @@ class ResumableAgent(BAIAgent):
     """Studies store `state()` while a batch is out, so its keys are part of their format.
 
     Attributes:
-        earlier: The (3, M, n) counts, sums and scatter of observations from before the run, or None.
+        earlier: The (M, n) totals of observations from before the run, or None.
         saved: While the plan starts, the state to go on from; otherwise None.
     """
 
     keeps_scatter = True
-    earlier: Array | None = None
+    earlier: Totals | None = None
     saved: Mapping[str, Array] | None = None
+
+    def take_earlier(self, totals: Totals | None) -> None:
+        """Replace the earlier observations."""
+        self.earlier = totals
 
     def state(self) -> dict[str, Any]:
         """All that `resume` needs, between `next_batch` and its answer."""
@@ -54,14 +58,13 @@ class ResumableAgent(BAIAgent):
             self.counts[:], self.sums[:], self.scatter[:] = (self.saved[key] for key in ("counts", "sums", "scatter"))
             self.stage_pulls = {stage: int(pulls) for stage, pulls in part(self.saved, "pulls.").items()}
 
-    def known(self, tasks: Any = slice(None), most: float = np.inf) -> Array:
-        """The (3, T, n) totals of the run's own pulls and the earlier ones, which count as `most` a cell at most."""
-        own, source = np.stack([self.counts[tasks], self.sums[tasks], self.scatter[tasks]]), self.parent or self
-        if (earlier := getattr(source, "earlier", None)) is None:
+    def known(self, tasks: Any = slice(None), most: float = np.inf) -> Totals:
+        """The (T, n) totals of the run's own pulls and the earlier ones, which count as `most` a cell at most."""
+        own = Totals.of_single_rewards(self.counts[tasks].copy(), self.sums[tasks].copy(), self.scatter[tasks].copy())
+        earlier = getattr(self.parent or self, "earlier", None)
+        if earlier is None:
             return own
-        earlier = np.stack([table[self.cells][tasks] / self.unit**power for power, table in enumerate(earlier)])
-        earlier *= np.minimum(1, most / np.maximum(earlier[0], 1))
-        return merged(own, earlier)
+        return own + earlier[self.cells][tasks].in_units_of(self.unit).counting_at_most(most)
 
 
 def part(state: Mapping[str, Array], prefix: str) -> dict[str, Array]:

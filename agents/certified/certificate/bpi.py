@@ -11,6 +11,7 @@ from repbandit_gym.interface.batches import Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import without_rounding
 
 from ...common.contexts import ContextLog, Features
 from ...common.contextual import BPIAgent, no_answers
@@ -18,7 +19,7 @@ from ...common.estimators import least_squares
 from ...common.state import Stateful
 from .claims import Claims
 from .levels import look_level, split_delta
-from .residuals import Residuals, without_rounding
+from .residuals import Residuals
 from .rules import require
 from .subspace import Subspace
 from .tracks import Fit, Track, equalise, mean_is_below

@@ -118,11 +118,6 @@ class NoiseRecord(Stateful):
         return np.maximum(_with_margin(squares, freedom), of_tasks)
 
 
-def without_rounding(squares: Array, reward_squares: Array) -> Array:
-    """The squared residuals, with 0 for those that the rounding of rewards of this squared size explains."""
-    return np.where(squares > 1e-26 * reward_squares, squares, 0)
-
-
 def _with_margin(squares: Array, freedom: Array) -> Array:
     freedom = np.maximum(freedom, 1)
     return squares / freedom * (1 + _STUDENT_MARGIN / freedom)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import Totals
 
 from ...common.geometry import Geometry, at
 from ...common.state import Stateful
@@ -28,8 +29,7 @@ class BAIPlanner(Stateful):
 
     Args:
         certificate: The run's certificate.
-        counts: (M, n) all pulls so far, which the agent keeps up to date.
-        sums: (M, n) likewise, the sums of their rewards.
+        data: The (M, n) totals of all rewards so far, which the agent keeps up to date.
         rng: For rounding, and for sampling tasks.
 
     Attributes:
@@ -39,12 +39,12 @@ class BAIPlanner(Stateful):
     STATE = ("sharing", "_designs", "_common_pulls", "_typical_length")
     most_growth = _MOST_GROWTH
 
-    def __init__(self, certificate: BAICertificate, counts: Array, sums: Array, rng: np.random.Generator) -> None:
-        self._certificate, self._counts, self._sums, self._rng = certificate, counts, sums, rng
+    def __init__(self, certificate: BAICertificate, data: Totals, rng: np.random.Generator) -> None:
+        self._certificate, self._counts, self._sums, self._rng = certificate, data.counts, data.sums, rng
         self._accounts, self._full = certificate.accounts, certificate.geometry
         self._common_inverse = self._full.invert(certificate.common_design[None])
-        self.sharing = np.zeros(len(counts), dtype=bool)
-        self._designs, self._common_pulls, self._typical_length = np.ones(counts.shape), 0.0, 0.0
+        self.sharing = np.zeros(len(data.counts), dtype=bool)
+        self._designs, self._common_pulls, self._typical_length = np.ones(data.counts.shape), 0.0, 0.0
 
     def estimate_leads(self, tasks: Array, geometry: Geometry) -> Leads:
         """Update the leaders by least squares on all data so far."""

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import Totals
 
 from ...common.geometry import Contrasts, Geometry, at
 from ..certificate.bai import BAICertificate
@@ -21,15 +22,13 @@ _DEVIATIONS = 1.0  # How much of its uncertainty is added to a margin, to plan f
 
 
 class BoundedPlanner(BAIPlanner):
-    """The planner of stage 2 where there is a range. `scatter` is the agent's, as `counts` and `sums` are."""
+    """The planner of stage 2 where there is a range."""
 
     most_growth = 0.25
 
-    def __init__(
-        self, certificate: BAICertificate, counts: Array, sums: Array, scatter: Array, rng: np.random.Generator
-    ) -> None:
-        super().__init__(certificate, counts, sums, rng)
-        self._scatter, self._low = scatter, certificate.claims.low
+    def __init__(self, certificate: BAICertificate, data: Totals, rng: np.random.Generator) -> None:
+        super().__init__(certificate, data, rng)
+        self._scatter, self._freedom, self._low = data.scatter, data.freedom, certificate.claims.low
         self._span = certificate.claims.high - self._low
 
     def place_batch(self, tasks: Array, geometry: Geometry, stage: str) -> None:
@@ -59,7 +58,7 @@ class BoundedPlanner(BAIPlanner):
         average = (sums.sum(axis=1, keepdims=True) + 0.5) / (total + 1)
         extreme = (sums * (counts - sums) / np.maximum(counts, 1)).sum(axis=1)  # The scatter of 0/1 rewards.
         binary = scatter.sum(axis=1) >= 0.6 * extreme - 1e-9
-        freedom = np.maximum(counts - 1, 0)
+        freedom = self._freedom[tasks]
         pooled = (scatter.sum(axis=1, keepdims=True) + average * (1 - average) / 4) / (
             freedom.sum(axis=1, keepdims=True) + 0.25
         )

@@ -14,6 +14,7 @@ from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
 from repbandit_agents.bayes.spreads import Spreads
 from repbandit_agents.bayes.variances import reward_variances
+from repbandit_gym.util.totals import Totals
 
 
 @given(st.integers(0, 10**6), st.booleans(), st.integers(0, 3))
@@ -98,11 +99,14 @@ def test_a_costly_task_keeps_more_of_the_risk():
 def test_an_arm_that_is_noisier_in_every_task_does_not_taint_the_others():
     rng, levels = np.random.default_rng(0), np.array([0.1, 0.1, 0.1, 2])
     rewards = levels[:, None] * rng.standard_normal((300, 4, 3))
-    variances = reward_variances(np.full((300, 4), 3.0), rewards.sum(axis=2), 3 * rewards.var(axis=2), None, None, True)
+    data = Totals.of_single_rewards(np.full((300, 4), 3.0), rewards.sum(axis=2), 3 * rewards.var(axis=2))
+    variances = reward_variances(data, None, None, True)
     ratios = variances.mean(axis=0) / levels**2
     assert ((ratios > 1) & (ratios < 2.5)).all()
 
 
 def test_equal_rewards_without_a_range_are_no_sign_of_low_noise():
     counts, sums = np.array([[7.0, 5, 7], [1, 2, 1]]), np.array([[0.0, 0, 0], [0, 0, 1]])
-    assert reward_variances(counts, sums, 0 * sums, None, None, True).min() > (1 / 23) * (22 / 23)
+    assert reward_variances(Totals.of_single_rewards(counts, sums, 0 * sums), None, None, True).min() > (1 / 23) * (
+        22 / 23
+    )
