@@ -1,9 +1,11 @@
 """The `repbandit` command."""
 
+import contextlib
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..util.errors import InputError, TieWarning
@@ -12,6 +14,23 @@ from .parser import build_parser
 
 def _say(kind: str, message: object) -> None:
     print(f"repbandit: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say("note", record.getMessage())
+
+
+@contextlib.contextmanager
+def _printing_notes() -> Iterator[None]:
+    """Print what the package logs, such as the rows that a reader skipped."""
+    logger = logging.getLogger("repbandit_gym")
+    handler = _Notes()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,14 +47,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     args = None
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _printing_notes():
         warnings.simplefilter("ignore", TieWarning)  # Commands report ties themselves.
         warnings.showwarning = show_warning
         try:
             args = build_parser().parse_args(argv)
             return args.command(args) or 0
         except KeyboardInterrupt:
-            _say("stopped", "interrupted; a benchmark resumes with the same command")
+            _say("stopped", "interrupted; a benchmark or a study goes on with the same command")
             return 130
         except BrokenPipeError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -98,6 +98,7 @@ _FLAGS = {
         "reward_column": (_TEXT, "a long table's column of rewards"),
         "count_column": (_TEXT, "the column with the trials of which each reward is the total"),
         "drop_columns": (_TEXTS, "columns to leave out"),
+        "drop_rows": (_TEXTS, "rows to leave out, by name"),
         "where": ({"type": _condition, "metavar": "COLUMN=VALUE", "action": "append"}, "keep only these rows"),
         "missing_values": (_TEXTS, "numbers or texts that mean no value"),
         "missing": (_TEXT, "unavailable (default), complete to keep a complete block, or error"),
@@ -137,7 +138,9 @@ def add_env(parser: argparse.ArgumentParser, default: str) -> None:
     groups["env"].add_argument("--env", default=default, metavar="ID", help=f"default {default}")
     source = groups["env"].add_mutually_exclusive_group()
     source.add_argument("--instance", metavar="NAME", help="a named instance, or a file")
-    source.add_argument("--table", metavar="FILE", help="a text or xlsx table, or a saved .npz instance")
+    source.add_argument(
+        "--table", metavar="FILE", help="a text, xlsx, JSON Lines or Parquet table, or a saved .npz instance"
+    )
     for title, flags in _FLAGS.items():
         add_flags(groups[title], flags)
     add_pairs(groups["env"], "--env-param", "any other argument of the env or its instance")

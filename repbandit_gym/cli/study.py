@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from ..studies import sheets
-from ..studies.driver import left_in_batch
 from ..studies.picture import save_picture
 from ..studies.status import Status
 from ..studies.study import Study
@@ -43,7 +42,7 @@ def ask(args: argparse.Namespace) -> None:
     study = Study.open(args.study)
     sheets.require_new(args.out)
     if pulls := study.pending if args.pending else study.ask(args.count):
-        sheets.write_pulls(study, args.out, pulls)
+        study.write_sheet(args.out, pulls)
         print(f"Wrote {checks.counted(len(pulls), 'pull')} to {args.out}.{_rest_of_batch(study)}")
     elif study.done:
         print("The study is done.")
@@ -56,14 +55,14 @@ def ask(args: argparse.Namespace) -> None:
 def tell(args: argparse.Namespace) -> None:
     """Read a sheet back, wholly or not at all. An empty reward stays pending, and "failed" is asked for again."""
     study = Study.open(args.study)
-    told, failed = sheets.tell_sheet(study, args.file, TableOptions(**flag_values(args, _SHEET)))
+    told, failed = study.tell_sheet(args.file, keep_out_of_range=args.keep_out_of_range, **flag_values(args, _SHEET))
     stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending."
     print(stored + _rest_of_batch(study))
 
 
 def status(args: argparse.Namespace) -> None:
     """Show the answers with their intervals, what is settled, and the guarantee."""
-    standing = Study.open(args.study).status()
+    standing = Study.open(args.study, read_only=True).status()
     facts = _facts(standing)
     print(json.dumps(facts) if args.json else _text(facts))
     if args.picture:
@@ -72,13 +71,18 @@ def status(args: argparse.Namespace) -> None:
 
 def export(args: argparse.Namespace) -> None:
     """Write all results as a long CSV table."""
-    sheets.export(Study.open(args.study), args.out)
+    Study.open(args.study, read_only=True).export(args.out)
     print(f"Wrote {args.out}.")
 
 
+def rescue(args: argparse.Namespace) -> None:
+    """Start a new study with all that is whole in a damaged one."""
+    Study.rescue(args.study, args.out)
+    print(f"Made {args.out}.")
+
+
 def _rest_of_batch(study: Study) -> str:
-    with study._store.transaction(write=False) as db:
-        left = left_in_batch(db)
+    left = study.unasked
     return f" The batch has {left:,} more, which the agent needs too: ask again." if left else ""
 
 
@@ -132,12 +136,15 @@ def _text(facts: dict[str, Any]) -> str:
         f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
     )
     claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
+    if not (facts["done"] or facts["pending"] or facts["unasked"]) and facts["pulls"]:
+        totals += " The agent is not registered, so it sees the last batch only at the next `study ask`."
     return "\n".join([task_table(lines), "", totals, claim])
 
 
 def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None]], argparse.ArgumentParser]) -> None:
     """Give each of these commands its arguments."""
-    parsers = {command: add_command(command.__name__, command) for command in (new, add, ask, tell, status, export)}
+    commands = (new, add, ask, tell, status, export, rescue)
+    parsers = {command: add_command(command.__name__, command) for command in commands}
     for parser in parsers.values():
         parser.add_argument("study", metavar="STUDY", help="the study's file")
     for flag in ("--tasks", "--arms"):
@@ -153,6 +160,10 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
     parsers[ask].add_argument("--count", type=int, default=100_000, help="the most pulls; default 100000")
     parsers[ask].add_argument("--pending", action="store_true", help="write the pulls that were asked for and not told")
     parsers[tell].add_argument("file", metavar="SHEET")
+    parsers[tell].add_argument(
+        "--keep-out-of-range", action="store_true", help="store rewards outside the range, which voids any proof"
+    )
+    parsers[rescue].add_argument("--out", required=True, metavar="FILE", help="the new study's file")
     parsers[status].add_argument("--json", action="store_true", help="print JSON, for scripts")
     parsers[status].add_argument("--picture", metavar="FILE", help="also draw it, as PNG or PDF")
     for command in (ask, export):

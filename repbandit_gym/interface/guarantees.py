@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..util.checks import Array
+from .abilities import Certifies
 from .problem import Problem
 from .registry import describe_agent
 
@@ -127,7 +128,7 @@ def proof_of(agent: Any, num_tasks: int, *, stopped: bool) -> Proof:
     guarantee = describe_agent(agent)["guarantee"]
     if guarantee not in (PROVEN, UNFINISHED):
         return Proof(guarantee, np.zeros(num_tasks, dtype=bool))
-    certified = getattr(agent, "certified", None)
+    certified = agent.certified if isinstance(agent, Certifies) else None
     if not (isinstance(certified, np.ndarray | list) and np.shape(certified) == (num_tasks,)):
         certified = np.full(num_tasks, stopped and guarantee == PROVEN)
     certified = np.array(certified, dtype=bool)

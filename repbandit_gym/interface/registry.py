@@ -7,7 +7,7 @@ from typing import Any
 
 from ..util import checks
 from ..util.errors import InputError
-from ..util.loading import load_callable
+from ..util.loading import load_callable, require_trust
 
 GROUP = "repbandit_gym.agents"
 METHODS = ("reset", "act", "observe", "recommend")
@@ -30,7 +30,10 @@ def agent_names() -> list[str]:
 
 def load_agent(name: str) -> Callable[..., Any]:
     """The class behind a registered name, `module:Class` or `path/to/file.py:Class`."""
-    return load_callable("agent", target_of(name))
+    target = target_of(name)
+    if not any(target in targets for targets in _registered().values()):
+        require_trust(name)
+    return load_callable("agent", target)
 
 
 def target_of(name: str) -> str:

@@ -1,6 +1,7 @@
 """Training and loading stable-baselines3 policies. Needs the extra `sb3`."""
 
 import contextlib
+import io
 import json
 import os
 import pickle
@@ -15,6 +16,8 @@ import numpy as np
 from ..envs.core import core_of
 from ..util import checks
 from ..util.errors import InputError, import_extra
+from ..util.files import replacing
+from ..util.loading import require_trust
 from .episodic import EpisodicEnv
 from .wrappers import ActionMask, FlatAction
 
@@ -108,14 +111,23 @@ def train(
         try:
             model.learn(steps, callback=lambda *_: bar.update(min(_COPIES, steps - bar.n)) or True)
         except KeyboardInterrupt:
-            model.save(path)
+            _save(model, path)
             raise
-    model.save(path)
+    _save(model, path)
     return path
+
+
+def _save(model: Any, path: Path) -> None:
+    """A failure while writing leaves any older model at that path whole."""
+    archive = io.BytesIO()
+    model.save(archive)
+    with replacing(path) as file:
+        file.write(archive.getvalue())
 
 
 def load_model(path: str | os.PathLike[str]) -> Any:
     """Load a saved model of any of `ALGORITHMS`, or of RecurrentPPO, QRDQN or TRPO."""
+    require_trust(path)
     import_extra("stable_baselines3", "sb3")
     file = Path(path) if Path(path).is_file() else Path(f"{path}.zip")
     try:
@@ -135,6 +147,7 @@ def load_model(path: str | os.PathLike[str]) -> Any:
 def load_normalizer(source: Any) -> Any:
     """A `VecNormalize`, or the one that its `save` wrote to a file."""
     if isinstance(source, str | os.PathLike):
+        require_trust(source)
         try:
             source = pickle.loads(Path(source).read_bytes())
         except (OSError, pickle.UnpicklingError, EOFError) as error:

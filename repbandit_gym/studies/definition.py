@@ -19,6 +19,9 @@ from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
 
+MAX_REWARD = 1e150
+"""The square of a larger reward could overflow."""
+
 
 @dataclass(frozen=True, eq=False)
 class Definition:
@@ -123,14 +126,37 @@ class Definition:
         """The agent, not yet started."""
         return make_agent(self.agent, **self.params)
 
-    def check_rewards(self, rewards: Array, place: Callable[[int], str]) -> None:
-        """Refuse a reward that is not finite, or outside the range. `place` names the one at an index."""
-        low, high = self.reward_range or (-1e150, 1e150)
-        if not (fine := (rewards >= low) & (rewards <= high)).all():
-            cure = f"a number from {low:g} to {high:g}" if self.reward_range else "a finite number"
+    def outside_range(self, rewards: Any) -> Array:
+        """Which of these rewards lie outside the stated range. Without a range none does, and NaN never does."""
+        low, high = self.reward_range or (-np.inf, np.inf)
+        return np.less(rewards, low) | np.greater(rewards, high)
+
+    def check_rewards(self, rewards: Array, place: Callable[[int], str], cure: str = "") -> None:
+        """Refuse a reward outside the range, or too large to compute with.
+
+        Args:
+            rewards: In the user's units.
+            place: Names the one at an index.
+            cure: What else the user can do about a reward outside the range.
+        """
+        self.check_sizes(rewards, place)
+        outside = self.outside_range(rewards)
+        if self.reward_range and outside.any():
+            index = int(outside.argmax())
+            low, high = self.reward_range
             raise InputError(
-                f"{place(int(fine.argmin()))} has the reward {rewards[fine.argmin()]:g}; "
-                f"give {cure}. Nothing was stored"
+                f"{place(index)} has the reward {rewards[index]:.15g}; give a number from {low:g} to {high:g}{cure}. "
+                "Nothing was stored"
+            )
+
+    @staticmethod
+    def check_sizes(rewards: Array, place: Callable[[int], str]) -> None:
+        """Refuse a reward that is too large to compute with."""
+        is_usable = np.abs(rewards) <= MAX_REWARD
+        if not is_usable.all():
+            index = int(is_usable.argmin())
+            raise InputError(
+                f"{place(index)} has the reward {rewards[index]:g}; give a finite number. Nothing was stored"
             )
 
 

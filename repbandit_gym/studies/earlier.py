@@ -1,81 +1,104 @@
 """Observations from before a study: reading them, and storing each once."""
 
+import dataclasses
 import hashlib
-import sqlite3
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ..tables.options import TableOptions
 from ..tables.reader import read_records
-from ..util import checks
 from ..util.checks import Array
 from ..util.errors import ConflictError, InputError
+from ..util.totals import Totals
 from .definition import Definition
 from .names import index_of
-from .store import pack, unpack
-
-_HELD = (
-    "SELECT task, arm, total, count FROM earlier "
-    "UNION ALL SELECT task, arm, reward, 1 FROM pulls WHERE reward IS NOT NULL"
-)
+from .reading import refuse_ambiguous_percentages, report_notes
+from .store import OBSERVATION, Transaction
 
 
-def read_earlier(table: Any, options: Mapping[str, Any], definition: Definition) -> Array:
-    """A table's (R, 4) tasks, arms, totals and counts, if the study allows them all."""
-    for key in options:
-        checks.one_of("table option", key, checks.parameter_names(TableOptions))
-    records = read_records(table, TableOptions(**options))
-    tasks = index_of("task", records.task_names, definition.tasks)[records.tasks]
-    arms = index_of("arm", records.arm_names, definition.arms)[records.arms]
-    counts = np.ones(len(tasks)) if records.counts is None else records.counts
+def read_earlier(table: object, options: TableOptions, definition: Definition) -> Array:
+    """A table's rows as `OBSERVATION`s, if the study allows them all."""
+    records = read_records(table, options, exact_names=True)
+    observations = np.zeros(len(records.values), OBSERVATION)
+    observations["task"] = index_of("task", records.task_names, definition.tasks)[records.tasks]
+    observations["arm"] = index_of("arm", records.arm_names, definition.arms)[records.arms]
+    observations["total"] = records.values
+    observations["count"] = 1 if records.counts is None else records.counts
 
     def place(index: int) -> str:
-        return f"arm {definition.arms[arms[index]]!r} in task {definition.tasks[tasks[index]]!r}"
+        task = definition.tasks[observations["task"][index]]
+        arm = definition.arms[observations["arm"][index]]
+        return f"arm {arm!r} in task {task!r}"
 
-    definition.check_rewards(records.values / counts, place)
-    if not (allowed := definition.problem().available[tasks, arms]).all():
+    means = observations["total"] / observations["count"]
+    if records.percentages:
+        refuse_ambiguous_percentages(means, definition)
+    definition.check_rewards(means, place)
+    allowed = definition.problem().available[observations["task"], observations["arm"]]
+    if not allowed.all():
         raise InputError(f"{place(int(allowed.argmin()))} is unavailable in this study; remove its rows")
-    return np.column_stack([tasks, arms, records.values, counts])
+    report_notes(records.notes)
+    return observations
 
 
-def store_earlier(db: sqlite3.Connection, rows: Array, repeats: str | None) -> int:
-    """Store these rows as `Study.add` says, and give how many were new."""
-    digest = hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
-    new = Counter(map(tuple, rows.tolist()))
+def store_earlier(db: Transaction, observations: Array, repeats: str | None) -> int:
+    """Store these observations as `Study.add` says, and give how many were new."""
+    digest = _digest(observations)
+    new = _counted(observations)
     if repeats != "keep":
-        if db.execute("SELECT 1 FROM earlier WHERE digest = ?", [digest]).fetchone():
+        if db.has_table(digest):
             return 0
-        held = Counter(db.execute(_HELD))
+        held = _counted(db.earlier()) + _counted(db.results())
         repeated = (new & held).total()
         if repeats == "skip":
             new -= held
-        elif repeated and 2 * repeated >= min(len(rows), held.total()):
+        elif repeated and 2 * repeated >= min(len(observations), held.total()):
             raise ConflictError(
-                f"{repeated:,} of the {len(rows):,} rows equal observations that the study holds. Set `repeats` to "
-                '"skip" if they are the same ones, or to "keep" if they are new. Nothing was stored'
+                f"{repeated:,} of the {len(observations):,} rows equal observations that the study holds. Set "
+                '`repeats` to "skip" if they are the same ones, or to "keep" if they are new. Nothing was stored'
             )
-    db.executemany("INSERT INTO earlier VALUES (?, ?, ?, ?, ?)", ([digest, *row] for row in new.elements()))
     if new:
-        progress = unpack(db.execute("SELECT progress FROM study").fetchone()[0])
-        db.execute("UPDATE study SET progress = ?", [pack(progress | {"stale": np.array(True)})])
+        db.add_earlier(digest, np.array([(0, *row) for row in new.elements()], OBSERVATION))
+        db.save_progress(dataclasses.replace(db.progress(), stale=True))
     return new.total()
 
 
-def earlier_totals(db: sqlite3.Connection, definition: Definition) -> Array | None:
-    """The (3, M, n) counts, sums and scatter of the earlier observations, in the sign that agents maximise."""
-    if not (rows := db.execute("SELECT task, arm, total, count FROM earlier").fetchall()):
-        return None
-    return cell_totals(definition, *np.array(rows).T)
+def _counted(observations: Array) -> Counter[tuple[int, int, float, float]]:
+    return Counter(observations[["task", "arm", "total", "count"]].tolist())
 
 
-def cell_totals(definition: Definition, tasks: Array, arms: Array, totals: Array, counts: Array) -> Array:
-    """The same for any records. A total of several trials is taken for successes if it can be."""
+def _digest(observations: Array) -> str:
+    """A name for a table that does not depend on the order of its rows. It is part of the format."""
+    rows = np.column_stack([observations[field] for field in ("task", "arm", "total", "count")])
+    return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
+
+
+def cell_totals(definition: Definition, observations: Array) -> Totals:
+    """The (M, n) totals of `OBSERVATION`s, in the sign that agents maximise.
+
+    A total of several rewards hides their scatter, and so gives no degree of freedom among them. Successes are the
+    exception: their scatter follows from their number.
+    """
     shape = (len(definition.tasks), len(definition.arms))
-    cells, size = (tasks * shape[1] + arms).astype(np.intp), shape[0] * shape[1]
-    pulls, sums = np.bincount(cells, counts, size), np.bincount(cells, totals, size)
-    within = np.where((totals % 1 == 0) & (totals >= 0) & (totals <= counts), totals * (counts - totals) / counts, 0)
-    scatter = np.bincount(cells, within + counts * (totals / counts - (sums / np.maximum(pulls, 1))[cells]) ** 2, size)
-    return np.stack([pulls, definition.signed(sums), scatter]).reshape(3, *shape).astype(float)
+    cells = observations["task"] * shape[1] + observations["arm"]
+    totals = observations["total"]
+    sizes = observations["count"]
+
+    def by_cell(values: Array) -> Array:
+        return np.bincount(cells, values, shape[0] * shape[1]).astype(float).reshape(shape)
+
+    counts = by_cell(sizes)
+    sums = by_cell(totals)
+    cell_means = (sums / np.maximum(counts, 1)).ravel()[cells]
+    scatter = by_cell(sizes * (totals / sizes - cell_means) ** 2)
+    seen_singly = by_cell(np.ones(len(cells)))
+    if _are_successes(totals[sizes > 1], sizes[sizes > 1], definition):
+        scatter += by_cell(np.where(sizes > 1, totals * (sizes - totals) / sizes, 0))
+        seen_singly = counts
+    return Totals(counts, definition.signed(sums), scatter, np.maximum(seen_singly - 1, 0))
+
+
+def _are_successes(totals: Array, sizes: Array, definition: Definition) -> bool:
+    fits = (totals % 1 == 0) & (totals >= 0) & (totals <= sizes)
+    return bool(fits.all()) and definition.reward_range in (None, [0, 1])

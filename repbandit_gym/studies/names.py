@@ -1,6 +1,7 @@
 """Names in sheets, which must stay text in a spreadsheet and be recognised when they come back."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -13,21 +14,39 @@ from ..util.spreadsheets import as_text
 
 
 def is_same(cell: Cell, name: str) -> bool:
-    """Whether a cell that was read back is this name, with or without that apostrophe."""
-    return key_of(cell) in (key_of(tidy_text(name)), key_of(tidy_text(as_text(name))))
+    """Whether a cell that was read back is this name, with or without the apostrophe that keeps it text."""
+    return key_of(cell) in _loose_forms(name)
 
 
 def index_of(what: str, found: Sequence[str], names: Sequence[str]) -> Array:
-    """The index in `names` of each name that a table has."""
-    known = {
-        form(tidy_text(text)): index
-        for form in (key_of, str)
-        for index, name in enumerate(names)
-        for text in (as_text(name), name)
-    }
-    if strange := [name for name in found if name not in known and key_of(name) not in known]:
+    """The index in `names` of each name that a table has.
+
+    An exact match wins. Failing that, letter case and what a spreadsheet does to numbers are ignored.
+    """
+    as_exported = _indices_by(names, lambda name: {tidy_text(as_text(name))})
+    as_typed = _indices_by(names, lambda name: {tidy_text(name)})
+    loosely = _indices_by(names, _loose_forms)
+    matches = [as_exported[name] or as_typed[name] or loosely[key_of(name)] for name in found]
+    strange = [name for name, indices in zip(found, matches, strict=True) if not indices]
+    if strange:
         raise InputError(
             f"the study has no {what} {checks.listing(map(repr, strange))}; "
             "use its names, or `where` to leave those rows out"
         )
-    return np.array([known[name if name in known else key_of(name)] for name in found])
+    for name, indices in zip(found, matches, strict=True):
+        if len(indices) > 1:
+            candidates = " or ".join(repr(names[index]) for index in indices)
+            raise InputError(f"the {what} {name!r} could be {candidates}; spell it exactly as the study does")
+    return np.array([indices[0] for indices in matches])
+
+
+def _loose_forms(name: str) -> set[str]:
+    return {key_of(tidy_text(name)), key_of(tidy_text(as_text(name)))}
+
+
+def _indices_by(names: Sequence[str], forms_of: Callable[[str], Iterable[str]]) -> defaultdict[str, list[int]]:
+    indices = defaultdict(list)
+    for index, name in enumerate(names):
+        for form in forms_of(name):
+            indices[form].append(index)
+    return indices

@@ -4,6 +4,7 @@ import csv
 import io
 import os
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +13,27 @@ import numpy as np
 from ..tables.columns import Columns
 from ..tables.header import find_named, header_at
 from ..tables.names import key_of
+from ..tables.numerals import is_missing
 from ..tables.options import TableOptions
+from ..tables.sheets import Cell
 from ..tables.sources import read_sheet
+from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.files import replacing
 from ..util.spreadsheets import as_text
+from .definition import Definition
 from .names import is_same
-from .study import Pull, Study
+from .reading import refuse_ambiguous_percentages, report_notes
+from .records import Pull
+from .store import Transaction
 
 _COLUMNS = ("id", "task", "arm", "reward")
-_FAILED, _ATTEMPT = ("failed", "fail"), "attempt"
+_EXPORT_COLUMNS = (*_COLUMNS, "count")
+_ATTEMPT_COLUMN = "attempt"
+_STUDY_COLUMN = "study"
+_WORDS_FOR_FAILED = ("failed", "fail")
+_MAX_ID_DIGITS = 17
 
 
 def require_new(path: str | os.PathLike[str]) -> None:
@@ -33,78 +44,30 @@ def require_new(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{path} would hold CSV text, which Excel refuses under that name; end the name in .csv")
 
 
-def write_pulls(study: Study, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
-    """A sheet with an empty column for the rewards. If a pull has failed before, a last column numbers the attempts."""
-    failures = _failures(study)
-    again = any(pull.id in failures for pull in pulls)
+def write_pulls(db: Transaction, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
+    """Write a sheet with an empty column for the rewards. If a pull has failed before, attempts are numbered."""
+    failures = db.failures()
+    columns = {
+        "id": [pull.id for pull in pulls],
+        "task": [as_text(pull.task) for pull in pulls],
+        "arm": [as_text(pull.arm) for pull in pulls],
+        "reward": [""] * len(pulls),
+    }
+    if any(pull.id in failures for pull in pulls):
+        columns[_ATTEMPT_COLUMN] = [failures.get(pull.id, 0) + 1 for pull in pulls]
+    columns[_STUDY_COLUMN] = [db.identity()] * len(pulls)
+    _write(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def export(db: Transaction, definition: Definition, path: str | os.PathLike[str]) -> None:
+    """Write a long table of all results. Earlier observations have no id, and each is the total of its `count`."""
+    tasks = [as_text(name) for name in definition.tasks]
+    arms = [as_text(name) for name in definition.arms]
+    observations = np.concatenate([db.earlier(), db.results()]).tolist()
     rows = (
-        (pull.id, as_text(pull.task), as_text(pull.arm), "", *[failures.get(pull.id, 0) + 1] * again) for pull in pulls
+        (number or "", tasks[task], arms[arm], total, int(count)) for number, task, arm, total, count in observations
     )
-    _write(path, (*_COLUMNS, *[_ATTEMPT] * again), rows)
-
-
-def tell_sheet(study: Study, path: str | os.PathLike[str], options: TableOptions) -> tuple[int, int]:
-    """Tell all of a sheet's results or none. Return how many were new, and how many failures were."""
-    sheet = read_sheet(path, options.encoding, options.sheet)
-    row, found = find_named(sheet, [[name] for name in _COLUMNS])
-    if found < len(_COLUMNS):
-        raise sheet.error(f"the columns {', '.join(_COLUMNS)} were not all found; use a sheet that `study ask` wrote")
-    table = Columns(sheet, header_at(sheet, row), options)
-    columns = [table.claim_one(name, [name]) for name in _COLUMNS]
-    table.rows = table.rows[table.cells(columns[3:])[:, 0] != ""]
-    definition, ids = study._definition, []
-    with study._store.transaction(write=False) as db:
-        for index, (number, task, arm) in enumerate(table.cells(columns[:3]).tolist()):
-            valid = key_of(number).isdecimal() and len(key_of(number)) < 18
-            ids.append(int(key_of(number)) if valid else 0)
-            asked = db.execute("SELECT task, arm FROM pulls WHERE id = ?", ids[-1:]).fetchone()
-            if not (asked and is_same(task, definition.tasks[asked[0]]) and is_same(arm, definition.arms[asked[1]])):
-                problem = (
-                    f"this study has no pull {number} of {arm!r} in {task!r}; "
-                    "check that the sheet is its own, and that rows were kept whole"
-                )
-                raise table.error(problem, index, columns[0])
-    failed = np.array([key_of(cell) in _FAILED for cell in table.cells(columns[3:])[:, 0]], dtype=bool)
-    numbers = np.array(ids, dtype=np.int64)
-    causes = dict.fromkeys(_new_failures(study, table, numbers, failed), "failed")
-    table.rows = table.rows[~failed]
-    rewards = _rewards(table, columns[3]) if len(table.rows) else np.zeros(0)
-    return study.tell(numbers[~failed], rewards, failed=causes), len(causes)
-
-
-def _rewards(table: Columns, column: int) -> Array:
-    numerals = table.numerals([column])
-    if not numerals.numeric.all():
-        problem = "this is not a number; give one, write 'failed', or leave the cell empty"
-        raise table.error(problem, int(numerals.numeric.argmin()), column)
-    return table.values([column], numerals)[:, 0]
-
-
-def _new_failures(study: Study, table: Columns, ids: Array, failed: Array) -> list[int]:
-    """A sheet that is told again must not release a pull that a later sheet holds."""
-    attempts = np.ones(len(ids))
-    if _ATTEMPT in table.keys and failed.any():
-        attempts = np.nan_to_num(table.values([table.keys.index(_ATTEMPT)])[:, 0], nan=1)
-    failures = _failures(study)
-    pairs = zip(ids[failed].tolist(), attempts[failed], strict=True)
-    return [number for number, attempt in pairs if attempt > failures.get(number, 0)]
-
-
-def _failures(study: Study) -> dict[int, int]:
-    with study._store.transaction(write=False) as db:
-        return dict(db.execute("SELECT id, failures FROM pulls WHERE failures"))
-
-
-def export(study: Study, path: str | os.PathLike[str]) -> None:
-    """A long table of all results. Earlier observations have no id, and each is the total of its `count`."""
-    tasks, arms = ([as_text(name) for name in names] for names in (study._definition.tasks, study._definition.arms))
-    query = (
-        "SELECT '', task, arm, total, CAST(count AS INTEGER) FROM earlier UNION ALL SELECT id, task, arm, reward, 1 "
-        "FROM pulls WHERE reward IS NOT NULL"
-    )
-    with study._store.transaction(write=False) as db:
-        rows = ((number, tasks[task], arms[arm], *rest) for number, task, arm, *rest in db.execute(query))
-        _write(path, (*_COLUMNS, "count"), rows)
+    _write(path, _EXPORT_COLUMNS, rows)
 
 
 def _write(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -114,3 +77,113 @@ def _write(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[S
         csv.writer(text).writerow(header)
         csv.writer(text).writerows(rows)
         text.detach()
+
+
+@dataclass(frozen=True, eq=False)
+class Filled:
+    """What a sheet that came back tells.
+
+    Attributes:
+        ids: The pulls that have a result.
+        rewards: Those results.
+        failed: The pulls that it says have failed, and whose failure is news.
+    """
+
+    ids: Array
+    rewards: Array
+    failed: list[int]
+
+
+def open_sheet(path: str | os.PathLike[str], options: TableOptions) -> Columns:
+    """A sheet that came back, as a table of its rows that say anything."""
+    sheet = read_sheet(path, options.encoding, options.sheet)
+    row, found = find_named(sheet, [[name] for name in _COLUMNS])
+    if found < len(_COLUMNS):
+        raise sheet.error(f"the columns {', '.join(_COLUMNS)} were not all found; use a sheet that `study ask` wrote")
+    return Columns(sheet, header_at(sheet, row), options)
+
+
+def read_filled(db: Transaction, definition: Definition, table: Columns) -> Filled:
+    """Read a sheet's results and failures, if they are all this study's."""
+    id_column, task_column, arm_column, reward_column = (table.claim_one(name, [name]) for name in _COLUMNS)
+    _require_own_sheet(db, table)
+    _skip_rows_without_a_result(table, reward_column)
+    ids = _read_ids(db, definition, table, [id_column, task_column, arm_column])
+    failed = np.array([key_of(cell) in _WORDS_FOR_FAILED for cell in table.cells([reward_column])[:, 0]], dtype=bool)
+    new_failures = _new_failures(db, table, ids, failed)
+    table.rows = table.rows[~failed]
+    rewards = _read_rewards(definition, table, reward_column)
+    report_notes(table.notes)
+    return Filled(ids[~failed], rewards, new_failures)
+
+
+def _require_own_sheet(db: Transaction, table: Columns) -> None:
+    """Refuse another study's sheet. Those of release 0.2 do not say whose they are."""
+    for column in [column for column, key in enumerate(table.keys) if key == _STUDY_COLUMN]:
+        for row, cell in enumerate(table.cells([column])[:, 0]):
+            if key_of(cell).startswith("study-") and key_of(cell) != db.identity():
+                problem = f"the row belongs to {cell}, and this is {db.identity()}; tell it to the study that asked"
+                raise table.error(problem, row, column)
+
+
+def _skip_rows_without_a_result(table: Columns, reward_column: int) -> None:
+    """Those pulls stay pending. NaN is not skipped: it comes from a calculation that went wrong."""
+    cells = table.cells([reward_column])[:, 0]
+    has_none = np.array([is_missing(cell) and "nan" not in key_of(cell) for cell in cells], dtype=bool)
+    marked = has_none & (cells != "")
+    if marked.any():
+        marks = checks.listing(map(repr, dict.fromkeys(cells[marked])))
+        table.notes.append(f"Skipped {checks.counted(marked.sum(), 'row')} with {marks} for a reward")
+    table.rows = table.rows[~has_none]
+
+
+def _read_ids(db: Transaction, definition: Definition, table: Columns, columns: list[int]) -> Array:
+    """Each row's id, if the study has asked for that pull of that arm in that task."""
+    rows = table.cells(columns).tolist()
+    ids = [_as_id(number) for number, _, _ in rows]
+    asked = db.look_up(ids)
+    is_an_export = tuple(table.keys) == _EXPORT_COLUMNS
+    for index, (number, task_name, arm_name) in enumerate(rows):
+        task, arm, told = asked.get(ids[index], (None, None, None))
+        if is_an_export and told is None:
+            raise table.sheet.error("this is a study's export, and no sheet of pulls; take it in with `study add`")
+        if (
+            task is None
+            or arm is None
+            or not is_same(task_name, definition.tasks[task])
+            or not is_same(arm_name, definition.arms[arm])
+        ):
+            problem = (
+                f"this study has no pull {number} of {arm_name!r} in {task_name!r}; "
+                "check that the sheet is its own, and that rows were kept whole"
+            )
+            raise table.error(problem, index, columns[0])
+    return np.array(ids, dtype=np.int64)
+
+
+def _as_id(cell: Cell) -> int:
+    """The id in a cell, or 0, which no pull has."""
+    digits = key_of(cell)
+    return int(digits) if digits.isdecimal() and len(digits) <= _MAX_ID_DIGITS else 0
+
+
+def _read_rewards(definition: Definition, table: Columns, column: int) -> Array:
+    if not len(table.rows):
+        return np.zeros(0)
+    numerals = table.numerals([column])
+    if not numerals.numeric.all():
+        problem = "this is not a number; give one, write 'failed', or leave the cell empty"
+        raise table.error(problem, int(numerals.numeric.argmin()), column)
+    rewards = table.values([column], numerals)[:, 0]
+    refuse_ambiguous_percentages(rewards[numerals.percentages[:, 0]], definition)
+    return rewards
+
+
+def _new_failures(db: Transaction, table: Columns, ids: Array, failed: Array) -> list[int]:
+    """A sheet that is told again must not release a pull that a later sheet holds."""
+    attempts = np.ones(len(ids))
+    if _ATTEMPT_COLUMN in table.keys and failed.any():
+        attempts = np.nan_to_num(table.values([table.keys.index(_ATTEMPT_COLUMN)])[:, 0], nan=1)
+    failures = db.failures()
+    pairs = zip(ids[failed].tolist(), attempts[failed], strict=True)
+    return [number for number, attempt in pairs if attempt > failures.get(number, 0)]

@@ -1,24 +1,23 @@
 """Where a study stands."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..interface.abilities import Posterior
 from ..util.checks import Array
-from ..util.totals import merged
+from ..util.totals import Totals
+from .claim import claim_in_words, proof_so_far
 from .definition import Definition
-from .driver import Driver, last_batch, left_in_batch, untold
-from .earlier import cell_totals, earlier_totals
-from .store import Store, unpack
+from .earlier import cell_totals
+from .records import Progress
+from .store import Store
 
-_TOLD = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("reward", "f8")])
-_ASSUMPTIONS = {
-    "gaussian": "the noise is Gaussian",
-    "one level": "it has one level",
-    "rank": "the stated rank holds",
-    "theta_bound": "theta_bound holds",
-    "diversity": "the tasks are diverse",
-}
+_NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
+
+Belief = Callable[[Totals], Posterior | None]
+"""Gives the posterior that the study's agent would draw from these totals, or None if it cannot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Status:
         tasks: The tasks' names.
         arms: The arms' names.
         agent: The agent's name.
-        guarantee: "proven", "heuristic" or "proof void".
+        guarantee: "proven" or "heuristic"; "unfinished" if it ended with tasks unproven; or "proof void".
         claim: That guarantee in words, with what it assumes.
         done: Whether the study has ended.
         truncated: Whether the budget ended it before the agent did.
@@ -66,73 +65,84 @@ class Status:
     available: Array
 
 
-def read_status(store: Store, definition: Definition, driver: Driver) -> Status:
-    """The status as the file has it, with the data that the agent has not been handed yet."""
+def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
+    """The status as the file has it. Results that the agent has not been handed yet count too, where they can.
+
+    Args:
+        store: The study's file.
+        definition: Its arguments.
+        belief: Brings a posterior up to date.
+    """
+    with store.transaction(write=False) as db:
+        progress = db.progress()
+        refutations = db.refutations()
+        results = db.results()
+        earlier = cell_totals(definition, db.earlier())
+        first_of_last_batch = db.last_span().first_pull
+        pending = db.count_pending()
+        unasked = db.count_unasked()
+        failures = sum(db.failures().values())
+
+    available = definition.problem().available
+    own = cell_totals(definition, results)
+    known = own + earlier
+    seen_by_agent = results if progress.done else results[results["id"] < first_of_last_batch]
+    proof = proof_so_far(progress, refutations)
+
+    answers = progress.answers
+    posterior = progress.posterior
+    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done
+    if posterior is None:
+        answers = _with_plain_guesses(progress, known, seen_by_agent["task"])
+        means, widths = _plain_intervals(own)
+    else:
+        is_behind = progress.stale or len(seen_by_agent) < len(results)
+        fresh = belief(known) if is_behind else None
+        if fresh is not None:
+            posterior = fresh
+            answers = np.where(progress.certified, answers, np.nanargmax(fresh.means, axis=1))
+        informed |= known.counts.any()  # A model carries what it learns in one task to the others.
+        widths = _NORMAL_QUANTILE * posterior.deviations
+        means = np.where(np.isfinite(widths), posterior.means, np.nan)
+
+    return Status(
+        tasks=definition.tasks,
+        arms=definition.arms,
+        agent=definition.agent,
+        guarantee=proof.guarantee,
+        claim=claim_in_words(definition, progress, refutations, failures),
+        done=progress.done,
+        truncated=progress.truncated,
+        pending=pending,
+        unasked=unasked,
+        earlier=int(earlier.counts.sum()),
+        answers=answers,
+        informed=informed,
+        certified=proof.certified,
+        confidences=None if posterior is None else posterior.confidences,
+        counts=own.counts.astype(np.int64),
+        means=definition.signed(means),
+        widths=widths,
+        available=available,
+    )
+
+
+def _with_plain_guesses(progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
+    """(M,) the agent's answers, but the best plain mean in each open task of which it has seen no result yet."""
+    if progress.done:
+        return progress.answers
+    has_data = known.counts > 0
+    needs_a_guess = has_data.any(axis=1) & ~progress.certified
+    needs_a_guess[tasks_seen_by_agent] = False
+    best_plain_means = np.where(has_data, known.means, -np.inf).argmax(axis=1)
+    return np.where(needs_a_guess, best_plain_means, progress.answers)
+
+
+def _plain_intervals(totals: Totals) -> tuple[Array, Array]:
+    """(M, n) each cell's mean, and half of Student's 95% interval for it. Too few results give NaN."""
     from scipy.special import stdtrit
 
-    with store.transaction(write=False) as db:
-        progress = unpack(db.execute("SELECT progress FROM study").fetchone()[0])
-        told = np.fromiter(db.execute("SELECT id, task, arm, reward FROM pulls WHERE reward IS NOT NULL"), _TOLD)
-        pending, unasked, earlier = untold(db), left_in_batch(db), earlier_totals(db, definition)
-        handed = (told["id"] < last_batch(db)[1]) | progress["done"]
-    counts, sums, scatter = own = cell_totals(definition, told["task"], told["arm"], told["reward"], np.ones(len(told)))
-    known, available = own if earlier is None else merged(own, earlier), driver.problem.available
-    informed = known[0].any(axis=1) | (available.sum(axis=1) == 1) | progress["done"]
-    if "means" in progress:
-        informed |= known[0].any()
-        if progress.get("stale") or not handed.all():
-            progress |= driver.guess(known)
-    elif not progress["done"]:
-        plain = np.divide(known[1], known[0], out=np.full(counts.shape, -np.inf), where=known[0] > 0)
-        guessed = known[0].any(axis=1) & (np.bincount(told["task"][handed], minlength=len(counts)) == 0)
-        progress["answers"] = np.where(guessed & ~progress["certified"], plain.argmax(axis=1), progress["answers"])
-    if "means" in progress:
-        means, widths = progress["means"], 1.96 * progress["deviations"]
-        means = np.where(np.isfinite(widths), means, np.nan)
-    else:
-        sizes = np.where(counts > 1, counts, np.nan)
-        means, widths = (
-            sums / np.where(counts > 0, counts, np.nan),
-            stdtrit(sizes - 1, 0.975) * np.sqrt(scatter / (sizes - 1) / sizes),
-        )
-    return Status(
-        definition.tasks,
-        definition.arms,
-        definition.agent,
-        str(progress["guarantee"]),
-        _claim(definition, progress),
-        bool(progress["done"]),
-        bool(progress["truncated"]),
-        pending,
-        unasked,
-        0 if earlier is None else int(earlier[0].sum()),
-        progress["answers"],
-        informed,
-        progress["certified"],
-        progress.get("confidences"),
-        counts.astype(np.int64),
-        definition.signed(means),
-        widths,
-        available,
-    )
-
-
-def _claim(definition: Definition, progress: dict[str, Array]) -> str:
-    refuted = progress["refuted"].tolist()
-    note = f" The data refuted {' and '.join(refuted)}." if refuted else ""
-    if progress["guarantee"] != "proven":
-        return f"No answer is proven.{note}"
-    assumed = [
-        "the measurements are independent",
-        *(_ASSUMPTIONS.get(name, name) for name in progress["assumes"].tolist()),
-    ]
-    if "noise_std" in refuted:
-        assumed += [_ASSUMPTIONS["gaussian"], _ASSUMPTIONS["one level"]]
-    elif definition.noise_std is not None:
-        assumed.append(f"the noise is at most {definition.noise_std:g}")
-    assumed += ["the means are linear in the features"] * (definition.features is not None)
-    goal = (
-        f"With probability {1 - definition.delta:g}, every certified answer is within {definition.epsilon:g} of "
-        "the best"
-    )
-    return f"{goal}, if {', '.join(dict.fromkeys(assumed))}.{note}"
+    means = np.where(totals.counts > 0, totals.means, np.nan)
+    freedom = np.where(totals.freedom > 0, totals.freedom, np.nan)
+    standard_errors = np.sqrt(totals.scatter / freedom / (freedom + 1))
+    return means, stdtrit(freedom, 0.975) * standard_errors

@@ -1,34 +1,39 @@
 """`Study`: ask for pulls, and tell their results."""
 
+import contextlib
 import os
 import secrets
-import sqlite3
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-import numpy as np
-
+from ..interface.abilities import LearnsFromEarlier, Posterior, Resumable
+from ..tables.options import TableOptions
 from ..util import checks
-from ..util.errors import AssumptionWarning, ConflictError, InputError
-from . import holders
+from ..util.errors import AssumptionWarning, InputError
+from ..util.loading import UntrustedCodeError, only_registered_code
+from ..util.totals import Totals
+from . import sheets
+from .asking import hand_out
+from .claim import proof_so_far
 from .definition import Definition
-from .driver import Driver, batch_of, issued, last_batch, untold
+from .driver import Driver
 from .earlier import read_earlier, store_earlier
-from .measuring import measure_all
+from .measuring import Measure, Recorder, measure_all
+from .records import Pull
+from .rescuing import rescue
 from .status import Status, read_status
-from .store import Store, pack, unpack
+from .store import Snapshot, Store
+from .store.transaction import PullRow
+from .telling import Told, out_of_range, store_told
 
 MAX_ASK = 10**7
-
-
-class Pull(NamedTuple):
-    """One measurement to make: of this arm in this task. Tell its result under its `id`."""
-
-    id: int
-    task: str
-    arm: str
+_MAX_JOBS = 1024
+_IF_IT_IS_NO_TYPO = (
+    ". If the value is real, it is no failure: keep it with keep_out_of_range=True (--keep-out-of-range), "
+    "which voids any proof"
+)
 
 
 class Study:
@@ -37,13 +42,17 @@ class Study:
     Make one with `create`, and come back to it with `open`.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self._store = Store(path)
-        self._definition = Definition.from_json(self._store.definition)
-        self._driver, self._lock = Driver(self._definition), threading.RLock()
+    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
+        self._read_only = checks.flag("read_only", read_only)
+        self._store = Snapshot(path) if read_only else Store(path)
+        with self._store.transaction(write=False) as db:
+            self._definition = Definition.from_json(db.definition())
+        self._driver = Driver(self._definition)
+        self._driver_lock = threading.RLock()
+        self._refused: dict[int, float] = {}  # The rewards outside the range that `tell` has refused, by their ids.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._store.path,)
+        return type(self), (self._store.path, self._read_only)
 
     @classmethod
     def create(
@@ -89,66 +98,70 @@ class Study:
         if not epsilon and budget is None:
             message = "with epsilon=0 and no budget, a study whose best arms are tied never ends; set one of the two"
             warnings.warn(message, AssumptionWarning, stacklevel=2)
-        return cls(Store.create(path, definition.as_json(), pack(progress)).path)
-
-    @classmethod
-    def open(cls, path: str | os.PathLike[str]) -> "Study":
-        """Open a study that this or an earlier release made."""
+        with Store.creating(path, definition, progress):
+            pass
         return cls(path)
 
-    def ask(self, count: int = 1) -> list[Pull]:
-        """Up to `count` pulls, failed ones first. None if the study is done, or waits for `pending` results."""
-        count, holder = checks.whole("count", count, 1, MAX_ASK), holders.this_process()
-        with self._lock, self._store.transaction() as db:
-            self._driver.advance(db)
-            again = db.execute(
-                "SELECT id, task, arm FROM pulls WHERE reward IS NULL AND holder IS NULL ORDER BY id LIMIT ?", [count]
-            ).fetchall()
-            db.executemany("UPDATE pulls SET holder = ? WHERE id = ?", [(holder, row[0]) for row in again])
-            return self._named(again + _issue(db, count - len(again), holder))
-
-    def tell(self, id: Any, reward: Any = None, *, failed: Mapping[int, str] | None = None) -> int:
-        """Store results, all or none, and return how many were new. Telling the same result again is harmless.
+    @classmethod
+    def open(cls, path: str | os.PathLike[str], read_only: bool = False) -> "Study":
+        """Open a study that this or an earlier release made.
 
         Args:
-            id: A pull's id; or a list of them; or a mapping from ids to rewards.
+            path: The file. A damaged one is refused.
+            read_only: Only look at it. The file is never changed and need not be writable, and no code is loaded
+                but that of registered agents, so this is the way to open a file that you do not trust.
+        """
+        return cls(path, read_only)
+
+    @classmethod
+    def rescue(cls, path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> "Study":
+        """Start a new study with the arguments of a damaged one, and with all that is whole in it.
+
+        Those results become earlier observations and leave the budget, so any proof starts again.
+
+        Args:
+            path: The damaged file, which is not changed.
+            new_path: The new one.
+        """
+        rescue(path, new_path)
+        return cls(new_path)
+
+    def ask(self, count: int = 1) -> list[Pull]:
+        """Up to `count` pulls, failed ones first. The list is empty if the study is done, or waits for results."""
+        self._require_writable()
+        count = checks.whole("count", count, 1, MAX_ASK)
+        with self._driver_lock, self._store.transaction() as db:
+            self._driver.advance(db)
+            return self._named(hand_out(db, count))
+
+    def tell(
+        self, id: Any, reward: Any = None, *, failed: Mapping[int, str] | None = None, keep_out_of_range: bool = False
+    ) -> int:
+        """Store results, all or none. Telling the same result again is harmless.
+
+        Args:
+            id: A pull or its id; or a list of them; or a mapping from them to rewards.
             reward: Its reward, or the list of theirs.
             failed: The causes, by id, of measurements that failed. Those pulls are asked for again.
-        """
-        if isinstance(id, Mapping):
-            id, reward = list(id), list(id.values())
-        ids, rewards = (list(id), reward) if np.ndim(id) else ([id], [reward])
-        if np.ndim(rewards) != 1 or len(ids) != len(rewards):
-            raise InputError(f"there are {len(ids)} ids; give one reward for each")
-        ids = [checks.whole("a pull's id", number, 1, 2**62) for number in ids]
-        values = np.array([_number(number, value) for number, value in zip(ids, rewards, strict=True)])
-        self._definition.check_rewards(values, lambda index: f"pull {ids[index]}")
-        with self._store.transaction() as db:
-            last, causes = (
-                issued(db),
-                [(str(cause)[:2000], checks.whole("a pull's id", number)) for number, cause in (failed or {}).items()],
-            )
-            if unknown := [number for number in (*ids, *(number for _, number in causes)) if number > last]:
-                raise InputError(f"no pull has the id {unknown[0]}; use one that `ask` gave. Nothing was stored")
-            pairs = list(zip(values.tolist(), ids, strict=True))
-            new = db.executemany(
-                "UPDATE pulls SET reward = ?, holder = NULL WHERE id = ? AND reward IS NULL", pairs
-            ).rowcount
-            for value, number in pairs if new < len(pairs) else ():
-                (told,) = db.execute("SELECT reward FROM pulls WHERE id = ?", [number]).fetchone()
-                if told != value:
-                    raise ConflictError(
-                        f"pull {number} was told as {told!r}, not {value!r}; a result cannot change. Nothing was stored"
-                    )
-            db.executemany(
-                "UPDATE pulls SET holder = NULL, failures = failures + 1, cause = ? WHERE id = ? AND reward IS NULL",
-                causes,
-            )
-        return max(new, 0)
+            keep_out_of_range: Store a reward outside the range, which voids any proof, and do not take it for a typo.
 
-    def fail(self, id: int, cause: str = "") -> None:
+        Returns:
+            How many results were new.
+        """
+        self._require_writable()
+        told = Told.of(id, reward, failed)
+        self._check_rewards(told, checks.flag("keep_out_of_range", keep_out_of_range))
+        with self._store.transaction() as db:
+            new = store_told(db, self._definition, told)
+            for number in told.causes.keys() & self._refused.keys():  # It was no typo, and is being dropped.
+                db.refute(out_of_range(number, self._refused[number]))
+        for number in told.ids if self._refused else ():
+            self._refused.pop(number, None)
+        return new
+
+    def fail(self, id: int | Pull, cause: str = "") -> None:
         """Say that a measurement failed. The pull is asked for again."""
-        self.tell([], [], failed={id: cause})
+        self.tell([], [], failed={id: cause})  # type: ignore[dict-item]
 
     def add(self, table: Any, *, repeats: str | None = None, **options: Any) -> int:
         """Take earlier observations, and return how many. They inform the prior and the plan, but no certificate.
@@ -159,49 +172,97 @@ class Study:
                 it, the same table again adds nothing, and one that repeats much is refused.
             **options: Those of docs/data.md, such as `reward_column`.
         """
+        self._require_writable()
         if repeats is not None:
             checks.one_of("repeats", repeats, ("skip", "keep"))
-        rows = read_earlier(table, options, self._definition)
-        if not hasattr(self._definition.new_agent(), "resume"):
+        observations = read_earlier(table, _table_options(options), self._definition)
+        agent = self._definition.new_agent()
+        if not (isinstance(agent, LearnsFromEarlier) and isinstance(agent, Resumable)):
             message = f"{self._definition.agent} makes no use of earlier observations, though the study keeps them"
             warnings.warn(message, stacklevel=2)
         with self._store.transaction() as db:
-            return store_earlier(db, rows, repeats)
+            return store_earlier(db, observations, repeats)
 
-    def run(
-        self, measure: Callable[[str, str], Any], *, jobs: int = 1, retries: int = 2, progress: bool = True
-    ) -> None:
+    def run(self, measure: Measure, *, jobs: int = 1, retries: int = 2, progress: bool = True) -> None:
         """Call `measure(task, arm)` until the study is done. It takes over pulls that were left pending.
 
         Args:
-            measure: Returns one reward. An exception, or a value that `tell` would refuse, is a failure.
+            measure: Returns one reward. An exception, or a value that is no finite number, is a failure.
             jobs: The threads that measure at once.
-            retries: How often a pull is tried again before `MeasurementError` ends the run.
+            retries: How often a pull is tried again.
             progress: Show a progress bar.
+
+        Raises:
+            MeasurementError: If a pull keeps failing, and at the first reward outside the range.
         """
-        measure_all(self, measure, checks.whole("jobs", jobs, 1, 1024), checks.whole("retries", retries, 0), progress)
+        from tqdm import tqdm
+
+        self._require_writable()
+        jobs = checks.whole("jobs", jobs, 1, _MAX_JOBS)
+        retries = checks.whole("retries", retries, 0)
+        with tqdm(total=self._definition.budget, initial=self.pulls, unit="pull", disable=not progress) as bar:
+            measure_all(self, self._store, Recorder(self._store, self._definition, retries, bar.update), measure, jobs)
+
+    def write_sheet(self, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
+        """Write these pulls to a new CSV file, with an empty column for their rewards."""
+        self._require_writable()
+        with self._store.transaction(write=False) as db:
+            sheets.write_pulls(db, path, pulls)
+
+    def tell_sheet(
+        self, path: str | os.PathLike[str], *, keep_out_of_range: bool = False, **options: Any
+    ) -> tuple[int, int]:
+        """Store all of a filled sheet's results, or none.
+
+        Args:
+            path: The sheet, as a spreadsheet program saved it.
+            keep_out_of_range: As for `tell`.
+            **options: `sheet`, `encoding` and `decimal`, as in docs/data.md.
+
+        Returns:
+            How many results were new, and how many failures were.
+        """
+        self._require_writable()
+        table = sheets.open_sheet(path, _table_options(options))
+        with self._store.transaction(write=False) as db:
+            filled = sheets.read_filled(db, self._definition, table)
+        causes = dict.fromkeys(filled.failed, "failed")
+        return self.tell(filled.ids, filled.rewards, failed=causes, keep_out_of_range=keep_out_of_range), len(causes)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write all observations to a new CSV file, which `add` takes back exactly."""
+        with self._store.transaction(write=False) as db:
+            sheets.export(db, self._definition, path)
 
     def status(self) -> Status:
         """The answers with their intervals, what is settled, and the guarantee."""
-        self._progress()
-        return read_status(self._store, self._definition, self._driver)
+        self._advance()
+        return read_status(self._store, self._definition, self._belief)
 
     @property
     def pending(self) -> list[Pull]:
         """The pulls that were asked for and not told."""
         with self._store.transaction(write=False) as db:
-            return self._named(sorted(db.execute("SELECT id, task, arm FROM pulls WHERE reward IS NULL")))
+            return self._named(db.pending())
+
+    @property
+    def unasked(self) -> int:
+        """The pulls of the agent's batch that are still to be asked for."""
+        with self._store.transaction(write=False) as db:
+            return db.count_unasked()
 
     @property
     def pulls(self) -> int:
         """The results told so far, without earlier observations."""
         with self._store.transaction(write=False) as db:
-            return issued(db) - untold(db)
+            return db.count_asked() - db.count_pending()
 
     @property
     def done(self) -> bool:
         """Whether the agent has stopped, or the budget is spent."""
-        return bool(self._progress()["done"])
+        self._advance()
+        with self._store.transaction(write=False) as db:
+            return db.progress().done
 
     @property
     def answers(self) -> dict[str, str | None]:
@@ -213,50 +274,54 @@ class Study:
     @property
     def certified(self) -> dict[str, bool]:
         """Whether each task's answer is proven. A heuristic agent certifies none."""
-        return dict(zip(self._definition.tasks, self._progress()["certified"].tolist(), strict=True))
+        self._advance()
+        with self._store.transaction(write=False) as db:
+            proof = proof_so_far(db.progress(), db.refutations())
+        return dict(zip(self._definition.tasks, proof.certified.tolist(), strict=True))
 
-    def _progress(self) -> dict[str, Any]:
-        """The stored progress, after any complete batch has reached the agent. The first batch waits for `ask`."""
-        with self._lock, self._store.transaction() as db:
-            if issued(db):
+    def _advance(self) -> None:
+        """Hand a complete batch to the agent. The first batch waits for `ask`, so that `add` can still inform it."""
+        with self._store.transaction(write=False) as db:
+            is_due = db.count_asked() and db.batch_is_complete() and not db.progress().done
+        if is_due:
+            with self._running_the_agent(), self._store.transaction() as db:
                 self._driver.advance(db)
-            return unpack(db.execute("SELECT progress FROM study").fetchone()[0])
 
-    def _release(self, own_too: bool) -> None:
-        """Let `ask` give again the pending pulls of processes that have ended, and perhaps this one's."""
-        with self._store.transaction() as db:
-            for (holder,) in db.execute(
-                "SELECT DISTINCT holder FROM pulls WHERE reward IS NULL AND holder IS NOT NULL"
-            ).fetchall():
-                if not holders.is_alive(holder) or (own_too and holder == holders.this_process()):
-                    db.execute("UPDATE pulls SET holder = NULL WHERE reward IS NULL AND holder = ?", [holder])
+    def _belief(self, known: Totals) -> Posterior | None:
+        with self._running_the_agent():
+            return self._driver.belief(known)
+        return None
 
-    def _named(self, rows: Sequence[tuple[int, int, int]]) -> list[Pull]:
-        tasks, arms = self._definition.tasks, self._definition.arms
-        return [Pull(number, tasks[task], arms[arm]) for number, task, arm in rows]
+    def _running_the_agent(self) -> contextlib.ExitStack:
+        """A block for the agent's code. In a read-only study, it is left as soon as it needs any that is not safe."""
+        stack = contextlib.ExitStack()
+        stack.enter_context(self._driver_lock)
+        if self._read_only:
+            stack.enter_context(contextlib.suppress(UntrustedCodeError))
+            stack.enter_context(only_registered_code())
+        return stack
+
+    def _check_rewards(self, told: Told, keep_out_of_range: bool) -> None:
+        def place(index: int) -> str:
+            return f"pull {told.ids[index]}"
+
+        if keep_out_of_range:
+            self._definition.check_sizes(told.rewards, place)
+            return
+        for index in self._definition.outside_range(told.rewards).nonzero()[0]:
+            self._refused[told.ids[index]] = told.rewards[index]
+        self._definition.check_rewards(told.rewards, place, _IF_IT_IS_NO_TYPO)
+
+    def _require_writable(self) -> None:
+        if self._read_only:
+            raise InputError(f"{self._store.path} was opened with read_only=True; open it without that to go on")
+
+    def _named(self, rows: Sequence[PullRow]) -> list[Pull]:
+        definition = self._definition
+        return [Pull(number, definition.tasks[task], definition.arms[arm]) for number, task, arm in rows]
 
 
-def _number(id: int, value: Any) -> float:
-    try:
-        return checks.reward(value)
-    except InputError:
-        raise InputError(
-            f"pull {id} has the reward {value!r}; give a finite number, or call `fail`. Nothing was stored"
-        ) from None
-
-
-def _issue(db: sqlite3.Connection, count: int, holder: str) -> list[tuple[int, int, int]]:
-    """Give ids to up to `count` further pulls of the last batch. Its cells take turns."""
-    number, first, size = last_batch(db)
-    start = issued(db) - first + 1
-    if (end := min(size, start + count)) <= start:
-        return []
-    batch = batch_of(db.execute("SELECT plan FROM batches WHERE id = ?", [number]).fetchone()[0])
-    fresh = (batch.first(end) - batch.first(start)).astype(np.int64)
-    cells = np.repeat(np.arange(fresh.size), fresh.ravel())
-    turns = np.arange(len(cells)) - np.searchsorted(cells, cells)
-    rows, arms = np.divmod(cells[np.argsort(turns, kind="stable")], fresh.shape[1])
-    pulls = list(zip(range(first + start, first + end), batch.tasks[rows].tolist(), arms.tolist(), strict=True))
-    entries = ((*pull, row, holder) for pull, row in zip(pulls, rows.tolist(), strict=True))
-    db.executemany("INSERT INTO pulls (id, task, arm, row, holder) VALUES (?, ?, ?, ?, ?)", entries)
-    return pulls
+def _table_options(options: Mapping[str, Any]) -> TableOptions:
+    for key in options:
+        checks.one_of("table option", key, checks.parameter_names(TableOptions))
+    return TableOptions(**options)

@@ -16,8 +16,12 @@ class ConflictError(InputError):
     """A study was told a result that differs from the one it has."""
 
 
+class DamagedStudyError(InputError):
+    """A study's file is not whole."""
+
+
 class MeasurementError(RuntimeError):
-    """A study's measurement has failed repeatedly."""
+    """A study's measurement has failed repeatedly, or has given a reward outside the stated range."""
 
 
 class ReplayError(RuntimeError):

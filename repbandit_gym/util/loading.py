@@ -1,10 +1,12 @@
 """Loading users' code by name, under a name by which other processes can import it too."""
 
+import contextlib
+import contextvars
 import importlib
 import importlib.util
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -18,6 +20,27 @@ SHIPPED: dict[str, Any] = {}
 
 _BY_PATH = "repbandit_gym.plugins"
 _loaded: dict[Path, tuple[dict[str, str], ModuleType]] = {}
+_trusts_any_code = contextvars.ContextVar("trusts_any_code", default=True)
+
+
+class UntrustedCodeError(InputError):
+    """Code that no installed package has registered was about to be loaded within `only_registered_code`."""
+
+
+@contextlib.contextmanager
+def only_registered_code() -> Iterator[None]:
+    """A block for names from a stranger's file, in which `require_trust` refuses."""
+    token = _trusts_any_code.set(False)
+    try:
+        yield
+    finally:
+        _trusts_any_code.reset(token)
+
+
+def require_trust(source: object) -> None:
+    """Call this before loading code or a pickle that a user has named."""
+    if not _trusts_any_code.get():
+        raise UntrustedCodeError(f"{source} is not registered, and loading it could run any code")
 
 
 def names_code(text: Any) -> bool:

@@ -125,6 +125,23 @@ def errors_of_real_rewards():
     error_rates(close_calls())
 
 
+def errors_with_unequal_noise():
+    """The level is hidden, and is not the same everywhere. The noisy place holds a gap just above epsilon."""
+
+    def case(levels, setting="BAI"):
+        thetas = np.array([[1.0, 0]] * 19 + [[0, 0.3]])
+        instance = rb.BAIInstance(np.eye(2), thetas) if setting == "BAI" else rb.BPIInstance([np.eye(2)], [1], thetas)
+        return {"instance": instance, "noise_std": levels, "reveal_noise": False, "epsilon": 0.29}, setting, {}
+
+    cases = {
+        "one task 20 times as noisy": case([0.05] * 19 + [1]),
+        "the same, RepBPI": case([0.05] * 19 + [1], "BPI"),
+        "one task twice as noisy": case([0.5] * 19 + [1]),
+        "one arm of one task 20 times as noisy": case([[0.05, 0.05]] * 19 + [[0.05, 1]]),
+    }
+    error_rates(cases, 1000, delta=0.05)
+
+
 def errors():
     """Wrong answers here miss epsilon only just. The output says how often the subspace was used."""
     signs = np.resize([1, -1], 40)
@@ -174,11 +191,11 @@ def errors_when_sharing():
     error_rates({name: ({"instance": instance, "epsilon": 0.05}, "BAI", {}) for name, instance in cases.items()})
 
 
-def error_rates(cases, runs=2000):
+def error_rates(cases, runs=2000, delta=0.2):
     for name, (env, setting, params) in cases.items():
-        results = records(runs, env | {"delta": 0.2}, setting, **params)
+        results = records(runs, env | {"delta": delta}, setting, **params)
         sharing = np.mean(["shared" in record["stage_pulls"] for record in results])
-        row(f"error rate, {name}", 1 - mean(results, "correct"), most=0.2, detail=f"{sharing:.0%} of runs share")
+        row(f"error rate, {name}", 1 - mean(results, "correct"), most=delta, detail=f"{sharing:.0%} of runs share")
 
 
 if __name__ == "__main__":
@@ -188,6 +205,7 @@ if __name__ == "__main__":
         errors,
         errors_when_sharing,
         errors_of_real_rewards,
+        errors_with_unequal_noise,
         continuous,
         errors_with_continuous_contexts,
     )

@@ -26,8 +26,8 @@ def save(rows, **options):
 
 
 def test_names_stay_text_and_no_sheet_is_replaced(asked, capsys):
-    assert asked[0] == ["id", "task", "arm", "reward"] and len(asked) == 13
-    assert {cell for row in asked[1:] for cell in row[1:]} == {"'007", "'1-2", "Zürich", "'=A1", "'Mar 3", ""}
+    assert asked[0] == ["id", "task", "arm", "reward", "study"] and len(asked) == 13
+    assert {cell for row in asked[1:] for cell in row[1:4]} == {"'007", "'1-2", "Zürich", "'=A1", "'Mar 3", ""}
     assert main(["study", "ask", "s", "--out", "1.csv"]) == 2 and main(["study", "ask", "s", "--out", "2.csv"]) == 0
     assert "waits for 12 results" in capsys.readouterr().out
     assert main(["study", "ask", "s", "--out", "2.csv", "--pending"]) == 0 and len(rb.Study.open("s").pending) == 12
@@ -88,3 +88,43 @@ def test_a_sheet_holds_the_whole_round_or_says_what_is_left(tmp_path, monkeypatc
     assert "has 1,190 more" in capsys.readouterr().out and rb.Study.open("s").status().unasked == 1190
     assert main(["study", "ask", "s", "--out", "2.csv"]) == 0
     assert capsys.readouterr().out == "Wrote 1,190 pulls to 2.csv.\n"
+
+
+def test_another_studys_sheet_is_refused_and_one_that_names_none_loads(asked, capsys):
+    assert main(["study", "new", "t", "--tasks", *TASKS, "--arms", *ARMS, "--budget", "24", "--param", "rounds=2"]) == 0
+    assert main(["study", "ask", "t", "--out", "t.csv"]) == 0
+    with open("t.csv", encoding="utf-8-sig") as file:
+        other = list(csv.reader(file))[1][4]
+    assert save([asked[0], *([*row[:3], "1", other] for row in asked[1:])]) == 2
+    assert f"belongs to {other}" in capsys.readouterr().err and rb.Study.open("s").pulls == 0
+    assert save([asked[0][:4], *([*row[:3], "1"] for row in asked[1:])]) == 0 and rb.Study.open("s").pulls == 12
+
+
+def test_an_export_is_no_sheet(asked, capsys):
+    assert save([[*asked[0][:4], "count"], [*asked[1][:3], "5", "1"]]) == 2
+    assert "study add" in capsys.readouterr().err
+
+
+def test_marks_for_no_value_stay_pending_and_are_counted(asked, capsys):
+    marks = ["n/a", "-", "NA", "0.5"]
+    assert save([asked[0], *([*row[:3], mark] for row, mark in zip(asked[1:], marks, strict=False))]) == 0
+    printed = capsys.readouterr()
+    assert "1 new result; 0 failed, and 11 are pending" in printed.out and "Skipped 3 rows with 'n/a'" in printed.err
+
+
+@pytest.mark.parametrize("command", ["tell", "add"])
+@pytest.mark.parametrize(("high", "code", "said"), [(1, 0, "so 40% is 0.4"), (100, 2, "40% could be 0.4 or 40")])
+def test_a_percentage_is_never_read_in_silence(tmp_path, capsys, command, high, code, said):
+    study = rb.Study.create(tmp_path / "s", ["x"], ["a", "b"], reward_range=(0, high), epsilon=0.1)
+    pull = study.ask(1)[0]
+    (tmp_path / "back.csv").write_text(f"id,task,arm,reward\n{pull.id},x,{pull.arm},40%\n")
+    assert main(["study", command, str(tmp_path / "s"), str(tmp_path / "back.csv")]) == code
+    assert said in capsys.readouterr().err and study.pulls + study.status().earlier == (code == 0)
+
+
+def test_formulas_that_were_never_calculated_are_named(asked, capsys):
+    book = openpyxl.Workbook()
+    for row in [asked[0], *([*row[:3], "=1+1"] for row in asked[1:])]:
+        book.active.append(row)
+    book.save("back.xlsx")
+    assert main(["study", "tell", "s", "back.xlsx"]) == 2 and "formula" in capsys.readouterr().err

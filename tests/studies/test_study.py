@@ -1,7 +1,5 @@
-import contextlib
 import resource
 import shutil
-import sqlite3
 import subprocess
 import sys
 import time
@@ -10,45 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from studies.helpers import BEST, MEANS, PLUGIN, coin, create, feed, rows
 from studies.worker import reward_of
-from support import EXAMPLES, ROOT, consistent_with
+from support import ROOT, consistent_with
 
 import repbandit_gym as rb
-from repbandit_gym.studies.sheets import export
 from repbandit_gym.studies.store import unpack
 from repbandit_gym.studies.study import Pull
-
-MEANS = {"x": {"a": 0.8, "b": 0.2, "c": 0.1}, "y": {"a": 0.3, "b": 0.9, "c": 0.2}}
-BEST = {"x": "a", "y": "b"}
-PLUGIN = f"{EXAMPLES}/plugin/successive_elimination.py:SuccessiveElimination"
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "my #1?.study"
-
-
-def create(path, **changes):
-    defaults = {"reward_range": (0, 1), "epsilon": 0.1, "delta": 0.05, "seed": 0}
-    return rb.Study.create(path, changes.pop("tasks", MEANS), ["a", "b", "c"], **defaults | changes)
-
-
-def feed(path, measure, most=10**6, reopen=True):
-    study = rb.Study.open(path)
-    while most and (pulls := study.ask(10**4)[::-1]):
-        study.tell({pull.id: measure(pull) for pull in pulls})
-        study, most = rb.Study.open(path) if reopen else study, most - 1
-    return study
-
-
-def coin(seed=0, means=MEANS):
-    rng = np.random.default_rng(seed)
-    return lambda pull: rng.random() < means[pull.task][pull.arm]
-
-
-def rows(path, query):
-    with contextlib.closing(sqlite3.connect(path)) as db, db:
-        return db.execute(query).fetchall()
 
 
 @pytest.mark.parametrize("gaps", [None, [("x", "c")]])
@@ -235,9 +201,10 @@ except OSError as error:
     assert explained == "True" and study.pulls == int(told) > 0 and study.tell(study.ask(1)[0].id, 1) == 1
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["bayes", "certified", "sharing"])
-def test_format_1_still_opens_and_goes_on(path, name):
-    shutil.copy(ROOT / "tests" / "formats" / f"study-v1-{name}.study", path)
+def test_every_format_still_opens_and_goes_on(path, name, version):
+    shutil.copy(ROOT / "tests" / "formats" / f"study-v{version}-{name}.study", path)
     study, rng = rb.Study.open(path), np.random.default_rng(1)
     assert study.pulls > 0 and len(study.pending) == 1 and not study.done
 
@@ -266,7 +233,7 @@ def test_a_table_that_has_grown_is_not_counted_twice(path):
 
 def test_its_own_results_are_no_earlier_observations(path):
     study = create(path)
-    export(feed(path, lambda pull: pull.id / 997, 1), table := path.with_name("all.csv"))
+    feed(path, lambda pull: pull.id / 997, 1).export(table := path.with_name("all.csv"))
     with pytest.raises(rb.InputError, match="6 of the 6 rows"):
         study.add(table)
 
@@ -310,3 +277,15 @@ def test_the_first_few_results_give_a_modest_status(path, changes):
         study.tell(pull.id, rng.random())
         status = study.status()
         assert status.available[[0, 1], status.answers].all() and 0 < status.confidences[0] < 0.99
+
+
+def test_a_pull_stands_for_its_id_and_a_tensor_for_its_value(path):
+    torch = pytest.importorskip("torch")
+    study = create(path)
+    pulls = study.ask(6)
+    rewards = torch.tensor([0.25, 0.5], requires_grad=True) * 1
+    assert study.tell(pulls[0], 1.0) == study.tell(pulls[1].id, rewards[0]) == study.tell({pulls[2]: rewards[1]}) == 1
+    assert study.tell(pulls[3:5], rewards) == 2
+    assert rows(path, "SELECT reward FROM pulls") == [(1,), (0.25,), (0.5,), (0.25,), (0.5,), (None,)]
+    with pytest.raises(rb.InputError, match="another study's"):
+        study.tell(pulls[5]._replace(task="z"), 1)

@@ -1,0 +1,29 @@
+"""What a study says and checks whenever it reads numbers from a user's table."""
+
+import logging
+from collections.abc import Iterable
+
+from ..util.checks import Array
+from ..util.errors import InputError
+from .definition import Definition
+
+_log = logging.getLogger("repbandit_gym")
+
+
+def report_notes(notes: Iterable[str]) -> None:
+    """Tell the user what the reader skipped or assumed."""
+    for note in notes:
+        _log.warning("%s", note)
+
+
+def refuse_ambiguous_percentages(fractions: Array, definition: Definition) -> None:
+    """Refuse rewards written as percentages where the study's range suggests that 40% means 40, and not 0.4."""
+    if definition.reward_range is None or definition.reward_range[1] <= 1 or not fractions.any():
+        return
+    if not definition.outside_range(100 * fractions).any():
+        low, high = definition.reward_range
+        example = fractions[fractions != 0][0]
+        raise InputError(
+            f"{100 * example:g}% could be {example:g} or {100 * example:g}, as rewards range from {low:g} to {high:g}; "
+            "write plain numbers, without a percent sign or format. Nothing was stored"
+        )

@@ -1,0 +1,84 @@
+"""The plain records that a study keeps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ..interface.abilities import Posterior
+from ..interface.batches import Pulls
+from ..util.checks import Array
+
+
+class Pull(NamedTuple):
+    """One measurement to make: of this arm in this task. Tell its result under its `id`."""
+
+    id: int
+    task: str
+    arm: str
+
+
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """What the agent last reported. A status is read from this, without running the agent.
+
+    Attributes:
+        done: Whether the study has ended.
+        truncated: Whether the budget ended it before the agent did.
+        guarantee: The agent's own label.
+        assumes: What its proof needs besides that which the problem states.
+        refuted: The claims that it has found false.
+        answers: (M,) its best arms.
+        certified: (M,) the answers that it has proven.
+        posterior: Its beliefs, if it gives any.
+        stale: Whether earlier observations have been added since.
+    """
+
+    done: bool
+    truncated: bool
+    guarantee: str
+    assumes: list[str]
+    refuted: list[str]
+    answers: Array
+    certified: Array
+    posterior: Posterior | None = None
+    stale: bool = False
+
+
+@dataclass(frozen=True)
+class Span:
+    """Where a batch lies among the pulls. Before the first batch, there is an empty one with the number 0.
+
+    Attributes:
+        number: The batch's number, from 1.
+        first_pull: The id of its first pull.
+        size: Its pulls, as far as the budget allows them.
+    """
+
+    number: int
+    first_pull: int
+    size: int
+
+    @property
+    def end(self) -> int:
+        """The id of the next batch's first pull."""
+        return self.first_pull + self.size
+
+
+@dataclass(frozen=True, eq=False)
+class StoredBatch:
+    """A batch that the agent asked for, and where it lies."""
+
+    span: Span
+    plan: Pulls
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """A claim that the study itself has found false, which voids any proof.
+
+    Attributes:
+        claim: "reward_range", or an assumption's name.
+        evidence: What showed it, as a clause.
+    """
+
+    claim: str
+    evidence: str

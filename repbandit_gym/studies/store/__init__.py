@@ -1,0 +1,8 @@
+"""A study's SQLite file. Only this folder knows SQL. docs/studies.md gives the format."""
+
+from .blobs import pack, unpack
+from .file import Snapshot, Store
+from .rescue import Remains, read_remains
+from .transaction import OBSERVATION, Transaction
+
+__all__ = ["OBSERVATION", "Remains", "Snapshot", "Store", "Transaction", "pack", "read_remains", "unpack"]

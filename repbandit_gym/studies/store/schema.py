@@ -1,0 +1,84 @@
+"""The tables of a study's file, and the steps from each format to the next."""
+
+import re
+import secrets
+import sqlite3
+
+import numpy as np
+
+from ..audit import audit_certificates
+from ..definition import Definition
+from ..records import Progress, Refutation
+from .blobs import pack_progress
+from .transaction import Transaction
+
+FORMAT_VERSION = 2
+APPLICATION_ID = 0x52426779
+
+_FORMAT_1 = (
+    "CREATE TABLE study (definition TEXT NOT NULL, progress BLOB NOT NULL, state BLOB)",
+    """CREATE TABLE batches (
+        id INTEGER PRIMARY KEY, first_pull INTEGER NOT NULL, size TEXT NOT NULL, plan BLOB NOT NULL
+    )""",
+    """CREATE TABLE pulls (
+        id INTEGER PRIMARY KEY, row INTEGER NOT NULL, task INTEGER NOT NULL, arm INTEGER NOT NULL,
+        reward REAL, holder TEXT, failures INTEGER NOT NULL DEFAULT 0, cause TEXT
+    )""",
+    "CREATE INDEX untold ON pulls (holder, id) WHERE reward IS NULL",
+    """CREATE TABLE earlier (
+        digest TEXT NOT NULL, task INTEGER NOT NULL, arm INTEGER NOT NULL, total REAL NOT NULL, count REAL NOT NULL
+    )""",
+)
+_ADDED_IN_FORMAT_2 = (
+    # The row of `study` moves as the agent's state grows. This copy of the definition stays put, for a rescue.
+    "CREATE TABLE origin (identity TEXT NOT NULL, definition TEXT NOT NULL)",
+    "CREATE TABLE ledger (batches INTEGER NOT NULL, observations INTEGER NOT NULL, checksum INTEGER NOT NULL)",
+    "CREATE TABLE refutations (claim TEXT NOT NULL UNIQUE, evidence TEXT NOT NULL)",
+)
+# The cause with which format 1 recorded a value that `run` dropped, in a study with a range.
+_DROPPED_VALUE = re.compile(r"InputError: (pull \d+ has the reward \S+?); give a number from")
+_DROPPED_INFINITY = re.compile(r"InputError: (pull \d+ has the reward \S*\binf\b\S*); give a finite")
+
+
+def version_of(db: sqlite3.Connection) -> int:
+    """The file's format."""
+    return db.execute("PRAGMA user_version").fetchone()[0]
+
+
+def create(db: sqlite3.Connection, definition: Definition, progress: Progress) -> None:
+    """Fill an empty file. It takes the same steps as an old file does, so the two cannot differ."""
+    db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
+    db.execute("PRAGMA user_version = 1")
+    for statement in _FORMAT_1:
+        db.execute(statement)
+    db.execute("INSERT INTO study VALUES (?, ?, NULL)", [definition.as_json(), pack_progress(progress)])
+    migrate(db)
+
+
+def migrate(db: sqlite3.Connection) -> None:
+    """Bring the file to today's format, within the transaction that is open."""
+    steps = {1: _from_format_1}
+    for version in range(version_of(db), FORMAT_VERSION):
+        steps[version](db)
+        db.execute(f"PRAGMA user_version = {version + 1}")
+
+
+def _from_format_1(db: sqlite3.Connection) -> None:
+    for statement in _ADDED_IN_FORMAT_2:
+        db.execute(statement)
+    view = Transaction(db)
+    db.execute("INSERT INTO origin SELECT ?, definition FROM study", [f"study-{secrets.token_hex(4)}"])
+    db.execute("INSERT INTO ledger VALUES (?, 0, 0)", [view.last_span().number])
+    results = view.results()
+    view.enter_in_ledger(np.concatenate([results, view.earlier()]))
+
+    definition = Definition.from_json(view.definition())
+    causes = [cause for (cause,) in db.execute("SELECT cause FROM pulls WHERE cause IS NOT NULL ORDER BY id")]
+    for refutation in dropped_values(causes, definition) + audit_certificates(results, view.progress()):
+        view.refute(refutation)
+
+
+def dropped_values(causes: list[str], definition: Definition) -> list[Refutation]:
+    """What these causes of failure show of rewards outside the range, which format 1 took for failures."""
+    matches = [_DROPPED_VALUE.match(cause) or _DROPPED_INFINITY.match(cause) for cause in causes]
+    return [Refutation("reward_range", match[1]) for match in matches if match and definition.reward_range]

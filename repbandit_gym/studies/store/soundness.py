@@ -1,0 +1,78 @@
+"""Whether a study's file is whole. SQLite notices much damage, but not a cut end, nor half of a lost transaction."""
+
+import itertools
+import sqlite3
+
+import numpy as np
+
+from ..definition import Definition
+from ..records import Span
+from .blobs import unpack
+from .schema import version_of
+from .transaction import Transaction, checksum
+
+
+def require_whole(db: sqlite3.Connection, file_size: int) -> None:
+    """Raise `sqlite3.DatabaseError`, with the first fault, if the file is damaged."""
+    pages = db.execute("PRAGMA page_count").fetchone()[0]
+    page_size = db.execute("PRAGMA page_size").fetchone()[0]
+    _require(file_size >= pages * page_size, "its end is cut off")
+    try:
+        _require(db.execute("PRAGMA integrity_check(1)").fetchone()[0] == "ok", "its pages do not fit together")
+        _check_pulls(db)
+        _check_agent(Transaction(db))
+        if version_of(db) >= 2:
+            _check_ledger(db)
+    except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
+        raise sqlite3.DatabaseError("a record is missing or garbled") from error
+    except sqlite3.OperationalError as error:
+        if getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) != sqlite3.SQLITE_ERROR:
+            raise
+        raise sqlite3.DatabaseError("a table is missing or garbled") from error
+
+
+def _require(holds: object, fault: str) -> None:
+    if not holds:
+        raise sqlite3.DatabaseError(fault)
+
+
+def _check_pulls(db: sqlite3.Connection) -> None:
+    """The batches follow each other, and their pulls are all there."""
+    view = Transaction(db)
+    definition = Definition.from_json(view.definition())
+    rows = db.execute("SELECT id, first_pull, size FROM batches ORDER BY id")
+    spans = [Span(0, 1, 0), *(Span(number, first_pull, int(size)) for number, first_pull, size in rows)]
+    for before, after in itertools.pairwise(spans):
+        _require((after.number, after.first_pull) == (before.number + 1, before.end), "a batch is missing")
+
+    query = "SELECT count(*) FROM pulls WHERE id > 0 AND task BETWEEN 0 AND ? AND arm BETWEEN 0 AND ?"
+    sound_pulls = db.execute(query, [len(definition.tasks) - 1, len(definition.arms) - 1]).fetchone()[0]
+    asked = view.count_asked()
+    last = spans[-1]
+    _require(sound_pulls == asked and last.first_pull - 1 <= asked < last.end, "some pulls are missing")
+    oldest_pending = db.execute("SELECT min(id) FROM pulls INDEXED BY untold WHERE reward IS NULL").fetchone()[0]
+    _require(oldest_pending is None or oldest_pending >= last.first_pull, "some results are missing")
+
+
+def _check_agent(view: Transaction) -> None:
+    """The agent's records can be read, and belong to the last batch."""
+    last = view.last_span()
+    _require(view.batch_is_complete() or not view.progress().done, "some results are missing")
+    view.progress()
+    list(view.batches_from(last.number))
+    blob = view.state()
+    state = {} if blob is None else unpack(blob)
+    stage_pulls = [int(pulls) for key, pulls in state.items() if key.startswith("pulls.")]
+    if "scatter" in state:  # The built-in agents count the pulls that they have seen.
+        _require(sum(stage_pulls) == last.first_pull - 1, "the agent's state belongs to another batch")
+
+
+def _check_ledger(db: sqlite3.Connection) -> None:
+    view = Transaction(db)
+    observations = np.concatenate([view.results(), view.earlier()])
+    batches, count, expected = db.execute("SELECT batches, observations, checksum FROM ledger").fetchone()
+    _require(batches == view.last_span().number, "a batch is missing")
+    _require(count == len(observations), f"it holds {len(observations):,} observations where {count:,} were stored")
+    _require(expected == checksum(observations), "a result has changed")
+    _require(view.identity(), "its identity is missing")
+    view.refutations()

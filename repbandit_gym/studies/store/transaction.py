@@ -1,0 +1,199 @@
+"""All that a study reads from its file and writes to it."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...interface.batches import INT64_SAFE, Pulls
+from ...util.checks import Array
+from ..records import Progress, Refutation, Span, StoredBatch
+from .blobs import pack_plan, pack_progress, unpack_plan, unpack_progress
+
+OBSERVATION = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("total", "f8"), ("count", "f8")])
+"""A told result, or with the id 0 an earlier observation. It is the `total` of `count` rewards."""
+
+_RESULTS = "SELECT id, task, arm, reward, 1 FROM pulls WHERE reward IS NOT NULL"
+_EARLIER = "SELECT 0, task, arm, total, count FROM earlier"
+_MAX_PLACEHOLDERS = 900  # Every SQLite takes this many in one statement.
+_MAX_CAUSE = 2000  # The characters that are kept of a failure's cause.
+_CHECKSUM_MODULUS = 2**61
+
+PullRow = tuple[int, int, int]
+"""A pull's id, task and arm."""
+
+
+def checksum(observations: Array) -> int:
+    """A number that any change to these observations would change. That of a union is the sum of its parts'."""
+    mixed = np.zeros(len(observations), dtype=np.uint64)
+    for field in OBSERVATION.names or ():
+        bits = (observations[field] + 0).view(np.uint64)  # Adding 0 turns -0.0 into 0.0, as SQLite does.
+        mixed = (mixed ^ bits) * np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash.
+        mixed ^= mixed >> np.uint64(31)
+    return int(mixed.sum()) % _CHECKSUM_MODULUS
+
+
+class Transaction:
+    """One view of the file. Its changes all reach the disk, or none do."""
+
+    def __init__(self, db: sqlite3.Connection) -> None:
+        self._db = db
+
+    def _value(self, query: str, *parameters: Any) -> Any:
+        row = self._db.execute(query, parameters).fetchone()
+        return row and row[0]
+
+    # The study as a whole.
+
+    def definition(self) -> str:
+        """The study's arguments, as JSON."""
+        return self._value("SELECT definition FROM study")
+
+    def identity(self) -> str:
+        """The random name by which its sheets are known."""
+        return self._value("SELECT identity FROM origin")
+
+    def progress(self) -> Progress:
+        """What the agent last reported."""
+        return unpack_progress(self._value("SELECT progress FROM study"))
+
+    def save_progress(self, progress: Progress) -> None:
+        """Replace that."""
+        self._db.execute("UPDATE study SET progress = ?", [pack_progress(progress)])
+
+    def state(self) -> bytes | None:
+        """The packed state of a resumable agent while a batch is out, or None."""
+        return self._value("SELECT state FROM study")
+
+    def save_state(self, state: bytes | None) -> None:
+        """Replace that."""
+        self._db.execute("UPDATE study SET state = ?", [state])
+
+    def refutations(self) -> list[Refutation]:
+        """The claims that the study has found false."""
+        return [Refutation(*row) for row in self._db.execute("SELECT claim, evidence FROM refutations ORDER BY claim")]
+
+    def refute(self, refutation: Refutation) -> bool:
+        """Keep the first evidence against a claim for good, and say whether this is the first."""
+        values = [refutation.claim, refutation.evidence]
+        return self._db.execute("INSERT OR IGNORE INTO refutations VALUES (?, ?)", values).rowcount > 0
+
+    # Batches.
+
+    def last_span(self) -> Span:
+        """Where the last batch lies."""
+        row = self._db.execute("SELECT id, first_pull, size FROM batches ORDER BY id DESC").fetchone()
+        return Span(row[0], row[1], int(row[2])) if row else Span(0, 1, 0)
+
+    def batches_from(self, number: int) -> Iterator[StoredBatch]:
+        """The batches from this one on."""
+        rows = self._db.execute("SELECT id, first_pull, size, plan FROM batches WHERE id >= ?", [number]).fetchall()
+        for own_number, first_pull, size, plan in rows:
+            yield StoredBatch(Span(own_number, first_pull, int(size)), unpack_plan(plan))
+
+    def add_batch(self, span: Span, plan: Pulls) -> None:
+        """Store the next batch."""
+        values = [span.number, span.first_pull, str(span.size), pack_plan(plan)]
+        self._db.execute("INSERT INTO batches VALUES (?, ?, ?, ?)", values)
+        self._db.execute("UPDATE ledger SET batches = batches + 1")
+
+    def rewards_in(self, span: Span) -> tuple[Array, Array, Array]:
+        """The rows in the plan, the arms and the rewards of a complete batch's pulls, in the order of their ids."""
+        query = "SELECT row, arm, reward FROM pulls WHERE id >= ? ORDER BY id LIMIT ?"
+        cursor = self._db.execute(query, [span.first_pull, min(span.size, INT64_SAFE)])
+        table = np.fromiter(cursor, [("row", "i8"), ("arm", "i8"), ("reward", "f8")])
+        return table["row"], table["arm"], table["reward"]
+
+    # Pulls.
+
+    def count_asked(self) -> int:
+        """The pulls that have been asked for. Their ids are 1 to this."""
+        return self._value("SELECT max(id) FROM pulls") or 0
+
+    def count_pending(self) -> int:
+        """Those of them that have no result yet."""
+        return self._value("SELECT count(*) FROM pulls WHERE reward IS NULL")
+
+    def count_unasked(self) -> int:
+        """The pulls of the last batch that have no id yet."""
+        return self.last_span().end - 1 - self.count_asked()
+
+    def batch_is_complete(self) -> bool:
+        """Whether every pull of the last batch has its result."""
+        return not self.count_unasked() and not self._value("SELECT 1 FROM pulls WHERE reward IS NULL")
+
+    def pending(self) -> list[PullRow]:
+        """The pulls without a result, in order."""
+        return sorted(self._db.execute("SELECT id, task, arm FROM pulls WHERE reward IS NULL"))
+
+    def look_up(self, ids: Sequence[int]) -> dict[int, tuple[int, int, float | None]]:
+        """The task, the arm and any result of each of these pulls that exists."""
+        found = {}
+        for start in range(0, len(ids), _MAX_PLACEHOLDERS):
+            some = ids[start : start + _MAX_PLACEHOLDERS]
+            query = f"SELECT id, task, arm, reward FROM pulls WHERE id IN ({', '.join('?' * len(some))})"
+            found.update({row[0]: row[1:] for row in self._db.execute(query, some)})
+        return found
+
+    def add_pulls(self, pulls: Iterable[PullRow], rows: Iterable[int], holder: str) -> None:
+        """Store new pulls, each with its row in the batch's plan."""
+        values = ((*pull, row, holder) for pull, row in zip(pulls, rows, strict=True))
+        self._db.executemany("INSERT INTO pulls (id, task, arm, row, holder) VALUES (?, ?, ?, ?, ?)", values)
+
+    def take_released(self, count: int, holder: str) -> list[PullRow]:
+        """Give to `holder` up to `count` pending pulls that nobody holds."""
+        query = "SELECT id, task, arm FROM pulls WHERE reward IS NULL AND holder IS NULL ORDER BY id LIMIT ?"
+        pulls = self._db.execute(query, [count]).fetchall()
+        self._db.executemany("UPDATE pulls SET holder = ? WHERE id = ?", [(holder, pull[0]) for pull in pulls])
+        return pulls
+
+    def holders(self) -> list[str]:
+        """Who holds pending pulls."""
+        query = "SELECT DISTINCT holder FROM pulls WHERE reward IS NULL AND holder IS NOT NULL"
+        return [holder for (holder,) in self._db.execute(query)]
+
+    def release(self, holder: str) -> None:
+        """Let that holder's pending pulls be asked for again."""
+        self._db.execute("UPDATE pulls SET holder = NULL WHERE reward IS NULL AND holder = ?", [holder])
+
+    def fail(self, causes: Mapping[int, str]) -> None:
+        """Count a failure for each of these pulls that is pending, and release it."""
+        query = "UPDATE pulls SET holder = NULL, failures = failures + 1, cause = ? WHERE id = ? AND reward IS NULL"
+        self._db.executemany(query, [(cause[:_MAX_CAUSE], number) for number, cause in causes.items()])
+
+    def failures(self) -> dict[int, int]:
+        """How often each pull has failed, where it has."""
+        return dict(self._db.execute("SELECT id, failures FROM pulls WHERE failures"))
+
+    # Observations.
+
+    def results(self) -> Array:
+        """Every told result, as an `OBSERVATION`."""
+        return np.fromiter(self._db.execute(_RESULTS), OBSERVATION)
+
+    def save_results(self, results: Array) -> None:
+        """Store the results of distinct pending pulls."""
+        values = zip(results["total"].tolist(), results["id"].tolist(), strict=True)
+        self._db.executemany("UPDATE pulls SET reward = ?, holder = NULL WHERE id = ?", values)
+        self.enter_in_ledger(results)
+
+    def earlier(self) -> Array:
+        """Every earlier observation, as an `OBSERVATION`."""
+        return np.fromiter(self._db.execute(_EARLIER), OBSERVATION)
+
+    def has_table(self, digest: str) -> bool:
+        """Whether the table with this digest has been added."""
+        return bool(self._value("SELECT 1 FROM earlier WHERE digest = ?", digest))
+
+    def add_earlier(self, digest: str, observations: Array) -> None:
+        """Store earlier observations from the table with this digest."""
+        values = ([digest, *row[1:]] for row in observations.tolist())
+        self._db.executemany("INSERT INTO earlier VALUES (?, ?, ?, ?, ?)", values)
+        self.enter_in_ledger(observations)
+
+    def enter_in_ledger(self, observations: Array) -> None:
+        """Count stored observations, so that the loss or change of any shows when the file is opened."""
+        query = f"UPDATE ledger SET observations = observations + ?, checksum = (checksum + ?) % {_CHECKSUM_MODULUS}"
+        if len(observations):
+            self._db.execute(query, [len(observations), checksum(observations)])

@@ -1,0 +1,105 @@
+"""Checking the results that a user tells, and storing them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import ConflictError, InputError
+from .definition import Definition
+from .records import Pull, Refutation
+from .store import OBSERVATION, Transaction
+
+_MAX_ID = 2**62
+
+
+@dataclass(frozen=True, eq=False)
+class Told:
+    """The arguments of one `Study.tell`, in one form.
+
+    Attributes:
+        ids: The pulls that have a result.
+        rewards: Those results, all finite.
+        causes: Why each failed pull failed, by its id.
+        named: The pulls that were given with their names, which must be this study's.
+    """
+
+    ids: list[int]
+    rewards: Array
+    causes: dict[int, str]
+    named: list[Pull]
+
+    @classmethod
+    def of(cls, pulls: Any, rewards: Any, failed: Mapping[Any, str] | None) -> "Told":
+        """Read one pull and its reward, a list of each, or a mapping from pulls to rewards. A pull may be its id."""
+        if isinstance(pulls, Mapping):
+            rewards = list(pulls.values())
+            pulls = list(pulls)
+        elif isinstance(pulls, Pull) or not _is_list(pulls):
+            pulls = [pulls]
+            rewards = [rewards]
+        pulls = _as_list(pulls)
+        if not _is_list(rewards) or len(rewards := _as_list(rewards)) != len(pulls):
+            raise InputError(f"there are {len(pulls)} ids; give one reward for each")
+        ids = [_id_of(pull) for pull in pulls]
+        values = np.array([checks.as_number(reward) for reward in rewards], dtype=float)
+        if not np.isfinite(values).all():
+            index = int(np.isfinite(values).argmin())
+            raise InputError(
+                f"pull {ids[index]} has the reward {rewards[index]!r}; give a finite number, or call `fail`. "
+                "Nothing was stored"
+            )
+        causes = {_id_of(pull): str(cause) for pull, cause in (failed or {}).items()}
+        return cls(ids, values, causes, [pull for pull in (*pulls, *(failed or ())) if isinstance(pull, Pull)])
+
+
+def _is_list(value: Any) -> bool:
+    """Whether this holds several values in order, as a list, an array or a tensor does."""
+    is_ordered = isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset | Mapping)
+    return is_ordered and getattr(value, "ndim", 1) > 0
+
+
+def _as_list(values: Any) -> list[Any]:
+    return values.tolist() if hasattr(values, "tolist") else list(values)
+
+
+def _id_of(pull: Any) -> int:
+    if type(pull) is int and 1 <= pull <= _MAX_ID:
+        return pull
+    return checks.whole("a pull's id", pull.id if isinstance(pull, Pull) else pull, 1, _MAX_ID)
+
+
+def store_told(db: Transaction, definition: Definition, told: Told) -> int:
+    """Store results and failures, and give how many results were new. One outside the range refutes that range."""
+    asked = db.look_up([*told.ids, *told.causes])
+    for number in (*told.ids, *told.causes):
+        if number not in asked:
+            raise InputError(f"no pull has the id {number}; use one that `ask` gave. Nothing was stored")
+    for pull in told.named:
+        task, arm, _ = asked[pull.id]
+        if (pull.task, pull.arm) != (definition.tasks[task], definition.arms[arm]):
+            raise InputError(f"{pull} is another study's; tell it to the one that asked. Nothing was stored")
+
+    new: dict[int, float] = {}
+    for number, reward in zip(told.ids, told.rewards.tolist(), strict=True):
+        before = asked[number][2]
+        if before is None:
+            before = new.setdefault(number, reward)
+        if before != reward:
+            raise ConflictError(
+                f"pull {number} was told as {before!r}, not {reward!r}; a result cannot change. Nothing was stored"
+            )
+    results = np.array([(number, *asked[number][:2], reward, 1) for number, reward in new.items()], OBSERVATION)
+    db.save_results(results)
+    db.fail(told.causes)
+    for stray in results[definition.outside_range(results["total"])][:1]:
+        db.refute(out_of_range(stray["id"], stray["total"]))
+    return len(results)
+
+
+def out_of_range(pull_id: int, reward: float) -> Refutation:
+    """What one reward outside the range shows."""
+    return Refutation("reward_range", f"pull {pull_id} has the reward {reward:g}")
