@@ -10,6 +10,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 
 INT64_SAFE = 2**62
+"""The largest total kept as int64. It is half of that type's range, since totals are checked in floating point."""
 
 
 def exact_counts(values: Any) -> Array:
@@ -22,13 +23,17 @@ def exact_counts(values: Any) -> Array:
     fractional = counts.dtype.kind in "fO" and (approximate != np.floor(approximate)).any()
     if fractional or not np.isfinite(total) or approximate.min(initial=0) < 0:
         raise InputError("a batch's counts are negative, fractional or infinite; use whole numbers from 0")
-    return counts.astype(np.int64) if total < INT64_SAFE else np.asarray(np.frompyfunc(int, 1, 1)(counts), dtype=object)
+    if total < INT64_SAFE:
+        return counts.astype(np.int64)
+    to_python_integers = np.frompyfunc(int, 1, 1)
+    return np.asarray(to_python_integers(counts), dtype=object)
 
 
-def _task_indices(tasks: Any, rows: int) -> Array:
-    indices = np.arange(rows) if tasks is None else np.asarray(tasks)
-    if indices.shape != (rows,) or indices.dtype.kind not in "iu":
-        raise InputError(f"a batch of {rows} rows needs {rows} whole task numbers; got shape {indices.shape}")
+def _task_indices(tasks: Any, num_rows: int) -> Array:
+    """(R,) the task of each row of a batch. Without `tasks`, row r is task r."""
+    indices = np.arange(num_rows) if tasks is None else np.asarray(tasks)
+    if indices.shape != (num_rows,) or indices.dtype.kind not in "iu":
+        raise InputError(f"a batch of {num_rows} rows needs {num_rows} whole task numbers; got shape {indices.shape}")
     return indices.astype(np.intp)
 
 
@@ -42,6 +47,13 @@ class Pulls:
         counts: (R, n) whole numbers of any size.
         tasks: (R,) the task of each row, by default 0 to R - 1. A task may have several rows.
         stage: The name under which the pulls are reported.
+
+    Example:
+        >>> batch = Pulls([[3, 1], [0, 2]])
+        >>> batch.total
+        6
+        >>> batch.first(4).tolist()
+        [[2, 1], [0, 1]]
     """
 
     def __init__(self, counts: Any, tasks: Any = None, stage: str = "pulls") -> None:
@@ -56,24 +68,33 @@ class Pulls:
         """The (R, n) counts of the batch's first `limit` pulls."""
         if limit >= self.total:
             return self.counts
-        passes, too_many = 0, int(self.counts.max())
-        while too_many - passes > 1:
-            middle = (passes + too_many) // 2
+        passes = self._whole_passes_within(limit)
+        counts = np.minimum(self.counts, passes)
+        # The pulls that remain go to the first cells of the next pass.
+        remaining = limit - int(counts.sum())
+        next_pass = np.flatnonzero(self.counts > passes)
+        counts.flat[next_pass[:remaining]] += 1
+        return exact_counts(counts)
+
+    def _whole_passes_within(self, limit: int) -> int:
+        """The most passes that take at most `limit` pulls, found by bisection. The limit is below the total."""
+        fitting = 0
+        too_many = int(self.counts.max())
+        while too_many - fitting > 1:
+            middle = (fitting + too_many) // 2
             if np.minimum(self.counts, middle).sum() <= limit:
-                passes = middle
+                fitting = middle
             else:
                 too_many = middle
-        counts = np.minimum(self.counts, passes)
-        counts.flat[np.flatnonzero(self.counts > passes)[: limit - int(counts.sum())]] += 1
-        return exact_counts(counts)
+        return fitting
 
 
 class RulePulls:
     """Pull each task `count` times in a row, with a compiled rule choosing the action for each context.
 
     The env calls `rule(features, context, states, row)` once for each pull, so the rule never sees a
-    context before its turn. It returns the action, and may update `states[row]`. A continuous context comes as a
-    table of one.
+    context before its turn. The rule returns the action, and may update `states[row]`. A continuous context comes
+    as a table of one.
 
     Args:
         rule: A function compiled by `repbandit_gym.envs.kernels.compile_rule`.
@@ -96,19 +117,22 @@ class RulePulls:
         stage: str = "pulls",
         chooses_row: bool = False,
     ) -> None:
-        self.rule, self.chooses_row = rule, chooses_row
-        self.features = np.require(features, float, ["C", "W"])
+        self.rule = rule
+        self.chooses_row = chooses_row
+        self.features = np.require(features, float, ["C_CONTIGUOUS", "WRITEABLE"])
         self.states = states
         self.count = int(count)
         self.tasks = _task_indices(tasks, len(states))
         self.stage = stage
-        self.total = self.count * (1 if chooses_row else len(self.tasks))
+        self.total = self.count if chooses_row else self.count * len(self.tasks)
 
     def view(self, table: Array) -> Array:
-        """What the rule reads, for these (S, A, d) contexts of the problem."""
+        """The (S, A, k) features that the rule reads, for these (S, A, d) contexts of the problem."""
         if self.features.ndim == 3:
             return self.features
-        return (table.reshape(-1, table.shape[2]) @ self.features).reshape(*table.shape[:2], self.features.shape[1])
+        num_contexts, num_actions, dim = table.shape
+        mapped = table.reshape(-1, dim) @ self.features  # (S A, k)
+        return mapped.reshape(num_contexts, num_actions, self.features.shape[1])
 
 
 Batch = Pulls | RulePulls
@@ -126,12 +150,22 @@ class Tally:
         sums: (C,) the sum of their rewards.
         squares: (C,) the sum of their squares.
         scatter: (C,) the sum of their squared distances from their own mean. Unlike a difference of `squares` and
-            `sums`, it keeps its precision at a large offset. Either of the two is derived if the other is given.
+            `sums`, it keeps its precision at a large offset. Given `squares` or `scatter`, the other is derived.
         strays: Whether any single reward was seen to leave the problem's `reward_range`.
         factors: With continuous contexts, (R, d + 1, d + 1) for each row a few lines of (features, reward) that have
             the same sums of products as all its pulls, and so the same least squares. Otherwise None.
-        seen: With continuous contexts, the (K, A, d) first that the batch met, up to `contexts_kept`. Otherwise None.
+        seen: With continuous contexts, the first (K, A, d) that the batch met, up to `contexts_kept`. Otherwise None.
         repeats: (C,) how many of the rewards equal the one before them, where they came one by one. Otherwise None.
+
+    Example:
+        In row 0, arm 1 gave the rewards 1 and 3.
+
+        >>> row, context, arm = np.array([[0], [0], [1]])
+        >>> tally = Tally(row, context, arm, counts=np.array([2]), sums=np.array([4.0]), squares=np.array([10.0]))
+        >>> tally.scatter.tolist()
+        [2.0]
+        >>> tally.table((1, 2)).tolist()
+        [[0.0, 4.0]]
     """
 
     rows: Array
@@ -147,15 +181,18 @@ class Tally:
     repeats: Any = None
 
     def __post_init__(self) -> None:
-        if (self.squares is None) != (self.scatter is None):
-            between = np.square(self.sums, dtype=float) / np.maximum(self.counts, 1).astype(float)
-            if self.squares is None:
-                object.__setattr__(self, "squares", self.scatter + between)
-            else:
-                object.__setattr__(self, "scatter", np.maximum(self.squares - between, 0))
+        if self.squares is None and self.scatter is not None:
+            object.__setattr__(self, "squares", self.scatter + self._squares_of_means())
+        elif self.scatter is None and self.squares is not None:
+            object.__setattr__(self, "scatter", np.maximum(self.squares - self._squares_of_means(), 0))
+
+    def _squares_of_means(self) -> Array:
+        """(C,) count * mean^2, which is the difference between `squares` and `scatter`."""
+        return np.square(self.sums, dtype=float) / np.maximum(self.counts, 1).astype(float)
 
     def __getitem__(self, entries: slice) -> "Tally":
-        return replace(self, **{key: part[entries] for key, part in vars(self).items() if np.ndim(part)})
+        arrays = {name: value[entries] for name, value in vars(self).items() if np.ndim(value)}
+        return replace(self, **arrays)
 
     @property
     def total(self) -> int:
@@ -163,7 +200,7 @@ class Tally:
         return int(self.counts.sum())
 
     def count_repeats(self) -> Array:
-        """(C,) `repeats`, or else those that the totals show: all of them in a cell whose rewards have no scatter."""
+        """(C,) `repeats`, or else the repeats that the totals show: without scatter, all rewards after the first."""
         if self.repeats is not None:
             return self.repeats
         if self.scatter is None:
@@ -171,6 +208,16 @@ class Tally:
         return np.where(self.scatter == 0, self.counts.astype(float) - 1, 0)
 
     def table(self, shape: tuple[int, ...], values: Array | None = None) -> Array:
-        """The sums of rewards, or of other (C,) values, as an (R, n) array, over all contexts."""
+        """Add up the entries of each row and arm, over all contexts.
+
+        Args:
+            shape: (R, n), the batch's rows and the problem's arms.
+            values: (C,) what to add up, by default the sums of rewards.
+
+        Returns:
+            (R, n) totals, with 0 where nothing was pulled.
+        """
+        if values is None:
+            values = self.sums
         cells = self.rows * shape[1] + self.actions
-        return np.bincount(cells, self.sums if values is None else values, shape[0] * shape[1]).reshape(shape)
+        return np.bincount(cells, weights=values, minlength=shape[0] * shape[1]).reshape(shape)

@@ -15,9 +15,11 @@ from .problem import Problem
 from .steps import Steps
 
 Plan = Generator[Batch, Tally, Any]
+"""A generator that yields batches, and is sent the tally of each."""
 
 MAX_STEPS = 2 * 10**9
 """The most pulls that a batched agent will plan to make one by one: about an hour's work."""
+
 _ONE_AT_A_TIME = "An agent has one pull outstanding at a time; rb.Study can have many"
 
 
@@ -38,8 +40,9 @@ class Agent(Protocol):
 
 
 def check_fit(agent: Any, problem: Problem) -> None:
-    """Refuse a problem that the agent's optional attributes rule out."""
-    name, setting = type(agent).__name__, getattr(agent, "setting", "any")
+    """Raise an `InputError` for a problem that the agent's optional attributes rule out."""
+    name = type(agent).__name__
+    setting = getattr(agent, "setting", "any")
     if setting in ("BAI", "BPI") and setting != problem.setting:
         raise InputError(
             f"{name} solves Rep{setting}, but this is a Rep{problem.setting} problem; "
@@ -68,10 +71,25 @@ class BatchedAgent:
         problem: The problem given to `reset`.
         rng: The generator given to `reset`.
         stage_pulls: The pulls made so far, by the batches' stage names.
-        takes_cut_batch: Whether `plan` also receives the tally of a batch that the budget cut short. It then runs
-            up to its next batch, which is not made.
+        takes_cut_batch: Whether `plan` also receives the tally of a batch that the budget cut short. The plan then
+            runs up to its next batch, which is not made.
         planned_pulls: The least the plan will pull, if it knows. Pull-by-pull runs past `MAX_STEPS` are
             refused.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> import repbandit_gym as rb
+        >>> class TenEach(rb.BatchedAgent):
+        ...     def plan(self):
+        ...         shape = (self.problem.num_tasks, self.problem.num_arms)
+        ...         self.sums = np.zeros(shape)
+        ...         tally = yield rb.Pulls(np.full(shape, 10))
+        ...         self.sums = tally.table(shape)
+        ...
+        ...     def recommend(self):
+        ...         return self.sums.argmax(axis=1)
+        >>> rb.run(TenEach(), gym.make("RepBAI-v0", num_tasks=4), seed=0).samples
+        200
     """
 
     setting = "any"
@@ -94,18 +112,21 @@ class BatchedAgent:
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
         """Start the plan, and run it up to its first pull."""
         check_fit(self, problem)
-        self.problem, self.rng = problem, rng
+        self.problem = problem
+        self.rng = rng
         self.stage_pulls: dict[str, int] = {}
         self.planned_pulls = 0
         self._start()
 
     def _start(self) -> None:
+        """Begin a new plan, and run it up to its first batch."""
         self._steps: Steps | None = None
         self._batch: Batch | None = None
         self._plan: Plan | None = self._new_plan()
         self._advance(None)
 
     def __copy__(self) -> "BatchedAgent":
+        """A shallow copy, which shares the running plan. Unlike pickling, this works in mid-run."""
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
@@ -119,6 +140,7 @@ class BatchedAgent:
         return super().__getstate__()
 
     def _new_plan(self) -> Plan:
+        """The plan to run. A subclass may override this to set up its state first, or to choose another plan."""
         return self.plan()
 
     @property
@@ -136,13 +158,15 @@ class BatchedAgent:
         """Take the answer to `next_batch()`. A short answer means that the budget has ended the run."""
         if not np.isfinite(tally.sums).all():
             raise InputError("the tally holds a sum that is NaN or infinite; pass finite rewards")
-        batch, self._batch, self._steps = self._batch, None, None
+        batch = self._batch
+        self._batch = None
+        self._steps = None
         if batch is None:
             raise InputError("no batch is waiting for an answer; call next_batch() first")
-        total = tally.total
-        self.stage_pulls[batch.stage] = self.stage_pulls.get(batch.stage, 0) + total
+        pulls_made = tally.total
+        self.stage_pulls[batch.stage] = self.stage_pulls.get(batch.stage, 0) + pulls_made
         self.record(batch, tally)
-        if total == batch.total:
+        if pulls_made == batch.total:
             self._advance(tally)
         elif self.takes_cut_batch and self._plan is not None:
             with contextlib.suppress(StopIteration):
@@ -167,25 +191,34 @@ class BatchedAgent:
 
     def act(self, observation: Any) -> tuple[int, int] | None:
         """The next pull of the current batch, or None once the plan has ended."""
-        if getattr(self, "_steps", None) is None:
+        steps = getattr(self, "_steps", None)  # It is missing before `reset`, which `next_batch` reports.
+        if steps is None:
             batch = self.next_batch()
             if batch is None:
                 return None
-            pulls = max(batch.total, self.planned_pulls)
-            if min(pulls, self.problem.budget or pulls) > MAX_STEPS:
-                raise ScheduleError(
-                    f"{type(self).__name__} plans {pulls:.3g} pulls, past the limit of {MAX_STEPS:.0e} for a "
-                    "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
-                )
-            self._steps = Steps(batch, self.problem)
-            if self.problem.budget:
-                self._steps.left_at_budget = batch.total - (self.problem.budget - sum(self.stage_pulls.values()))
-        assert self._steps is not None
-        if self._steps.asked is not None:
+            steps = self._steps_of(batch)
+            self._steps = steps
+        if steps.asked is not None:
             warnings.warn(
                 f"act was called again before observe, and repeats its action. {_ONE_AT_A_TIME}", stacklevel=2
             )
-        return self._steps.choose(observation)
+        return steps.choose(observation)
+
+    def _steps_of(self, batch: Batch) -> Steps:
+        """Prepare to make a batch pull by pull, unless the run would take too long."""
+        budget = self.problem.budget
+        planned = max(batch.total, self.planned_pulls)
+        affordable = min(planned, budget) if budget else planned
+        if affordable > MAX_STEPS:
+            raise ScheduleError(
+                f"{type(self).__name__} plans {planned:.3g} pulls, past the limit of {MAX_STEPS:.0e} for a "
+                "pull-by-pull run; use rb.run without wrappers or stepwise=True, or set a `budget`"
+            )
+        steps = Steps(batch, self.problem)
+        if budget:
+            budget_left = budget - sum(self.stage_pulls.values())
+            steps.left_at_budget = batch.total - budget_left
+        return steps
 
     def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Take the reward of the pull that `act` asked for."""
@@ -197,15 +230,17 @@ class BatchedAgent:
         if steps.asked != (action[0], action[1]):
             raise InputError(f"observe got the action {action}, which act did not ask for; pass act's action")
         steps.add(observation, checks.reward(reward))
-        if not steps.left or steps.left == steps.left_at_budget:
+        if steps.left == 0 or steps.left == steps.left_at_budget:
             self.observe_batch(steps.tally())
 
     def _advance(self, tally: Any) -> None:
+        """Send the plan a tally, or None to start it, and run it up to its next batch that has any pulls."""
         assert self._plan is not None
         try:
             batch = self._plan.send(tally)
             while batch.total == 0:
-                batch = self._plan.send(Steps(batch, self.problem).tally())
+                empty_tally = Steps(batch, self.problem).tally()
+                batch = self._plan.send(empty_tally)
             self._batch = batch
         except StopIteration:
             self._plan = None

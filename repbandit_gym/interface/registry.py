@@ -12,9 +12,13 @@ from ..util.loading import load_callable, require_trust
 GROUP = "repbandit_gym.agents"
 METHODS = ("reset", "act", "observe", "recommend")
 
+# What is taken for an agent that declares nothing. Silence proves nothing.
+_UNDECLARED = {"setting": "any", "mode": "any", "guarantee": "heuristic"}
+
 
 @functools.cache
 def _registered() -> dict[str, set[str]]:
+    """The `module:Class` targets of each registered name. A name has several if packages clash over it."""
     from importlib.metadata import entry_points
 
     targets: dict[str, set[str]] = {}
@@ -24,28 +28,35 @@ def _registered() -> dict[str, set[str]]:
 
 
 def agent_names() -> list[str]:
-    """The names that installed packages register in the entry-point group `repbandit_gym.agents`."""
+    """The names that installed packages register in the entry-point group `repbandit_gym.agents`.
+
+    Example:
+        >>> "DouExpDes" in agent_names()
+        True
+    """
     return sorted(_registered())
 
 
 def load_agent(name: str) -> Callable[..., Any]:
     """The class behind a registered name, `module:Class` or `path/to/file.py:Class`."""
     target = target_of(name)
-    if not any(target in targets for targets in _registered().values()):
+    is_registered = any(target in targets for targets in _registered().values())
+    if not is_registered:
         require_trust(name)
     return load_callable("agent", target)
 
 
 def target_of(name: str) -> str:
-    """The `module:Class` that a registered name stands for. Any other name is returned as it is."""
+    """The `module:Class` that a registered name stands for. A name with a colon is returned as it is."""
     if str(name).endswith(".py"):
         raise InputError(f"{name} names a file but no class; write {name}:ClassName")
-    if not isinstance(name, str) or ":" not in name:
-        targets = sorted(_registered()[checks.one_of("agent", name, agent_names())])
-        if len(targets) > 1:
-            raise InputError(f"several packages register {name!r}; name one of {', '.join(targets)}")
-        return targets[0]
-    return name
+    if isinstance(name, str) and ":" in name:
+        return name
+    registered_name = checks.one_of("agent", name, agent_names())
+    targets = sorted(_registered()[registered_name])
+    if len(targets) > 1:
+        raise InputError(f"several packages register {name!r}; name one of {', '.join(targets)}")
+    return targets[0]
 
 
 def make_agent(name: str, /, **params: Any) -> Any:
@@ -54,17 +65,30 @@ def make_agent(name: str, /, **params: Any) -> Any:
     Args:
         name: A registered name, `module:Class` or `path/to/file.py:Class`.
         **params: Arguments of the agent's constructor.
+
+    Returns:
+        A new agent, which has no problem yet.
+
+    Example:
+        >>> make_agent("DouExpDes", constants="tight").setting
+        'BAI'
     """
     factory = load_agent(name)
+    _check_params(name, factory, params)
+    return check_methods(factory(**params))
+
+
+def _check_params(name: str, factory: Callable[..., Any], params: dict[str, Any]) -> None:
+    """Refuse a parameter that the agent's constructor does not take, and the lack of one that it needs."""
     signature = inspect.signature(factory)
-    if not any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values()):
+    takes_any_keyword = any(parameter.kind is parameter.VAR_KEYWORD for parameter in signature.parameters.values())
+    if not takes_any_keyword:
         for key in params:
             checks.one_of(f"{name} parameter", key, checks.parameter_names(factory))
     try:
         signature.bind(**params)
     except TypeError as error:
         raise InputError(f"{name} cannot be built: {error}; pass it as a parameter") from None
-    return check_methods(factory(**params))
 
 
 def check_methods(agent: Any) -> Any:
@@ -81,7 +105,9 @@ def check_methods(agent: Any) -> Any:
 
 
 def describe_agent(agent: Any) -> dict[str, str]:
-    """The `setting`, `mode` and `guarantee` that an agent or its class declares. Silence proves nothing."""
-    defaults = {"setting": "any", "mode": "any", "guarantee": "heuristic"}
-    found = {key: getattr(agent, key, None) for key in defaults}
-    return {key: value if isinstance(value, str) else defaults[key] for key, value in found.items()}
+    """The `setting`, `mode` and `guarantee` that an agent or its class declares."""
+    description = {}
+    for key, default in _UNDECLARED.items():
+        declared = getattr(agent, key, None)
+        description[key] = declared if isinstance(declared, str) else default
+    return description
