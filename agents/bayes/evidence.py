@@ -1,6 +1,7 @@
 """The data as the model sees it: for each task, independent Gaussian estimates of theta's coordinates."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,15 +10,32 @@ from repbandit_gym.util.checks import Array
 
 from .kernels import condition
 
+# An eigenvalue below this part of a Gram matrix's largest is a rounding error, and its direction is unmeasured.
+_SMALLEST_EIGENVALUE = 1e-13
+
+
+class FactorPosterior(NamedTuple):
+    """The Gaussian posterior of T tasks' K factors z, under each of G values of psi.
+
+    Attributes:
+        log_likelihoods: (T, G) of each task's data with z summed out, up to a constant for each task.
+        means: (T, G, K) the posterior means of z.
+        roots: (T, G, K, K) upper triangles R, with R R' the posterior covariance of z.
+    """
+
+    log_likelihoods: Array
+    means: Array
+    roots: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What T tasks' pulls say, in coordinates of each task's own in which the errors are independent.
+    """What T tasks' pulls say of their thetas. Each task has coordinates of its own, in which errors are independent.
 
     Attributes:
-        precisions: (T, r), 0 where nothing is known.
-        estimates: (T, r).
-        axes: (T, r, r) those coordinates' axes as columns, or None for one-hot arms, whose axes are the arms.
+        precisions: (T, r) the inverse variances of the estimates, and 0 where nothing is known.
+        estimates: (T, r) the least-squares estimates of theta's coordinates.
+        axes: (T, r, r) each task's axes as columns. It is None for one-hot arms, whose axes are the arms.
     """
 
     precisions: Array
@@ -26,29 +44,64 @@ class Evidence:
 
     @classmethod
     def of(cls, arms: Array | None, weights: Array, moments: Array) -> "Evidence":
-        """From (T, n) pulls and sums, each over its reward's variance, on (n, r) arms or on one-hot ones."""
-        if arms is not None:
-            return cls.of_fits(gram(arms, weights), moments @ arms)
-        return cls(weights, np.divide(moments, weights, out=np.zeros(moments.shape), where=weights > 0), None)
+        """The evidence in pulls of n arms.
+
+        Args:
+            arms: (n, r) the arms' features, or None for one-hot arms.
+            weights: (T, n) each cell's pulls, divided by the variance of one reward.
+            moments: (T, n) each cell's sum of rewards, divided by that variance.
+        """
+        if arms is None:
+            return cls(weights, _estimates(weights, moments), None)
+        return cls.of_fits(gram(arms, weights), moments @ arms)
 
     @classmethod
     def of_fits(cls, grams: Array, moments: Array) -> "Evidence":
-        """From (T, r, r) and (T, r) normal equations, at unit noise."""
-        precisions, axes = np.linalg.eigh(grams)
-        plain = cls.of(None, precisions * (precisions > 1e-13 * precisions[:, -1:]), (moments[:, None] @ axes)[:, 0])
-        return cls(plain.precisions, plain.estimates, axes)
+        """The evidence in normal equations at unit noise.
+
+        Args:
+            grams: (T, r, r) each task's sum of x x'. Its eigenvectors become the task's axes.
+            moments: (T, r) each task's sum of x times the reward.
+        """
+        eigenvalues, axes = np.linalg.eigh(grams)
+        measured = eigenvalues > _SMALLEST_EIGENVALUE * eigenvalues[:, -1:]
+        precisions = eigenvalues * measured
+        rotated_moments = (moments[:, None] @ axes)[:, 0]
+        return cls(precisions, _estimates(precisions, rotated_moments), axes)
 
     def rotate(self, columns: Array) -> Array:
-        """The (r, c) columns in each task's coordinates, as (T, r, c) or (1, r, c)."""
-        return np.ascontiguousarray(columns[None] if self.axes is None else self.axes.mT @ columns)
+        """The (r, c) columns in each task's coordinates, as (T, r, c), or as (1, r, c) for one-hot arms."""
+        rotated = columns[None] if self.axes is None else self.axes.mT @ columns
+        return np.ascontiguousarray(rotated)
 
     def unrotate(self, vectors: Array) -> Array:
-        """Each task's (r,) vector, back in the common coordinates."""
-        return vectors if self.axes is None else (self.axes @ vectors[..., None])[..., 0]
+        """(T, r) vectors that are each in a task's coordinates, back in the common coordinates."""
+        if self.axes is None:
+            return vectors
+        return (self.axes @ vectors[..., None])[..., 0]
 
-    def condition(self, rotated: Array, spreads: Array) -> tuple[Array, Array, Array]:
-        """The log-likelihoods, and z's means and roots of covariances: see `kernels.condition`."""
-        shape, size = (len(self.precisions), spreads.shape[1]), rotated.shape[2] - 1
-        outputs = np.empty(shape), np.empty((*shape, size)), np.empty((*shape, size, size))
-        condition(self.precisions, self.estimates, rotated, np.ascontiguousarray(spreads), *outputs)
-        return outputs
+    def precisions_about_shared(self, psi: Array | float) -> Array:
+        """(T, r) 1 / (psi + 1 / precision): the precisions of the estimates about mu + W z, with e summed out."""
+        return self.precisions / (1 + psi * self.precisions)
+
+    def condition(self, rotated: Array, spreads: Array) -> FactorPosterior:
+        """Each task's posterior of z, given the prior's columns.
+
+        Args:
+            rotated: (T, r, 1 + K) or (1, r, 1 + K), the columns (mu, W) as `rotate` gives them.
+            spreads: (T, G) or (1, G) values of psi.
+        """
+        shape = (len(self.precisions), spreads.shape[1])
+        num_factors = rotated.shape[2] - 1
+        posterior = FactorPosterior(
+            log_likelihoods=np.empty(shape),
+            means=np.empty((*shape, num_factors)),
+            roots=np.empty((*shape, num_factors, num_factors)),
+        )
+        condition(self.precisions, self.estimates, rotated, np.ascontiguousarray(spreads), *posterior)
+        return posterior
+
+
+def _estimates(precisions: Array, moments: Array) -> Array:
+    """Solve diagonal normal equations. An unmeasured coordinate gets 0."""
+    return np.divide(moments, precisions, out=np.zeros(moments.shape), where=precisions > 0)

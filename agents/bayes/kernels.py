@@ -1,113 +1,202 @@
-"""The two inner loops, compiled. Importing this module loads numba."""
+"""BayesRepBAI's two inner loops, compiled. Importing this module loads numba."""
 
 import math
 
 import numpy as np
+from numba import njit
 
 from repbandit_gym.envs.kernels import compile_cached
 from repbandit_gym.util.checks import Array
 
+# A determinant is built as a product, which is faster than a sum of logarithms, and is moved into one at this size.
+_MAX_PRODUCT = 1e100
+# A rival is skipped if the logarithm of its slope is this far below the largest. Less is faster, and less exact.
+_NEGLIGIBLE_LOG_SLOPE = 12
+# A lead whose variance is below this part of the rival's own is known exactly, as between two copies of an arm.
+_ROUNDING = 1e-14
+# An arm must beat an earlier one by this factor, so that rounding errors do not break ties.
+_TIE_FACTOR = 1 + 1e-9
+_LOG_OF_NO_GAIN = -1e300
+
+_step = njit(inline="always")  # A named step of a kernel, which costs no call.
+
 
 def _condition(
-    precisions: Array, estimates: Array, columns: Array, spreads: Array, scores: Array, factors: Array, roots: Array
+    precisions: Array,
+    estimates: Array,
+    columns: Array,
+    spreads: Array,
+    log_likelihoods: Array,
+    factors: Array,
+    roots: Array,
 ) -> None:
-    """Each task's posterior of z under each of its spreads, given theta ~ N(columns @ (1, z), spread I).
+    """Each task's posterior of z under each value of psi, where theta ~ N(mu + W z, psi I) and z ~ N(0, I).
+
+    With D the diagonal precision of the estimates about mu + W z, and the residual e = estimates - mu, the posterior
+    has the precision P = I + W'D W and the mean P^-1 b, where b = W'D e. By Woodbury's identity, the log-likelihood is
+    -(e'D e - b'P^-1 b + log det P - log det D) / 2, and the part of det D that psi does not affect is left out.
 
     Args:
-        precisions: (T, r) of the independent `estimates` of theta's coordinates; 0 where there is none.
+        precisions: (T, r) of the independent estimates of theta's coordinates, and 0 where there is no estimate.
         estimates: (T, r).
-        columns: (T, r, 1 + K) or (1, r, 1 + K), the prior's mean and loadings in each task's coordinates.
+        columns: (T, r, 1 + K) or (1, r, 1 + K), the prior's mu and W in each task's coordinates.
         spreads: (T, G) or (1, G) values of psi.
-        scores: (T, G) receives the log-likelihoods.
+        log_likelihoods: (T, G) receives the log-likelihoods.
         factors: (T, G, K) receives the means of z.
         roots: (T, G, K, K) receives upper triangles R, with R R' the covariance of z.
     """
-    size = columns.shape[2] - 1
-    lower, moment = np.empty((size, size)), np.empty(size)
+    num_factors = columns.shape[2] - 1
+    lower = np.empty((num_factors, num_factors))
+    moment = np.empty(num_factors)
     for task in range(len(precisions)):
-        own = columns[task % len(columns)]
+        task_columns = columns[task % len(columns)]
         for level in range(spreads.shape[1]):
-            spread, squares, volume, logs = spreads[task % len(spreads), level], 0.0, 1.0, 0.0
-            lower[:], moment[:] = 0.0, 0.0
+            psi = spreads[task % len(spreads), level]
+            squares = 0.0
+            determinant = 1.0
+            log_determinant = 0.0
+
+            # Sum e'D e in `squares`, b in `moment`, and the lower triangle of W'D W in `lower`.
+            lower[:] = 0.0
+            moment[:] = 0.0
             for i in range(precisions.shape[1]):
                 if precisions[task, i] > 0:
-                    widening, residual = 1 + spread * precisions[task, i], estimates[task, i] - own[i, 0]
+                    widening = 1 + psi * precisions[task, i]
                     weight = precisions[task, i] / widening
-                    squares, volume = squares + weight * residual**2, volume * widening
-                    if volume > 1e100:
-                        logs, volume = logs + math.log(volume), 1.0
-                    for k in range(size):
-                        weighted = weight * own[i, k + 1]
+                    residual = estimates[task, i] - task_columns[i, 0]
+                    squares += weight * residual**2
+                    determinant *= widening
+                    if determinant > _MAX_PRODUCT:
+                        log_determinant += math.log(determinant)
+                        determinant = 1.0
+                    for k in range(num_factors):
+                        weighted = weight * task_columns[i, k + 1]
                         moment[k] += weighted * residual
                         for j in range(k + 1):
-                            lower[k, j] += weighted * own[i, j + 1]
+                            lower[k, j] += weighted * task_columns[i, j + 1]
+
+            # Row by row, `lower` becomes Cholesky's factor L of P, `moment` becomes L^-1 b, and `root` becomes L^-T.
             root = roots[task, level]
-            for k in range(size):  # Cholesky's factor L of the precision, L^-1 moment, and L^-T, row by row.
-                for j in range(k + 1):
-                    entry = lower[k, j] + (j == k)
-                    for m in range(j):
-                        entry -= lower[k, m] * lower[j, m]
-                    lower[k, j] = math.sqrt(max(entry, 1.0)) if j == k else entry / lower[j, j]
-                for j in range(k):
-                    moment[k] -= lower[k, j] * moment[j]
-                    entry = 0.0
-                    for m in range(j, k):
-                        entry -= lower[k, m] * root[j, m]
-                    root[j, k], root[k, j] = entry / lower[k, k], 0.0
-                moment[k] /= lower[k, k]
-                root[k, k], squares, volume = 1 / lower[k, k], squares - moment[k] ** 2, volume * lower[k, k] ** 2
-            for k in range(size):
-                entry = 0.0
-                for j in range(k, size):
-                    entry += root[k, j] * moment[j]
-                factors[task, level, k] = entry
-            scores[task, level] = -(squares + logs + math.log(volume)) / 2
+            for k in range(num_factors):
+                _factorise_row(lower, k)
+                _substitute_row(lower, k, moment, root)
+                squares -= moment[k] ** 2
+                determinant *= lower[k, k] ** 2
+            log_likelihoods[task, level] = -(squares + log_determinant + math.log(determinant)) / 2
+
+            # The mean is L^-T L^-1 b.
+            for k in range(num_factors):
+                mean = 0.0
+                for j in range(k, num_factors):
+                    mean += root[k, j] * moment[j]
+                factors[task, level, k] = mean
+
+
+@_step
+def _factorise_row(lower: Array, k: int) -> None:
+    """Replace row k of a matrix A by that of Cholesky's factor of I + A. The earlier rows must be done."""
+    for j in range(k + 1):
+        entry = lower[k, j] + (1.0 if j == k else 0.0)
+        for m in range(j):
+            entry -= lower[k, m] * lower[j, m]
+        if j == k:
+            lower[k, k] = math.sqrt(max(entry, 1.0))  # Only rounding can take a pivot of I + A below 1.
+        else:
+            lower[k, j] = entry / lower[j, j]
+
+
+@_step
+def _substitute_row(lower: Array, k: int, moment: Array, root: Array) -> None:
+    """Step k of forward substitution with L: entry k of L^-1 moment, in place, and column k of root = L^-T."""
+    for j in range(k):
+        moment[k] -= lower[k, j] * moment[j]
+        entry = 0.0
+        for m in range(j, k):
+            entry -= lower[k, m] * root[j, m]
+        root[j, k] = entry / lower[k, k]
+        root[k, j] = 0.0
+    moment[k] /= lower[k, k]
+    root[k, k] = 1 / lower[k, k]
 
 
 def _choose_greedily(
     covariances: Array, margins: Array, noises: Array, power: float, reach: float, chosen: Array, gains: Array
 ) -> None:
-    """For each task, a sequence of chunks of pulls, each on the arm that most lowers its doubts.
+    """For each task, choose a sequence of chunks of pulls, each on the arm that most lowers the task's loss.
+
+    A chunk on arm i lowers the variance of the lead over rival j by Cov(lead, i)^2 / (Var(i) + noise). The chunk's
+    gain is the sum of those falls, each times the slope of the loss in that variance. The means are held fixed.
 
     Args:
-        covariances: (T, C, C) of the candidate arms' means, the leader first. They are overwritten.
-        margins: (T, C) the leader's lead over each, plus any slack.
-        noises: (T, C) the variance of a chunk's mean reward; infinite for an arm that may not be pulled.
-        power: 0 to lower the chance of a wrong answer, 1 to lower the expected regret.
+        covariances: (T, C, C) of the candidate arms' means, with the leader first. They are overwritten.
+        margins: (T, C) the leader's lead over each candidate, plus any slack.
+        noises: (T, C) the variance of a chunk's mean reward. It is infinite for an arm that may not be pulled.
+        power: 0 if the loss is the chance of a wrong answer, and 1 if it is the expected regret.
         reach: The chunks that a rival can still hope for. A lead that they could hardly overturn counts as wider.
-        chosen: (T, steps) receives the arms.
+        chosen: (T, steps) receives the candidates' indices.
         gains: (T, steps) receives the logarithms of their gains.
     """
     size = margins.shape[1]
-    slopes, totals, pivot = np.empty(size), np.empty(size), np.empty(size)
+    log_slopes = np.empty(size)
+    falls = np.empty(size)
+    pivot = np.empty(size)
     for task in range(len(margins)):
         covariance = covariances[task]
+        noise = noises[task]
+        margin = margins[task]
         for step in range(chosen.shape[1]):
-            slopes[0] = -np.inf
-            for j in range(1, size):  # How fast each rival's doubt falls with the variance of the lead over it.
-                variance = covariance[0, 0] + covariance[j, j] - 2 * covariance[0, j]
-                slopes[j] = -np.inf
-                if variance > 1e-14 * covariance[j, j] and noises[task, j] < np.inf:
-                    score = max(margins[task, j], 0.0) * math.sqrt(variance + noises[task, j] / reach) / variance
-                    slopes[j] = (
-                        -(score**2) / 2 + (1 - power) * math.log(score + 1) - (1 - power / 2) * math.log(variance)
-                    )
-            top, totals[:] = slopes.max(), 0.0
-            for j in range(1, size):
-                if slopes[j] > top - 12:
-                    weight = math.exp(slopes[j] - top)
+            _find_log_slopes(covariance, margin, noise, power, reach, log_slopes)
+            steepest = log_slopes.max()
+
+            # For each arm i, sum Cov(lead, i)^2 over the rivals, weighted by their slopes relative to the steepest.
+            falls[:] = 0.0
+            for rival in range(1, size):
+                if log_slopes[rival] > steepest - _NEGLIGIBLE_LOG_SLOPE:
+                    weight = math.exp(log_slopes[rival] - steepest)
                     for i in range(size):
-                        totals[i] += weight * (covariance[0, i] - covariance[j, i]) ** 2
-            best, most = 0, 0.0
+                        falls[i] += weight * (covariance[0, i] - covariance[rival, i]) ** 2
+
+            best = 0
+            best_gain = 0.0
             for i in range(size):
-                gain = totals[i] / (covariance[i, i] + noises[task, i])
-                if gain > most * (1 + 1e-9):  # Rounding errors must not break ties.
-                    best, most = i, gain
-            chosen[task, step], gains[task, step] = best, top + math.log(most) if most > 0 else -1e300
-            pivot[:] = covariance[best] / math.sqrt(abs(covariance[best, best]) + noises[task, best])
-            for j in range(size):
-                for i in range(size):
-                    covariance[j, i] -= pivot[j] * pivot[i]
+                gain = falls[i] / (covariance[i, i] + noise[i])
+                if gain > best_gain * _TIE_FACTOR:
+                    best = i
+                    best_gain = gain
+            chosen[task, step] = best
+            gains[task, step] = steepest + math.log(best_gain) if best_gain > 0 else _LOG_OF_NO_GAIN
+            _observe(covariance, best, noise[best], pivot)
+
+
+@_step
+def _find_log_slopes(
+    covariance: Array, margins: Array, noises: Array, power: float, reach: float, log_slopes: Array
+) -> None:
+    """Fill (C,) `log_slopes` with how fast each rival's part of the loss falls with the variance v of its lead.
+
+    At a standard score s, the slope is proportional to phi(s) s / v for the chance of a wrong answer, and to
+    phi(s) / sqrt(v) for the expected regret. The factor s is raised to s + 1, so that a tie still draws pulls.
+    """
+    log_slopes[0] = -np.inf
+    for rival in range(1, len(log_slopes)):
+        variance = covariance[0, 0] + covariance[rival, rival] - 2 * covariance[0, rival]
+        log_slopes[rival] = -np.inf
+        if variance > _ROUNDING * covariance[rival, rival] and noises[rival] < np.inf:
+            # The margin over the deviation of the change that `reach` chunks would make to it.
+            score = max(margins[rival], 0.0) * math.sqrt(variance + noises[rival] / reach) / variance
+            log_density = -(score**2) / 2
+            log_slopes[rival] = log_density + (1 - power) * math.log(score + 1) - (1 - power / 2) * math.log(variance)
+
+
+@_step
+def _observe(covariance: Array, arm: int, noise: float, pivot: Array) -> None:
+    """Condition a (C, C) covariance, in place, on one noisy observation of an arm. `pivot` is (C,) scratch space."""
+    deviation = math.sqrt(abs(covariance[arm, arm]) + noise)
+    for i in range(len(pivot)):
+        pivot[i] = covariance[arm, i] / deviation
+    for j in range(len(pivot)):
+        for i in range(len(pivot)):
+            covariance[j, i] -= pivot[j] * pivot[i]
 
 
 condition = compile_cached(

@@ -1,27 +1,49 @@
-"""Each task's posterior: a mixture, over psi, of Gaussians that include the spread over the prior's draws."""
+"""Each task's posterior, and what it says of the task's answer.
+
+The posterior is a mixture of G Gaussians, one for each value of psi. Each Gaussian has the mean and the covariance of
+the task's posteriors under all D draws of the prior, so it includes the uncertainty about the prior.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
+from repbandit_gym.interface.goals import BestArm, Goal
 from repbandit_gym.util.checks import Array
 
 from .evidence import Evidence
 from .prior import Draw
 from .spreads import Spreads
 
+_BEST_ARM = BestArm()
+_TINY = 1e-300  # Keeps a divisor above 0.
+_ROUNDING = 1e-15  # The part of a number that a subtraction cannot resolve.
+
+
+class Variances(NamedTuple):
+    """Posterior variances in each component of a mixture.
+
+    Attributes:
+        of_means: (T, G, n) of each arm's mean.
+        of_leads: (T, G, n) of the leader's mean less each arm's.
+    """
+
+    of_means: Array
+    of_leads: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """T tasks' posteriors of the arms' means. Component g has the covariance diag(own) + loadings loadings' of theta.
+    """T tasks' posteriors. In a component, the covariance of theta is diag(own) + loadings loadings'.
 
     Attributes:
-        arms: (T, n, r) in each task's coordinates, or None for one-hot arms.
-        weights: (T, G).
-        means: (T, G, n).
-        own: (T, G, r).
-        loadings: (T, G, r, c).
+        arms: (T, n, r) the arms in each task's coordinates, or None for one-hot arms.
+        weights: (T, G) the components' probabilities.
+        means: (T, G, n) the arms' posterior means.
+        own: (T, G, r) the variances that remain of the part of theta that is the task's own.
+        loadings: (T, G, r, c) a root of the covariance that comes from the shared part, mu + W z.
     """
 
     arms: Array | None
@@ -32,65 +54,113 @@ class Mixture:
 
     @classmethod
     def of(cls, evidence: Evidence, arms: Array | None, spreads: Spreads, draws: list[Draw]) -> "Mixture":
-        """Condition on each draw, and match the moments over the draws."""
-        (tasks, size), grid, count = evidence.precisions.shape, spreads.grid, draws[0].columns.shape[1]
-        kept = 1 / (1 + grid[:, None] * evidence.precisions[:, None])  # The prior's part in each coordinate.
-        chances = np.empty((tasks, len(grid), len(draws)))
-        parts = np.empty((tasks, len(grid), size, len(draws), count))  # A draw's mean, then its loadings.
-        for index, draw in enumerate(draws):
-            columns = evidence.rotate(draw.columns)
-            scores, factors, roots = evidence.condition(columns, grid[None])
-            chances[..., index] = spreads.of_tasks(scores, draw.weights)
-            parts[..., index, 0] = columns[:, None, :, 0] + factors @ columns[..., 1:].mT
-            parts[..., index, 1:] = columns[:, None, :, 1:] @ roots
-        weights = chances.sum(axis=2) + 1e-300
-        chances = chances / weights[..., None]
-        priors = (parts[..., 0] @ chances[..., None])[..., 0]
-        parts[..., 0] = (parts[..., 0] - priors[..., None]) * np.sqrt(len(draws) / max(len(draws) - 3, 1))  # Student's.
-        parts *= (kept[..., None] * np.sqrt(chances)[:, :, None])[..., None]
-        means = kept * priors + (1 - kept) * evidence.estimates[:, None]
-        rotated = None if arms is None else arms @ evidence.axes
-        means = means if rotated is None else means @ rotated.mT
-        return cls(rotated, weights / len(draws), means, grid[:, None] * kept, parts.reshape(*kept.shape, -1))
+        """Condition on each draw of the prior, and match the first two moments over the draws.
 
-    def variances(self, leaders: Array) -> tuple[Array, Array]:
-        """(T, G, n) the variances of each arm's mean, and of the leader's lead over it."""
+        Args:
+            evidence: The T tasks' data.
+            arms: (n, r) the arms in the common coordinates, or None for one-hot arms.
+            spreads: The candidate distributions of psi.
+            draws: The D samples of the prior.
+        """
+        num_draws = len(draws)
+        psi = spreads.grid[:, None]
+        # Given the shared part, theta's mean is shrinkage * (mu + W z) + (1 - shrinkage) * estimate.
+        shrinkage = 1 / (1 + psi * evidence.precisions[:, None])  # (T, G, r)
+
+        chances, shared = _condition_on_draws(evidence, spreads, draws)
+        weights = chances.sum(axis=2) + _TINY
+        draw_weights = chances / weights[..., None]  # (T, G, D), within each component.
+        shared_means = (shared[..., 0] @ draw_weights[..., None])[..., 0]  # (T, G, r)
+
+        # By the law of total variance, each draw's deviation from the mean is one more loading. The draws are few,
+        # so the deviations are widened as Student's distribution widens a normal one.
+        widening = np.sqrt(num_draws / max(num_draws - 3, 1))
+        shared[..., 0] = (shared[..., 0] - shared_means[..., None]) * widening
+        shared *= (shrinkage[..., None] * np.sqrt(draw_weights)[:, :, None])[..., None]
+        loadings = shared.reshape(*shrinkage.shape, -1)
+
+        means = shrinkage * shared_means + (1 - shrinkage) * evidence.estimates[:, None]
+        rotated_arms = None
+        if arms is not None:
+            rotated_arms = arms @ evidence.axes
+            means = means @ rotated_arms.mT
+        return cls(rotated_arms, weights / num_draws, means, psi * shrinkage, loadings)
+
+    def variances(self, leaders: Array) -> Variances:
+        """The variances of the arms' means, and of the leads of the (T,) arms `leaders` over them."""
         tasks = np.arange(len(leaders))
         if self.arms is None:
-            plain = self.own + np.vecdot(self.loadings, self.loadings)
-            shared = (self.loadings @ self.loadings[tasks, :, leaders, :, None])[..., 0]
-            shared[tasks, :, leaders] = plain[tasks, :, leaders]
+            of_means = self.own + np.vecdot(self.loadings, self.loadings)
+            with_leader = (self.loadings @ self.loadings[tasks, :, leaders, :, None])[..., 0]
+            with_leader[tasks, :, leaders] = of_means[tasks, :, leaders]
         else:
-            covariances = self.loadings @ self.loadings.mT + self.own[..., None] * np.eye(self.own.shape[2])
-            images = self.arms[:, None] @ covariances
-            plain, shared = (
-                np.vecdot(images, self.arms[:, None]),
-                np.vecdot(images, self.arms[tasks, leaders, None, None]),
-            )
-        both = plain + plain[tasks, :, leaders, None]
-        return plain, np.maximum(both - 2 * shared, 0) + 1e-15 * both + 1e-300
+            images = self.arms[:, None] @ _covariances_of_theta(self.own, self.loadings)  # (T, G, n, r)
+            of_means = np.vecdot(images, self.arms[:, None])
+            with_leader = np.vecdot(images, self.arms[tasks, leaders, None, None])
+
+        # Var(a - b) = Var(a) + Var(b) - 2 Cov(a, b), where `with_leader` holds the covariances.
+        sums = of_means + of_means[tasks, :, leaders, None]
+        of_leads = np.maximum(sums - 2 * with_leader, 0) + _ROUNDING * sums + _TINY
+        return Variances(of_means, of_leads)
 
     def sample(self, task: int, count: int, rng: np.random.Generator) -> Array:
-        """(count, n) draws of one task's means."""
+        """(count, n) draws of the arms' means in one of the T tasks, in the order of their components."""
+        chances = self.weights[task] / self.weights[task].sum()
         draws = []
-        for component, size in enumerate(rng.multinomial(count, self.weights[task] / self.weights[task].sum())):
-            own, loadings = np.sqrt(self.own[task, component]), self.loadings[task, component]
-            errors = (
-                own * rng.standard_normal((size, len(own)))
-                + rng.standard_normal((size, loadings.shape[1])) @ loadings.T
-            )
-            draws.append(self.means[task, component] + (errors if self.arms is None else errors @ self.arms[task].T))
+        for component, size in enumerate(rng.multinomial(count, chances)):
+            deviations = np.sqrt(self.own[task, component])
+            loadings = self.loadings[task, component]
+            own_errors = deviations * rng.standard_normal((size, len(deviations)))
+            shared_errors = rng.standard_normal((size, loadings.shape[1])) @ loadings.T
+            errors = own_errors + shared_errors
+            if self.arms is not None:
+                errors = errors @ self.arms[task].T
+            draws.append(self.means[task, component] + errors)
         return np.vstack(draws)
 
     def covariances(self, components: Array, candidates: Array) -> Array:
-        """(T, C, C) those of the (T, C) candidate arms' means, in one component for each task."""
+        """The covariances of some arms' means.
+
+        Args:
+            components: (T,) one component for each task.
+            candidates: (T, C) distinct arms of each task.
+
+        Returns:
+            (T, C, C) the covariances.
+        """
         tasks = np.arange(len(components))
-        own, loadings = self.own[tasks, components], self.loadings[tasks, components]
+        own = self.own[tasks, components]
+        loadings = self.loadings[tasks, components]
+        cells = (tasks[:, None], candidates)
         if self.arms is None:
-            rows = loadings[tasks[:, None], candidates]
-            return rows @ rows.mT + own[tasks[:, None], candidates, None] * np.eye(candidates.shape[1])
-        arms = self.arms[tasks[:, None], candidates]
-        return arms @ (loadings @ loadings.mT + own[..., None] * np.eye(own.shape[1])) @ arms.mT
+            return _covariances_of_theta(own[cells], loadings[cells])
+        arms = self.arms[cells]
+        return arms @ _covariances_of_theta(own, loadings) @ arms.mT
+
+
+def _covariances_of_theta(own: Array, loadings: Array) -> Array:
+    """(..., r, r) diag(own) + loadings loadings'."""
+    return loadings @ loadings.mT + own[..., None] * np.eye(own.shape[-1])
+
+
+def _condition_on_draws(evidence: Evidence, spreads: Spreads, draws: list[Draw]) -> tuple[Array, Array]:
+    """Each task's posterior under each draw of the prior.
+
+    Returns:
+        The (T, G, D) posterior probabilities of psi, and the (T, G, r, D, 1 + K) posteriors of the shared part,
+        mu + W z. The last axis holds the mean, and then a root of the covariance.
+    """
+    num_tasks, size = evidence.precisions.shape
+    num_columns = draws[0].columns.shape[1]
+    chances = np.empty((num_tasks, len(spreads.grid), len(draws)))
+    shared = np.empty((num_tasks, len(spreads.grid), size, len(draws), num_columns))
+    for index, draw in enumerate(draws):
+        columns = evidence.rotate(draw.columns)
+        factors = evidence.condition(columns, spreads.grid[None])
+        chances[..., index] = spreads.of_tasks(factors.log_likelihoods, draw.weights)
+        shared[..., index, 0] = columns[:, None, :, 0] + factors.means @ columns[..., 1:].mT
+        shared[..., index, 1:] = columns[:, None, :, 1:] @ factors.roots
+    return chances, shared
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +168,12 @@ class Verdict:
     """What a mixture says of T tasks' answers.
 
     Attributes:
-        means: (T, n) posterior means.
-        deviations: (T, n) posterior standard deviations.
-        leaders: (T,) the available arms with the best means.
-        margins: (T, G, n) the leader's lead over each arm in each component.
+        means: (T, n) the arms' posterior means.
+        deviations: (T, n) their posterior standard deviations.
+        leaders: (T,) the arms that the answers choose.
+        margins: (T, G, n) the leader's lead over each arm, in each component.
         widths: (T, G, n) the standard deviations of those leads.
-        doubts: (T, G, n) the chance that the arm is more than epsilon ahead; 0 for the leader and the unavailable.
+        doubts: (T, G, n) the chance that an arm is more than epsilon ahead of the leader. It is 0 but for rivals.
         risks: (T, G) each component's part in the chance that the answer is wrong.
     """
 
@@ -116,15 +186,31 @@ class Verdict:
     risks: Array
 
     @classmethod
-    def of(cls, mixture: Mixture, available: Array, epsilon: float) -> "Verdict":
-        """The rivals count as independent. Their leads share the leader's error, so that overstates the risk."""
-        weights, tasks = mixture.weights[:, None], np.arange(len(available))
+    def of(cls, mixture: Mixture, available: Array, epsilon: float, goal: Goal = _BEST_ARM) -> "Verdict":
+        """Answer by the posterior means, and find the chance that each answer is wrong.
+
+        Args:
+            mixture: The tasks' posteriors.
+            available: (T, n) the arms that each task has.
+            epsilon: How far a leader may be behind a rival, in the model's units.
+            goal: Gives the answers, and the comparisons that would settle them.
+        """
+        tasks = np.arange(len(available))
+        weights = mixture.weights[:, None]  # (T, 1, G), so that a product averages over the components.
         means = (weights @ mixture.means)[:, 0]
-        leaders = np.where(available, means, -np.inf).argmax(axis=1)
-        plain, variances = mixture.variances(leaders)
-        deviations = np.sqrt((weights @ (np.abs(plain) + (mixture.means - means[:, None]) ** 2))[:, 0])
-        margins, widths = mixture.means[tasks, :, leaders, None] - mixture.means, np.sqrt(variances)
-        rivals = available & (np.arange(means.shape[1]) != leaders[:, None])
-        doubts = ndtr(-(margins + epsilon) / widths) * rivals[:, None]
-        risks = -mixture.weights * np.expm1(np.log1p(-np.minimum(doubts, 1 - 1e-15)).sum(axis=2))
+        comparisons = goal.comparisons(goal.answers(means, available), available)
+        leaders = comparisons.leaders
+
+        variances = mixture.variances(leaders)
+        mean_squares = np.abs(variances.of_means) + (mixture.means - means[:, None]) ** 2  # About the overall mean.
+        deviations = np.sqrt((weights @ mean_squares)[:, 0])
+
+        margins = mixture.means[tasks, :, leaders, None] - mixture.means
+        widths = np.sqrt(variances.of_leads)
+        doubts = ndtr(-(margins + epsilon) / widths) * comparisons.rivals[:, None]
+
+        # The chance of an error is 1 - prod(1 - doubt) if the rivals are independent. In truth their leads share the
+        # leader's error, so this overstates the risk.
+        log_chances_right = np.log1p(-np.minimum(doubts, 1 - _ROUNDING)).sum(axis=2)
+        risks = -mixture.weights * np.expm1(log_chances_right)
         return cls(means, deviations, leaders, margins, widths, doubts, risks)

@@ -2,8 +2,10 @@
 
     theta_m = mu + W z_m + e_m,   z_m ~ N(0, I),   e_m ~ N(0, psi_m I).
 
-Each column of (mu, W) is N(0, tau^2 I) with a scale tau of its own. With one-hot arms, the last column is a constant.
-psi_m lies on a grid, by a distribution that is one of `Spreads`' many. e_m is always summed out.
+Theta has r coordinates, and z has K factors. Each column of (mu, W) is N(0, tau^2 I), with a half-normal scale tau of
+its own. With one-hot arms, the last column is a constant vector, which gives each task a level of its own. The other
+columns are called free. psi_m lies on a grid, and follows one of the candidate distributions of `Spreads`.
+The sampler never draws e_m, which is always summed out.
 """
 
 from dataclasses import dataclass
@@ -12,178 +14,200 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-from .evidence import Evidence
+from .evidence import Evidence, FactorPosterior
+from .new_factor import propose_factor
+from .regression import ColumnDraw, draw_columns_by_arm, draw_columns_jointly, draw_gaussian
 from .spreads import Spreads, relative
 
-_MOST_FACTORS = 12
-_EVIDENCE = 3.0  # What a factor must add to the log-likelihood to be kept.
-_MOST_UNKNOWNS = 600  # In one joint draw of all columns, which arms in general position need.
+# More factors fit richer structure, but a sweep's time grows with the square of their number or faster.
+_MAX_FACTORS = 12
+# A factor is kept if it adds this much to the log-likelihood. Less would keep noise, and more would miss weak factors.
+_MIN_LOG_LIKELIHOOD_GAIN = 3.0
+# Arms in general position need one joint draw of all the columns' entries, whose time is cubic in their number.
+_MAX_JOINT_UNKNOWNS = 600
+# The first scales are their prior's scale divided by this.
+_INITIAL_SHRINKAGE = 8
+# A scale is kept above this part of a typical one, because a scale of 0 could never grow again.
+_SCALE_FLOOR = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
 class Draw:
-    """One sample of the prior: the (r, 1 + K) columns (mu, W), and the (L,) weights of the `Spreads`."""
+    """One sample of the prior.
+
+    Attributes:
+        columns: (r, 1 + K) the mean mu and the loadings W.
+        weights: (L,) the posterior weights of the candidates of `Spreads`, given those columns.
+    """
 
     columns: Array
     weights: Array
 
 
 class Chain:
-    """The sampler. It goes on from where it was when the data grows.
+    """The Gibbs sampler. When the data grows, it goes on from the state that it had reached.
 
     Args:
-        size: r.
+        size: r, the number of theta's coordinates.
         num_tasks: M.
-        one_hot: Whether each task has a free constant.
-        rng: For all draws.
+        one_hot: Whether the arms are one-hot, so that the last column is a constant.
+        rng: The source of all draws.
 
     Attributes:
-        keeps_constant_wide: Whether the constant's column stays at its widest, so that nothing is learned of it.
+        keeps_constant_wide: Whether the constant column stays at its widest, so that nothing is learned of it.
     """
 
     keeps_constant_wide = False
 
     def __init__(self, size: int, num_tasks: int, one_hot: bool, rng: np.random.Generator) -> None:
-        affordable = size if one_hot else max(1, _MOST_UNKNOWNS // size - 1)
-        self._most = min(size - one_hot, num_tasks - 1, _MOST_FACTORS, affordable)
-        self._free, self._one_hot, self._rng = 1, one_hot, rng
-        self._columns, self._scales = np.zeros((size, 1 + one_hot)), np.zeros(0)
-        self._spare = rng.standard_normal(size)
+        self._rng = rng
+        self._num_constants = int(one_hot)
+        self._num_free = 1  # The columns are mu, then the free factors, then any constant.
+        affordable = size if one_hot else max(1, _MAX_JOINT_UNKNOWNS // size - 1)
+        self._max_factors = min(size - self._num_constants, num_tasks - 1, _MAX_FACTORS, affordable)
+        self._columns = np.zeros((size, 1 + self._num_constants))
+        self._scales = np.zeros(0)  # Each column's tau, from the first run on.
+        self._next_direction = rng.standard_normal(size)  # The search for a new factor starts here.
 
     def run(self, evidence: Evidence, spreads: Spreads, widest: Array, burn_in: int, draws: int) -> list[Draw]:
-        """Try one more factor for `burn_in` sweeps, keep those that the data shows, and draw with them.
+        """Add factors for as long as the data supports them, and then sample the prior.
 
-        `widest` has the half-normal prior scales of tau: that of the free columns, and the constant's.
+        Args:
+            evidence: The tasks' data.
+            spreads: The candidate distributions of psi.
+            widest: (2,) the scales of tau's half-normal prior, for the free columns and for the constant.
+            burn_in: The sweeps for which each new factor is tried.
+            draws: The number of samples.
+
+        Returns:
+            The samples, from consecutive sweeps.
         """
         if not len(self._scales):
-            self._scales = widest[: 1 + self._one_hot] / 8
+            self._scales = widest[: 1 + self._num_constants] / _INITIAL_SHRINKAGE
             self._columns[:] = self._scales
-        while True:
-            before = self._free
-            if self._free <= self._most:
+
+        grew = True
+        while grew:
+            free_before = self._num_free
+            if self._num_free <= self._max_factors:
                 self._add_factor(evidence, spreads)
             for _ in range(burn_in):
                 self._sweep(evidence, spreads, widest)
-            self._drop_factors(evidence, spreads)
-            if self._free <= before:
-                return [self._sweep(evidence, spreads, widest) for _ in range(1 + draws)][1:]
+            self._turn_to_principal_axes(spreads)
+            self._drop_weak_factors(evidence, spreads)
+            grew = self._num_free > free_before
+
+        self._sweep(evidence, spreads, widest)  # A sweep returns the state before it, which here is no sample yet.
+        return [self._sweep(evidence, spreads, widest) for _ in range(draws)]
 
     def _add_factor(self, evidence: Evidence, spreads: Spreads) -> None:
-        """Start one along the leading direction of the residuals, by a few steps of the power method."""
-        rotated = evidence.rotate(self._columns)
-        scores, factors, _ = evidence.condition(rotated, spreads.grid[None])
-        level = int((spreads.learn(scores) @ spreads.tables).argmax())
-        fitted = rotated[..., 0] + (rotated[..., 1:] @ factors[:, level, :, None])[..., 0]
-        weights = evidence.precisions / (1 + spreads.grid[level] * evidence.precisions)
-        pulls = evidence.unrotate(weights * (evidence.estimates - fitted))
-        direction, total = self._spare, weights.sum(axis=0) + 1 / spreads.grid[-1]
-        if evidence.axes is not None:
-            total = ((evidence.axes * weights[:, None]) @ evidence.axes.mT).sum(axis=0) + np.eye(
-                len(total)
-            ) / spreads.grid[-1]
-        for _ in range(8):
-            direction = (
-                np.linalg.solve(total, pulls.T @ (pulls @ direction))
-                if total.ndim == 2
-                else pulls.T @ (pulls @ direction) / total
-            )
-            direction = direction / (np.linalg.norm(direction) or 1.0) + 1e-9 * self._spare
-        information = (weights * evidence.rotate(direction[:, None])[..., 0] ** 2).sum(axis=1)
-        excess = max(((pulls @ direction) ** 2 - information).sum(), information.sum() / np.sqrt(len(pulls)))
-        length = np.sqrt(excess / (information @ information + 1e-300)) + 1e-6 * np.sqrt(spreads.grid[0])
-        self._columns = np.insert(self._columns, self._free, length * direction, axis=1)
-        self._scales = np.insert(self._scales, self._free, length / np.sqrt(len(direction)))
-        self._free += 1
+        """Insert a column after the free ones."""
+        new = propose_factor(evidence, spreads, self._columns, self._next_direction)
+        self._columns = np.insert(self._columns, self._num_free, new.length * new.direction, axis=1)
+        self._scales = np.insert(self._scales, self._num_free, new.length / np.sqrt(len(new.direction)))
+        self._num_free += 1
 
-    def _drop_factors(self, evidence: Evidence, spreads: Spreads) -> None:
-        """Turn the factors to their principal axes, and drop the weakest while it adds too little to the likelihood."""
+    def _turn_to_principal_axes(self, spreads: Spreads) -> None:
+        """Rotate the free factors so that their columns are orthogonal, the longest first. W W' does not change."""
+        factors = slice(1, self._num_free)
+        loadings = self._columns[:, factors]
+        axes = np.linalg.eigh(loadings.T @ loadings).eigenvectors[:, ::-1]
+        signs = np.where(axes[:1] < 0, -1, 1)  # An eigenvector's sign is arbitrary, so fix one.
+        loadings[:] = loadings @ (axes * signs)
+        self._scales[factors] = np.sqrt((loadings**2).mean(axis=0)) + _SCALE_FLOOR * np.sqrt(spreads.grid[0])
 
-        def likelihood(columns: Array) -> float:
-            return spreads.evidence(evidence.condition(evidence.rotate(columns), spreads.grid[None])[0])
-
-        loadings = self._columns[:, 1 : self._free]
-        axes = np.linalg.eigh(loadings.T @ loadings)[1][:, ::-1]
-        loadings[:] = loadings @ (axes * np.where(axes[:1] < 0, -1, 1))
-        self._scales[1 : self._free] = np.sqrt((loadings**2).mean(axis=0)) + 1e-9 * np.sqrt(spreads.grid[0])
-        present = likelihood(self._columns)
-        while self._free > 1:
-            fewer = np.delete(self._columns, self._free - 1, axis=1)
-            if present - (without := likelihood(fewer)) > _EVIDENCE:
+    def _drop_weak_factors(self, evidence: Evidence, spreads: Spreads) -> None:
+        """Drop the last free factor for as long as it adds too little to the likelihood."""
+        with_weakest = _log_likelihood(evidence, spreads, self._columns)
+        while self._num_free > 1:
+            weakest = self._num_free - 1
+            other_columns = np.delete(self._columns, weakest, axis=1)
+            without_weakest = _log_likelihood(evidence, spreads, other_columns)
+            if with_weakest - without_weakest > _MIN_LOG_LIKELIHOOD_GAIN:
                 return
-            self._spare, self._free = self._columns[:, self._free - 1] / self._scales[self._free - 1], self._free - 1
-            self._columns, self._scales, present = fewer, np.delete(self._scales, self._free), without
+            self._next_direction = self._columns[:, weakest] / self._scales[weakest]
+            self._columns = other_columns
+            self._scales = np.delete(self._scales, weakest)
+            self._num_free -= 1
+            with_weakest = without_weakest
 
     def _sweep(self, evidence: Evidence, spreads: Spreads, widest: Array) -> Draw:
+        """Draw psi, z, the columns and their scales once each. Return the state from before those draws."""
         if self.keeps_constant_wide:
             self._columns[:, -1] = widest[1]
             self._scales[-1] = widest[1]
-        bounds = np.append(np.full(self._free, widest[0]), widest[1:][: self._one_hot])
-        rng, tasks = self._rng, np.arange(len(evidence.precisions))
-        scores, means, roots = evidence.condition(evidence.rotate(self._columns), spreads.grid[None])
-        draw = Draw(self._columns.copy(), spreads.learn(scores))
-        levels = pick(relative(scores) * spreads.tables[pick(draw.weights[None], rng)[0]], rng)
-        factors = means[tasks, levels] + (roots[tasks, levels] @ rng.standard_normal((*means[:, 0].shape, 1)))[..., 0]
-        factors = np.column_stack([np.ones(len(tasks)), self._stretch(factors, bounds)])
-        weights = evidence.precisions / (1 + spreads.grid[levels, None] * evidence.precisions)
-        regress = self._regress_by_arm if evidence.axes is None else self._regress_jointly
-        curvature, slope = regress(evidence, weights, factors)
+        prior_scales = np.repeat(widest[:2], [self._num_free, self._num_constants])  # (1 + K,) of each column's tau.
 
-        # Draw the scales again with the columns' shapes held, and then with the columns held. Either alone sticks.
-        stretches = _gaussian(curvature + np.diag((self._scales / bounds) ** 2), slope, rng)
-        self._columns *= stretches
-        self._scales = np.abs(self._scales * stretches) + 1e-9 * bounds
-        free = self._columns[:, : self._free]
-        proposals = np.sqrt((free**2).sum(axis=0) / rng.chisquare(max(len(free) - 1, 1), self._free))
-        accepted = self._accept(self._scales[: self._free], proposals, bounds[: self._free])
-        self._scales[: self._free][accepted] = proposals[accepted] + 1e-9 * bounds[0]
+        posterior = evidence.condition(evidence.rotate(self._columns), spreads.grid[None])
+        draw = Draw(self._columns.copy(), spreads.learn(posterior.log_likelihoods))
+        candidate = pick(draw.weights[None], self._rng)[0]
+        levels = pick(relative(posterior.log_likelihoods) * spreads.tables[candidate], self._rng)  # (T,) on the grid.
+        factors = self._rebalance(self._draw_factors(posterior, levels), prior_scales)
+        drawn = self._draw_columns(evidence, spreads.grid[levels], factors)
+
+        # Either way of drawing the scales would mix slowly alone, so the sampler interweaves them.
+        self._draw_scales_given_shapes(drawn, prior_scales)
+        self._draw_scales_given_columns(prior_scales)
         return draw
 
-    def _stretch(self, factors: Array, bounds: Array) -> Array:
-        """Trade each factor's size against its column's. That leaves every theta as it is, and speeds mixing."""
-        stretches = np.sqrt((factors**2).sum(axis=0) / self._rng.chisquare(max(len(factors) - 1, 1), factors.shape[1]))
-        stretches[~self._accept(self._scales[1:], self._scales[1:] * stretches, bounds[1:])] = 1
+    def _draw_factors(self, posterior: FactorPosterior, levels: Array) -> Array:
+        """(T, K) each task's z, given the (T,) indices of the tasks' psi on the grid."""
+        tasks = np.arange(len(levels))
+        means = posterior.means[tasks, levels]
+        normals = self._rng.standard_normal((*means.shape, 1))
+        return means + (posterior.roots[tasks, levels] @ normals)[..., 0]
+
+    def _rebalance(self, factors: Array, prior_scales: Array) -> Array:
+        """Stretch each column of W, and return the (T, K) factors shrunk to match. No theta moves, and mixing gains."""
+        stretches = self._draw_deviations(factors)
+        accepted = self._accept(self._scales[1:], self._scales[1:] * stretches, prior_scales[1:])
+        stretches[~accepted] = 1
         self._columns[:, 1:] *= stretches
         self._scales[1:] *= stretches
         return factors / stretches
 
-    def _accept(self, scales: Array, proposals: Array, bounds: Array) -> Array:
-        """Metropolis's test for proposals that were drawn under a flat prior."""
-        return (proposals**2 - scales**2) / (2 * bounds**2) < self._rng.standard_exponential(len(scales))
+    def _draw_columns(self, evidence: Evidence, psi: Array, factors: Array) -> ColumnDraw:
+        """Draw (mu, W), given the tasks' (T,) psi and (T, K) factors."""
+        weights = evidence.precisions_about_shared(psi[:, None])
+        regressors = np.column_stack([np.ones(len(factors)), factors])
+        if evidence.axes is None:
+            constant = self._columns[:, self._num_free :]
+            return draw_columns_by_arm(evidence, weights, regressors, self._scales, constant, self._rng)
+        return draw_columns_jointly(evidence, weights, regressors, self._scales, self._rng)
 
-    def _regress_by_arm(self, evidence: Evidence, weights: Array, factors: Array) -> tuple[Array, Array]:
-        """Draw the free columns given z. Return the normal equations of a factor by which to stretch each column."""
-        free, columns, count = self._free, self._columns, factors.shape[1]
-        grams = (weights.T @ (factors[:, :, None] * factors[:, None]).reshape(len(factors), -1)).reshape(
-            -1, count, count
-        )
-        moments = (weights * evidence.estimates).T @ factors
-        rest = moments[:, :free] - (grams[:, :free, free:] @ columns[:, free:, None])[..., 0]
-        columns[:, :free] = _gaussian(grams[:, :free, :free] + np.diag(self._scales[:free] ** -2.0), rest, self._rng)
-        return (grams * columns[:, :, None] * columns[:, None]).sum(axis=0), (moments * columns).sum(axis=0)
+    def _draw_scales_given_shapes(self, drawn: ColumnDraw, prior_scales: Array) -> None:
+        """Take the drawn columns, and draw each tau with column / tau held, which stretches the column too."""
+        prior_precision = np.diag((self._scales / prior_scales) ** 2)
+        stretches = draw_gaussian(drawn.stretch_gram + prior_precision, drawn.stretch_moments, self._rng)
+        self._columns = drawn.columns * stretches
+        self._scales = np.abs(self._scales * stretches) + _SCALE_FLOOR * prior_scales
 
-    def _regress_jointly(self, evidence: Evidence, weights: Array, factors: Array) -> tuple[Array, Array]:
-        """The same for arms in general position, whose coordinates do not separate."""
-        assert evidence.axes is not None
-        (size, count), weighted = self._columns.shape, evidence.axes * weights[:, None]
-        products = (factors[:, :, None] * factors[:, None]).reshape(len(factors), -1)
-        grams = (weighted @ evidence.axes.mT).reshape(len(factors), -1).T @ products
-        grams = grams.reshape(size, size, count, count).transpose(0, 2, 1, 3)
-        moments = (weighted @ evidence.estimates[..., None])[..., 0].T @ factors
-        precision = grams.reshape(size * count, -1) + np.diag(np.tile(self._scales**-2.0, size))
-        self._columns = columns = _gaussian(precision, moments.ravel(), self._rng).reshape(size, count)
-        return np.einsum("ikl,ik->kl", np.einsum("ikjl,jl->ikl", grams, columns), columns), (moments * columns).sum(
-            axis=0
-        )
+    def _draw_scales_given_columns(self, prior_scales: Array) -> None:
+        """Draw the tau of each free column with the column held."""
+        free = slice(self._num_free)
+        proposals = self._draw_deviations(self._columns[:, free])
+        accepted = self._accept(self._scales[free], proposals, prior_scales[free])
+        self._scales[free][accepted] = proposals[accepted] + _SCALE_FLOOR * prior_scales[0]
+
+    def _draw_deviations(self, samples: Array) -> Array:
+        """(c,) a draw of the standard deviation of each column of (N, c) centred normal samples, under a flat prior."""
+        count, num_columns = samples.shape
+        return np.sqrt((samples**2).sum(axis=0) / self._rng.chisquare(max(count - 1, 1), num_columns))
+
+    def _accept(self, scales: Array, proposals: Array, prior_scales: Array) -> Array:
+        """Metropolis's test of each scale that was proposed under a flat prior, where its prior is half-normal."""
+        log_prior_loss = (proposals**2 - scales**2) / (2 * prior_scales**2)
+        return log_prior_loss < self._rng.standard_exponential(len(scales))
 
 
 def pick(weights: Array, rng: np.random.Generator) -> Array:
-    """(T,) one index for each row of (T, G) weights."""
+    """(T,) one random index for each row of (T, G) weights, with chances in proportion to the weights."""
     sums = weights.cumsum(axis=1)
-    return (sums >= rng.random((len(sums), 1)) * sums[:, -1:]).argmax(axis=1)
+    thresholds = rng.random((len(sums), 1)) * sums[:, -1:]
+    return (sums >= thresholds).argmax(axis=1)
 
 
-def _gaussian(precisions: Array, moments: Array, rng: np.random.Generator) -> Array:
-    """A draw with these (..., c, c) precisions, and the mean precisions^-1 moments."""
-    lower = np.linalg.cholesky(precisions * (1 + 1e-11 * np.eye(moments.shape[-1])))
-    shaken = moments[..., None] + lower @ rng.standard_normal((*moments.shape, 1))
-    return np.linalg.solve(lower @ lower.mT, shaken)[..., 0]
+def _log_likelihood(evidence: Evidence, spreads: Spreads, columns: Array) -> float:
+    """The log-likelihood of the (r, c) columns, with z, psi and the distribution of psi summed out."""
+    posterior = evidence.condition(evidence.rotate(columns), spreads.grid[None])
+    return spreads.evidence(posterior.log_likelihoods)

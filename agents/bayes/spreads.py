@@ -1,4 +1,8 @@
-"""The distribution, over the tasks, of psi: the variance of the part of theta that is a task's own."""
+"""The distribution of psi over the tasks. Psi is the variance of the part of theta that is a task's own.
+
+The model lists many candidate distributions on one grid, and learns from the data which of them holds.
+A candidate is a log-normal around some level, mixed with a few strays: tasks whose psi may be anywhere.
+"""
 
 from dataclasses import dataclass
 
@@ -6,21 +10,43 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-_GRID = 3.0 ** np.arange(-11, 1)  # psi, as a part of the largest that a task could need.
-_WIDTHS = {0.6: 0.9, 1.2: 0.1}  # The deviations of log psi between tasks, with their prior weights.
-_STRAYS = {0.01: 0.97, 2.0: 0.03}  # The expected numbers of tasks that follow no level, likewise.
-_WIDER = {0.6: 0.8, 1.2: 0.15, 2.4: 0.05}, {0.01: 0.7, 20.0: 0.3}  # The same two for a run that spends a budget.
-_MOST_EXACT, _LAX = 0.75, 0.02  # The prior chance of an exactly low rank, and the delta from which it is 0.
+# The values of psi, as parts of the largest that a task could need. Every sweep's time grows with their number.
+_GRID = 3.0 ** np.arange(-11, 1)
+
+# The prior chance of an exactly low rank. A larger one saves pulls where the rank is exact, and errs more elsewhere.
+_MAX_CHANCE_OF_EXACT_RANK = 0.75
+# That chance falls to 0 at this delta, because the agent would otherwise stop on the belief alone.
+_DELTA_WITHOUT_EXACT_RANK = 0.02
+
+
+@dataclass(frozen=True)
+class _Hyperprior:
+    """The prior weights of the candidates. Weight on large and varied psi explores more, and shares less.
+
+    Attributes:
+        level_power: A level's weight is proportional to this power of its psi.
+        widths: The standard deviations of log psi between tasks, each with its weight.
+        strays: The expected numbers of strays, each with its weight.
+    """
+
+    level_power: float
+    widths: dict[float, float]
+    strays: dict[float, float]
+
+
+_FOR_STOPPING = _Hyperprior(level_power=0.5, widths={0.6: 0.9, 1.2: 0.1}, strays={0.01: 0.97, 2.0: 0.03})
+# A run that spends a budget would cease to explore if it believed in a small psi too early.
+_FOR_A_BUDGET = _Hyperprior(level_power=1.5, widths={0.6: 0.8, 1.2: 0.15, 2.4: 0.05}, strays={0.01: 0.7, 20.0: 0.3})
 
 
 @dataclass(frozen=True, eq=False)
 class Spreads:
-    """The candidate distributions of psi.
+    """The L candidate distributions of psi.
 
     Attributes:
-        grid: (G,) the values of psi.
+        grid: (G,) the values of psi, in ascending order.
         tables: (L, G) each candidate's probabilities.
-        weights: (L,) their prior weights.
+        weights: (L,) the candidates' prior weights, which need not sum to 1.
     """
 
     grid: Array
@@ -29,43 +55,73 @@ class Spreads:
 
     @classmethod
     def up_to(cls, largest: float, num_tasks: int, share: bool, delta: float | None) -> "Spreads":
-        """Log-normals with a few strays, for a run that stops at `delta` or else spends a budget. One alone strays.
+        """The candidates for one run.
 
-        To reach a small delta, a run must be ready to believe in an exactly low rank. At a lax one, that belief alone
-        would let it stop. A run that spends a budget would cease to explore, so its prior leans to large levels.
+        Args:
+            largest: The largest psi that a task could need.
+            num_tasks: M.
+            share: Whether the tasks inform each other. If they do not, every task is a stray.
+            delta: The chance of error at which the run stops, or None for a run that spends a budget.
         """
-        exact = 0.0 if delta is None else np.clip(1 - delta / _LAX, 0, _MOST_EXACT)
-        logs, anywhere = np.log(_GRID), np.sqrt(_GRID) / np.sqrt(_GRID).sum()
+        stray_table = np.sqrt(_GRID) / np.sqrt(_GRID).sum()  # (G,)
         if not share:
-            return cls(largest * _GRID, anywhere[None], np.ones(1))
-        levels, tables, weights = np.linspace(logs[0], logs[-1], 2 * len(logs) - 1), [], []
-        level_weights = np.exp((1.5 if delta is None else 0.5) * levels)
-        level_weights[0] += level_weights.sum() * exact / (1 - exact)
-        widths, stray_counts = _WIDER if delta is None else (_WIDTHS, _STRAYS)
-        for width, width_weight in widths.items():
-            bells = np.exp(-(((logs - levels[:, None]) / width) ** 2) / 2)
-            for strays, stray_weight in stray_counts.items():
-                part = strays / (num_tasks + strays)
-                tables.append((1 - part) * bells / bells.sum(axis=1, keepdims=True) + part * anywhere)
+            return cls(largest * _GRID, stray_table[None], np.ones(1))
+
+        hyperprior = _FOR_A_BUDGET if delta is None else _FOR_STOPPING
+        log_grid = np.log(_GRID)
+        levels = np.linspace(log_grid[0], log_grid[-1], 2 * len(log_grid) - 1)  # On the grid's points, and between.
+        level_weights = np.exp(hyperprior.level_power * levels)
+        exact = _chance_of_exact_rank(delta)
+        level_weights[0] += level_weights.sum() * exact / (1 - exact)  # The lowest level stands for psi = 0.
+
+        tables = []
+        weights = []
+        for width, width_weight in hyperprior.widths.items():
+            bells = np.exp(-(((log_grid - levels[:, None]) / width) ** 2) / 2)  # (levels, G)
+            for strays, stray_weight in hyperprior.strays.items():
+                stray_chance = strays / (num_tasks + strays)
+                log_normals = (1 - stray_chance) * bells / bells.sum(axis=1, keepdims=True)
+                tables.append(log_normals + stray_chance * stray_table)
                 weights.append(level_weights * width_weight * stray_weight)
         return cls(largest * _GRID, np.vstack(tables), np.concatenate(weights))
 
-    def learn(self, scores: Array) -> Array:
-        """The (L,) posterior weights, from (T, G) log-likelihoods."""
-        logs = np.log(relative(scores) @ self.tables.T).sum(axis=0) + np.log(self.weights)
-        return relative(logs) / relative(logs).sum()
+    def learn(self, log_likelihoods: Array) -> Array:
+        """(L,) the candidates' posterior weights, from the (T, G) log-likelihoods of each task's psi."""
+        weights = relative(self._log_weights(log_likelihoods))
+        return weights / weights.sum()
 
-    def evidence(self, scores: Array) -> float:
-        """The log-likelihood of all tasks, with psi and its distribution summed out."""
-        logs = np.log(relative(scores) @ self.tables.T).sum(axis=0) + np.log(self.weights)
-        return float(np.logaddexp.reduce(logs) + scores.max(axis=1).sum())
+    def evidence(self, log_likelihoods: Array) -> float:
+        """The log-likelihood of all tasks, with psi and its distribution summed out of (T, G) log-likelihoods."""
+        removed_by_relative = log_likelihoods.max(axis=1).sum()
+        return float(np.logaddexp.reduce(self._log_weights(log_likelihoods)) + removed_by_relative)
 
-    def of_tasks(self, scores: Array, weights: Array) -> Array:
-        """(T, G) each task's posterior on the grid, under these posterior weights."""
-        likelihoods = relative(scores)
-        return likelihoods * ((weights / (likelihoods @ self.tables.T)) @ self.tables)
+    def of_tasks(self, log_likelihoods: Array, weights: Array) -> Array:
+        """Each task's posterior of psi.
+
+        Args:
+            log_likelihoods: (T, G) of each task's psi.
+            weights: (L,) the candidates' posterior weights.
+
+        Returns:
+            (T, G) probabilities: Bayes' rule under each candidate, averaged by `weights`.
+        """
+        likelihoods = relative(log_likelihoods)
+        marginals = likelihoods @ self.tables.T  # (T, L)
+        return likelihoods * ((weights / marginals) @ self.tables)
+
+    def _log_weights(self, log_likelihoods: Array) -> Array:
+        """(L,) the logarithm of each candidate's prior weight times its likelihood, up to a constant."""
+        marginals = relative(log_likelihoods) @ self.tables.T  # (T, L)
+        return np.log(marginals).sum(axis=0) + np.log(self.weights)
 
 
 def relative(logs: Array) -> Array:
-    """Likelihoods from their logarithms, over the largest of each row."""
+    """Likelihoods from their logarithms, each divided by the largest of its row so that none overflows."""
     return np.exp(logs - logs.max(axis=-1, keepdims=True))
+
+
+def _chance_of_exact_rank(delta: float | None) -> float:
+    """To reach a small delta cheaply, a run must be ready to believe that the tasks have no parts of their own."""
+    if delta is None:
+        return 0.0
+    return np.clip(1 - delta / _DELTA_WITHOUT_EXACT_RANK, 0, _MAX_CHANCE_OF_EXACT_RANK)
