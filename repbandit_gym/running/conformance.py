@@ -14,21 +14,28 @@ from ..interface.registry import describe_agent, make_agent
 from ..util import checks
 from .runner import agent_rng, prepare
 
-_PATIENCE = 1_000_000
-_SHORT = 600
-_SETTINGS = {"RepBAI-v0": "BAI", "RepBPI-v0": "BPI", "RepBPI-Continuous-v0": "BPI"}
+# The pulls within which an agent must stop. More would pass slower agents, and make a failing check take longer.
+_MAX_PULLS_TO_STOP = 1_000_000
+# The budget of the other checks. A larger one reaches more of an agent's stages, and takes longer.
+_SHORT_BUDGET = 600
+_SETTING_OF_ENV = {"RepBAI-v0": "BAI", "RepBPI-v0": "BPI", "RepBPI-Continuous-v0": "BPI"}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """One check's outcome. `fault` says what to mend, and is empty if the check passed."""
+    """One check's outcome.
+
+    Attributes:
+        check: The rule that was checked.
+        fault: What to mend. It is empty if the check passed.
+    """
 
     check: str
     fault: str
 
 
 class _Fault(Exception):
-    """What to mend."""
+    """An agent has broken a rule. The message says what to mend."""
 
 
 def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params: Any) -> list[Finding]:
@@ -38,98 +45,132 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         name: As for `make_agent`.
         env_params: Changes to the test env, for an agent that is tied to certain sizes. `id` names another env.
         **params: The agent's parameters.
+
+    Returns:
+        A finding for each rule, whether the agent keeps it or not.
+
+    Example:
+        >>> [finding for finding in check_agent("RandomPulls") if finding.fault]
+        []
     """
-    declared = describe_agent(make_agent(name, **params))
-    trial = _Trial(lambda: make_agent(name, **params), declared, env_params or {})
+    checker = _Checker(lambda: make_agent(name, **params), env_params or {})
     rules = {
-        "the answer's shape": trial.answers,
-        "valid actions": trial.acts,
-        "seeding": trial.is_seeded,
-        "reuse after reset": trial.is_reusable,
-        "stopping": trial.stops,
+        "the answer's shape": checker.check_answers,
+        "valid actions": checker.check_actions,
+        "seeding": checker.check_seeding,
+        "reuse after reset": checker.check_reuse,
+        "stopping": checker.check_stopping,
     }
-    findings = []
-    for title, check in rules.items():
-        try:
-            check()
-            findings.append(Finding(title, ""))
-        except _Fault as fault:
-            findings.append(Finding(title, str(fault)))
-        except Exception as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
-            findings.append(Finding(title, f"{type(error).__name__} at {frame.filename}:{frame.lineno}: {error}"))
-    return findings
+    return [Finding(rule, _fault_found_by(check)) for rule, check in rules.items()]
 
 
-class _Trial:
-    def __init__(self, build: Callable[[], Any], declared: dict[str, str], env_params: dict[str, Any]) -> None:
-        self.build, self.mode, self.env_params = build, declared["mode"], dict(env_params)
-        usual = "RepBPI-v0" if declared["setting"] == "BPI" else "RepBAI-v0"
-        self.env_id = checks.one_of("env to check on", self.env_params.pop("id", usual), _SETTINGS)
-        self.setting = _SETTINGS[self.env_id]
+def _fault_found_by(check: Callable[[], None]) -> str:
+    """What a check says to mend, or where the agent raised an error. It is "" if the check passes."""
+    try:
+        check()
+    except _Fault as fault:
+        return str(fault)
+    except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        return f"{type(error).__name__} at {frame.filename}:{frame.lineno}: {error}"
+    return ""
 
-    def env(self, budget: int | None, num_tasks: int = 4) -> gym.Env:
-        sizes = {"num_tasks": num_tasks, "dim": 3, "rank": 1}
-        instance = (
-            {} if "instance" in self.env_params else {"instance": make_instance("paper", self.setting, seed=0, **sizes)}
-        )
-        params: dict[str, Any] = {"delta": 0.1, "epsilon": 0.3, "budget": budget} | instance | self.env_params
-        if "instance" not in self.env_params and self.env_params.keys() & sizes.keys():
-            params["instance"] = "paper"
-        return gym.make(self.env_id, **params)
 
-    def play(self, agent: Any, env: gym.Env, seed: int, limit: int) -> tuple[list[Any], bool]:
-        """The actions of up to `limit` pulls, followed by the answer; and whether the run ended."""
-        observation, _ = env.reset(seed=seed)
-        agent.reset(prepare(agent, env), agent_rng(seed))
-        history: list[Any] = []
-        ended = False
-        while not ended and len(history) < limit:
-            if (action := agent.act(observation)) is None:
-                ended = True
-                break
-            try:
-                history.append(core_of(env).check_action(action))
-            except ValueError as error:
-                raise _Fault(f"act returned {action!r} at pull {len(history) + 1}: {error}") from None
-            following, reward, _, ended, _ = env.step(action)
-            agent.observe(observation, action, reward)
-            observation = following
-        answer = agent.recommend()
-        try:
-            core_of(env).score(answer)
-        except ValueError as error:
-            raise _Fault(f"recommend must be valid at any time, but after {len(history)} pulls {error}") from None
-        return [*history, np.asarray(answer).tolist()], ended
+@dataclass(frozen=True)
+class _Transcript:
+    """What an agent did in a run. `ended` is false if the run was broken off."""
 
-    def answers(self) -> None:
-        for limit in (0, 1, 7):
-            self.play(self.build(), self.env(_SHORT), 0, limit)
+    actions: list[tuple[int, int]]
+    answer: Any
+    ended: bool
 
-    def acts(self) -> None:
-        if len(self.play(self.build(), self.env(_SHORT), 0, _SHORT)[0]) == 1:
+
+class _Checker:
+    """The checks of one agent. Each `check_` method raises `_Fault` if the agent breaks its rule."""
+
+    def __init__(self, new_agent: Callable[[], Any], env_params: dict[str, Any]) -> None:
+        declared = describe_agent(new_agent())
+        self._new_agent = new_agent
+        self._mode = declared["mode"]
+        self._env_params = dict(env_params)
+        usual_id = "RepBPI-v0" if declared["setting"] == "BPI" else "RepBAI-v0"
+        self._env_id = checks.one_of("env to check on", self._env_params.pop("id", usual_id), _SETTING_OF_ENV)
+
+    def check_answers(self) -> None:
+        """The answer is valid before any pull, and after a few."""
+        for max_pulls in (0, 1, 7):
+            _play(self._new_agent(), self._new_env(_SHORT_BUDGET), seed=0, max_pulls=max_pulls)
+
+    def check_actions(self) -> None:
+        """The agent pulls, and every pull is valid."""
+        if not self._short_run(self._new_agent(), seed=0).actions:
             raise _Fault("act returned None at once; return (task, arm) until it is time to stop")
 
-    def _repeats(self) -> bool:
-        first, second = (self.play(self.build(), self.env(_SHORT), 1, _SHORT) for _ in range(2))
-        return first == second
-
-    def is_seeded(self) -> None:
-        if not self._repeats():
+    def check_seeding(self) -> None:
+        """One seed gives one run."""
+        if not self._repeats_itself():
             raise _Fault("two runs with one seed differ; draw all randomness from the `rng` that reset is given")
 
-    def is_reusable(self) -> None:
-        if not self._repeats():
+    def check_reuse(self) -> None:
+        """A run on another problem leaves no trace after `reset`."""
+        if not self._repeats_itself():
             return  # The check of seeding reports that, and nothing can be compared until it is mended.
-        used = self.build()
-        self.play(used, self.env(2 * _SHORT, num_tasks=5), 2, _SHORT)
-        if self.play(used, self.env(_SHORT), 1, _SHORT) != self.play(self.build(), self.env(_SHORT), 1, _SHORT):
+        used = self._new_agent()
+        _play(used, self._new_env(2 * _SHORT_BUDGET, num_tasks=5), seed=2, max_pulls=_SHORT_BUDGET)
+        if self._short_run(used, seed=1) != self._short_run(self._new_agent(), seed=1):
             raise _Fault("a used agent acts differently from a new one; set up all state in reset, not in __init__")
 
-    def stops(self) -> None:
-        env = self.env(_SHORT if self.mode == "fixed-budget" else None)
-        if not self.play(self.build(), env, 3, _PATIENCE)[1]:
+    def check_stopping(self) -> None:
+        """The run ends: at the budget for an agent that spends one, and otherwise by the agent's own choice."""
+        env = self._new_env(_SHORT_BUDGET if self._mode == "fixed-budget" else None)
+        if not _play(self._new_agent(), env, seed=3, max_pulls=_MAX_PULLS_TO_STOP).ended:
             raise _Fault(
-                f"it did not stop in {_PATIENCE:,} pulls on an easy problem; return None from act when done, "
+                f"it did not stop in {_MAX_PULLS_TO_STOP:,} pulls on an easy problem; return None from act when done, "
                 "or declare mode = 'fixed-budget'"
             )
+
+    def _repeats_itself(self) -> bool:
+        first = self._short_run(self._new_agent(), seed=1)
+        second = self._short_run(self._new_agent(), seed=1)
+        return first == second
+
+    def _short_run(self, agent: Any, seed: int) -> _Transcript:
+        return _play(agent, self._new_env(_SHORT_BUDGET), seed, max_pulls=_SHORT_BUDGET)
+
+    def _new_env(self, budget: int | None, num_tasks: int = 4) -> gym.Env:
+        """A small, easy env, with the user's changes."""
+        sizes = {"num_tasks": num_tasks, "dim": 3, "rank": 1}
+        params: dict[str, Any] = {"delta": 0.1, "epsilon": 0.3, "budget": budget}
+        if "instance" not in self._env_params:
+            if self._env_params.keys() & sizes.keys():
+                params["instance"] = "paper"  # The env builds it, at the user's sizes.
+            else:
+                params["instance"] = make_instance("paper", _SETTING_OF_ENV[self._env_id], seed=0, **sizes)
+        return gym.make(self._env_id, **(params | self._env_params))
+
+
+def _play(agent: Any, env: gym.Env, seed: int, max_pulls: int) -> _Transcript:
+    """Run an agent for up to `max_pulls` pulls, and raise `_Fault` at an invalid action or answer."""
+    core = core_of(env)
+    observation, _ = env.reset(seed=seed)
+    agent.reset(prepare(agent, env), agent_rng(seed))
+    actions: list[tuple[int, int]] = []
+    ended = False
+    while not ended and len(actions) < max_pulls:
+        action = agent.act(observation)
+        if action is None:
+            ended = True
+            break
+        try:
+            actions.append(core.check_action(action))
+        except ValueError as error:
+            raise _Fault(f"act returned {action!r} at pull {len(actions) + 1}: {error}") from None
+        next_observation, reward, _, ended, _ = env.step(action)
+        agent.observe(observation, action, reward)
+        observation = next_observation
+    answer = agent.recommend()
+    try:
+        core.score(answer)  # The problem's goal says what a valid answer is.
+    except ValueError as error:
+        raise _Fault(f"recommend must be valid at any time, but after {len(actions)} pulls {error}") from None
+    return _Transcript(actions, np.asarray(answer).tolist(), ended)

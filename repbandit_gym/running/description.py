@@ -8,39 +8,56 @@ import numpy as np
 from ..envs.core import RepBanditEnv, core_of
 from ..instances.diagnostics import diagnose
 from ..instances.reading import describe_reading
+from ..interface.problem import Problem
 from ..interface.registry import agent_names, describe_agent, load_agent
 from ..util.errors import InputError
 
 
 def describe_env(env: gym.Env) -> dict[str, Any]:
-    """`diagnose` for an env's instance, with the schedule of each preset of each agent that states one."""
+    """What `repbandit info` shows: the env's problem, `diagnose` for its instance, and the agents' schedules."""
     core = core_of(env)
-    problem, schedules = core.problem, dict[str, Any]()
-    for name in agent_names():
-        try:
-            factory: Any = load_agent(name)
-        except InputError:
-            continue  # `repbandit list` shows why.
-        for preset in getattr(factory, "presets", ()) if describe_agent(factory)["setting"] == problem.setting else ():
-            try:
-                if problem.complete and problem.noise_std is not None:  # Otherwise there is no one schedule.
-                    schedules[f"{name}, {preset}"] = factory(constants=preset).schedule(problem)
-            except InputError as error:
-                schedules[f"{name}, {preset}"] = str(error)
-    rewards, goal = core.simulator.model, {"delta": problem.delta, "epsilon": problem.epsilon}
-    facts = diagnose(core.instance, problem.delta, problem.epsilon, rewards.level if rewards.plain_gaussian else None)
-    told = {"noise": rewards.kind, "noise_std": problem.noise_std, "reward_range": own_range(core)}
+    problem = core.problem
+    schedules = _schedules(problem)
+    rewards = core.simulator.model
+    gaussian_level = rewards.level if rewards.plain_gaussian else None  # The lower bounds hold for no other noise.
     return {
         "format_version": 1,
-        **goal,
-        **told,
-        **facts,
+        "delta": problem.delta,
+        "epsilon": problem.epsilon,
+        "noise": rewards.kind,
+        "noise_std": problem.noise_std,
+        "reward_range": own_range(core),
+        **diagnose(core.instance, problem.delta, problem.epsilon, gaussian_level),
         "schedules": schedules,
         "reading": describe_reading(core.instance),
     }
 
 
+def _schedules(problem: Problem) -> dict[str, Any]:
+    """For each preset of each registered agent that has any, its schedule or why it refuses the problem."""
+    schedules: dict[str, Any] = {}
+    if not problem.complete or problem.noise_std is None:  # There is then no one schedule.
+        return schedules
+    for name in agent_names():
+        try:
+            factory: Any = load_agent(name)
+        except InputError:
+            continue  # `repbandit list` shows why.
+        if describe_agent(factory)["setting"] != problem.setting:
+            continue
+        for preset in getattr(factory, "presets", ()):
+            label = f"{name}, {preset}"
+            try:
+                schedules[label] = factory(constants=preset).schedule(problem)
+            except InputError as error:
+                schedules[label] = str(error)
+    return schedules
+
+
 def own_range(core: RepBanditEnv) -> list[float] | None:
-    """The env's range of rewards, in the units that people know."""
-    ends = core.problem.reward_range
-    return sorted(core.instance.in_own_units(np.array(ends)).tolist()) if ends else None
+    """The env's [low, high] of rewards in the units of the user's data, or None if it has no range."""
+    reward_range = core.problem.reward_range
+    if reward_range is None:
+        return None
+    ends = core.instance.in_own_units(np.array(reward_range))
+    return sorted(ends.tolist())  # A table that is minimised has the opposite sign.

@@ -18,6 +18,8 @@ from ..util.errors import AssumptionWarning
 # A wrapper may round to single precision, as long as that is next to nothing beside the noise.
 _RELATIVE_ROUNDING = 1e-6
 _ROUNDING_TO_NOISE = 1e-3
+# An instance that has exactly the diversity needed may miss it by this share, through rounding.
+_DIVERSITY_SLACK = 1e-9
 
 
 def guarantee_on(agent: Any, env: gym.Env) -> str:
@@ -27,11 +29,12 @@ def guarantee_on(agent: Any, env: gym.Env) -> str:
     if weaker(guarantee, VOID) == guarantee:  # There is no proof to lose.
         return guarantee
     assumed = every_assumption(assumptions_of(agent, core.problem), core.problem)
-    return VOID if any(_breaks(core, name, agent) for name in assumed) else guarantee
+    is_broken = any(_breaks(core, assumption, agent) for assumption in assumed)
+    return VOID if is_broken else guarantee
 
 
 def _breaks(core: RepBanditEnv, assumption: str, agent: Any) -> bool:
-    """Whether the env breaks this assumption. It keeps the range and the bound on theta that it states."""
+    """Whether the env breaks this assumption. An env always keeps its stated range and bound on theta."""
     instance = core.instance
     problem = core.problem
     rewards = core.simulator.model
@@ -48,15 +51,15 @@ def _breaks(core: RepBanditEnv, assumption: str, agent: Any) -> bool:
             return rewards.levels is not None and bool(np.ptp(rewards.levels, axis=1).any())
         case "rank":
             return instance.true_rank > trusted_rank(agent, problem)
-        case "diversity":
+        case "diversity":  # Tasks of the largest norm, spread evenly over k directions, have theta_bound^2 / k.
             needed = getattr(agent, "diversity", 1.0) * problem.theta_bound**2 / problem.rank
-            return instance.diversity < (1 - 1e-9) * needed
+            return instance.diversity < (1 - _DIVERSITY_SLACK) * needed
     return False
 
 
 @dataclass(frozen=True, eq=False)
 class _Pull:
-    """A pull as the env under the wrappers made it."""
+    """A pull as the env under the wrappers made it. `context_as_drawn` is false if a wrapper set the context."""
 
     context: Any
     context_as_drawn: bool
@@ -68,7 +71,7 @@ class WrapperWatch:
     """Notices when wrappers make what an agent observes differ from the pull that the env made.
 
     Attributes:
-        changed: Whether they have.
+        changed: Whether a wrapper has changed anything so far.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -89,21 +92,24 @@ class WrapperWatch:
             context = np.copy(self._core.context)
             as_drawn = np.array_equal(context, self._drawn_context)
             outcome = step(action)
+            _, reward, _, _, info = outcome
             self._drawn_context = np.copy(self._core.context)
-            self._pulls.append(_Pull(context, as_drawn, action, outcome[4].get("sample", outcome[1])))
+            self._pulls.append(_Pull(context, as_drawn, action, info.get("sample", reward)))
             return outcome
 
         def recording_reset(**options: Any) -> Any:
             self._was_reset = True
             return reset(**options)
 
+        # Attributes of the env hide its class's methods. Any that the user has set are put back afterwards.
         attributes = vars(self._core)
         replaced: dict[str, Any] = {name: attributes[name] for name in ("step", "reset") if name in attributes}
         attributes.update(step=recording_step, reset=recording_reset)
         try:
             yield
         finally:
-            del attributes["step"], attributes["reset"]
+            del attributes["step"]
+            del attributes["reset"]
             attributes.update(replaced)
 
     def compare(self, context: Any, action: Any, reward: Any) -> None:
@@ -137,8 +143,9 @@ class WrapperWatch:
 
 
 def _same_context(true: np.ndarray, seen: Any) -> bool:
+    """Whether the context seen is the true one: the same index, or the same features up to rounding."""
     if np.shape(seen) != true.shape:
         return False
-    if not true.ndim:
+    if true.ndim == 0:
         return bool(true == seen)
     return bool((np.abs(true - seen) <= _RELATIVE_ROUNDING * np.abs(true)).all())

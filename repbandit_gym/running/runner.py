@@ -2,10 +2,11 @@
 
 import contextlib
 import dataclasses
+import enum
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -49,6 +50,15 @@ class Result(Score):
     certified: Array | None = None
 
 
+class _Ending(enum.Enum):
+    """Why the pulls of a run came to an end."""
+
+    DECLINED = enum.auto()  # The agent's `act` returned None.
+    OUT_OF_BATCHES = enum.auto()  # The agent gave no further batch.
+    TRUNCATED = enum.auto()  # The budget or a time limit was reached.
+    TERMINATED = enum.auto()  # The env's own stopping rule ended the episode.
+
+
 def run(
     agent: Agent, env: gym.Env, *, seed: int | None = None, stepwise: bool = False, checkpoints: Sequence[int] = ()
 ) -> Result:
@@ -61,47 +71,52 @@ def run(
         stepwise: Send every pull through `env.step`. Otherwise a `BatchedAgent` pulls in batches wherever
             that bypasses no wrapper and no overridden method.
         checkpoints: Numbers of pulls at which to score the agent's best guess too.
+
+    Returns:
+        The pulls that the run took, its answer with the score, and what it has proven.
+
+    Example:
+        >>> import repbandit_gym as rb
+        >>> env = gym.make("RepBAI-v0", num_tasks=4, budget=100)
+        >>> result = rb.run(rb.make_agent("RandomPulls"), env, seed=0)
+        >>> result.samples
+        100
+        >>> result.recommendation.shape
+        (4,)
     """
-    seed = None if seed is None else checks.whole("seed", seed, 0)
+    if seed is not None:
+        seed = checks.whole("seed", seed, 0)
     core = core_of(env)
     check_methods(agent)
-    marks = Checkpoints(check_checkpoints(checkpoints), core, seed)
+    scorer = Checkpoints(check_checkpoints(checkpoints), core, seed)
     observation, info = env.reset(seed=seed)
     problem = prepare(agent, env)
     agent.reset(problem, agent_rng(seed))
+
     watch = None
     if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
-        while core.pulls != problem.budget and (batch := agent.next_batch()) is not None:
-            marks.before(agent, batch)
-            agent.observe_batch(core.pull_batch(batch))
-        cut = core.pulls == problem.budget
-        declined = False
+        ending = _run_in_batches(agent, core, problem.budget, scorer)
     else:
         watch = None if env is core else WrapperWatch(env)
         with watch.watching() if watch else contextlib.nullcontext():
-            ending = _step_through(agent, env, observation, info, watch, marks)
-        cut = ending == "truncated"
-        declined = ending == "declined"
+            ending = _run_pull_by_pull(agent, env, observation, info, watch, scorer)
 
     recommendation = np.array(agent.recommend())
     score = core.score(recommendation)
-    finished = getattr(agent, "finished", cut and getattr(agent, "mode", None) == "fixed-budget")
-    proof = proof_of(agent, problem.num_tasks, stopped=bool(declined or finished))
+    finished = _has_finished(agent, ending)
+    proof = proof_of(agent, problem.num_tasks, stopped=finished or ending is _Ending.DECLINED)
     if guarantee_on(agent, env) == VOID or (watch and watch.changed):
         proof = proof.voided()
-    stages = {str(stage): int(pulls) for stage, pulls in getattr(agent, "stage_pulls", {}).items()}
-    if isinstance(agent, BatchedAgent) and (rest := agent.unrecorded()):
-        stages[rest[0].stage] = stages.get(rest[0].stage, 0) + rest[1].total
     return Result(
         correct=score.correct,
         task_correct=score.task_correct,
         regrets=score.regrets,
-        samples=core.pulls,
-        truncated=cut and not finished,
         standard_errors=score.standard_errors,
+        samples=core.pulls,
+        truncated=ending is _Ending.TRUNCATED and not finished,
         recommendation=recommendation.astype(float if problem.continuous else np.int64),
-        stage_pulls=stages,
-        checkpoints=marks.scores(score),
+        stage_pulls=_pulls_by_stage(agent),
+        checkpoints=scorer.scores(score),
         guarantee=proof.guarantee,
         certified=proof.certified,
     )
@@ -111,11 +126,16 @@ def agent_rng(seed: int | None) -> np.random.Generator:
     """The agent's generator. It comes from a hash of the env's seed, so it does not give away the env's noise."""
     if seed is None:
         return np.random.default_rng()
-    return np.random.default_rng(int.from_bytes(hashlib.sha256(f"agent {seed}".encode()).digest()))
+    digest = hashlib.sha256(f"agent {seed}".encode()).digest()
+    return np.random.default_rng(int.from_bytes(digest))
 
 
 def prepare(agent: Any, env: gym.Env) -> Problem:
-    """The problem to hand to `agent`, once it is clear that the run can end. Oracles get the instance."""
+    """Check that the agent fits the env and that the run can end. An oracle is also shown the instance.
+
+    Returns:
+        The problem to hand to the agent. Its budget takes any `TimeLimit` around the env into account.
+    """
     core = core_of(env)
     problem = core.problem
     for wrapper in _wrappers(env):
@@ -123,8 +143,10 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
             limit = wrapper._max_episode_steps
             problem = dataclasses.replace(problem, budget=min(limit, problem.budget or limit))
     check_fit(agent, problem)
-    if problem.budget is None and (ties := core.describe_ties()):
-        raise InputError(ties)
+    if problem.budget is None:
+        ties = core.describe_ties()
+        if ties:
+            raise InputError(ties)
     if hasattr(agent, "reveal"):
         if "Oracle" not in type(agent).__name__:
             raise InputError(f"{type(agent).__name__} asks for the truth by `reveal`; put Oracle in its name")
@@ -133,45 +155,86 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
 
 
 def _wrappers(env: gym.Env) -> Iterator[gym.Wrapper]:
+    """The env's wrappers, from the outermost inwards."""
     while isinstance(env, gym.Wrapper):
         yield env
         env = env.env
 
 
 def _can_batch(agent: BatchedAgent, env: gym.Env) -> bool:
-    methods = [(agent.act, BatchedAgent.act), (agent.observe, BatchedAgent.observe)]
-    steps = [(env.unwrapped.step, RepBanditEnv.step)]
-    return all(getattr(bound, "__func__", None) is plain for bound, plain in (*methods, *steps)) and all(
-        type(wrapper) in (OrderEnforcing, PassiveEnvChecker) and "step" not in vars(wrapper)
-        for wrapper in _wrappers(env)
+    """Whether pulling in batches would bypass no overridden method, and no wrapper that does anything to a pull."""
+    return (
+        _is_inherited(agent.act, BatchedAgent.act)
+        and _is_inherited(agent.observe, BatchedAgent.observe)
+        and _is_inherited(env.unwrapped.step, RepBanditEnv.step)
+        and all(_only_checks(wrapper) for wrapper in _wrappers(env))
     )
 
 
-def _step_through(
-    agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None, marks: Checkpoints
-) -> Literal["declined", "truncated", "terminated"]:
-    """Run pull by pull, and say how the run ended: the agent declined to pull, or the env cut it short or ended it.
+def _is_inherited(method: Any, original: Any) -> bool:
+    """Whether a bound method is still this function of the base class."""
+    return getattr(method, "__func__", None) is original
 
-    Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the
-    context and the noisy sample in `info`. Under any other wrapper that reshapes it, the agent gets the env's context.
+
+def _only_checks(wrapper: gym.Wrapper) -> bool:
+    """Whether this is one of Gymnasium's two default wrappers, with its own `step`."""
+    return type(wrapper) in (OrderEnforcing, PassiveEnvChecker) and "step" not in vars(wrapper)
+
+
+def _run_in_batches(agent: BatchedAgent, core: RepBanditEnv, budget: int | None, scorer: Checkpoints) -> _Ending:
+    """Answer the agent's batches until it has no more, or the budget is spent."""
+    while core.pulls != budget:
+        batch = agent.next_batch()
+        if batch is None:
+            return _Ending.OUT_OF_BATCHES
+        scorer.take_within(agent, batch)
+        agent.observe_batch(core.pull_batch(batch))
+    return _Ending.TRUNCATED
+
+
+def _run_pull_by_pull(
+    agent: Agent, env: gym.Env, observation: Any, info: dict[str, Any], watch: WrapperWatch | None, scorer: Checkpoints
+) -> _Ending:
+    """Send every pull through `env.step`, starting from the observation and info of `env.reset`.
+
+    Envs and wrappers for reinforcement learning replace the observation and the reward, and pass the context and the
+    noisy sample in `info`. Under any other wrapper that reshapes the observation, the agent gets the env's context.
     """
     core = core_of(env)
-    flat, reshaped = isinstance(env.action_space, Discrete), env.observation_space != core.observation_space
+    has_flat_actions = isinstance(env.action_space, Discrete)
+    is_reshaped = env.observation_space != core.observation_space
     while True:
-        if core.pulls >= marks.due:
-            marks.take(agent)
-        context = info.get("context", core.context if reshaped else observation)
+        if core.pulls >= scorer.due:
+            scorer.take(agent)
+        context = info.get("context", core.context if is_reshaped else observation)
         action = agent.act(context)
         if action is None:
-            return "declined"
-        given: Any = action
-        if flat:
+            return _Ending.DECLINED
+        env_action: Any = action
+        if has_flat_actions:
             task, arm = core.check_action(action)
-            given = task * core.problem.num_arms + arm
-        observation, reward, terminated, truncated, info = env.step(given)
-        reward = info.get("sample", reward)
+            env_action = task * core.problem.num_arms + arm
+        observation, reward, terminated, truncated, info = env.step(env_action)
+        sample = info.get("sample", reward)
         if watch:
-            watch.compare(context, action, reward)
-        agent.observe(context, action, reward)
+            watch.compare(context, action, sample)
+        agent.observe(context, action, sample)
         if terminated or truncated:
-            return "truncated" if truncated or core.pulls == core.problem.budget else "terminated"
+            is_cut_short = truncated or core.pulls == core.problem.budget
+            return _Ending.TRUNCATED if is_cut_short else _Ending.TERMINATED
+
+
+def _has_finished(agent: Agent, ending: _Ending) -> bool:
+    """The agent's own `finished`. Without that attribute, whether it is made to spend a budget, and has spent it."""
+    has_spent_its_budget = ending is _Ending.TRUNCATED and getattr(agent, "mode", None) == "fixed-budget"
+    return bool(getattr(agent, "finished", has_spent_its_budget))
+
+
+def _pulls_by_stage(agent: Agent) -> dict[str, int]:
+    """The agent's `stage_pulls`, and the pulls of any batch that the run ended in the middle of."""
+    stage_pulls = {str(stage): int(pulls) for stage, pulls in getattr(agent, "stage_pulls", {}).items()}
+    unrecorded = agent.unrecorded() if isinstance(agent, BatchedAgent) else None
+    if unrecorded:
+        batch, tally = unrecorded
+        stage_pulls[batch.stage] = stage_pulls.get(batch.stage, 0) + tally.total
+    return stage_pulls
