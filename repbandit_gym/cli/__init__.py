@@ -11,9 +11,15 @@ from typing import Any
 from ..util.errors import InputError, TieWarning
 from .parser import build_parser
 
+_EXIT_BROKEN_PIPE = 1
+_EXIT_ERROR = 2
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, as shells report it.
+
 
 def _say(kind: str, message: object) -> None:
-    print(f"repbandit: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+    """Print a message to standard error, on one line."""
+    one_line = " ".join(str(message).split())
+    print(f"repbandit: {kind}: {one_line}", file=sys.stderr)
 
 
 class _Notes(logging.Handler):
@@ -33,8 +39,9 @@ def _printing_notes() -> Iterator[None]:
         logger.removeHandler(handler)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit code. Any error is one line, unless `--debug` is given."""
+@contextlib.contextmanager
+def _printing_warnings() -> Iterator[None]:
+    """Print each distinct warning once, without its place in the code."""
     shown: set[str] = set()
 
     def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -42,26 +49,42 @@ def main(argv: Sequence[str] | None = None) -> int:
             shown.add(str(message))
             _say("warning", message)
 
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TieWarning)  # Commands report ties themselves.
+        warnings.showwarning = show_warning
+        yield
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Any error is one line, unless `--debug` is given.
+
+    Args:
+        argv: The arguments after `repbandit`, by default those of this process.
+
+    Returns:
+        The exit code.
+    """
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # So that module:Class finds the user's own modules.
     if hasattr(sys.stdout, "reconfigure"):
-        sys.stdout.reconfigure(errors="backslashreplace")
+        sys.stdout.reconfigure(errors="backslashreplace")  # A terminal may lack the characters of a user's names.
     args = None
-    with warnings.catch_warnings(), _printing_notes():
-        warnings.simplefilter("ignore", TieWarning)  # Commands report ties themselves.
-        warnings.showwarning = show_warning
+    with _printing_warnings(), _printing_notes():
         try:
             args = build_parser().parse_args(argv)
             return args.command(args) or 0
         except KeyboardInterrupt:
             _say("stopped", "interrupted; a benchmark or a study goes on with the same command")
-            return 130
+            return _EXIT_INTERRUPTED
         except BrokenPipeError:
+            # Python flushes the output once more as it exits, which must not fail again.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 1
+            return _EXIT_BROKEN_PIPE
         except Exception as error:
             if args is not None and args.debug:
                 raise
-            expected = isinstance(error, InputError | OSError | ImportError)
-            _say("error", error if expected else f"{type(error).__name__}: {error} (--debug shows where)")
-            return 2
+            if isinstance(error, InputError | OSError | ImportError):
+                _say("error", error)
+            else:
+                _say("error", f"{type(error).__name__}: {error} (--debug shows where)")
+            return _EXIT_ERROR

@@ -21,31 +21,39 @@ from . import views
 from .flags import env_arguments
 
 
-def _state(*readings: str | None) -> None:
-    """Say how tables were read, apart from the output that scripts read."""
-    for reading in dict.fromkeys(filter(None, readings)):
-        print(reading, file=sys.stderr)
+def _print_readings(*readings: str | None) -> None:
+    """Say once how each table was read, apart from the output that scripts read."""
+    for reading in dict.fromkeys(readings):
+        if reading:
+            print(reading, file=sys.stderr)
 
 
-def _env(args: Namespace) -> gym.Env:
+def _make_env(args: Namespace) -> gym.Env:
     env_id, params = env_arguments(args)
     env = gym.make(env_id, **params)
-    _state(describe_reading(core_of(env).instance))
+    _print_readings(describe_reading(core_of(env).instance))
     return env
+
+
+def _print_report(folder: str | Path, baseline: str | None = None) -> None:
+    table = benchmark.report(folder, baseline)
+    print(f"{table}\n\nThe report is {Path(folder) / 'report.html'}")
 
 
 def run(args: Namespace) -> None:
     """Run one agent once, and print its pulls, its correctness and its answer."""
     with contextlib.redirect_stdout(sys.stderr):  # What an agent prints must not mix with the result.
-        agent, env = make_agent(args.agent, **dict(args.param)), _env(args)
+        agent = make_agent(args.agent, **dict(args.param))
+        env = _make_env(args)
         result = runner.run(agent, env, seed=args.seed, stepwise=args.stepwise)
-    facts = views.run_facts(result, core_of(env), agent) | {"env": args.env, "agent": args.agent, "seed": args.seed}
+    facts = views.run_facts(result, core_of(env), agent)
+    facts.update(env=args.env, agent=args.agent, seed=args.seed)
     print(json.dumps(facts) if args.json else views.run_text(facts))
 
 
 def info(args: Namespace) -> None:
     """Show an instance's gaps, spectrum, assumptions, schedules and lower bounds."""
-    facts = describe_env(_env(args))
+    facts = describe_env(_make_env(args))
     print(json.dumps(facts) if args.json else views.info_text(facts))
 
 
@@ -56,19 +64,21 @@ def list_all(_: Namespace) -> None:
 
 def check_agent(args: Namespace) -> int:
     """Test that an agent keeps the protocol, and say what to mend."""
-    env_params = dict(args.env_param) | ({"id": args.env} if args.env else {})
+    env_params = dict(args.env_param)
+    if args.env:
+        env_params["id"] = args.env
     findings = conformance.check_agent(args.agent, env_params, **dict(args.param))
     for finding in findings:
         print(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}")
-    return int(any(finding.fault for finding in findings))
+    return 1 if any(finding.fault for finding in findings) else 0
 
 
 def bench(args: Namespace) -> int:
     """Run or resume an experiment, and write its report."""
-    changes = {key: value for key in ("runs", "baseline") if (value := getattr(args, key)) is not None}
+    changes = {key: getattr(args, key) for key in ("runs", "baseline") if getattr(args, key) is not None}
     experiment = benchmark.load_experiment(args.experiment, **changes)
-    _state(*(cell.reading for cell in experiment.cells))
-    out = Path(args.out or Path("out") / Path(args.experiment).stem)
+    _print_readings(*(cell.reading for cell in experiment.cells))
+    out = Path(args.out) if args.out else Path("out", Path(args.experiment).stem)
     outcome = benchmark.bench(
         experiment,
         out,
@@ -78,14 +88,14 @@ def bench(args: Namespace) -> int:
         redo_changed=args.redo_changed,
         progress=True,
     )
-    report(Namespace(folder=out, baseline=None))
+    _print_report(out)
     print(f"Of the {outcome.stored:,} runs asked for, {outcome.new:,} are new and {outcome.failed:,} failed.")
-    return int(outcome.failed == outcome.stored)
+    return 1 if outcome.failed == outcome.stored else 0
 
 
 def report(args: Namespace) -> None:
     """Print a benchmark's table, and write its page, figures, CSV and LaTeX."""
-    print(f"{benchmark.report(args.folder, args.baseline)}\n\nThe report is {Path(args.folder) / 'report.html'}")
+    _print_report(args.folder, args.baseline)
 
 
 def reproduce(args: Namespace) -> None:

@@ -4,6 +4,7 @@ import argparse
 import re
 import tomllib
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,7 @@ def _accept_negative_numbers(parser: argparse._ActionsContainer) -> None:
 
 
 def _assignment(text: str) -> tuple[str, Any]:
+    """Read KEY=VALUE as the name of an argument and its value."""
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not KEY=VALUE")
@@ -64,94 +66,112 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 
 def _condition(text: str) -> tuple[str, str]:
+    """Read COLUMN=VALUE. The value stays a text."""
     column, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=VALUE")
     return column.strip(), value.strip()
 
 
-_VALUE: dict[str, Any] = {"type": toml_value, "metavar": "X"}
-_TEXT: dict[str, Any] = {"metavar": "X"}
-_TEXTS: dict[str, Any] = {"metavar": "X", "nargs": "+", "action": "extend"}
-_SWITCH: dict[str, Any] = {"action": "store_true", "default": None}
-_FLAGS = {
-    "env": {
-        "num_tasks": (_VALUE, "M"),
-        "dim": (_VALUE, "d"),
-        "rank": (_VALUE, "the rank k that agents are told"),
-        "delta": (_VALUE, "the allowed error probability"),
-        "epsilon": (_VALUE, "the allowed simple regret"),
-        "noise_std": (_VALUE, "the noise level, or a list of one for each task"),
-        "noise": (_TEXT, "gaussian, uniform, rademacher, bernoulli or replay"),
-        "reward_range": ({"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}, "bounds that no reward leaves"),
-        "reveal_noise": (_VALUE, "false hides the noise level from agents"),
-        "theta_bound": (_VALUE, "the bound on the norm of theta that agents are told"),
-        "budget": (_VALUE, "the most pulls over all tasks"),
-        "instance_seed": (_VALUE, "fixes a random instance"),
-        "shuffle_seed": (_VALUE, "puts the tasks and arms in a random order"),
-    },
-    "table": {
-        "minimize": (_SWITCH, "lower is better"),
-        "transpose": (_SWITCH, "the rows are arms, and the columns tasks"),
-        "task_column": (_TEXTS, "the columns that name the tasks"),
-        "arm_column": (_TEXTS, "the columns that name the arms"),
-        "reward_column": (_TEXT, "a long table's column of rewards"),
-        "count_column": (_TEXT, "the column with the trials of which each reward is the total"),
-        "drop_columns": (_TEXTS, "columns to leave out"),
-        "drop_rows": (_TEXTS, "rows to leave out, by name"),
-        "where": ({"type": _condition, "metavar": "COLUMN=VALUE", "action": "append"}, "keep only these rows"),
-        "missing_values": (_TEXTS, "numbers or texts that mean no value"),
-        "missing": (_TEXT, "unavailable (default), complete to keep a complete block, or error"),
-        "features": (_TEXT, "a table of arm features"),
-        "sheet": (_TEXT, "a workbook's sheet"),
-        "encoding": (_TEXT, "a table's text encoding"),
-        "decimal": (_TEXT, "a table's decimal mark"),
-    },
+@dataclass(frozen=True)
+class _Flag:
+    """How argparse reads a flag's values, and the flag's help."""
+
+    options: dict[str, Any]
+    help: str
+
+
+_VALUE = {"type": toml_value, "metavar": "X"}
+_TEXT = {"metavar": "X"}
+_TEXTS = {"metavar": "X", "nargs": "+", "action": "extend"}
+_SWITCH = {"action": "store_true", "default": None}
+_RANGE = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
+_CONDITIONS = {"type": _condition, "metavar": "COLUMN=VALUE", "action": "append"}
+_ENV_FLAGS = {
+    "num_tasks": _Flag(_VALUE, "M"),
+    "dim": _Flag(_VALUE, "d"),
+    "rank": _Flag(_VALUE, "the rank k that agents are told"),
+    "delta": _Flag(_VALUE, "the allowed error probability"),
+    "epsilon": _Flag(_VALUE, "the allowed simple regret"),
+    "noise_std": _Flag(_VALUE, "the noise level, or a list of one for each task"),
+    "noise": _Flag(_TEXT, "gaussian, uniform, rademacher, bernoulli or replay"),
+    "reward_range": _Flag(_RANGE, "bounds that no reward leaves"),
+    "reveal_noise": _Flag(_VALUE, "false hides the noise level from agents"),
+    "theta_bound": _Flag(_VALUE, "the bound on the norm of theta that agents are told"),
+    "budget": _Flag(_VALUE, "the most pulls over all tasks"),
+    "instance_seed": _Flag(_VALUE, "fixes a random instance"),
+    "shuffle_seed": _Flag(_VALUE, "puts the tasks and arms in a random order"),
 }
+_TABLE_FLAGS = {
+    "minimize": _Flag(_SWITCH, "lower is better"),
+    "transpose": _Flag(_SWITCH, "the rows are arms, and the columns tasks"),
+    "task_column": _Flag(_TEXTS, "the columns that name the tasks"),
+    "arm_column": _Flag(_TEXTS, "the columns that name the arms"),
+    "reward_column": _Flag(_TEXT, "a long table's column of rewards"),
+    "count_column": _Flag(_TEXT, "the column with the trials of which each reward is the total"),
+    "drop_columns": _Flag(_TEXTS, "columns to leave out"),
+    "drop_rows": _Flag(_TEXTS, "rows to leave out, by name"),
+    "where": _Flag(_CONDITIONS, "keep only these rows"),
+    "missing_values": _Flag(_TEXTS, "numbers or texts that mean no value"),
+    "missing": _Flag(_TEXT, "unavailable (default), complete to keep a complete block, or error"),
+    "features": _Flag(_TEXT, "a table of arm features"),
+    "sheet": _Flag(_TEXT, "a workbook's sheet"),
+    "encoding": _Flag(_TEXT, "a table's text encoding"),
+    "decimal": _Flag(_TEXT, "a table's decimal mark"),
+}
+_FLAGS = _ENV_FLAGS | _TABLE_FLAGS
 
 
-def add_pairs(parser: argparse._ActionsContainer, flag: str, text: str) -> None:
+def add_pairs(parser: argparse._ActionsContainer, flag: str, help_text: str) -> None:
     """Add a flag that takes KEY=VALUE, and may be repeated."""
-    parser.add_argument(flag, type=_assignment, action="append", default=[], metavar="KEY=VALUE", help=text)
+    parser.add_argument(flag, type=_assignment, action="append", default=[], metavar="KEY=VALUE", help=help_text)
 
 
 def add_flags(parser: argparse._ActionsContainer, names: Iterable[str]) -> None:
     """Add the flags of these env or table arguments."""
     _accept_negative_numbers(parser)
     for name in names:
-        kind, text = (_FLAGS["env"] | _FLAGS["table"])[name]
-        parser.add_argument(f"--{name.replace('_', '-')}", help=text, **kind)
+        flag = _FLAGS[name]
+        parser.add_argument(f"--{name.replace('_', '-')}", help=flag.help, **flag.options)
 
 
 def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of them that were given."""
-    given = {name: value for name in names if (value := getattr(args, name)) is not None}
-    if pairs := given.get("where"):
-        given["where"] = {key: [value for column, value in pairs if column == key] for key, _ in pairs}
+    """The values of those env or table arguments among `names` whose flags were given."""
+    given = {name: getattr(args, name) for name in names if getattr(args, name) is not None}
+    if "where" in given:
+        values_by_column: dict[str, list[str]] = {}
+        for column, value in given["where"]:
+            values_by_column.setdefault(column, []).append(value)
+        given["where"] = values_by_column
     return given
 
 
-def add_env(parser: argparse.ArgumentParser, default: str) -> None:
+def add_env(parser: argparse.ArgumentParser, default_id: str) -> None:
     """Add the flags that `env_arguments` reads."""
     _accept_negative_numbers(parser)
-    groups = {title: parser.add_argument_group(title) for title in _FLAGS}
-    groups["env"].add_argument("--env", default=default, metavar="ID", help=f"default {default}")
-    source = groups["env"].add_mutually_exclusive_group()
+    env_group = parser.add_argument_group("env")
+    env_group.add_argument("--env", default=default_id, metavar="ID", help=f"default {default_id}")
+    source = env_group.add_mutually_exclusive_group()
     source.add_argument("--instance", metavar="NAME", help="a named instance, or a file")
     source.add_argument(
         "--table", metavar="FILE", help="a text, xlsx, JSON Lines or Parquet table, or a saved .npz instance"
     )
-    for title, flags in _FLAGS.items():
-        add_flags(groups[title], flags)
-    add_pairs(groups["env"], "--env-param", "any other argument of the env or its instance")
+    add_flags(env_group, _ENV_FLAGS)
+    add_flags(parser.add_argument_group("table"), _TABLE_FLAGS)
+    add_pairs(env_group, "--env-param", "any other argument of the env or its instance")
 
 
 def env_arguments(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
-    """The env's id and arguments."""
-    given = flag_values(args, _FLAGS["env"] | _FLAGS["table"])
-    given["instance"] = args.instance if args.table is None else Path(args.table)
-    env_id = args.env if ":" in args.env else checks.one_of("env", args.env, ENV_IDS)
-    given = {name: value for name, value in given.items() if value is not None}
-    if twice := given.keys() & dict(args.env_param):
-        raise InputError(f"{checks.listing(twice)} is set by its own flag and by --env-param; keep one of the two")
-    return env_id, given | dict(args.env_param)
+    """The env's id and arguments, for `gym.make`."""
+    if ":" not in args.env:  # "module:Id" names another package's env.
+        checks.one_of("env", args.env, ENV_IDS)
+    from_flags = flag_values(args, _FLAGS)
+    if args.table is not None:
+        from_flags["instance"] = Path(args.table)
+    elif args.instance is not None:
+        from_flags["instance"] = args.instance
+    from_pairs = dict(args.env_param)
+    set_twice = from_flags.keys() & from_pairs.keys()
+    if set_twice:
+        raise InputError(f"{checks.listing(set_twice)} is set by its own flag and by --env-param; keep one of the two")
+    return args.env, from_flags | from_pairs

@@ -1,4 +1,4 @@
-"""What the commands print."""
+"""What the commands print. A function named `..._facts` gives the JSON output, and `..._text` lays that out."""
 
 from typing import Any
 
@@ -10,35 +10,50 @@ from ..running.description import own_range
 from ..running.runner import Result
 from ..util import checks
 
-_MAX_TASKS, _MAX_CONTEXTS = 500, 12
+# The most items that the text shows. More would flood a terminal, and the JSON output has them all.
+_MAX_TASKS = 500
+_MAX_CONTEXTS = 12
+_MAX_TIED_TASKS = 20
+_MAX_SINGULAR_VALUES = 12
 
 
 def _columns(lines: list[list[str]]) -> str:
+    """Lines of cells as columns that are all aligned left."""
     return align(lines, [True] * len(lines[0]))
 
 
 def task_table(lines: list[list[str]]) -> str:
     """A header and a line for each task, cut short if there are many."""
-    hidden = len(lines) - 1 - _MAX_TASKS
-    more = f"\n... and {hidden:,} more tasks, which --json lists" if hidden > 0 else ""
-    return _columns(lines[: _MAX_TASKS + 1]) + more
+    header, *tasks = lines
+    table = _columns([header, *tasks[:_MAX_TASKS]])
+    if len(tasks) > _MAX_TASKS:
+        table += f"\n... and {len(tasks) - _MAX_TASKS:,} more tasks, which --json lists"
+    return table
 
 
-def _problem(facts: dict[str, Any]) -> str:
+def _problem_text(facts: dict[str, Any]) -> str:
+    """One line on what agents are told, from the facts of a run or of an env."""
     level = "hidden" if facts["noise_std"] is None else f"{facts['noise_std']:g}"
-    ends = " from {:g} to {:g}".format(*facts["reward_range"]) if facts["reward_range"] else ""
-    return f"delta={facts['delta']:g}, epsilon={facts['epsilon']:g}, {facts['noise']} rewards{ends}, noise_std={level}"
+    rewards = f"{facts['noise']} rewards"
+    if facts["reward_range"]:
+        low, high = facts["reward_range"]
+        rewards += f" from {low:g} to {high:g}"
+    return f"delta={facts['delta']:g}, epsilon={facts['epsilon']:g}, {rewards}, noise_std={level}"
 
 
 def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
-    """A run as plain values."""
-    instance, problem, chosen = env.instance, env.problem, result.recommendation.tolist()
-    trace = getattr(agent, "trace", None)
-    name = "{:.3g}".format if problem.continuous else instance.arm_name
-    names = [[name(entry) for entry in own] if isinstance(own, list) else name(own) for own in chosen]
+    """A run as plain values, which JSON can hold."""
+    instance = env.instance
+    problem = env.problem
+    recommendation = result.recommendation.tolist()
+    means = means_of(instance, result.recommendation, problem.epsilon)
     return {
         "format_version": 1,
-        **{key: getattr(problem, key) for key in ("delta", "epsilon", "noise_std", "rank", "budget")},
+        "delta": problem.delta,
+        "epsilon": problem.epsilon,
+        "noise_std": problem.noise_std,
+        "rank": problem.rank,
+        "budget": problem.budget,
         "noise": env.simulator.kind,
         "reward_range": own_range(env),
         "samples": result.samples,
@@ -47,85 +62,122 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "guarantee": result.guarantee,
         "wrong_tasks": int((~result.task_correct).sum()),
         "stage_pulls": result.stage_pulls,
-        "fallback": next((p["fallback"] for p in trace if isinstance(p, dict) and "fallback" in p), None)
-        if isinstance(trace, list)
-        else None,
-        "recommendation": chosen,
-        "answer": {instance.task_name(task): name for task, name in enumerate(names)},
+        "fallback": _fallback_of(agent),
+        "recommendation": recommendation,
+        "answer": _named_answers(recommendation, env),
         "reading": describe_reading(instance),
-        "means": instance.in_own_units(means_of(instance, result.recommendation, problem.epsilon)).tolist(),
+        "means": instance.in_own_units(means).tolist(),
         "regrets": result.regrets.tolist(),
         "standard_errors": None if result.standard_errors is None else result.standard_errors.tolist(),
         "task_correct": result.task_correct.tolist(),
     }
 
 
+def _named_answers(recommendation: list[Any], env: RepBanditEnv) -> dict[str, Any]:
+    """Each task's answer in the user's names: one for RepBAI, one for each context for RepBPI, or else weights."""
+    problem = env.problem
+    arm_names = [env.instance.arm_name(arm) for arm in range(problem.num_arms)]
+    answers = {}
+    for task, answer in enumerate(recommendation):
+        if problem.continuous:
+            named: Any = [f"{weight:.3g}" for weight in answer]
+        elif problem.setting == "BPI":
+            named = [problem.goal.named(in_context, arm_names) for in_context in answer]
+        else:
+            named = problem.goal.named(answer, arm_names)
+        answers[env.instance.task_name(task)] = named
+    return answers
+
+
+def _fallback_of(agent: Any) -> Any:
+    """Why the agent gave up sharing between tasks, if its `trace` says so. Otherwise None."""
+    trace = getattr(agent, "trace", None)
+    if isinstance(trace, list):
+        for phase in trace:
+            if isinstance(phase, dict) and "fallback" in phase:
+                return phase["fallback"]
+    return None
+
+
 def run_text(facts: dict[str, Any]) -> str:
     """The answer for each task, then the totals."""
-    count, pulls = len(facts["answer"]), facts["samples"]
     lines = [["task", "answer", "mean", "regret", ""]]
-    for (task, answer), mean, regret, right in zip(
-        facts["answer"].items(), facts["means"], facts["regrets"], facts["task_correct"], strict=True
-    ):
+    for task, (name, answer) in enumerate(facts["answer"].items()):
         shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
-        lines.append([task, shown, f"{mean:.5g}", f"{regret:.4g}", "" if right else "wrong"])
-    stages = ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())
-    totals = {
-        "agent": f"{facts['agent']} (guarantee: {facts['guarantee']})",
-        "problem": _problem(facts) + f", rank={facts['rank']}",
-        "pulls": f"{pulls:,} ({number(pulls / count)} a task)",
-        "by stage": stages if len(facts["stage_pulls"]) > 1 else "",
-        "no sharing": facts["fallback"],
-        "truncated": "yes, by the budget" if facts["truncated"] else "",
-        "regrets": facts["standard_errors"] and f"with standard errors up to {max(facts['standard_errors']):.2g}",
-        "correct": f"{'yes' if facts['correct'] else 'no'}, {facts['wrong_tasks']} of {count} tasks wrong",
-    }
-    summary = _columns([[f"{name}:", text] for name, text in totals.items() if text])
-    return "\n".join([task_table(lines), "", summary])
+        verdict = "" if facts["task_correct"][task] else "wrong"
+        lines.append([name, shown, f"{facts['means'][task]:.5g}", f"{facts['regrets'][task]:.4g}", verdict])
+    return f"{task_table(lines)}\n\n{_columns(_run_totals(facts))}"
+
+
+def _run_totals(facts: dict[str, Any]) -> list[list[str]]:
+    """The [title, text] of each line below a run's table."""
+    num_tasks = len(facts["answer"])
+    pulls = facts["samples"]
+    lines = [
+        ["agent:", f"{facts['agent']} (guarantee: {facts['guarantee']})"],
+        ["problem:", f"{_problem_text(facts)}, rank={facts['rank']}"],
+        ["pulls:", f"{pulls:,} ({number(pulls / num_tasks)} a task)"],
+    ]
+    if len(facts["stage_pulls"]) > 1:
+        lines.append(["by stage:", ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())])
+    if facts["fallback"]:
+        lines.append(["no sharing:", facts["fallback"]])
+    if facts["truncated"]:
+        lines.append(["truncated:", "yes, by the budget"])
+    if facts["standard_errors"]:
+        lines.append(["regrets:", f"with standard errors up to {max(facts['standard_errors']):.2g}"])
+    verdict = "yes" if facts["correct"] else "no"
+    lines.append(["correct:", f"{verdict}, {facts['wrong_tasks']} of {num_tasks} tasks wrong"])
+    return lines
 
 
 def info_text(facts: dict[str, Any]) -> str:
     """An instance's diagnostics."""
-
-    def bound(total: float | None) -> str:
-        return (
-            "not available" if total is None else f"{number(total)} pulls ({number(total / facts['num_tasks'])} a task)"
-        )
-
-    def listed(*keys: str) -> str:
-        return ", ".join(f"{key}={facts[key]:g}" for key in keys if facts[key] is not None)
-
-    lines = [
-        ["instance", f"Rep{facts['setting']}, " + listed("num_tasks", "num_contexts", "num_arms", "dim", "rank")],
-        ["problem", _problem(facts)],
-        *[["contexts", "continuous; the figures below are from a sample"]] * (facts["num_contexts"] is None),
-        ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in (facts["gaps"] or {}).items())],
-        ["tied tasks", checks.listing(facts["tied_tasks"], 20) or "none"],
-        ["spectrum", checks.listing((f"{value:.4g}" for value in facts["spectrum"]), 12)],
-        *(
-            [name, number(facts[key])]
-            for name, key in (
-                ("rank residual", "rank_residual"),
-                ("diversity", "diversity"),
-                ("rho^E", "rho_e"),
-                ("omega", "omega"),
-                ("nu", "nu"),
-            )
-        ),
-        *([f"assumption: {name}", "holds" if holds else "FAILS"] for name, holds in facts["assumptions"].items()),
-        ["lower bound, full dimension", bound(facts["lower_bound_full"])],
-        ["lower bound, B known", bound(facts["lower_bound_basis_known"])],
+    size_keys = ("num_tasks", "num_contexts", "num_arms", "dim", "rank")
+    sizes = ", ".join(f"{key}={facts[key]:g}" for key in size_keys if facts[key] is not None)
+    lines = [["instance", f"Rep{facts['setting']}, {sizes}"], ["problem", _problem_text(facts)]]
+    if facts["num_contexts"] is None:
+        lines.append(["contexts", "continuous; the figures below are from a sample"])
+    gaps = facts["gaps"] or {}
+    singular_values = [f"{value:.4g}" for value in facts["spectrum"]]
+    lines += [
+        ["gaps", ", ".join(f"{name} {value:.4g}" for name, value in gaps.items())],
+        ["tied tasks", checks.listing(facts["tied_tasks"], _MAX_TIED_TASKS) or "none"],
+        ["spectrum", checks.listing(singular_values, _MAX_SINGULAR_VALUES)],
+        ["rank residual", number(facts["rank_residual"])],
+        ["diversity", number(facts["diversity"])],
+        ["rho^E", number(facts["rho_e"])],
+        ["omega", number(facts["omega"])],
+        ["nu", number(facts["nu"])],
     ]
-    for name, sizes in facts["schedules"].items():
-        text = sizes if isinstance(sizes, str) else ", ".join(f"{key}={number(value)}" for key, value in sizes.items())
-        lines.append([f"schedule: {name}", text])
+    for name, holds in facts["assumptions"].items():
+        lines.append([f"assumption: {name}", "holds" if holds else "FAILS"])
+    lines.append(["lower bound, full dimension", _bound_text(facts["lower_bound_full"], facts["num_tasks"])])
+    lines.append(["lower bound, B known", _bound_text(facts["lower_bound_basis_known"], facts["num_tasks"])])
+    for name, schedule in facts["schedules"].items():
+        lines.append([f"schedule: {name}", _schedule_text(schedule)])
     return _columns(lines)
+
+
+def _bound_text(pulls: float | None, num_tasks: int) -> str:
+    if pulls is None:
+        return "not available"
+    return f"{number(pulls)} pulls ({number(pulls / num_tasks)} a task)"
+
+
+def _schedule_text(schedule: dict[str, float] | str) -> str:
+    """A schedule's sizes. A text in its place says why the agent has none."""
+    if isinstance(schedule, str):
+        return schedule
+    return ", ".join(f"{name}={number(size)}" for name, size in schedule.items())
 
 
 def catalogue_text(catalogue: dict[str, list[dict[str, str]]]) -> str:
     """A table for each kind of thing."""
-    return "\n\n".join(
-        f"{title}\n" + _columns([["", *rows[0]], *(["", *row.values()] for row in rows)])
-        for title, rows in catalogue.items()
-        if rows
-    )
+    sections = []
+    for title, rows in catalogue.items():
+        if rows:
+            header = ["", *rows[0].keys()]  # The empty first column indents the table.
+            body = [["", *row.values()] for row in rows]
+            sections.append(f"{title}\n{_columns([header, *body])}")
+    return "\n\n".join(sections)

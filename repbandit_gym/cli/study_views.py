@@ -1,0 +1,84 @@
+"""What `repbandit study status` prints."""
+
+from typing import Any
+
+import numpy as np
+
+from ..studies.status import Status
+from .views import task_table
+
+# A posterior probability is shown as at most this, so that it never reads as certainty.
+_MAX_SHOWN_CONFIDENCE = 0.999
+
+
+def status_facts(status: Status) -> dict[str, Any]:
+    """A study's status as plain values, which JSON can hold."""
+    return {
+        "format_version": 1,
+        "agent": status.agent,
+        "guarantee": status.guarantee,
+        "claim": status.claim,
+        "done": status.done,
+        "truncated": status.truncated,
+        "pending": status.pending,
+        "unasked": status.unasked,
+        "earlier": status.earlier,
+        "pulls": int(status.counts.sum()),
+        "tasks": {name: _task_facts(status, task) for task, name in enumerate(status.tasks)},
+    }
+
+
+def _task_facts(status: Status, task: int) -> dict[str, Any]:
+    arm = status.answers[task]
+    mean = status.means[task, arm]
+    half_width = status.widths[task, arm]
+    return {
+        "answer": status.arms[arm] if status.informed[task] else None,
+        "mean": _finite_or_none(mean),
+        "interval": [_finite_or_none(mean - half_width), _finite_or_none(mean + half_width)],
+        "pulls": int(status.counts[task].sum()),
+        "certified": bool(status.certified[task]),
+        "confidence": None if status.confidences is None else float(status.confidences[task]),
+    }
+
+
+def _finite_or_none(value: float) -> float | None:
+    return float(value) if np.isfinite(value) else None
+
+
+def status_text(facts: dict[str, Any]) -> str:
+    """The answer for each task, then the totals and the claim."""
+    lines = [["task", "answer", "mean", "95% interval", "pulls", "settled"]]
+    for name, task in facts["tasks"].items():
+        answer = "-" if task["answer"] is None else task["answer"]
+        mean = "-" if task["mean"] is None else f"{task['mean']:.4g}"
+        low, high = task["interval"]
+        interval = "-" if low is None or high is None else f"{low:.4g} to {high:.4g}"
+        lines.append([name, answer, mean, interval, f"{task['pulls']:,}", _settled_text(task)])
+    claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
+    return "\n".join([task_table(lines), "", _totals_text(facts), claim])
+
+
+def _settled_text(task: dict[str, Any]) -> str:
+    """How far one task's answer can be relied on."""
+    if task["certified"]:
+        return "certified"
+    if task["confidence"] is None or task["answer"] is None:
+        return "no"
+    return f"{min(task['confidence'], _MAX_SHOWN_CONFIDENCE):.1%} sure"
+
+
+def _totals_text(facts: dict[str, Any]) -> str:
+    if facts["truncated"]:
+        state = "Ended by its budget"
+    elif facts["done"]:
+        state = "Done"
+    else:
+        state = "Open"
+    totals = (
+        f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
+    )
+    batch_is_told = facts["pulls"] > 0 and not facts["pending"] and not facts["unasked"]
+    if batch_is_told and not facts["done"]:
+        totals += " The agent is not registered, so it sees the last batch only at the next `study ask`."
+    return totals
