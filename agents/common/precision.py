@@ -1,4 +1,4 @@
-"""Where double precision ends a run."""
+"""The limit at which double precision ends a run, as it must where arms tie and epsilon is 0."""
 
 import warnings
 from typing import Any
@@ -7,11 +7,11 @@ from repbandit_gym.interface.guarantees import UNFINISHED, weaker
 from repbandit_gym.util.errors import AssumptionWarning
 
 MAX_PHASES = 40
-"""Past 2^-40 of the noise level, double precision no longer tells means apart."""
+"""The most times that an agent halves its accuracy. Past 2^-40 of the noise level, doubles cannot tell means apart."""
 
 
 def warn_unseparated(agent: Any, count: int) -> None:
-    """Say that the agent gives up on `count` tasks, which leaves any proof unfinished."""
+    """Warn that the agent gives up on `count` tasks, and mark any proof in `agent.guarantee` as unfinished."""
     agent.guarantee = weaker(agent.guarantee, UNFINISHED)
     warnings.warn(
         f"{type(agent).__name__} could not separate the arms of {count} tasks within double precision, and returns "

@@ -11,13 +11,15 @@ from repbandit_gym.util.checks import Array
 class Stateful:
     """An object whose `STATE` attributes, with its constructor's arguments, determine all that it does.
 
-    Each of those is an array, a plain number or text, or another `Stateful`.
+    Attributes:
+        STATE: The names of the attributes to store. Each holds an array, a plain number, text, or another `Stateful`.
+            The names become keys in stored studies, so renaming one changes the file format.
     """
 
     STATE: ClassVar[tuple[str, ...]] = ()
 
     def state(self) -> dict[str, Array]:
-        """A copy of the state. The keys of a part start with its name and a dot."""
+        """A copy of the state. The keys of a nested `Stateful` start with its attribute's name and a dot."""
         arrays: dict[str, Array] = {}
         for name in self.STATE:
             value = getattr(self, name)
@@ -28,10 +30,16 @@ class Stateful:
         return arrays
 
     def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
-        """Take the `state()` of an object that was built with the same arguments."""
+        """Take over the state of an object that was built with the same arguments.
+
+        Args:
+            state: What that object's `state()` returned. Other keys are ignored.
+            prefix: What this object's keys start with, if it was stored as a part of another.
+        """
         for name in self.STATE:
-            if isinstance(part := getattr(self, name), Stateful):
-                part.restore(state, f"{prefix}{name}.")
+            current = getattr(self, name)
+            if isinstance(current, Stateful):
+                current.restore(state, f"{prefix}{name}.")
             else:
                 array = np.array(state[prefix + name])
                 setattr(self, name, array if array.ndim else array.item())
