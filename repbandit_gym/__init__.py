@@ -13,11 +13,15 @@ if TYPE_CHECKING:
     from .instances.continuous import ContinuousInstance
     from .instances.diagnostics import diagnose, lower_bound
     from .instances.storage import load_instance, save_instance
+    from .interface.abilities import Certifies, GivesPosterior, LearnsFromEarlier, Posterior, Resumable
     from .interface.batches import Pulls, Tally
+    from .interface.goals import BestArm, Goal
     from .interface.problem import Problem
     from .interface.protocol import Agent, BatchedAgent
     from .interface.registry import agent_names, make_agent
     from .running.runner import Result, run
+    from .studies.records import Pull
+    from .studies.status import Status
     from .studies.study import Study
     from .util.errors import (
         AssumptionWarning,
@@ -28,6 +32,7 @@ if TYPE_CHECKING:
         ScheduleError,
         TieWarning,
     )
+    from .util.totals import Totals
 
 __version__ = "0.2.0"
 
@@ -38,19 +43,29 @@ __all__ = [
     "BAIInstance",
     "BPIInstance",
     "BatchedAgent",
+    "BestArm",
+    "Certifies",
     "ContinuousInstance",
+    "GivesPosterior",
+    "Goal",
     "InputError",
+    "LearnsFromEarlier",
     "MeasurementError",
     "MissingExtraError",
+    "Posterior",
     "Problem",
+    "Pull",
     "Pulls",
     "ReplayError",
     "Result",
+    "Resumable",
     "ScheduleError",
     "Score",
+    "Status",
     "Study",
     "Tally",
     "TieWarning",
+    "Totals",
     "agent_names",
     "diagnose",
     "load_instance",
@@ -91,6 +106,16 @@ _MODULES = {
     "BAIInstance": "instances.base",
     "BPIInstance": "instances.base",
     "BatchedAgent": "interface.protocol",
+    "BestArm": "interface.goals",
+    "Certifies": "interface.abilities",
+    "GivesPosterior": "interface.abilities",
+    "Goal": "interface.goals",
+    "LearnsFromEarlier": "interface.abilities",
+    "Posterior": "interface.abilities",
+    "Pull": "studies.records",
+    "Resumable": "interface.abilities",
+    "Status": "studies.status",
+    "Totals": "util.totals",
     "ContinuousInstance": "instances.continuous",
     "InputError": "util.errors",
     "MissingExtraError": "util.errors",

@@ -9,8 +9,7 @@ from repbandit_gym.util.errors import InputError
 
 def require_budget(agent: object, problem: Problem, each: int) -> None:
     """Refuse a budget that leaves a task fewer than `each` pulls."""
-    if parent := getattr(agent, "parent", None):
-        problem = parent.problem
+    problem = getattr(agent, "whole_problem", None) or problem
     if (problem.budget or 0) < each * problem.num_tasks:
         raise InputError(
             f"{type(agent).__name__} needs {each} pulls for each task, and budget={problem.budget} counts all "

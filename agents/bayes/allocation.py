@@ -1,6 +1,6 @@
-"""Where the next pulls go."""
+"""Where the next pulls go. They are chosen in *chunks*: several pulls of one arm in one task."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,85 +12,124 @@ from .posterior import Mixture, Verdict
 from .prior import pick
 
 
-class Aim(NamedTuple):
-    """What a round's pulls are for, and how they are chosen.
+@dataclass(frozen=True)
+class ChunkRequest:
+    """How many chunks to choose for each task, and to what end.
 
     Attributes:
         epsilon: The slack, to lower the chance of a wrong answer; or None, to lower the expected regret.
-        steps: The chunks to choose for each task.
-        breadth: The arms of a task to consider, besides the helpful ones.
-        reach: The chunks that one rival can still hope for.
+        num_chunks: The chunks to choose for each task.
+        num_candidates: The arms of a task to consider, besides the informative ones.
+        chunks_a_rival: The chunks that one rival can still hope for. A lead that those cannot overturn is left alone.
     """
 
     epsilon: float | None
-    steps: int
-    breadth: int = 40
-    reach: float = np.inf
+    num_chunks: int
+    num_candidates: int = 40
+    chunks_a_rival: float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Chunks:
+    """For each of T tasks, a sequence of chunks, the most useful first.
+
+    Attributes:
+        arms: (T, num_chunks) the arm of each.
+        gains: (T, num_chunks) the logarithm of what each is expected to gain.
+    """
+
+    arms: Array
+    gains: Array
 
 
 def greedy_chunks(
-    mixture: Mixture, verdict: Verdict, noises: Array, helpful: Array, aim: Aim, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """For each task, the (T, steps) arms of a sequence of chunks of pulls, and the logarithms of their gains.
-
-    Each task plans for one component of its mixture, drawn by its part in the task's doubts.
+    mixture: Mixture,
+    verdict: Verdict,
+    noises: Array,
+    informative: Array,
+    request: ChunkRequest,
+    rng: np.random.Generator,
+) -> Chunks:
+    """Choose each task's chunks one by one, each on the arm that most lowers the task's doubts.
 
     Args:
         mixture: The tasks' posteriors.
-        verdict: What they say.
-        noises: (T, n) the variance of a chunk's mean reward; infinite for an unavailable arm.
-        helpful: (n,) arms to consider even if they cannot be best, since they tell of others.
-        aim: What to choose.
-        rng: Draws the components.
+        verdict: What those say of the answers.
+        noises: (T, n) the variance of a chunk's mean reward; infinite for an arm that may not be pulled.
+        informative: (n,) arms to consider even if they cannot be best, since they tell of others.
+        request: What to choose.
+        rng: Draws the component of its mixture that each task plans for, and breaks ties.
     """
-    tasks, parts, epsilon, steps = np.arange(len(noises)), verdict.risks, aim.epsilon, aim.steps
-    if epsilon is None:
-        parts = mixture.weights * (verdict.widths * verdict.doubts).sum(axis=2)
-    parts = parts + 1e-290 * mixture.weights
-    components = pick(parts, rng)
-    margins = verdict.margins[tasks, components] + (epsilon or 0)
-    order = np.where(helpful, -1e300, margins / verdict.widths[tasks, components] + 0.01 * rng.random(noises.shape))
-    order[np.isinf(noises)], order[tasks, verdict.leaders] = np.inf, -np.inf
-    count = min(aim.breadth + int(helpful.sum()), int(np.isfinite(noises).sum(axis=1).max()))
-    candidates = np.argsort(order, axis=1, kind="stable")[:, :count]
-    chosen, gains = np.empty((len(tasks), steps), dtype=np.int64), np.empty((len(tasks), steps))
-    own = (np.ascontiguousarray(np.take_along_axis(table, candidates, axis=1)) for table in (margins, noises))
-    choose_greedily(mixture.covariances(components, candidates), *own, float(epsilon is None), aim.reach, chosen, gains)
-    return np.take_along_axis(candidates, chosen, axis=1), np.minimum.accumulate(gains, axis=1)
+    tasks = np.arange(len(noises))
+    lowers_regret = request.epsilon is None
+    components = _draw_components(mixture, verdict, lowers_regret, rng)
+    margins = verdict.margins[tasks, components] + (request.epsilon or 0)
+
+    # The candidates are the leader, then the informative arms, and then the rivals, the closest first.
+    distances = margins / verdict.widths[tasks, components] + 0.01 * rng.random(noises.shape)
+    distances = np.where(informative, -1e300, distances)
+    distances[np.isinf(noises)] = np.inf
+    distances[tasks, verdict.leaders] = -np.inf
+    most_arms = int(np.isfinite(noises).sum(axis=1).max())
+    num_candidates = min(request.num_candidates + int(informative.sum()), most_arms)
+    candidates = np.argsort(distances, axis=1, kind="stable")[:, :num_candidates]
+
+    def of_candidates(table: Array) -> Array:
+        return np.ascontiguousarray(np.take_along_axis(table, candidates, axis=1))
+
+    chosen = np.empty((len(tasks), request.num_chunks), dtype=np.int64)
+    gains = np.empty(chosen.shape)
+    covariances = mixture.covariances(components, candidates)
+    power = float(lowers_regret)
+    choose_greedily(
+        covariances, of_candidates(margins), of_candidates(noises), power, request.chunks_a_rival, chosen, gains
+    )
+    # A chunk is taken only after those before it, so it is worth no more than they are.
+    return Chunks(np.take_along_axis(candidates, chosen, axis=1), np.minimum.accumulate(gains, axis=1))
 
 
-def holding_the_excess(risks: Array, pulls: Array, allowed: float) -> Array:
-    """The tasks to pull so that the others' risks sum to at most `allowed`. A costly task may keep more risk."""
-    order = np.argsort(risks / (pulls + 1), kind="stable")
-    return np.sort(order[np.cumsum(risks[order]) > allowed])
+def _draw_components(mixture: Mixture, verdict: Verdict, lowers_regret: bool, rng: np.random.Generator) -> Array:
+    """(T,) a component of each task's mixture, drawn by its part in the task's risk or expected regret."""
+    shares = verdict.risks
+    if lowers_regret:
+        shares = mixture.weights * (verdict.widths * verdict.doubts).sum(axis=2)
+    return pick(shares + 1e-290 * mixture.weights, rng)
 
 
 def evenly(total: int, weights: Array, rng: np.random.Generator) -> Array:
     """(M, n) pulls in proportion to each task's weights, with the tasks and the arms as even as they can be."""
-    tasks, arms = weights.shape
-    totals = np.array([total // tasks + (rank < total % tasks) for rank in rng.permutation(tasks).tolist()])
-    order, counts = rng.permutation(arms), np.zeros(weights.shape, dtype=totals.dtype)
+    num_tasks, num_arms = weights.shape
+    each, extra = divmod(total, num_tasks)
+    totals = np.array([each + (place < extra) for place in rng.permutation(num_tasks).tolist()])[:, None]
+    order = rng.permutation(num_arms)
     shares = (weights / weights.sum(axis=1, keepdims=True))[:, order]
-    phases = (np.arange(tasks) * (np.sqrt(5) - 1) / 2 % 1)[:, None]  # Systematic sampling, with evenly spread starts.
-    edges = np.minimum(np.floor(np.cumsum(shares, axis=1) * totals[:, None] + phases), totals[:, None])
-    edges = np.where(
-        np.cumsum(shares[:, ::-1], axis=1)[:, ::-1] - shares > 1e-12, edges.astype(totals.dtype), totals[:, None]
-    )
+
+    # Systematic sampling: an arm's count is the number of whole numbers in its stretch of the cumulated shares.
+    offsets = (np.arange(num_tasks) * (np.sqrt(5) - 1) / 2 % 1)[:, None]  # By the golden ratio, they spread evenly.
+    edges = np.minimum(np.floor(np.cumsum(shares, axis=1) * totals + offsets), totals)
+    later_shares = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1] - shares
+    edges = np.where(later_shares > 1e-12, edges.astype(totals.dtype), totals)  # The last arm ends at the exact total.
+    counts = np.zeros(weights.shape, dtype=totals.dtype)
     counts[:, order] = np.diff(edges, axis=1, prepend=0)
     return counts
 
 
-def best_chunks(arms: Array, gains: Array, total: int, chunk: int, num_arms: int) -> Array:
-    """(T, n) pulls that sum to `total`: the chunks with the largest gains, of all tasks' (T, steps) sequences."""
-    steps, rows = np.divmod(np.argsort(-gains.T.ravel(), kind="stable")[: -(-total // chunk)], len(arms))
-    counts = np.zeros((len(arms), num_arms), dtype=np.int64 if total < INT64_SAFE else object)
-    sizes = np.array([chunk] * (len(rows) - 1) + [total - chunk * (len(rows) - 1)], dtype=counts.dtype)
-    np.add.at(counts, (rows, arms[rows, steps]), sizes)
+def best_chunks(chunks: Chunks, total: int, chunk_size: int, num_arms: int) -> Array:
+    """(T, n) pulls that sum to `total`: of all tasks' chunks, those with the largest gains."""
+    num_tasks = len(chunks.arms)
+    num_taken = -(-total // chunk_size)
+    best = np.argsort(-chunks.gains.T.ravel(), kind="stable")[:num_taken]
+    places, tasks = np.divmod(best, num_tasks)
+    counts = np.zeros((num_tasks, num_arms), dtype=np.int64 if total < INT64_SAFE else object)
+    last_size = total - chunk_size * (len(best) - 1)
+    sizes = np.array([chunk_size] * (len(best) - 1) + [last_size], dtype=counts.dtype)
+    np.add.at(counts, (tasks, chunks.arms[tasks, places]), sizes)
     return counts
 
 
-def first_chunks(arms: Array, totals: Array, chunks: Array, num_arms: int) -> Array:
-    """(T, n) pulls: as many of each task's (T, steps) chunks, of the (T,) sizes `chunks`, as reach its total."""
-    counts, taken = np.zeros((len(arms), num_arms)), np.arange(arms.shape[1]) * chunks[:, None] < totals[:, None]
-    np.add.at(counts, (np.arange(len(arms))[:, None], arms), chunks[:, None] * taken)
+def first_chunks(arms: Array, totals: Array, chunk_sizes: Array, num_arms: int) -> Array:
+    """(T, n) pulls: as many of each task's (T, num_chunks) chunks as reach its total."""
+    is_taken = np.arange(arms.shape[1]) * chunk_sizes[:, None] < totals[:, None]
+    counts = np.zeros((len(arms), num_arms))
+    np.add.at(counts, (np.arange(len(arms))[:, None], arms), chunk_sizes[:, None] * is_taken)
     return counts

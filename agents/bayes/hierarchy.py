@@ -1,5 +1,7 @@
 """Learning the shared prior, whatever the tasks' data looks like."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from repbandit_gym.interface.problem import Problem
@@ -9,55 +11,92 @@ from .evidence import Evidence
 from .prior import Chain, Draw
 from .spreads import Spreads
 
-_MOST_TASKS = 1500  # The prior is learned from at most this many.
-_RELEARN = 1.15  # It is sampled again when the pulls have grown by this factor.
-_FIRST, _USUAL, _CAREFUL = (10, 8), (3, 8), (4, 24)  # The sweeps that are discarded, and those that are kept.
+_MOST_TASKS = 1500  # The prior is learned from at most this many tasks. More would cost time, and teach little.
+_RELEARN_GROWTH = 1.15  # It is sampled again when the pulls have grown by this factor.
+
+
+@dataclass(frozen=True)
+class _Sweeps:
+    """How many sweeps of the sampler to discard, and how many to keep as draws. More are steadier, and slower."""
+
+    discarded: int
+    kept: int
+
+
+_FIRST = _Sweeps(discarded=10, kept=8)
+_QUICK = _Sweeps(discarded=3, kept=8)
+_THOROUGH = _Sweeps(discarded=4, kept=24)
 
 
 class Hierarchy:
     """A subclass gives the evidence and its scales. All is in the agent's units, and every scale is from the data.
 
+    Args:
+        problem: What the agent was told.
+        share: Whether to learn a prior across the tasks.
+        stopping: Whether the run stops at delta, and does not spend a budget regardless.
+        rng: For all draws.
+        size: r, the dimension of a theta in the model's coordinates.
+        one_hot: Whether those coordinates are the arms' means.
+
     Attributes:
+        estimates_noise: Whether the variance of a reward is taken from the data.
         risks: (M,) the chance that each task's answer is wrong, as of its last verdict.
     """
 
     def __init__(
         self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator, size: int, one_hot: bool
     ) -> None:
-        self._problem, self._share, self._rng = problem, share and problem.num_tasks > 1, rng
-        self._delta, self._size, self._one_hot = problem.delta if stopping else None, size, one_hot
+        self.estimates_noise = problem.reward_range is not None or not problem.given("noise_std")
+        self.risks = np.ones(problem.num_tasks)
+        self._problem = problem
+        self._share = share and problem.num_tasks > 1
+        self._rng = rng
+        self._delta = problem.delta if stopping else None
+        self._size = size
+        self._one_hot = one_hot
         self._chain = Chain(size, problem.num_tasks, one_hot, rng)
-        self._sample = np.sort(rng.permutation(problem.num_tasks)[:_MOST_TASKS])
+        self._sample = np.sort(rng.permutation(problem.num_tasks)[:_MOST_TASKS])  # The tasks to learn from.
         self._draws: list[Draw] = []
-        ends, unit = problem.reward_range, problem.reward_unit
-        self._ends = (ends[0] / unit, ends[1] / unit) if ends else None
-        self.estimates_noise = bool(ends) or not problem.given("noise_std")
-        self.risks, self._learned_at, self._centre = np.ones(problem.num_tasks), 0.0, 0.0
+        self._learned_at = 0.0  # The pulls when the prior was last sampled.
+        self._centre = 0.0  # What is taken off every mean before the model sees it.
+        self._ends: tuple[float, float] | None = None
+        if problem.reward_range is not None:
+            low, high = problem.reward_range
+            self._ends = (low / problem.reward_unit, high / problem.reward_unit)
 
     @property
     def ready(self) -> bool:
         """Whether there is a prior to judge by."""
         return bool(self._draws)
 
-    def refresh(self, pulls: float, *, careful: bool = False, always: bool = False) -> bool:
-        """Sample the prior again if that is due at this many pulls, and say whether it was."""
+    def refresh(self, pulls: float, *, thorough: bool = False, always: bool = False) -> bool:
+        """Sample the prior again if that is due, and say whether it was.
+
+        Args:
+            pulls: All pulls so far.
+            thorough: Take more draws, and do so whether or not it is due.
+            always: Sample whether or not it is due.
+        """
         if not self.ready:
-            self.learn(*_FIRST)
-        elif not (careful or always) and pulls < _RELEARN * self._learned_at:
+            self.learn()
+        elif not (thorough or always) and pulls < _RELEARN_GROWTH * self._learned_at:
             return False
-        self.learn(*(_CAREFUL if careful else _USUAL))
+        self.learn(_THOROUGH if thorough else _QUICK)
         self._learned_at = pulls
         return True
 
-    def learn(self, burn_in: int = _FIRST[0], draws: int = _FIRST[1]) -> None:
-        """Sample the prior anew: first `burn_in` sweeps, and then one for each draw."""
+    def learn(self, sweeps: _Sweeps = _FIRST) -> None:
+        """Sample the prior anew."""
         largest, widest = self._scales()
         self._spreads = Spreads.up_to(largest, self._problem.num_tasks, self._share, self._delta)
         if self._share:
-            self._draws = self._chain.run(self._evidence(self._sample), self._spreads, widest, burn_in, draws)
-        else:
+            evidence = self._evidence(self._sample)
+            self._draws = self._chain.run(evidence, self._spreads, widest, sweeps.discarded, sweeps.kept)
+        else:  # Alone, the prior has a mean of 0 and no factor but any constant.
+            mean = np.zeros((self._size, 1))
             constant = np.full((self._size, int(self._one_hot)), widest[1])
-            self._draws = [Draw(np.hstack([np.zeros((len(constant), 1)), constant]), np.ones(1))]
+            self._draws = [Draw(np.hstack([mean, constant]), np.ones(1))]
 
     def directions(self) -> Array | None:
         """(d, k) the directions in which the thetas are far stronger than a task's own part, the strongest first."""
@@ -65,8 +104,10 @@ class Hierarchy:
             return None
         columns = np.hstack([self._columns_of(draw) for draw in self._draws])
         values, vectors = np.linalg.eigh(columns @ columns.T / len(self._draws))
-        level = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0) @ self._spreads.grid
-        least = max(4 * level * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
+        grid_weights = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0)
+        mean_psi = grid_weights @ self._spreads.grid
+        # The tasks' own parts alone give eigenvalues up to psi (1 + sqrt(r / M))^2, by Marchenko and Pastur's law.
+        least = max(4 * mean_psi * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
         return np.linalg.qr(self._as_thetas(vectors[:, values > least][:, ::-1]))[0]
 
     def _columns_of(self, draw: Draw) -> Array:
@@ -80,6 +121,7 @@ class Hierarchy:
         raise NotImplementedError
 
     def _evidence(self, tasks: Array) -> Evidence:
+        """What the pulls of these tasks say."""
         raise NotImplementedError
 
     def _scales(self) -> tuple[float, Array]:

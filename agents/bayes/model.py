@@ -27,6 +27,7 @@ class Model(Hierarchy):
         variances: (M, n) the variance of one reward, as of the last `take`.
         means: (M, n) the posterior means, as of each task's last verdict.
         deviations: (M, n) likewise.
+        judged_on: The number of rewards by which every task was last judged, or 0 if some verdicts are older.
     """
 
     def __init__(self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator) -> None:
@@ -40,9 +41,11 @@ class Model(Hierarchy):
         self._centres_tasks = spans_a_constant and problem.reward_range is None and self.estimates_noise
         self._chain.keeps_constant_wide = self._centres_tasks and geometry.independent
         self._centres = np.zeros((problem.num_tasks, 1))
+        self.judged_on = 0.0
 
     def take(self, data: Totals) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
+        self.judged_on = 0.0
         self._counts, self._sums = data.counts, data.sums
         self.variances = np.ones(data.counts.shape)
         if self.estimates_noise:
@@ -63,12 +66,21 @@ class Model(Hierarchy):
         for block in blocks(len(tasks), each, 2**19):
             some = tasks[block]
             mixture = Mixture.of(self._evidence(some), self._arms, self._spreads, self._draws)
-            verdict = Verdict.of(mixture, problem.available[some], problem.epsilon / problem.reward_unit)
+            verdict = Verdict.of(mixture, problem.available[some], problem.epsilon / problem.reward_unit, problem.goal)
             self.means[some] = verdict.means + self._centre + self._centres[some]
             unmeasured = ~self._counts[some].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
             self.deviations[some] = np.hypot(verdict.deviations, unmeasured * self._centres.std())
             self.risks[some] = verdict.risks.sum(axis=1)
             yield some, mixture, verdict
+
+    def judge_all(self, data: Totals) -> None:
+        """Take the (M, n) totals, and bring every task's figures up to date."""
+        self.take(data)
+        if not self.ready:
+            self.learn()
+        for _ in self.judge(np.arange(self._problem.num_tasks)):
+            pass
+        self.judged_on = data.counts.sum()
 
     def confidences(self) -> Array:
         """(M,) the chance that each answer is within epsilon. A large risk is overstated, and so is sampled instead."""

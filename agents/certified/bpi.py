@@ -3,17 +3,21 @@
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
 from ..common.contexts import Features
 from ..common.contextual import BPIAgent
-from .base import CertifiedAgent
 from .certificate.bpi import BPICertificate
+from .certificate.claims import Claims, Refuted
 from .planner.bpi import BPIPlanner
+from .refutations import guarantee_after, leaves_a_proof, warn_of, with_restarts
+from .sharing import Rank, assumptions_on, check_rank, declared_assumptions, end_of_common_stage, obstacle_to_sharing
 
 
-class CertifiedRepBPI(CertifiedAgent, BPIAgent):
+class CertifiedRepBPI(BPIAgent):
     """Certify the shared subspace from the data, then explore each task until its regret is bounded.
 
     The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any rank. With
@@ -22,43 +26,86 @@ class CertifiedRepBPI(CertifiedAgent, BPIAgent):
     Args:
         share: False works on each task alone, by the same rule.
         rank: The rank to trust, or "auto" to take it from the data. By default the problem's.
+
+    Attributes:
+        claims: What the problem says of its rewards, less what has been refuted.
+        refuted: The names of the claims that the data has refuted.
     """
 
-    def certify(self) -> Plan:
-        """Stage 1 advances all tasks in the full dimension. In stage 2, each open task is on one track."""
-        problem = self.problem
-        self._certificate = BPICertificate(self.claims, self.rank_to_share(problem, Features.whitened(problem)[0].size))
-        self._planner = planner = BPIPlanner(self._certificate, self.contexts, self.rng)
-        self.policies, self.settled = self._certificate.policies, self._certificate.certified
-        if self._certificate.rank:
-            yield from self._learn_subspace()
-        while len(tasks := np.flatnonzero(~self.settled)):
-            sharing = planner.sharing[tasks]
-            yield from self._round(tasks[~sharing], tasks[sharing])
-            planner.choose_tracks(tasks[sharing])
-            self.end_phase(open_tasks=int((~self.settled).sum()), sharing_tasks=int(sharing.sum()))
+    guarantee = "proven"
+    needs_noise_std = False
+    takes_cut_batch = True  # To test the claims on it.
+
+    def __init__(self, share: bool = True, rank: Rank = None) -> None:
+        self.share = checks.flag("share", share)
+        self.rank = check_rank(rank)
+        self.assumes = declared_assumptions(self.setting, self.share)
+        self.refuted: list[str] = []
+        if self.share and self.rank == "auto":
+            self.guarantee = "heuristic"
+
+    def assumes_on(self, problem: Problem) -> set[str]:
+        """What the proof needs on this problem, after any refutations of the last run."""
+        return assumptions_on(problem, self.share, self.rank, self.refuted)
 
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
-        return self.settled & self.can_certify
+        return self.settled & leaves_a_proof(self.refuted)
+
+    def clear(self, problem: Problem) -> None:
+        super().clear(problem)
+        self.claims = Claims(problem)
+        self.refuted = []
+
+    def plan(self) -> Plan:
+        """`_certify`, begun anew without any claim that the data refutes."""
+        return with_restarts(self._certify, self._start_again)
+
+    def _start_again(self, refutation: Refuted) -> None:
+        self._forget_trace()
+        self.refuted.append(refutation.claim)
+        self.guarantee = guarantee_after(self.guarantee, self.refuted)
+        warn_of(refutation, self)
+
+    def _certify(self) -> Plan:
+        """Stage 1 advances all tasks in the full dimension. In stage 2, each open task is on one track."""
+        span = Features.whitened(self.problem)[0].size
+        obstacle = obstacle_to_sharing(self.share, self.rank, self.claims, span)
+        self._certificate = BPICertificate(self.claims, None if obstacle else self.rank or self.problem.rank)
+        self._planner = BPIPlanner(self._certificate, self.contexts, self.rng)
+        self.policies = self._certificate.policies
+        self.settled = self._certificate.certified
+        if obstacle:
+            self.end_phase(sharing=False, fallback=obstacle)
+        else:
+            yield from self._learn_subspace()
+        while not self.settled.all():
+            tasks = np.flatnonzero(~self.settled)
+            sharing = self._planner.sharing[tasks]
+            yield from self._round(alone=tasks[~sharing], sharing=tasks[sharing])
+            self._planner.choose_tracks(tasks[sharing])
+            self.end_phase(open_tasks=int((~self.settled).sum()), sharing_tasks=int(sharing.sum()))
 
     def _learn_subspace(self) -> Plan:
-        certificate, tasks = self._certificate, np.arange(self.problem.num_tasks)
+        """Stage 1: advance every task's own track, and look at the subspace, while more of that is forecast to pay."""
+        certificate = self._certificate
+        every_task = np.arange(self.problem.num_tasks)
         while True:
-            yield from self._round(tasks, tasks[:0])
+            yield from self._round(alone=every_task, sharing=every_task[:0])
             subspace = certificate.look(self.rng)
             if subspace and not subspace.refuted and not self.settled.all():
                 self.basis = certificate.learned_basis()
             if not self._planner.wants_another_look(subspace):
                 break
         certificate.end_common_stage()
-        self.trace_subspace(subspace, certificate.looks, int(self._planner.sharing.sum()))
+        self.end_phase(**end_of_common_stage(subspace, certificate.looks, int(self._planner.sharing.sum())))
 
     def _round(self, alone: Array, sharing: Array) -> Plan:
         """Advance tasks on their tracks, and bound the regrets of those that may be done."""
         yield from self._certificate.explore(self, alone, sharing)
-        for shared, tasks in ((False, alone), (True, sharing)):
-            tasks = tasks[~self.settled[tasks]]
-            for block in blocks(len(tasks), self.problem.num_contexts + self.problem.dim**2):
-                self._certificate.propose(self._planner.promising(tasks[block], shared), shared)
+        for on_shared_track, tasks in ((False, alone), (True, sharing)):
+            open_tasks = tasks[~self.settled[tasks]]
+            for block in blocks(len(open_tasks), self.problem.num_contexts + self.problem.dim**2):
+                promising = self._planner.promising(open_tasks[block], on_shared_track)
+                self._certificate.propose(promising, on_shared_track)

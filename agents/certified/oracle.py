@@ -1,6 +1,7 @@
 """OracleRepBAI: the certified rule, given the true subspace."""
 
 from repbandit_gym.design.linalg import project
+from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
 from ..common.oracle import Oracle
@@ -16,6 +17,10 @@ class OracleRepBAI(Oracle, CertifiedRepBAI):
     def __init__(self) -> None:
         super().__init__(share=False)
         self.assumes = ("rank",)
+
+    def assumes_on(self, problem: Problem) -> set[str]:
+        """What the rule needs, and that the subspace holds every theta."""
+        return super().assumes_on(problem) | {"rank"}
 
     def guessing_arms(self) -> Array:
         """The arms inside the true subspace."""

@@ -1,20 +1,21 @@
 """Bases for the built-in agents. They keep all data in units of the noise, for a best guess at any time."""
 
+import copy
 import warnings
 from collections.abc import Generator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
-from repbandit_gym.interface.guarantees import PROVEN, UNFINISHED, VOID, relabel
+from repbandit_gym.interface.guarantees import PROVEN, UNFINISHED, VOID, relabel, weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.errors import AssumptionWarning, InputError
-from repbandit_gym.util.totals import scatter_between
+from repbandit_gym.util.errors import AssumptionWarning
 
+from .data import CellData, scatter_of
 from .groups import Groups
 
 
@@ -57,62 +58,90 @@ class LinearAgent(BatchedAgent):
 
     def end_phase(self, **facts: Any) -> None:
         """Add to the trace the pulls of each stage since the last entry, and `facts`."""
-        pulls = {stage: total - self._traced.get(stage, 0) for stage, total in self.stage_pulls.items()}
+        since = {stage: total - self._traced.get(stage, 0) for stage, total in self.stage_pulls.items()}
+        pulls = {stage: count for stage, count in since.items() if count}
         self._traced = dict(self.stage_pulls)
-        self.trace.append({"phase": len(self.trace) + 1, "pulls": {s: n for s, n in pulls.items() if n}, **facts})
+        self.trace.append({"phase": len(self.trace) + 1, "pulls": pulls, **facts})
+
+    def _forget_trace(self) -> None:
+        """Start the trace again. Its next entry has all the pulls so far."""
+        self.trace.clear()
+        self._traced = {}
 
     def scatter_of(self, tally: Tally) -> Array:
-        """The tally's (C,) scatter in this agent's units. A hand-made one may lack it if the noise level is known."""
-        if tally.scatter is not None:
-            return tally.scatter / self.unit**2
-        if (self.problem.reward_range or not self.problem.given("noise_std")) and (tally.counts > 1).any():
-            raise InputError(f"{type(self).__name__} must see how the rewards vary; give the tally its `squares`")
-        return np.zeros(len(tally.rows))
+        """The tally's (C,) scatter in this agent's units."""
+        return scatter_of(tally, self.problem, type(self).__name__)
 
-    def ridge(self, grams: Array, moments: Array) -> Array:
-        """Posterior means of (T, d) thetas, under a Gaussian prior as wide as the bound on their norm."""
-        size = moments.shape[1]
-        scale = np.einsum("tii->t", grams)[:, None, None]
-        bound = (self.theta_bound or 1.0) if self.problem.given("theta_bound") else 1e30
-        prior = np.maximum(size / bound**2, 1e-14 * scale) * np.eye(size)
-        return np.linalg.solve(grams + prior, moments[..., None])[..., 0]
+
+def ridge_estimates(grams: Array, moments: Array, problem: Problem) -> Array:
+    """Posterior means of (T, d) thetas at unit noise, under a Gaussian prior as wide as the bound on their norm."""
+    size = moments.shape[1]
+    bound = (problem.theta_bound / problem.reward_unit or 1.0) if problem.given("theta_bound") else 1e30
+    traces = np.einsum("tii->t", grams)[:, None, None]
+    # The prior's precision is d / bound^2, but never so small beside the data that the solution loses all accuracy.
+    prior = np.maximum(size / bound**2, 1e-14 * traces) * np.eye(size)
+    return np.linalg.solve(grams + prior, moments[..., None])[..., 0]
 
 
 class BAIAgent(LinearAgent):
-    """Base for RepBAI agents.
+    """Base for RepBAI agents whose `plan` takes every arm to be available.
+
+    Where some are not, the tasks that have the same arms form a group, and a copy of the agent works on each.
 
     Attributes:
-        counts: (M, n) pulls so far.
-        sums: (M, n) the sums of their rewards.
-        scatter: (M, n) their squared distances from their cell's mean, summed, if the agent `keeps_scatter`.
+        data: The rewards so far.
         active_arms: (M, n) the arms that may still be recommended.
-        groups: The copies that do the work where some arms are unavailable, or None.
-        parent: In such a copy, the agent that it works for.
-        cells: There, the index of its own tasks and arms in an (M, n) table.
+        groups: Those groups, or None.
+        cells: In such a copy, the index of its own tasks and arms in an (M, n) table.
+        whole_problem: In such a copy, the problem that its group is a part of.
     """
 
     setting = "BAI"
     supports_unavailable = True
     keeps_scatter = False
     groups: Groups | None = None
-    parent: "BAIAgent | None" = None
     cells: Any = ...
+    whole_problem: Problem | None = None
+
+    @property
+    def counts(self) -> Array:
+        """(M, n) the pulls so far."""
+        return self.data.counts
+
+    @property
+    def sums(self) -> Array:
+        """(M, n) the sums of their rewards."""
+        return self.data.sums
 
     def clear(self, problem: Problem) -> None:
-        shape = (problem.num_tasks, problem.num_arms)
-        self.counts, self.sums = np.zeros(shape), np.zeros(shape)
-        self.scatter = np.zeros(shape if self.keeps_scatter else 0)
-        self.active_arms, self.groups = problem.available.copy(), None
+        self.data = CellData(problem, self.keeps_scatter)
+        self.active_arms = problem.available.copy()
+        self.groups = None
 
     def _new_plan(self) -> Plan:
         if self.problem.complete:
             return self.plan()
-        self.groups = Groups(self)
-        return self.groups.plan(self)
+        self.groups = Groups(self.problem, self._start_group, splits_budget=self.mode == "fixed-budget")
+        return self._plan_in_groups(self.groups)
 
-    def start_member(self, index: int, member: "BAIAgent", problem: Problem, rng: np.random.Generator) -> None:
-        """Start the copy that works on one group of tasks."""
-        member.reset(problem, rng)
+    def _copy_for(self, cells: Any) -> Self:
+        """A copy with this agent's settings, for one group. It is not started."""
+        member = copy.copy(self)
+        member.cells = cells
+        member.whole_problem = self.problem
+        return member
+
+    def _start_group(self, number: int, problem: Problem, cells: Any) -> Self:
+        member = self._copy_for(cells)
+        member.reset(problem, self.rng.spawn(1)[0])
+        return member
+
+    def _plan_in_groups(self, groups: Groups) -> Plan:
+        yield from groups.plan()
+        for group in groups.members:
+            self.active_arms[group.cells] = group.agent.active_arms
+            self.guarantee = weaker(self.guarantee, group.agent.guarantee)
+        self.end_phase(open_tasks=len(self.open_tasks()))
 
     def pull(self, counts: Array, tasks: Array | None, stage: str) -> Generator[Batch, Tally, Array]:
         """Make (R, n) pulls, and return the (R, n) sums of their rewards."""
@@ -120,22 +149,9 @@ class BAIAgent(LinearAgent):
         return tally.table(counts.shape) / self.unit
 
     def record(self, batch: Batch, tally: Tally) -> None:
-        if self.keeps_scatter:
-            self._add_scatter(batch, tally)
-        self._add(self.counts, self.sums, batch, tally)
+        self.data.add(batch, tally, self.scatter_of(tally) if self.keeps_scatter else None)
         if self.groups:
             self.groups.record(tally)
-
-    def _add(self, counts: Array, sums: Array, batch: Batch, tally: Tally) -> None:
-        cells = batch.tasks[tally.rows] * counts.shape[1] + tally.actions
-        np.add.at(counts.ravel(), cells, tally.counts.astype(float))
-        np.add.at(sums.ravel(), cells, tally.sums / self.unit)
-
-    def _add_scatter(self, batch: Batch, tally: Tally) -> None:
-        """For a batch that has each task once."""
-        cells, counts = (batch.tasks[tally.rows], tally.actions), tally.counts.astype(float)
-        between = scatter_between(self.counts[cells], self.sums[cells], counts, tally.sums / self.unit)
-        self.scatter[cells] += self.scatter_of(tally) + between
 
     def open_tasks(self) -> Array:
         """The tasks that have more than one active arm."""
@@ -157,13 +173,13 @@ class BAIAgent(LinearAgent):
 
     def best_guess(self) -> Array:
         """Each task's answer or, while it is open, the active arm that is best by all its data."""
-        answers, tasks = self.active_arms.argmax(axis=1), self.open_tasks()
-        counts, sums, arms = self.counts, self.sums, self.guessing_arms()
-        if rest := self.unrecorded():
-            counts, sums = counts.copy(), sums.copy()
-            self._add(counts, sums, *rest)
-        for block in blocks(len(tasks), arms.size + arms.shape[1] ** 2):
-            some = tasks[block]
-            means = self.ridge(gram(arms, counts[some]), sums[some] @ arms) @ arms.T
-            answers[some] = np.where(self.active_arms[some], means, -np.inf).argmax(axis=1)
+        in_mid_batch = self.unrecorded()
+        counts, sums = self.data.counts_and_sums_with(*in_mid_batch) if in_mid_batch else (self.counts, self.sums)
+        arms = self.guessing_arms()
+        answers = self.active_arms.argmax(axis=1)
+        open_tasks = self.open_tasks()
+        for block in blocks(len(open_tasks), arms.size + arms.shape[1] ** 2):
+            tasks = open_tasks[block]
+            thetas = ridge_estimates(gram(arms, counts[tasks]), sums[tasks] @ arms, self.problem)
+            answers[tasks] = self.problem.goal.answers(thetas @ arms.T, self.active_arms[tasks])
         return answers

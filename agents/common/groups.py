@@ -1,20 +1,20 @@
-"""Unavailable arms, for any agent that works task by task: one copy of it for the tasks with the same arms."""
+"""Unavailable arms, for any agent that works task by task: the tasks with the same arms form a problem of their own.
 
-import copy
+Batches and rewards flow down to the agents of the groups. Whoever owns the groups reads the results from them.
+"""
+
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from repbandit_gym.interface.batches import Pulls, Tally
-from repbandit_gym.interface.guarantees import weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.masks import groups_of
-
-if TYPE_CHECKING:
-    from .base import BAIAgent
 
 
 def task_budgets(problem: Problem) -> Array:
@@ -33,62 +33,80 @@ def part_of(problem: Problem, num_tasks: int, arms: Array, budget: int | None) -
     )
 
 
-class Group(NamedTuple):
-    """Some tasks, the arms that they have, and the agent that works on them."""
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some tasks, the arms that they have, and the batched agent that works on them."""
 
     tasks: Array
     arms: Array
-    agent: "BAIAgent"
+    agent: Any
+
+    @property
+    def cells(self) -> Any:
+        """The index of the group's tasks and arms in an (M, n) table."""
+        return np.ix_(self.tasks, self.arms)
+
+
+StartAgent = Callable[[int, Problem, Any], Any]
+"""Gives a started agent for the group with this number, problem and `Group.cells`."""
 
 
 class Groups:
-    """Runs the copies side by side, and merges their batches.
+    """Runs the groups' agents side by side, and merges their batches.
+
+    Args:
+        problem: The whole problem.
+        start_agent: Makes each group's agent.
+        splits_budget: Whether each group gets its tasks' part of the budget.
 
     Attributes:
         members: The groups.
     """
 
-    def __init__(self, agent: "BAIAgent") -> None:
-        problem, groups = agent.problem, groups_of(agent.problem.available)
-        budgets = task_budgets(problem) if agent.mode == "fixed-budget" else None
-        self._problem, self.members = problem, [Group(*group, copy.copy(agent)) for group in groups]
-        for index, (tasks, arms, member) in enumerate(self.members):
-            member.parent, member.cells = agent, np.ix_(tasks, arms)
+    def __init__(self, problem: Problem, start_agent: StartAgent, splits_budget: bool) -> None:
+        self._problem = problem
+        self._waiting: list[tuple[Group, Pulls]] = []  # The batches that the merged one is made of.
+        self.members: list[Group] = []
+        budgets = task_budgets(problem) if splits_budget else None
+        for number, (tasks, arms) in enumerate(groups_of(problem.available)):
             budget = None if budgets is None else max(1, budgets[tasks].sum())
-            agent.start_member(index, member, part_of(problem, len(tasks), arms, budget), agent.rng.spawn(1)[0])
-        self._waiting: list[tuple[Group, Pulls]] = []
+            agent = start_agent(number, part_of(problem, len(tasks), arms, budget), np.ix_(tasks, arms))
+            self.members.append(Group(tasks, arms, agent))
 
-    def plan(self, agent: "BAIAgent") -> Plan:
-        """The copies' batches, merged by stage."""
-        while batches := [
-            (group, batch) for group in self.members if isinstance(batch := group.agent.next_batch(), Pulls)
-        ]:
-            stage = batches[0][1].stage
-            self._waiting = [(group, batch) for group, batch in batches if batch.stage == stage]
-            kind = np.result_type(*{batch.counts.dtype for _, batch in self._waiting})
-            tables = [np.zeros((len(batch.tasks), self._problem.num_arms), kind) for _, batch in self._waiting]
-            for table, (group, batch) in zip(tables, self._waiting, strict=True):
-                table[:, group.arms] = batch.counts
-            yield Pulls(
-                np.vstack(tables), np.concatenate([group.tasks[batch.tasks] for group, batch in self._waiting]), stage
-            )
-        for tasks, arms, member in self.members:
-            agent.active_arms[np.ix_(tasks, arms)] = member.active_arms
-            agent.guarantee = weaker(agent.guarantee, member.guarantee)
-        agent.end_phase(open_tasks=len(agent.open_tasks()))
+    def plan(self) -> Plan:
+        """The groups' batches, merged by stage. Each merged batch's tally must go to `record`."""
+        while True:
+            asked = [(group, group.agent.next_batch()) for group in self.members]
+            asked = [(group, batch) for group, batch in asked if isinstance(batch, Pulls)]
+            if not asked:
+                return
+            stage = asked[0][1].stage
+            self._waiting = [(group, batch) for group, batch in asked if batch.stage == stage]
+            yield self._merged(stage)
+
+    def _merged(self, stage: str) -> Pulls:
+        kind = np.result_type(*{batch.counts.dtype for _, batch in self._waiting})
+        tables = []
+        for group, batch in self._waiting:
+            table = np.zeros((len(batch.tasks), self._problem.num_arms), kind)
+            table[:, group.arms] = batch.counts
+            tables.append(table)
+        tasks = np.concatenate([group.tasks[batch.tasks] for group, batch in self._waiting])
+        return Pulls(np.vstack(tables), tasks, stage)
 
     def record(self, tally: Tally) -> None:
-        """Hand each copy its part of the merged batch's tally."""
-        firsts = np.cumsum([0, *(len(batch.tasks) for _, batch in self._waiting)])
-        edges = np.searchsorted(tally.rows, firsts)
+        """Hand each group its part of the merged batch's tally."""
+        first_rows = np.cumsum([0, *(len(batch.tasks) for _, batch in self._waiting)])
+        edges = np.searchsorted(tally.rows, first_rows)
         for index, (group, _) in enumerate(self._waiting):
-            part = tally[edges[index] : edges[index + 1]]
-            actions = np.searchsorted(group.arms, part.actions)
-            group.agent.observe_batch(dataclasses.replace(part, rows=part.rows - firsts[index], actions=actions))
+            own = tally[edges[index] : edges[index + 1]]
+            rows = own.rows - first_rows[index]
+            actions = np.searchsorted(group.arms, own.actions)
+            group.agent.observe_batch(dataclasses.replace(own, rows=rows, actions=actions))
 
     def recommend(self) -> Array:
-        """(M,) the copies' answers."""
+        """(M,) the groups' answers, as arms of the whole problem."""
         answers = np.empty(self._problem.num_tasks, dtype=np.intp)
-        for tasks, arms, member in self.members:
-            answers[tasks] = arms[member.recommend()]
+        for group in self.members:
+            answers[group.tasks] = group.arms[group.agent.recommend()]
         return answers

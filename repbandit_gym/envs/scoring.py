@@ -7,9 +7,8 @@ import numpy as np
 
 from ..instances.base import Instance
 from ..instances.continuous import ContinuousInstance
-from ..util import checks
+from ..interface.goals import BestArm, Goal, checked_array
 from ..util.checks import Array
-from ..util.errors import InputError
 from .evaluation import evaluate
 
 
@@ -18,8 +17,8 @@ class Score:
     """How good a recommendation is.
 
     Attributes:
-        correct: Whether every task's simple regret is at most epsilon.
-        task_correct: (M,) the same for each task.
+        correct: Whether the goal is met: by default, whether every task's simple regret is at most epsilon.
+        task_correct: (M,) whether each task's simple regret is at most epsilon.
         regrets: (M,) each task's simple regret, in RepBPI averaged over the context distribution.
         standard_errors: (M,) those of the regrets, if they were estimated on fresh contexts; otherwise None.
     """
@@ -30,39 +29,50 @@ class Score:
     standard_errors: Array | None = field(default=None, kw_only=True)
 
 
-def score(instance: Instance, recommendation: Any, epsilon: float) -> Score:
-    """Score (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts."""
+def score(instance: Instance, recommendation: Any, epsilon: float, goal: Goal = BestArm()) -> Score:  # noqa: B008
+    """Score a recommendation against the truth.
+
+    Args:
+        instance: The truth.
+        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts.
+        epsilon: The simple regret that is allowed.
+        goal: Gives the regrets, and says whether they are small enough.
+    """
+    standard_errors = None
     if isinstance(instance, ContinuousInstance):
-        regrets, errors, _ = evaluate(instance, _checked(recommendation, instance.thetas.shape, "weights"), epsilon)
-        right = regrets <= epsilon + instance.tolerance
-        return Score(bool(right.all()), right, regrets, standard_errors=errors)
-    shape = (instance.num_tasks, instance.num_contexts)
-    chosen = _checked(recommendation, shape[:1] if instance.setting == "BAI" else shape, "an array")
-    invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= instance.num_arms)
-    if invalid.any():
-        raise InputError(
-            f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {instance.num_arms - 1}"
+        weights = checked_array(recommendation, instance.thetas.shape, "weights")
+        regrets, standard_errors, _ = evaluate(instance, weights, epsilon)
+        allowed = np.full(instance.num_tasks, epsilon) + instance.tolerance
+    else:
+        regrets, allowed = _regrets_on_a_table(
+            instance, _checked_answers(instance, recommendation, goal), epsilon, goal
         )
-    actions = chosen.astype(np.intp).reshape(*shape, 1)
+    return Score(goal.is_met(regrets, allowed), regrets <= allowed, regrets, standard_errors=standard_errors)
+
+
+def _checked_answers(instance: Instance, recommendation: Any, goal: Goal) -> Array:
+    """(M, S) the answer in each context. RepBAI has one."""
+    if instance.setting == "BPI":
+        return goal.check(recommendation, (instance.num_tasks, instance.num_contexts, instance.num_arms))
+    answers = goal.check(recommendation, (instance.num_tasks, instance.num_arms))
     if not instance.complete:
-        instance.require_available(np.arange(instance.num_tasks), actions[:, 0, 0])
-    regrets, allowed = np.zeros((2, instance.num_tasks))
+        instance.require_available(np.arange(instance.num_tasks), answers)
+    return answers[:, None]
+
+
+def _regrets_on_a_table(instance: Instance, answers: Array, epsilon: float, goal: Goal) -> tuple[Array, Array]:
+    """(M,) the regrets, and (M,) epsilon plus the rounding error of the means that each regret compares."""
+    regrets = np.zeros(instance.num_tasks)
+    allowed = np.full(instance.num_tasks, epsilon, dtype=float)
     for tasks, means in instance.mean_blocks():
-        losses = means.max(axis=-1) - np.take_along_axis(means, actions[tasks], axis=-1)[..., 0]
+        losses = goal.regrets(means, answers[tasks])
         regrets[tasks] = losses @ instance.context_probs
-        if (np.abs(regrets[tasks] - epsilon) <= instance.tolerance).any():
-            compared = np.concatenate([means.argmax(axis=-1, keepdims=True), actions[tasks]], axis=-1)
+        is_close_call = np.abs(regrets[tasks] - epsilon) <= instance.tolerance
+        if is_close_call.any():
+            compared = np.stack([goal.answers(means), answers[tasks]], axis=-1)
             rounding = np.take_along_axis(instance.rounding_table(tasks), compared, axis=-1).sum(axis=-1)
-            allowed[tasks] = (rounding * (losses > 0)) @ instance.context_probs
-    task_correct = regrets <= epsilon + allowed
-    return Score(bool(task_correct.all()), task_correct, regrets)
-
-
-def _checked(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:
-    chosen = checks.array("the recommendation", recommendation, str(shape))
-    if chosen.shape != shape:
-        raise InputError(f"the recommendation has shape {chosen.shape}; return {what} of shape {shape}")
-    return chosen
+            allowed[tasks] += (rounding * (losses > 0)) @ instance.context_probs
+    return regrets, allowed
 
 
 def means_of(instance: Instance, recommendation: Array, epsilon: float) -> Array:
@@ -70,5 +80,7 @@ def means_of(instance: Instance, recommendation: Array, epsilon: float) -> Array
     if isinstance(instance, ContinuousInstance):
         return evaluate(instance, recommendation, epsilon)[2]
     actions = recommendation.reshape(instance.num_tasks, -1, 1)
-    blocks = (np.take_along_axis(means, actions[tasks], axis=2)[..., 0] for tasks, means in instance.mean_blocks())
-    return np.concatenate([block @ instance.context_probs for block in blocks])
+    values = np.zeros(instance.num_tasks)
+    for tasks, means in instance.mean_blocks():
+        values[tasks] = np.take_along_axis(means, actions[tasks], axis=2)[..., 0] @ instance.context_probs
+    return values

@@ -10,6 +10,7 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
+from .goals import BestArm, Goal
 
 
 class _Assumed(float):
@@ -51,6 +52,7 @@ class Problem:
         available: (M, n) the arms that each task of a RepBAI problem may pull and recommend. By default all.
         reward_range: (low, high) that no reward leaves, or None.
         feature_limit: In a continuous problem, the norm that no feature vector passes. Otherwise None.
+        goal: What an answer is, and when it is right.
         complete: Whether every arm is available in every task.
     """
 
@@ -66,42 +68,14 @@ class Problem:
     available: Any = None
     reward_range: tuple[float, float] | None = None
     feature_limit: float | None = None
+    goal: Goal = field(init=False, default=BestArm())
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
-        if self.continuous:
-            object.__setattr__(self, "feature_limit", checks.real("feature_limit", self.feature_limit, strict=True))
-            if len(shape := np.shape(self.features)) != 3 or shape[0] or not all(shape[1:]):
-                raise InputError(f"features has shape {shape}; with a feature_limit, pass np.empty((0, A, d))")
-            features: Array = np.empty(shape).view(_NoTable)
-        else:
-            features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
-        setting = self.setting or ("BAI" if features.ndim == 2 else "BPI")
-        if self.reward_range is not None:
-            low, high = checks.interval("reward_range", self.reward_range)
-            object.__setattr__(self, "reward_range", (low, high))
-            if not self.given("noise_std"):
-                object.__setattr__(self, "noise_std", (high - low) / 2)
-        checked = {
-            "features": features if features.ndim == 3 else features[None],
-            "num_tasks": checks.whole("num_tasks", self.num_tasks),
-            "rank": checks.rank_within(self.rank, features.shape[-1]),
-            "delta": checks.real("delta", self.delta, 0, 1, strict=True),
-            "epsilon": checks.real("epsilon", self.epsilon),
-            "noise_std": None if self.noise_std is None else checks.real("noise_std", self.noise_std),
-            "theta_bound": checks.real("theta_bound", self.theta_bound),
-            "budget": None if self.budget is None else checks.whole("budget", self.budget),
-            "setting": checks.one_of("setting", setting, ("BAI", "BPI")),
-        }
-        available = availability(self.available, checks.whole("num_tasks", self.num_tasks), features.shape[-2])
-        checked |= {"available": available, "complete": bool(available.all())}
+        self._check_features()
+        self._check_numbers()
+        self._check_available()
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
-        for name in checked.keys() - assumed:
-            object.__setattr__(self, name, checked[name])
-        if setting == "BAI" and self.num_contexts != 1:
-            raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
-        if setting == "BPI" and not self.complete:
-            raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
         if assumed and self.reward_range is None:
             names = " and ".join(f"`{name}`" for name in assumed)
             warnings.warn(
@@ -109,6 +83,48 @@ class Problem:
                 AssumptionWarning,
                 stacklevel=3,
             )
+
+    def _set(self, name: str, value: Any) -> None:
+        """Replace a field of this frozen record by its checked form."""
+        object.__setattr__(self, name, value)
+
+    def _check_features(self) -> None:
+        if self.continuous:
+            self._set("feature_limit", checks.real("feature_limit", self.feature_limit, strict=True))
+            shape = np.shape(self.features)
+            if len(shape) != 3 or shape[0] or not all(shape[1:]):
+                raise InputError(f"features has shape {shape}; with a feature_limit, pass np.empty((0, A, d))")
+            features: Array = np.empty(shape).view(_NoTable)
+        else:
+            features = checks.array("features", self.features, "(n, d)", "(S, A, d)")
+        setting = self.setting or ("BAI" if features.ndim == 2 else "BPI")
+        self._set("setting", checks.one_of("setting", setting, ("BAI", "BPI")))
+        self._set("features", features if features.ndim == 3 else features[None])
+        if setting == "BAI" and self.num_contexts != 1:
+            raise InputError(f"a BAI problem has one context, not {self.num_contexts}; use setting='BPI'")
+
+    def _check_numbers(self) -> None:
+        self._set("num_tasks", checks.whole("num_tasks", self.num_tasks))
+        self._set("rank", checks.rank_within(self.rank, self.dim))
+        self._set("delta", checks.real("delta", self.delta, 0, 1, strict=True))
+        self._set("epsilon", checks.real("epsilon", self.epsilon))
+        if self.reward_range is not None:
+            low, high = checks.interval("reward_range", self.reward_range)
+            self._set("reward_range", (low, high))
+            if not self.given("noise_std"):
+                self._set("noise_std", (high - low) / 2)  # Hoeffding's lemma.
+        if self.given("noise_std"):
+            self._set("noise_std", checks.real("noise_std", self.noise_std))
+        if not isinstance(self.theta_bound, _Assumed):
+            self._set("theta_bound", checks.real("theta_bound", self.theta_bound))
+        if self.budget is not None:
+            self._set("budget", checks.whole("budget", self.budget))
+
+    def _check_available(self) -> None:
+        self._set("available", availability(self.available, self.num_tasks, self.num_arms))
+        self._set("complete", bool(self.available.all()))
+        if self.setting == "BPI" and not self.complete:
+            raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
 
     def given(self, name: str) -> bool:
         """Whether `noise_std` or `theta_bound` was stated. No proof may lean on one that was not."""
@@ -126,7 +142,8 @@ class Problem:
         if np.shape(observation) != self.features.shape[1:]:
             raise InputError(f"the context has shape {np.shape(observation)}; pass {self.features.shape[1:]} features")
         features = np.asarray(observation, dtype=float)
-        if not (longest := np.vecdot(features, features).max() ** 0.5) <= self.feature_bound * checks.NORM_SLACK:
+        longest = np.vecdot(features, features).max() ** 0.5
+        if not longest <= self.feature_bound * checks.NORM_SLACK:  # NaN fails too.
             raise InputError(f"the context has a norm of {longest:g}; keep to feature_limit={self.feature_bound:g}")
         return features
 
@@ -136,8 +153,8 @@ class Problem:
         if self.continuous:
             return weights
         if self.setting == "BAI":
-            return np.where(self.available, weights @ self.arms.T, -np.inf).argmax(axis=1)
-        return np.array([(self.features @ own).argmax(axis=1) for own in weights])
+            return self.goal.answers(weights @ self.arms.T, self.available)
+        return np.array([self.goal.answers(self.features @ own) for own in weights])
 
     @property
     def arms(self) -> Array:

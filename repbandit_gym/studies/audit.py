@@ -1,18 +1,52 @@
-"""A second look at certificates that release 0.2 gave without testing what they assumed of an unknown noise."""
+"""Tests of a proof's assumptions on a study's own records, for evidence that its agent has not weighed."""
+
+import re
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
 from ..util.checks import Array
-from ..util.totals import count_repeats, totals_by_cell
+from ..util.totals import count_repeats, totals_by_cell, without_rounding
+from .definition import Definition
 from .records import Progress, Refutation
 
 _FALSE_ALARMS = 1e-4  # The chance with which each test may void a sound proof.
 _MAX_SHARE_OF_REPEATS = 0.1  # As for the certified agents today.
 _FEW_PAIRS = 20  # With so few pairs of results, a share of repeats above that is enough to doubt a certificate.
+# How `tell` refuses a reward outside the range. Release 0.2's `run` stored this as the cause of a failure.
+_REFUSAL = re.compile(r"(pull \d+ has the reward \S+?); give a number from")
+_REFUSAL_OF_INFINITY = re.compile(r"(pull \d+ has the reward \S*\binf\b\S*); give a finite")
+
+
+def dropped_values(definition: Definition, causes: Iterable[str]) -> list[Refutation]:
+    """What these causes of failure show of rewards outside the range, which are no failures."""
+    if definition.reward_range is None:
+        return []
+    matches = [_REFUSAL.search(cause) or _REFUSAL_OF_INFINITY.search(cause) for cause in causes]
+    return [Refutation("reward_range", match[1]) for match in matches if match]
+
+
+def refute_stated_level(definition: Definition, results: Array, refuted: Collection[str]) -> list[Refutation]:
+    """The stated noise level, if the results contradict it and the agent still leans on it.
+
+    A certified agent tests that level itself, but only when a batch is complete. Other agents never do.
+    """
+    level = definition.noise_std
+    if level is None or definition.reward_range is not None or "noise_std" in refuted or not len(results):
+        return []
+    _, counts, sums, scatter = totals_by_cell(results["task"] * len(definition.arms) + results["arm"], results["total"])
+    scatter = without_rounding(scatter, sums**2)
+    counts = np.append(counts, counts.sum())  # Each cell, and then all together.
+    scatter = np.append(scatter, scatter.sum())
+    # Laurent and Massart's bound on n squared noises, with a union over the cells and over every n.
+    chance = definition.delta * _FALSE_ALARMS / (len(definition.tasks) * len(definition.arms) + 1)
+    logarithms = np.log(counts * (counts + 1.0) / chance)
+    least = np.sqrt(scatter / (counts + 2 * np.sqrt(counts * logarithms) + 2 * logarithms)).max()
+    return [Refutation("noise_std", f"the noise level is at least {least:.3g}")] if least > level else []
 
 
 def audit_certificates(results: Array, progress: Progress) -> list[Refutation]:
-    """The assumptions behind these certificates that the results refute.
+    """What the results refute of an unknown noise level, on which release 0.2 gave certificates without a test.
 
     Args:
         results: The study's told results, as records with `task`, `arm` and `total`, in the order of their ids.

@@ -55,7 +55,5 @@ def _promise(definition: Definition, progress: Progress, failures: int) -> str:
         names.remove("linear")
     clauses = [in_words(name, problem, definition.reward_range) for name in names]
     clauses.insert(1, f"failures are independent of the values that they hide ({failures:,} so far)")
-    return (
-        f"With probability {1 - definition.delta:.12g}, every certified answer is within {definition.epsilon:g} of "
-        f"the best, if {', '.join(clauses[:-1])}, and {clauses[-1]}."
-    )
+    promise = problem.goal.promise(definition.epsilon)
+    return f"With probability {1 - definition.delta:.12g}, {promise}, if {', '.join(clauses[:-1])}, and {clauses[-1]}."

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import os
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -48,41 +49,25 @@ class Definition:
         cls, tasks: Any, arms: Any, agent: Any, features: Any, unavailable: Any, available: Any, **rest: Any
     ) -> "Definition":
         """Check the arguments, and turn names, arrays and tables into what JSON can hold."""
-        tasks, arms = _names("tasks", tasks), _names("arms", arms)
-        checks.size_within(
-            "tasks x arms",
-            len(tasks),
-            len(arms) if features is not None else max(len(arms), len(arms) ** 2 // len(tasks)),
-        )
-        if not isinstance(agent, str):
-            raise InputError(
-                "a study stores its agent by name; give a registered one or file.py:Class, and its `params`"
-            )
-        source, colon, name = agent.rpartition(":")
-        agent = f"{os.path.abspath(source)}{colon}{name}" if source.endswith(".py") else agent
-        if isinstance(features, Mapping):
-            rows = {str(arm): row for arm, row in features.items()}
-            features = [rows[checks.one_of("arm with features", arm, rows)] for arm in arms]
-        elif isinstance(features, str | os.PathLike) or hasattr(type(features), "columns"):
-            features = read_features(features, arms, TableOptions())[0]
-        if features is not None and len(features := checks.array("features", features, "(n, d)")) != len(arms):
-            raise InputError(f"features has {len(features)} rows for {len(arms)} arms; give one for each arm")
-        gaps = np.argwhere(~availability(available, len(tasks), len(arms))).tolist()
-        for task, arm in unavailable or ():
-            gaps.append(
-                [tasks.index(checks.one_of("task", str(task), tasks)), arms.index(checks.one_of("arm", str(arm), arms))]
-            )
-        checks.flag("minimize", rest["minimize"])
-        if rest["reward_range"] is not None:
-            rest["reward_range"] = checks.interval("reward_range", rest["reward_range"])
-        checks.whole("seed", rest["seed"], 0)
+        tasks = _names("tasks", tasks)
+        arms = _names("arms", arms)
+        # One-hot arms are an n x n table of features, which must be within the limit too.
+        width = len(arms) if features is not None else max(len(arms), len(arms) ** 2 // len(tasks))
+        checks.size_within("tasks x arms", len(tasks), width)
+        values = {
+            "tasks": tasks,
+            "arms": arms,
+            "agent": _agent_name(agent),
+            "features": _feature_rows(features, arms),
+            "unavailable": _unavailable_cells(unavailable, available, tasks, arms),
+            **rest,
+        }
+        checks.flag("minimize", values["minimize"])
+        checks.whole("seed", values["seed"], 0)
+        if values["reward_range"] is not None:
+            values["reward_range"] = checks.interval("reward_range", values["reward_range"])
         try:
-            return cls.from_json(
-                json.dumps(
-                    {"tasks": tasks, "arms": arms, "agent": agent, "features": features, "unavailable": gaps, **rest},
-                    default=lambda value: value.tolist(),
-                )
-            )
+            return cls.from_json(json.dumps(values, default=lambda value: value.tolist()))
         except AttributeError:
             raise InputError(
                 "a study stores only numbers, texts and lists of them; give the agent's `params` as such"
@@ -105,7 +90,8 @@ class Definition:
         """What the agent is told. It claims no rank, noise level or norm that was not given."""
         arms = np.eye(len(self.arms)) if self.features is None else np.array(self.features)
         available = np.ones((len(self.tasks), len(self.arms)), dtype=bool)
-        available[tuple(np.array(self.unavailable, dtype=int).reshape(-1, 2).T)] = False
+        cells = np.array(self.unavailable, dtype=int).reshape(-1, 2)
+        available[cells[:, 0], cells[:, 1]] = False
         ends = sorted(map(self.signed, self.reward_range or ()))
         bound: dict[str, Any] = {} if self.theta_bound is None else {"theta_bound": self.theta_bound}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
@@ -167,3 +153,38 @@ def _names(what: str, names: Any) -> list[str]:
     if not texts or not all(map(str.strip, texts)) or len(set(texts)) < len(texts):
         raise InputError(f"{what} has none, an empty name or a name twice; give distinct names")
     return texts
+
+
+def _agent_name(agent: Any) -> str:
+    """The agent's name, with the full path of any file, so that the study can be opened from any folder."""
+    if not isinstance(agent, str):
+        raise InputError("a study stores its agent by name; give a registered one or file.py:Class, and its `params`")
+    source, _, class_name = agent.rpartition(":")
+    return f"{os.path.abspath(source)}:{class_name}" if source.endswith(".py") else agent
+
+
+def _feature_rows(features: Any, arms: list[str]) -> Array | None:
+    """(n, d) the arms' features, from an array, a mapping from each arm to its row, or a table."""
+    if features is None:
+        return None
+    if isinstance(features, Mapping):
+        rows = {str(arm): row for arm, row in features.items()}
+        features = [rows[checks.one_of("arm with features", arm, rows)] for arm in arms]
+    elif isinstance(features, str | os.PathLike) or hasattr(type(features), "columns"):
+        features, notes = read_features(features, arms, TableOptions())
+        for note in notes:
+            logging.getLogger("repbandit_gym").warning("%s", note)
+    features = checks.array("features", features, "(n, d)")
+    if len(features) != len(arms):
+        raise InputError(f"features has {len(features)} rows for {len(arms)} arms; give one for each arm")
+    return features
+
+
+def _unavailable_cells(pairs: Any, available: Any, tasks: list[str], arms: list[str]) -> list[list[int]]:
+    """The [task, arm] indices of the cells that the named pairs or the mask rule out."""
+    cells = np.argwhere(~availability(available, len(tasks), len(arms))).tolist()
+    for task, arm in pairs or ():
+        task_index = tasks.index(checks.one_of("task", str(task), tasks))
+        arm_index = arms.index(checks.one_of("arm", str(arm), arms))
+        cells.append([task_index, arm_index])
+    return cells

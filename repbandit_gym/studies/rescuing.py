@@ -1,5 +1,6 @@
 """A new study from the remains of a damaged one."""
 
+import contextlib
 import dataclasses
 import logging
 import os
@@ -8,11 +9,13 @@ import numpy as np
 
 from ..util import checks
 from ..util.errors import InputError
+from ..util.loading import UntrustedCodeError, only_registered_code
+from .audit import refute_stated_level
 from .definition import Definition
 from .driver import Driver
 from .earlier import store_earlier
-from .records import Progress
-from .store import Store, read_remains
+from .records import Progress, Refutation
+from .store import Remains, Store, read_remains
 
 _log = logging.getLogger("repbandit_gym")
 
@@ -20,12 +23,14 @@ _log = logging.getLogger("repbandit_gym")
 def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> None:
     """Write the new study's file, and log how much was saved."""
     remains = read_remains(path)
-    definition, progress = _with_the_rest_of_the_budget(remains.definition, len(remains.results))
+    definition, progress = _with_the_rest_of_the_budget(_without_refuted_claims(remains), len(remains.results))
     observations = np.concatenate([remains.earlier, remains.results])
     with Store.creating(new_path, definition, progress) as db:
         store_earlier(db, observations, "keep")
         for refutation in remains.refutations:
             db.refute(refutation)
+        if "gaussian" in remains.refuted_by_agent:
+            db.refute(Refutation("gaussian", "many results of the damaged study were equal"))
 
     of_those_stored = "" if remains.stored is None else f" of the {remains.stored:,} that were stored"
     _log.warning("Rescued %s%s", checks.counted(len(observations), "observation"), of_those_stored)
@@ -35,12 +40,37 @@ def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> No
         _log.warning("The new study has a budget of %s", checks.counted(definition.budget, "pull"))
 
 
+def _without_refuted_claims(remains: Remains) -> Definition:
+    """The new study's agent never tests its claims on the rescued results, so it must not lean on refuted ones."""
+    definition = remains.definition
+    found = refute_stated_level(definition, remains.results, refuted=())
+    refuted = {*remains.refuted_by_agent, *(refutation.claim for refutation in found)}
+    for claim in sorted(refuted & {"noise_std", "theta_bound"}):
+        lighter = dataclasses.replace(definition, **{claim: None})  # type: ignore[arg-type]
+        try:
+            _first_progress(lighter)
+        except InputError:  # The agent cannot do without it, so its proof is void.
+            remains.refutations.append(Refutation(claim, "in the damaged study"))
+        else:
+            _log.warning("The data had refuted %s, so the new study does without it", claim)
+            definition = lighter
+    return definition
+
+
+def _first_progress(definition: Definition) -> Progress:
+    """The progress before any pull. An agent that is not registered is loaded only when the new study goes on."""
+    with contextlib.suppress(UntrustedCodeError), only_registered_code():
+        return Driver(definition).try_out()
+    answers = definition.problem().available.argmax(axis=1)
+    return Progress(False, False, "heuristic", [], [], answers, np.zeros(len(answers), dtype=bool))
+
+
 def _with_the_rest_of_the_budget(definition: Definition, spent: int) -> tuple[Definition, Progress]:
     """The new study's arguments and first progress. An agent that cannot work with so little gets the whole budget."""
     if definition.budget is not None:
         reduced = dataclasses.replace(definition, budget=max(definition.budget - spent, 1))
         try:
-            return reduced, Driver(reduced).try_out()
+            return reduced, _first_progress(reduced)
         except InputError:
             pass
-    return definition, Driver(definition).try_out()
+    return definition, _first_progress(definition)

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..interface.abilities import Posterior
+from ..interface.goals import Goal
 from ..util.checks import Array
 from ..util.totals import Totals
+from .audit import refute_stated_level
 from .claim import claim_in_words, proof_so_far
 from .definition import Definition
 from .earlier import cell_totals
@@ -75,35 +77,34 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     """
     with store.transaction(write=False) as db:
         progress = db.progress()
-        refutations = db.refutations()
         results = db.results()
+        refutations = db.refutations() + refute_stated_level(definition, results, progress.refuted)
         earlier = cell_totals(definition, db.earlier())
         first_of_last_batch = db.last_span().first_pull
         pending = db.count_pending()
         unasked = db.count_unasked()
         failures = sum(db.failures().values())
 
-    available = definition.problem().available
+    problem = definition.problem()
+    available = problem.available
     own = cell_totals(definition, results)
     known = own + earlier
     seen_by_agent = results if progress.done else results[results["id"] < first_of_last_batch]
     proof = proof_so_far(progress, refutations)
 
-    answers = progress.answers
     posterior = progress.posterior
-    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done
+    answers = progress.answers
     if posterior is None:
-        answers = _with_plain_guesses(progress, known, seen_by_agent["task"])
-        means, widths = _plain_intervals(own)
-    else:
-        is_behind = progress.stale or len(seen_by_agent) < len(results)
-        fresh = belief(known) if is_behind else None
-        if fresh is not None:
-            posterior = fresh
-            answers = np.where(progress.certified, answers, np.nanargmax(fresh.means, axis=1))
-        informed |= known.counts.any()  # A model carries what it learns in one task to the others.
-        widths = _NORMAL_QUANTILE * posterior.deviations
-        means = np.where(np.isfinite(widths), posterior.means, np.nan)
+        answers = _with_plain_guesses(problem.goal, progress, known, seen_by_agent["task"])
+    elif progress.stale or len(seen_by_agent) < len(results):  # The stored posterior has not seen all the data.
+        posterior = belief(known) or posterior
+        answers = np.where(progress.certified, answers, problem.goal.answers(posterior.means, available))
+
+    # An answer is informed by its task's own data, by having no rival, or by what a model learned in other tasks.
+    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done
+    if posterior is not None:
+        informed |= known.counts.any()
+    means, widths = _plain_intervals(own) if posterior is None else _posterior_intervals(posterior)
 
     return Status(
         tasks=definition.tasks,
@@ -127,15 +128,20 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     )
 
 
-def _with_plain_guesses(progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
+def _with_plain_guesses(goal: Goal, progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
     """(M,) the agent's answers, but the best plain mean in each open task of which it has seen no result yet."""
     if progress.done:
         return progress.answers
     has_data = known.counts > 0
     needs_a_guess = has_data.any(axis=1) & ~progress.certified
     needs_a_guess[tasks_seen_by_agent] = False
-    best_plain_means = np.where(has_data, known.means, -np.inf).argmax(axis=1)
-    return np.where(needs_a_guess, best_plain_means, progress.answers)
+    return np.where(needs_a_guess, goal.answers(known.means, has_data), progress.answers)
+
+
+def _posterior_intervals(posterior: Posterior) -> tuple[Array, Array]:
+    """(M, n) each cell's posterior mean, and half of its 95% interval. Before any data, the mean is NaN."""
+    widths = _NORMAL_QUANTILE * posterior.deviations
+    return np.where(np.isfinite(widths), posterior.means, np.nan), widths
 
 
 def _plain_intervals(totals: Totals) -> tuple[Array, Array]:

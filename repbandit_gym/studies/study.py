@@ -5,6 +5,7 @@ import os
 import secrets
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -16,7 +17,6 @@ from ..util.loading import UntrustedCodeError, only_registered_code
 from ..util.totals import Totals
 from . import sheets
 from .asking import hand_out
-from .claim import proof_so_far
 from .definition import Definition
 from .driver import Driver
 from .earlier import read_earlier, store_earlier
@@ -34,6 +34,9 @@ _IF_IT_IS_NO_TYPO = (
     ". If the value is real, it is no failure: keep it with keep_out_of_range=True (--keep-out-of-range), "
     "which voids any proof"
 )
+# For each study's identity, the rewards outside the range that `tell` has refused in this process, by their pulls' ids.
+# A refusal changes no file, as it is most often a typo.
+_REFUSED = defaultdict[str, dict[int, float]](dict)
 
 
 class Study:
@@ -47,9 +50,9 @@ class Study:
         self._store = Snapshot(path) if read_only else Store(path)
         with self._store.transaction(write=False) as db:
             self._definition = Definition.from_json(db.definition())
+            self._refused = _REFUSED[db.identity()]
         self._driver = Driver(self._definition)
         self._driver_lock = threading.RLock()
-        self._refused: dict[int, float] = {}  # The rewards outside the range that `tell` has refused, by their ids.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._store.path, self._read_only)
@@ -90,10 +93,24 @@ class Study:
             minimize: Whether lower is better. Rewards and their range are always in your own units.
             seed: Seeds the agent.
         """
-        goal = {"rank": rank, "delta": delta, "epsilon": epsilon, "budget": budget, "minimize": minimize}
-        claims = {"noise_std": noise_std, "reward_range": reward_range, "theta_bound": theta_bound}
-        own = {"params": dict(params or {}), "seed": secrets.randbits(52) if seed is None else seed}
-        definition = Definition.of(tasks, arms, agent, features, unavailable, available, **goal, **claims, **own)
+        definition = Definition.of(
+            tasks,
+            arms,
+            agent,
+            features,
+            unavailable,
+            available,
+            params=dict(params or {}),
+            minimize=minimize,
+            rank=rank,
+            delta=delta,
+            epsilon=epsilon,
+            noise_std=noise_std,
+            reward_range=reward_range,
+            theta_bound=theta_bound,
+            budget=budget,
+            seed=secrets.randbits(52) if seed is None else seed,
+        )
         progress = Driver(definition).try_out()
         if not epsilon and budget is None:
             message = "with epsilon=0 and no budget, a study whose best arms are tied never ends; set one of the two"
@@ -268,16 +285,16 @@ class Study:
     def answers(self) -> dict[str, str | None]:
         """Each task's best arm so far, or None while nothing is known of it."""
         status = self.status()
+        goal = self._driver.problem.goal
         rows = zip(status.tasks, status.answers, status.informed, strict=True)
-        return {task: status.arms[arm] if informed else None for task, arm, informed in rows}
+        return {task: goal.named(answer, status.arms) if informed else None for task, answer, informed in rows}
 
     @property
     def certified(self) -> dict[str, bool]:
         """Whether each task's answer is proven. A heuristic agent certifies none."""
         self._advance()
-        with self._store.transaction(write=False) as db:
-            proof = proof_so_far(db.progress(), db.refutations())
-        return dict(zip(self._definition.tasks, proof.certified.tolist(), strict=True))
+        status = read_status(self._store, self._definition, belief=lambda _: None)
+        return dict(zip(status.tasks, status.certified.tolist(), strict=True))
 
     def _advance(self) -> None:
         """Hand a complete batch to the agent. The first batch waits for `ask`, so that `add` can still inform it."""

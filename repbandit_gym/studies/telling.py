@@ -9,6 +9,7 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import ConflictError, InputError
+from .audit import dropped_values
 from .definition import Definition
 from .records import Pull, Refutation
 from .store import OBSERVATION, Transaction
@@ -42,7 +43,8 @@ class Told:
             pulls = [pulls]
             rewards = [rewards]
         pulls = _as_list(pulls)
-        if not _is_list(rewards) or len(rewards := _as_list(rewards)) != len(pulls):
+        rewards = _as_list(rewards) if _is_list(rewards) else None
+        if rewards is None or len(rewards) != len(pulls):
             raise InputError(f"there are {len(pulls)} ids; give one reward for each")
         ids = [_id_of(pull) for pull in pulls]
         values = np.array([checks.as_number(reward) for reward in rewards], dtype=float)
@@ -95,6 +97,8 @@ def store_told(db: Transaction, definition: Definition, told: Told) -> int:
     results = np.array([(number, *asked[number][:2], reward, 1) for number, reward in new.items()], OBSERVATION)
     db.save_results(results)
     db.fail(told.causes)
+    for refutation in dropped_values(definition, told.causes.values()):
+        db.refute(refutation)
     for stray in results[definition.outside_range(results["total"])][:1]:
         db.refute(out_of_range(stray["id"], stray["total"]))
     return len(results)

@@ -166,3 +166,37 @@ def test_the_claim_names_every_assumption(path, settings, said, unsaid):
     for words in ("measurements are independent", "failures are independent of the values", "(1 so far)", *said):
         assert words in claim
     assert not any(words in claim for words in unsaid)
+
+
+@pytest.mark.parametrize("says_why", [False, True])
+def test_a_refused_value_is_not_dropped_through_another_handle(path, says_why):
+    pull = create(path, agent="CertifiedRepBAI").ask(1)[0]
+    with pytest.raises(rb.InputError) as refusal:
+        rb.Study.open(path).tell(pull, 10)
+    if says_why:  # As another process would find it.
+        rows(path, "UPDATE origin SET identity = 'study-other'")
+    rb.Study.open(path).fail(pull, str(refusal.value) if says_why else "")
+    assert rb.Study.open(path).status().guarantee == "proof void"
+
+
+def far_too_noisy(path, agent):
+    """A study that has certified a task, and whose open batch then contradicts the stated level."""
+    study = create(path, agent=agent, reward_range=None, noise_std=1, epsilon=0.01)
+    rng = np.random.default_rng(0)
+    feed(path, lambda pull: rng.normal(9 * (pull[1:] == ("x", "a"))), 6)
+    assert study.certified["x"] or agent != "CertifiedRepBAI"
+    study.tell(study.ask(1)[0], 1000)
+    return study
+
+
+@pytest.mark.parametrize("agent", ["CertifiedRepBAI", "LinGapE"])
+def test_results_of_an_open_batch_can_refute_the_stated_level(path, agent):
+    study = far_too_noisy(path, agent)
+    assert not study.certified["x"] and "refuted noise_std" in study.status().claim
+
+
+@pytest.mark.parametrize(("agent", "label"), [("CertifiedRepBAI", "proven"), ("LinGapE", "proof void")])
+def test_a_rescued_study_does_not_lean_on_a_refuted_level(path, agent, label):
+    far_too_noisy(path, agent)
+    status = rb.Study.rescue(path, path.with_name("new")).status()
+    assert status.guarantee == label and "at most 1" not in status.claim

@@ -151,6 +151,7 @@ def test_looking_at_a_study_runs_no_code_that_it_names(path, agent, capsys):
     rows(path, f"UPDATE study SET definition = {change}")
     assert main(["study", "status", str(path)]) == 0 and "6 results" in capsys.readouterr().out
     assert main(["study", "export", str(path), "--out", str(path.with_name("all.csv"))]) == 0
+    assert rb.Study.rescue(path, path.with_name("new")).pulls == 0
     assert not rb.Study.open(path, read_only=True).done and not marker.exists()
 
 

@@ -1,3 +1,4 @@
+import copy
 import resource
 import shutil
 import subprocess
@@ -10,10 +11,10 @@ import pandas as pd
 import pytest
 from studies.helpers import BEST, MEANS, PLUGIN, coin, create, feed, rows
 from studies.worker import reward_of
-from support import ROOT, consistent_with
+from support import ROOT
 
 import repbandit_gym as rb
-from repbandit_gym.studies.store import unpack
+from repbandit_gym.studies.store import pack, unpack
 from repbandit_gym.studies.study import Pull
 
 
@@ -44,12 +45,12 @@ def test_a_plugin_has_one_pull_out_and_a_diverging_replay_loses_nothing(path):
     assert not study.ask(10) and study.pending == [pull]
     study.tell(pull.id, 1)
     feed(path, coin(), 8)
-    shutil.copy(path, copy := path.with_name("copy"))
+    shutil.copy(path, twin := path.with_name("copy"))
     assert feed(path, coin(), reopen=False).answers == BEST
-    rows(copy, """UPDATE study SET definition = json_set(definition, '$.agent', 'LinGapE')""")
+    rows(twin, """UPDATE study SET definition = json_set(definition, '$.agent', 'LinGapE')""")
     with pytest.raises(rb.ReplayError, match="diverges at batch 1"):
-        rb.Study.open(copy).ask()
-    assert rb.Study.open(copy).pulls == 9
+        rb.Study.open(twin).ask()
+    assert rb.Study.open(twin).pulls == 9
 
 
 def test_bad_results_are_refused_and_change_nothing(path):
@@ -174,12 +175,31 @@ def test_killed_at_random_and_fed_by_two_processes_it_loses_and_doubles_nothing(
     assert sum(int(size) for (size,) in rows(path, "SELECT size FROM batches")) == study.pulls
 
 
-def test_errors_are_consistent_with_delta_when_it_resumes_at_every_batch(tmp_path):
-    means, wrong = {"x": {"a": 0.35, "b": 0.66, "c": 0.35}}, 0
-    for seed in range(25):
-        create(tmp_path / str(seed), tasks=["x"], agent="CertifiedRepBAI", epsilon=0.3, delta=0.2, seed=seed)
-        wrong += feed(tmp_path / str(seed), coin(seed, means)).answers != {"x": "b"}
-    assert consistent_with(0.2, wrong, 25)
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"unavailable": [("x", "c")]}, {"reward_range": None}, {"reward_range": None, "noise_std": 0.3, "rank": 1}],
+    ids=["a range", "groups", "an unknown level", "sharing"],
+)
+def test_a_resumed_agent_settles_each_batch_as_one_that_never_stopped(path, changes):
+    """So the error rates that are measured on envs hold for a study that resumes at every batch."""
+    problem = create(path, agent="CertifiedRepBAI", tasks=list("xyzuvw"), **changes)._driver.problem
+    agent = rb.make_agent("CertifiedRepBAI")
+    agent.reset(problem, np.random.default_rng(0))
+    rng = np.random.default_rng(1)
+    compared = 0
+    while batch := agent.next_batch():
+        resumed = rb.make_agent("CertifiedRepBAI")
+        resumed.resume(problem, copy.deepcopy(agent.rng), unpack(pack(agent.state())))
+        tasks, arms = np.nonzero(batch.counts)
+        rewards = [rng.beta(2 + arm, 3, count) for arm, count in zip(arms, batch.counts[tasks, arms], strict=True)]
+        sums, squares = (np.array([(own**power).sum() for own in rewards]) for power in (1, 2))
+        for either in (agent, resumed):
+            either.observe_batch(rb.Tally(tasks, 0 * tasks, arms, batch.counts[tasks, arms], sums, squares))
+        for key, value in agent.state().items() if not agent.finished else ():
+            if key.endswith(("accounts.plain", "accounts.rejected", "_deposits")) or "claims." in key:
+                assert resumed.state()[key] == pytest.approx(value), key
+                compared += 1
+    assert compared > 50
 
 
 def test_a_full_disk_loses_no_told_result(path):
@@ -289,3 +309,28 @@ def test_a_pull_stands_for_its_id_and_a_tensor_for_its_value(path):
     assert rows(path, "SELECT reward FROM pulls") == [(1,), (0.25,), (0.5,), (0.25,), (0.5,), (None,)]
     with pytest.raises(rb.InputError, match="another study's"):
         study.tell(pulls[5]._replace(task="z"), 1)
+
+
+def test_a_resumable_plugin_is_never_replayed(path):
+    code = path.with_name("cycle.py")
+    code.write_text("""
+import numpy as np
+
+class Cycle:
+    def reset(self, problem, rng):
+        self.resume(problem, rng, {"sums": np.zeros((2, 3))})
+    def act(self, observation):
+        return int(self.rng.integers(2)), int(self.rng.integers(3))
+    def observe(self, observation, action, reward):
+        self.sums[action] += reward
+    def recommend(self):
+        return self.sums.argmax(axis=1)
+    def state(self):
+        return {"sums": self.sums}
+    def resume(self, problem, rng, state):
+        self.rng, self.sums = np.random.default_rng(), state["sums"]
+""")
+    create(path, agent=f"{code}:Cycle", budget=12)
+    study = feed(path, lambda pull: 1, 11)
+    study.ask(1)
+    assert (unpack(rows(path, "SELECT state FROM study")[0][0])["sums"] == study.status().counts).all()

@@ -17,14 +17,15 @@ import numpy as np
 
 from ...util.checks import Array
 from ...util.errors import InputError
+from ..audit import dropped_values
 from ..definition import Definition
 from ..records import Refutation
+from .blobs import unpack_progress
 from .file import copied, existing, is_marked_as_study
-from .schema import dropped_values
 from .transaction import OBSERVATION
 
 _COLUMNS = {
-    "study": "definition",
+    "study": "definition, progress",
     "origin": "definition",
     "pulls": "task, arm, reward, cause",
     "earlier": "task, arm, total, count",
@@ -47,6 +48,7 @@ class Remains:
         results: Its whole results, as `OBSERVATION`s.
         earlier: Its whole earlier observations.
         refutations: The claims that it had found false.
+        refuted_by_agent: The claims that its agent had found false, if that can be read.
         stored: How many observations of both kinds it had, or None if that cannot be read.
     """
 
@@ -54,6 +56,7 @@ class Remains:
     results: Array
     earlier: Array
     refutations: list[Refutation]
+    refuted_by_agent: list[str]
     stored: int | None
 
 
@@ -79,16 +82,24 @@ def read_remains(path: str | os.PathLike[str]) -> Remains:
         definition,
         np.array(list(filter(is_sound, results)), OBSERVATION),
         np.array(list(filter(is_sound, earlier)), OBSERVATION),
-        refutations + dropped_values(causes, definition),
+        refutations + dropped_values(definition, causes),
+        _refuted_by_agent(tables["study"]),
         counts[0] if counts else None,
     )
 
 
 def _first_definition(rows: list[tuple[Any, ...]]) -> Definition | None:
-    for (text,) in rows:
+    for text, *_ in rows:
         with contextlib.suppress(TypeError, ValueError):
             return Definition.from_json(text)
     return None
+
+
+def _refuted_by_agent(study: Rows) -> list[str]:
+    for _, progress in study.values():
+        with contextlib.suppress(sqlite3.DatabaseError, KeyError):
+            return unpack_progress(progress).refuted
+    return []
 
 
 def _soundness_test(definition: Definition) -> Callable[[tuple[Any, ...]], bool]:

@@ -1,14 +1,13 @@
 """The tables of a study's file, and the steps from each format to the next."""
 
-import re
 import secrets
 import sqlite3
 
 import numpy as np
 
-from ..audit import audit_certificates
+from ..audit import audit_certificates, dropped_values
 from ..definition import Definition
-from ..records import Progress, Refutation
+from ..records import Progress
 from .blobs import pack_progress
 from .transaction import Transaction
 
@@ -35,9 +34,6 @@ _ADDED_IN_FORMAT_2 = (
     "CREATE TABLE ledger (batches INTEGER NOT NULL, observations INTEGER NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE refutations (claim TEXT NOT NULL UNIQUE, evidence TEXT NOT NULL)",
 )
-# The cause with which format 1 recorded a value that `run` dropped, in a study with a range.
-_DROPPED_VALUE = re.compile(r"InputError: (pull \d+ has the reward \S+?); give a number from")
-_DROPPED_INFINITY = re.compile(r"InputError: (pull \d+ has the reward \S*\binf\b\S*); give a finite")
 
 
 def version_of(db: sqlite3.Connection) -> int:
@@ -74,11 +70,5 @@ def _from_format_1(db: sqlite3.Connection) -> None:
 
     definition = Definition.from_json(view.definition())
     causes = [cause for (cause,) in db.execute("SELECT cause FROM pulls WHERE cause IS NOT NULL ORDER BY id")]
-    for refutation in dropped_values(causes, definition) + audit_certificates(results, view.progress()):
+    for refutation in dropped_values(definition, causes) + audit_certificates(results, view.progress()):
         view.refute(refutation)
-
-
-def dropped_values(causes: list[str], definition: Definition) -> list[Refutation]:
-    """What these causes of failure show of rewards outside the range, which format 1 took for failures."""
-    matches = [_DROPPED_VALUE.match(cause) or _DROPPED_INFINITY.match(cause) for cause in causes]
-    return [Refutation("reward_range", match[1]) for match in matches if match and definition.reward_range]

@@ -7,7 +7,7 @@ import repbandit_gym as rb
 
 def pulls(params=None, runs=3, **env):
     results = [play("BayesRepBAI", params, seed=seed, instance_seed=seed, **env) for seed in range(runs)]
-    assert consistent_with(0.005, sum(not result.correct for result in results), runs)
+    assert all(result.correct for result in results)
     return np.mean([result.samples / len(result.regrets) for result in results])
 
 
@@ -100,3 +100,12 @@ def test_a_subtle_outlier_misleads_it_and_not_the_same_rule_alone():
 def test_a_single_task_is_not_stopped_by_a_lucky_look():
     env = make(instance=rb.BAIInstance(np.eye(3), [[0, 0.15, 0]]), epsilon=0.1, delta=0.1)
     assert sum(not rb.run(rb.make_agent("BayesRepBAI"), env, seed=seed).correct for seed in range(100)) <= 10
+
+
+@pytest.mark.parametrize("num_tasks", [1, 16])
+def test_it_stops_at_the_first_look_whose_risk_is_within_its_part_of_delta(num_tasks):
+    agent = rb.make_agent("BayesRepBAI")
+    rb.run(agent, make(num_tasks=num_tasks, delta=0.08), seed=0)
+    allowed = {1: 0.08 / 16, 16: 0.08 / 2}[num_tasks]
+    *earlier, last = (phase["risk"] for phase in agent.trace)
+    assert min(earlier) > allowed >= last == pytest.approx((1 - agent.confidences).sum())

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 from support import rotation
 
-from repbandit_agents.bayes.allocation import evenly, holding_the_excess
+from repbandit_agents.bayes.allocation import evenly
 from repbandit_agents.bayes.evidence import Evidence
 from repbandit_agents.bayes.kernels import choose_greedily
+from repbandit_agents.bayes.pace import riskiest_tasks
 from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
 from repbandit_agents.bayes.spreads import Spreads
@@ -93,7 +94,7 @@ def test_an_even_batch_has_its_total_and_keeps_to_the_mask(seed, total):
 
 
 def test_a_costly_task_keeps_more_of_the_risk():
-    assert holding_the_excess(np.array([0.03, 0.03, 1e-9]), np.array([10, 1000, 5]), 0.04).tolist() == [0]
+    assert riskiest_tasks(np.array([0.03, 0.03, 1e-9]), np.array([10, 1000, 5]), 0.04).tolist() == [0]
 
 
 def test_an_arm_that_is_noisier_in_every_task_does_not_taint_the_others():

@@ -1,0 +1,203 @@
+"""BayesRepBAI's two rules for choosing batches: until it is sure, and in rounds of a budget."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from repbandit_gym.interface.batches import Pulls
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+
+from ..common.data import CellData
+from ..common.geometry import g_optimal
+from ..common.precision import MAX_PHASES
+from .allocation import ChunkRequest, Chunks, best_chunks, evenly, first_chunks, greedy_chunks
+from .model import Model
+from .pace import DEFAULT_ROUNDS, Pace
+
+# The chunks that a task's batch is chosen in: one for each arm, within these limits. More are finer, and slower.
+_LEAST_CHUNKS = 8
+_MOST_CHUNKS = 40
+# Over all rounds of a budget, the arms of a task that are considered, and the chunks that its pulls are chosen in.
+_CHUNKS_OVER_ALL_ROUNDS = 96
+# The part of a task's share of the pulls left that one rival can hope for. Less gives up on close calls sooner.
+_RIVALS_SHARE = 0.04
+# One pull of an unseen cell is worth making while its noise is below this multiple of the posterior variance.
+_MAX_NOISE_TO_UNCERTAINTY = 2
+# Such pulls may take at most one in this many of those that are left after the round.
+_SPARE_PULLS_DIVISOR = 3
+
+
+class Rule:
+    """What both rules share: keeping the model up to date, and choosing chunks by it.
+
+    Args:
+        problem: What the agent was told.
+        pace: When to stop.
+        data: The rewards so far. Its owner adds each batch before the rule goes on.
+        model: The posterior.
+        rng: For all draws.
+        end_phase: Takes the facts of each batch, for the trace.
+
+    Attributes:
+        pulls: The pulls made so far, which the owner counts.
+        batches: The batches that they came in.
+        given_up: The tasks whose arms double precision could not separate.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        pace: Pace,
+        data: CellData,
+        model: Model,
+        rng: np.random.Generator,
+        end_phase: Callable[..., None],
+    ) -> None:
+        self.pulls = 0
+        self.batches = 0
+        self.given_up = 0
+        self._problem = problem
+        self._pace = pace
+        self._data = data
+        self._model = model
+        self._rng = rng
+        self._end_phase = end_phase
+        self._has_a_choice = problem.available.sum(axis=1) > 1
+
+    def plan(self) -> Plan:
+        """The batches."""
+        raise NotImplementedError
+
+    def _first_design(self) -> Array:
+        """(M, n) weights by which to pull before anything is known. It also finds the informative arms."""
+        geometry = self._model.geometry
+        available = self._problem.available
+        self._informative = np.zeros(self._problem.num_arms, dtype=bool)
+        if geometry.independent:
+            return available.astype(float)
+        design = g_optimal(geometry.arms)
+        heaviest = np.argsort(-design, kind="stable")[: 2 * geometry.size]
+        self._informative[heaviest] = design[heaviest] > 0
+        # An unavailable arm of the design may be the only one in its direction, so such tasks try all that they have.
+        has_the_design = (available | (design == 0)).all(axis=1, keepdims=True)
+        return np.where(has_the_design, design, 1) * available
+
+    def _update_model(self, *, thorough: bool, always: bool = False) -> bool:
+        """Hand the model the data, and let it sample the prior again if that is due. Say whether it did."""
+        known = self._data.known()
+        self._model.take(known)
+        return self._model.refresh(known.counts.sum(), thorough=thorough, always=always)
+
+    def _judge_and_choose(self, tasks: Array, chunk_sizes: Array, request: ChunkRequest) -> Chunks:
+        """Bring the risks of these tasks up to date, and choose chunks of the (M,) sizes for them."""
+        blocks = []
+        for some, mixture, verdict in self._model.judge(tasks):
+            noises = self._model.variances[some] / chunk_sizes[some, None]
+            noises = np.where(self._problem.available[some], noises, np.inf)
+            blocks.append(greedy_chunks(mixture, verdict, noises, self._informative, request, self._rng))
+        return Chunks(np.vstack([block.arms for block in blocks]), np.vstack([block.gains for block in blocks]))
+
+
+class UntilSure(Rule):
+    """Pull the riskiest tasks, until a thorough look at the posterior finds the risks small enough."""
+
+    def plan(self) -> Plan:
+        """One pull of each cell, and then batches that grow with the pulls so far."""
+        problem = self._problem
+        model = self._model
+        first = (self._first_design() > 0) & self._needs_a_first_pull() & self._has_a_choice[:, None]
+        yield Pulls(first.astype(int), None, "first")
+
+        num_chunks = min(max(_LEAST_CHUNKS, problem.num_arms), _MOST_CHUNKS)
+        request = ChunkRequest(problem.epsilon / problem.reward_unit, num_chunks)
+        arms = np.zeros((problem.num_tasks, num_chunks), dtype=np.intp)  # Each task's chunks, as last chosen.
+        judged = np.arange(problem.num_tasks)
+        while True:
+            pulls = self._data.known().counts.sum(axis=1)
+            sizes = self._pace.batch_sizes(model.risks, pulls)
+            chunk_sizes = np.ceil(sizes / num_chunks)
+            can_be_settled = pulls <= 4.0**MAX_PHASES
+
+            # A quick look is enough to go on. Only a thorough one may end the run.
+            for thorough in (False, True):
+                if self._update_model(thorough=thorough):  # A new prior changes every task's posterior.
+                    judged = np.arange(problem.num_tasks)
+                arms[judged] = self._judge_and_choose(judged, chunk_sizes, request).arms
+                risk = float(model.risks[can_be_settled].sum())
+                if risk > self._pace.allowed_risk:
+                    break
+            if risk <= self._pace.allowed_risk:
+                break
+
+            tasks = self._pace.tasks_to_pull(model.risks * can_be_settled, pulls)
+            not_judged = np.setdiff1d(tasks, judged)
+            if len(not_judged):
+                arms[not_judged] = self._judge_and_choose(not_judged, chunk_sizes, request).arms
+            self._end_phase(open_tasks=len(tasks), risk=risk)
+            yield Pulls(
+                first_chunks(arms[tasks], sizes[tasks], chunk_sizes[tasks], problem.num_arms), tasks, "adaptive"
+            )
+            judged = tasks
+        self.given_up = int((~can_be_settled).sum())
+        model.judged_on = pulls.sum()
+        self._end_phase(open_tasks=0, risk=risk)
+
+    def _needs_a_first_pull(self) -> Array:
+        """(M, n) the cells without data, and those that have only a total, which shows nothing of an unknown noise."""
+        known = self._data.known()
+        only_a_total = (known.counts > 1) & (known.freedom == 0)
+        return (known.counts == 0) | (only_a_total & self._model.estimates_noise)
+
+
+class InRounds(Rule):
+    """Spend a budget in equal rounds, each where the expected regret falls most."""
+
+    def plan(self) -> Plan:
+        """An even first round, and then rounds chosen by the posterior."""
+        budget = self._problem.budget
+        assert budget is not None and self._pace.rounds is not None
+        rounds = min(self._pace.rounds, budget)
+        tasks = np.flatnonzero(self._has_a_choice)
+        design = self._first_design()[tasks]
+        while self.pulls < budget:
+            pulls_left = budget - self.pulls
+            rounds_left = max(rounds - self.batches, 1)
+            size = pulls_left // rounds_left or pulls_left
+            if not self._data.known().counts.any():
+                yield Pulls(evenly(size, design, self._rng), tasks, "first")
+            else:
+                counts = self._choose_round(tasks, size, pulls_left, rounds)
+                if self._pace.stops_when_sure and self._model.risks[tasks].sum() <= self._pace.allowed_risk:
+                    return
+                if rounds_left > 1:
+                    spare_pulls = (pulls_left - size) // _SPARE_PULLS_DIVISOR
+                    counts = np.maximum(counts, self._unseen_cells_to_try(tasks, design, spare_pulls))
+                yield Pulls(counts, tasks, "adaptive")
+            self._end_phase()
+        self._update_model(thorough=True)
+
+    def _choose_round(self, tasks: Array, size: int, pulls_left: int, rounds: int) -> Array:
+        """(T, n) a round's `size` pulls, by the posterior on all the data."""
+        self._update_model(thorough=self._pace.stops_when_sure, always=True)
+        chunks_a_task = min(_CHUNKS_OVER_ALL_ROUNDS // min(rounds, DEFAULT_ROUNDS), _MOST_CHUNKS)
+        chunk_size = max(1, size // (chunks_a_task * len(tasks)))
+        even_share = math.ceil(size / chunk_size / len(tasks))
+        request = ChunkRequest(
+            epsilon=None,
+            num_chunks=4 * even_share + 4,  # The most that one task may take.
+            num_candidates=chunks_a_task,
+            chunks_a_rival=_RIVALS_SHARE * pulls_left / len(tasks) / chunk_size,
+        )
+        chunks = self._judge_and_choose(tasks, np.full(self._problem.num_tasks, float(chunk_size)), request)
+        return best_chunks(chunks, size, chunk_size, self._problem.num_arms)
+
+    def _unseen_cells_to_try(self, tasks: Array, design: Array, spare_pulls: int) -> Array:
+        """(T, n) the cells that only the prior has judged, if each is worth one pull in case the prior errs."""
+        unseen = (design > 0) & (self._data.known(tasks).counts == 0)
+        if not 0 < unseen.sum() <= spare_pulls:
+            return np.zeros_like(unseen)
+        noise_to_uncertainty = self._model.variances[tasks] / self._model.deviations[tasks] ** 2
+        return unseen & (np.median(noise_to_uncertainty[unseen]) < _MAX_NOISE_TO_UNCERTAINTY)

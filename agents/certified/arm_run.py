@@ -1,0 +1,186 @@
+"""One attempt to certify every task's best arm: the loop that joins a certificate and a planner."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.batches import Pulls, Tally
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import without_rounding
+
+from ..common.data import CellData, scatter_of
+from ..common.geometry import Geometry
+from ..common.precision import MAX_PHASES
+from ..common.resumable import prefixed
+from .certificate.bai import BAICertificate
+from .certificate.claims import Claims, Refuted
+from .certificate.residuals import Residuals
+from .certificate.rules import stall_if_cut
+from .planner.bai import BAIPlanner
+from .planner.bounded import BoundedPlanner
+from .sharing import Rank, end_of_common_stage
+
+# The pulls that a cell's earlier observations count as for the planner. They are few, as those may be biased.
+_MOST_EARLIER = 30
+
+
+class ArmRun:
+    """Stage 1 pulls all tasks alike. Stage 2 pulls each open task for its own rivals.
+
+    Where the run stands is read from the certificate, so a restored run goes on from its placed batch.
+
+    Args:
+        claims: The problem, and what it says of its rewards.
+        geometry: The arms.
+        rank: The rank of the subspace to certify, "auto", or None to share nothing.
+        data: The rewards so far. Its owner adds each batch before the run is handed the tally.
+        rng: For the planner.
+        end_phase: Takes the facts of each phase, for the trace.
+
+    Attributes:
+        certificate: What has been proven.
+        given_up: (M,) the tasks whose arms double precision cannot separate.
+        basis: The (d, k) subspace that stage 1 learned, or None.
+        harmless_refutations: Those of claims that this run never relied on.
+    """
+
+    def __init__(
+        self,
+        claims: Claims,
+        geometry: Geometry,
+        rank: Rank,
+        data: CellData,
+        rng: np.random.Generator,
+        end_phase: Callable[..., None],
+    ) -> None:
+        self.certificate = BAICertificate(claims, geometry, rank)
+        self.given_up = np.zeros(claims.problem.num_tasks, dtype=bool)
+        self.basis: Array | None = None
+        self.harmless_refutations: list[Refuted] = []
+        self._claims = claims
+        self._problem = claims.problem
+        self._data = data
+        self._end_phase = end_phase
+        self._known = data.known(most_earlier=_MOST_EARLIER)
+        planner_class = BoundedPlanner if claims.bounded else BAIPlanner
+        self._planner: BAIPlanner = planner_class(self.certificate, self._known, rng)
+        if self._problem.num_arms > 1:
+            self.certificate.place(np.arange(self._problem.num_tasks), "common", None, None)
+
+    def state(self) -> dict[str, Any]:
+        """The certificate with its placed batch, and the planner's designs."""
+        certificate = prefixed("certificate.", self.certificate.state())
+        return certificate | prefixed("planner.", self._planner.state()) | {"rank": self.certificate.rank or 0}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Take what `state` gave, in a run that was built with the same rank."""
+        self.certificate.restore(state, "certificate.")
+        self._planner.restore(state, "planner.")
+
+    def plan(self) -> Plan:
+        """The batches of both stages."""
+        certificate = self.certificate
+        if len(certificate.bet.tasks):
+            yield from self._pull_placed()
+        if certificate.in_common_stage and self._problem.num_arms > 1:
+            if certificate.rank:
+                yield from self._learn_subspace()
+            certificate.end_common_stage()
+        while len(self._open_tasks()):
+            yield from self._beat_rivals(self._open_tasks())
+
+    def _open_tasks(self) -> Array:
+        return np.flatnonzero(~self.certificate.certified() & ~self.given_up)
+
+    def _learn_subspace(self) -> Plan:
+        """Stage 1: common batches, each followed by a look at the subspace, while more are forecast to pay."""
+        certificate = self.certificate
+        while True:
+            tasks = certificate.behind()  # With very many tasks, a common batch comes in several parts.
+            if not len(tasks):
+                subspace = certificate.look()
+                if not self._planner.wants_another_look(subspace):
+                    break
+                tasks = np.arange(self._problem.num_tasks)
+            tasks = tasks[next(blocks(len(tasks), self._problem.num_arms))]
+            leads = self._planner.estimate_leads(tasks, certificate.geometry)
+            certificate.place(tasks, "common", None, leads.stakes)
+            yield from self._pull_placed()
+        self.basis = certificate.learned_basis()
+        self._end_phase(**end_of_common_stage(subspace, certificate.looks, int(self._planner.sharing.sum())))
+
+    def _beat_rivals(self, tasks: Array) -> Plan:
+        """One round of stage 2: a batch for each of the open `tasks`."""
+        certificate = self.certificate
+        sharing = self._planner.sharing[tasks]
+        if sharing.any():
+            yield from self._pull_each(tasks[sharing], certificate.projection.geometry, "shared")
+        yield from self._pull_each(tasks[~sharing], certificate.geometry, "alone")
+        self.given_up[tasks] = self._data.counts[tasks].sum(axis=1) > 4.0**MAX_PHASES
+        self._end_phase(
+            arms_left=certificate.accounts.rivals(slice(None)).sum(axis=1) + 1,
+            open_tasks=len(self._open_tasks()),
+            sharing_tasks=int(sharing.sum()),
+        )
+
+    def _pull_each(self, tasks: Array, geometry: Geometry, stage: str) -> Plan:
+        """Place and make a batch for each of `tasks`, in blocks that fit in memory."""
+        numbers_a_task = geometry.entries
+        if self._claims.bounded and not geometry.independent:
+            numbers_a_task += self._problem.num_arms**2  # The weight of every arm in every lead.
+        for block in blocks(len(tasks), numbers_a_task):
+            self._planner.place_batch(tasks[block], geometry, stage)
+            if len(self.certificate.bet.tasks):
+                yield from self._pull_placed()
+
+    def _pull_placed(self) -> Plan:
+        """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
+        certificate = self.certificate
+        tasks = certificate.bet.tasks
+        batch = Pulls(certificate.pulls, tasks, certificate.bet.stage)
+        counts_before = self._data.counts[tasks]
+        scatter_before = self._data.scatter[tasks]
+        tally = yield batch
+        self._known[tasks] = self._data.known(tasks, _MOST_EARLIER)
+
+        scatter = scatter_of(tally, self._problem, "CertifiedRepBAI")
+        self._claims.test_range(tally, scatter)
+        if not self._claims.bounded:
+            self._claims.test_noise(self._residuals(tasks, tally, scatter, counts_before, scatter_before))
+        self._test_norm(tasks)
+
+        yield from stall_if_cut(batch, tally)
+        shape = batch.counts.shape
+        certificate.settle(tally.table(shape) / self._claims.unit, tally.table(shape, scatter))
+
+    def _residuals(
+        self, tasks: Array, tally: Tally, scatter: Array, counts_before: Array, scatter_before: Array
+    ) -> Residuals:
+        """What a batch, which is already in the data, shows of the noise in each cell."""
+        counts = self._data.counts[tasks]
+        pairs = np.maximum(counts - counts_before - 1, 0)
+        reward_squares = self._data.sums[tasks] ** 2 / np.maximum(counts, 1)
+        return Residuals(
+            tasks,
+            squares=without_rounding(self._data.scatter[tasks] - scatter_before, reward_squares),
+            freedom=np.maximum(counts - 1, 0) - np.maximum(counts_before - 1, 0),
+            repeats=tally.table(counts.shape, tally.count_repeats()),
+            pairs=pairs,
+            fresh_squares=scatter.sum(),
+            fresh_freedom=pairs.sum(),
+            proxy_freedom=tally.total,
+        )
+
+    def _test_norm(self, tasks: Array) -> None:
+        """Only sharing leans on the bound on theta, so without sharing the run goes on when that is refuted."""
+        data = self._data
+        levels = np.sqrt(self._claims.usable_variances(tasks)) if self._claims.unknown_noise else 1.0
+        try:
+            self._claims.test_norm_by_cells(data.counts[tasks], data.sums[tasks], data.scatter[tasks], levels)
+        except Refuted as refutation:
+            if self.certificate.rank:
+                raise
+            self.harmless_refutations.append(refutation)

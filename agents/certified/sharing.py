@@ -1,0 +1,78 @@
+"""When a certified agent can share a subspace between tasks, and what its proof then assumes."""
+
+from collections.abc import Collection
+from typing import Any
+
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util import checks
+
+from ..common.contexts import Features
+from .certificate.claims import Claims
+from .certificate.subspace import Subspace
+from .planner.looks import outlier_limit
+
+Rank = int | str | None
+"""A rank to trust, "auto" to take it from the data, or None for the problem's."""
+
+
+def check_rank(rank: Any) -> Rank:
+    """The `rank` argument of a certified agent."""
+    if isinstance(rank, str):
+        return checks.one_of("rank", rank, ["auto"])
+    return None if rank is None else checks.whole("rank", rank)
+
+
+def declared_assumptions(setting: str, share: bool) -> tuple[str, ...]:
+    """The most that the proof may need, before the problem is known."""
+    if share:
+        return ("gaussian", "one level", "rank")
+    return ("gaussian",) if setting == "BPI" else ()
+
+
+def obstacle_to_sharing(share: bool, rank: Rank, claims: Claims, dim: int) -> str:
+    """Why sharing cannot help in a span of dimension `dim`, or "" if it may."""
+    problem = claims.problem
+    rank = rank or problem.rank
+    least_rank = 1 if isinstance(rank, str) else checks.rank_within(rank, problem.dim)
+    has_contexts = problem.setting == "BPI"
+    obstacles = {
+        "share=False": not share,
+        "some arms are unavailable": not problem.complete,
+        "rewards in a range are not Gaussian": claims.bounded,
+        "the noise levels differ": not claims.one_level,
+        "the noise level is unknown": claims.unknown_noise and has_contexts,
+        "there is no noise to equalise": problem.noise_std == 0 and has_contexts,
+        "the rank is not below the dimension": least_rank >= dim,
+        "there are no more tasks than the rank": least_rank >= problem.num_tasks,
+    }
+    return next((obstacle for obstacle, applies in obstacles.items() if applies), "")
+
+
+def assumptions_on(problem: Problem, share: bool, rank: Rank, refuted: Collection[str]) -> set[str]:
+    """What the proof needs on this problem, once these claims are refuted. Without sharing, it needs no rank."""
+    claims = Claims(problem)
+    claims.drop(refuted)
+    span = Features.whitened(problem)[0].size
+    if not obstacle_to_sharing(share, rank, claims, span):
+        return set(declared_assumptions(problem.setting, share))
+    has_contexts = problem.setting == "BPI"
+    if claims.unknown_noise and claims.one_level:
+        return {"gaussian", "one level"}
+    if claims.unknown_noise:
+        return {"gaussian", "one level a task"} if has_contexts else {"gaussian"}
+    return {"gaussian"} if has_contexts and not claims.bounded else set()
+
+
+def end_of_common_stage(subspace: Subspace | None, looks: int, sharing_tasks: int) -> dict[str, Any]:
+    """The trace's facts on how the first stage ended, with the reason for any fallback."""
+    facts: dict[str, Any] = {"sharing": sharing_tasks > 0, "sharing_tasks": sharing_tasks, "looks": looks}
+    if subspace is None:
+        return facts | {"fallback": "the contexts seen do not cover the features"}
+    facts |= {"rank": subspace.rank, "sine_bound": subspace.sine, "outlier_limit": outlier_limit(subspace)}
+    if subspace.refuted:
+        facts["fallback"] = f"the data refutes rank {subspace.rank}"
+    elif subspace.sine == 1 and not sharing_tasks:
+        facts["fallback"] = "the tasks are too few or too alike to certify the subspace"
+    elif not sharing_tasks:
+        facts["fallback"] = "sharing is not forecast to save pulls"
+    return facts

@@ -1,0 +1,118 @@
+"""What an agent is asked to find. Scoring, stopping rules, studies and reports all ask the problem's goal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..util import checks
+from ..util.checks import Array
+from ..util.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Comparisons:
+    """What would settle the answers of T tasks: each leader must be shown to be at most epsilon behind each rival.
+
+    Attributes:
+        leaders: (T,) the arms that the answers choose.
+        rivals: (T, n) the arms that they must be compared with.
+    """
+
+    leaders: Array
+    rivals: Array
+
+
+class Goal(Protocol):
+    """Says what an answer is, scores one, and lists the comparisons that would settle it.
+
+    In every method, `means` has the arms on its last axis, and any axes before that are kept.
+    """
+
+    @property
+    def name(self) -> str:
+        """How users spell the goal."""
+
+    def answers(self, means: Array, available: Any = True) -> Array:
+        """The answers that would be right if these were the true means."""
+
+    def check(self, recommendation: Any, shape: tuple[int, ...]) -> Array:
+        """An agent's answers for means of this shape, or an `InputError` that says what is wrong with them."""
+
+    def regrets(self, means: Array, answers: Array) -> Array:
+        """What each answer loses against the right one. An unavailable arm has a mean of minus infinity."""
+
+    def is_met(self, regrets: Array, allowed: Array) -> bool:
+        """Whether a run is right, given its tasks' (M,) regrets and (M,) epsilon with any room for rounding."""
+
+    def comparisons(self, answers: Array, available: Array) -> Comparisons:
+        """The comparisons that would settle the answers of T tasks, which have these (T, n) arms."""
+
+    def named(self, answer: Any, arm_names: Sequence[str]) -> Any:
+        """One task's answer in the user's names."""
+
+    def promise(self, epsilon: float) -> str:
+        """What a proof of this goal shows, as a clause."""
+
+
+@dataclass(frozen=True)
+class BestArm:
+    """One arm for every task, or in RepBPI one action for every context, that is within epsilon of the best.
+
+    Example:
+        >>> means = np.array([[0.2, 0.9, 0.5]])
+        >>> BestArm().answers(means, available=np.array([[True, False, True]]))
+        array([2])
+        >>> BestArm().regrets(means, np.array([2]))
+        array([0.4])
+    """
+
+    name = "best-arm"
+
+    def answers(self, means: Array, available: Any = True) -> Array:
+        """The available arms with the largest means."""
+        if available is True:
+            return means.argmax(axis=-1)
+        return np.where(available, means, -np.inf).argmax(axis=-1)
+
+    def check(self, recommendation: Any, shape: tuple[int, ...]) -> Array:
+        """The recommendation as indices of arms."""
+        chosen = checked_array(recommendation, shape[:-1], "an array")
+        num_arms = shape[-1]
+        invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= num_arms)
+        if invalid.any():
+            raise InputError(
+                f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {num_arms - 1}"
+            )
+        return chosen.astype(np.intp)
+
+    def regrets(self, means: Array, answers: Array) -> Array:
+        """The best mean less that of the chosen arm."""
+        chosen_means = np.take_along_axis(means, answers[..., None], axis=-1)[..., 0]
+        return means.max(axis=-1) - chosen_means
+
+    def is_met(self, regrets: Array, allowed: Array) -> bool:
+        """Whether every task is right."""
+        return bool((regrets <= allowed).all())
+
+    def comparisons(self, answers: Array, available: Array) -> Comparisons:
+        """Each chosen arm against every other arm that its task has."""
+        is_chosen = np.arange(available.shape[1]) == answers[:, None]
+        return Comparisons(leaders=answers, rivals=available & ~is_chosen)
+
+    def named(self, answer: Any, arm_names: Sequence[str]) -> Any:
+        """The arm's name."""
+        return arm_names[answer]
+
+    def promise(self, epsilon: float) -> str:
+        """The promise about each task."""
+        return f"every certified answer is within {epsilon:g} of the best"
+
+
+def checked_array(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:
+    """A recommendation as finite numbers of this shape. `what` names them in an error."""
+    values = checks.array("the recommendation", recommendation, str(shape))
+    if values.shape != shape:
+        raise InputError(f"the recommendation has shape {values.shape}; return {what} of shape {shape}")
+    return values
