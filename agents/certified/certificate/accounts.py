@@ -1,4 +1,4 @@
-"""Bets that an arm is not the best: Lemma 3 of docs/certified.md."""
+"""The accounts of the bets that an arm is not the best: Lemma 3 of docs/certified.md."""
 
 import math
 
@@ -13,24 +13,35 @@ from .levels import look_level
 class Accounts(Stateful):
     """Two accounts against each arm of each task, in logarithms.
 
-    `plain` bets that the leader is better than the arm. `credited` makes the same bets with epsilon added
-    to the leader's side, and falls back to `plain` when the leader changes.
+    Args:
+        num_tasks: M.
+        num_arms: n.
+        level: The probability with which one task's best arm may be beaten by a leader more than epsilon below it.
+        epsilon: How far below the best arm an answer may be.
 
     Attributes:
-        target: What an account must reach.
+        target: What an account must reach, by Ville's inequality.
         leaders: (M,) the candidate answers.
+        plain: (M, n) the accounts that bet that the leader is better than the arm.
+        credited: (M, n) the accounts of the same bets with epsilon added to the leader's side.
+            They fall back to `plain` when the leader changes.
         beaten: (M, n) the arms whose credited account has reached the target under the present leader.
-        rejected: (M, n) the arms whose plain account has ever reached it.
+        rejected: (M, n) the arms whose plain account has ever reached the target.
     """
 
     STATE = ("plain", "credited", "beaten", "rejected", "leaders", "_capital", "_deposits")
 
     def __init__(self, num_tasks: int, num_arms: int, level: float, epsilon: float) -> None:
-        self.target, self.epsilon = math.log(1 / level), epsilon
-        self.plain, self.credited = np.full((2, num_tasks, num_arms), -np.inf)
-        self.beaten, self.rejected = np.zeros((2, num_tasks, num_arms), dtype=bool)
+        shape = (num_tasks, num_arms)
+        self.target = math.log(1 / level)
+        self.epsilon = epsilon
+        self.plain = np.full(shape, -np.inf)
+        self.credited = np.full(shape, -np.inf)
+        self.beaten = np.zeros(shape, dtype=bool)
+        self.rejected = np.zeros(shape, dtype=bool)
         self.leaders = np.zeros(num_tasks, dtype=np.intp)
-        self._capital, self._deposits = 0.0, np.zeros(num_tasks)
+        self._capital = 0.0  # What the present stage pays into each account in all.
+        self._deposits = np.zeros(num_tasks)  # How many deposits each task has had in the present stage.
 
     def fund(self, capital: float) -> None:
         """Start a stage that pays `capital` into each account, in shrinking deposits, one before each bet.
@@ -49,13 +60,15 @@ class Accounts(Stateful):
 
     def rivals(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
-        return ~self.beaten[tasks] & (np.arange(self.beaten.shape[1]) != self.leaders[tasks, None])
+        arms = np.arange(self.beaten.shape[1])
+        return ~self.beaten[tasks] & (arms != self.leaders[tasks, None])
 
     def lead(self, tasks: Array, leaders: Array) -> None:
-        """Make these arms the leaders. Where one is new, the credit for epsilon is lost."""
+        """Give the (T,) tasks these (T,) leaders. A task whose leader changes loses its credit for epsilon."""
         changed = tasks[leaders != self.leaders[tasks]]
         self.leaders[tasks] = leaders
-        self.credited[changed], self.beaten[changed] = self.plain[changed], self.rejected[changed]
+        self.credited[changed] = self.plain[changed]
+        self.beaten[changed] = self.rejected[changed]
 
     def settle(self, tasks: Array, stakes: Array, returns: Array) -> None:
         """Settle one batch's bets.
@@ -70,8 +83,3 @@ class Accounts(Stateful):
         self.rejected[tasks] |= self.plain[tasks] >= self.target
         self.beaten[tasks] |= self.credited[tasks] >= self.target
         self._deposit(tasks)
-
-
-def gaussian_returns(stakes: Array, leads: Array, variances: Array) -> Array:
-    """The returns on estimates of the leads that are sub-Gaussian with these variances, and not biased upwards."""
-    return stakes * leads - stakes**2 * variances / 2

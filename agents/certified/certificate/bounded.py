@@ -1,22 +1,36 @@
 """Bets on rewards in a range, which assume nothing of their variances: Lemma 6 of docs/certified.md.
 
-Rewards are scaled to [0, 1]. Arrays are (T, n, K): a task, the rival bet against, and a cell of the batch.
+The functions take rewards as scaled to [0, 1]. The axes of a (T, n, K) array are the task, the rival that is bet
+against, and the cells of the batch that enter the rival's lead. A cell's *rate* a is the stake times the weight of one
+of its rewards in that lead.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-from ...common.geometry import Contrasts
+from ...common.geometry import Contrasts, Geometry
+from .bets import Bet, Outcome
+from .claims import Claims
+from .numerics import TINY
+from .rules import require
 
-_MOST = 0.95  # The part of its limit that a stake on the sums of squares may be.
+# The part of an account that one reward may lose, Lemma 6's r. More allows larger stakes, at a steeper psi(r).
+_MAX_DOWNSIDE = 0.95
+# Below this r, psi(r) / r^2 would be lost to rounding, and its upper bound 1/2 + r is used.
+_SMALL_DOWNSIDE = 1e-4
+
+BoundedStakeRule = Callable[[Contrasts], Array]
+"""Gives the (T, n) stakes from the weights with which a batch's rewards enter each estimated lead."""
 
 
 @dataclass(frozen=True, eq=False)
 class Guesses:
-    """What a planner expects of T tasks' next rewards. Any values are valid.
+    """What a planner expects of T tasks' next rewards. Wrong guesses cost pulls, and never the guarantee.
 
     Attributes:
         means: (T, n) strictly between 0 and 1.
@@ -29,46 +43,129 @@ class Guesses:
     binary: Array
 
 
-def reach(weights: Array, means: Array) -> Array:
-    """How far below 0 a weight times a reward's distance from its guessed mean can go."""
+class Payoffs(NamedTuple):
+    """The factor 1 + a (X - c) of one reward X, at the two ends of the range."""
+
+    at_zero: Array
+    at_one: Array
+
+
+class BoundedBets:
+    """The `BetKind` for rewards in a range.
+
+    Args:
+        claims: The problem, and its range.
+        geometry: The arms in the full dimension.
+    """
+
+    def __init__(self, claims: Claims, geometry: Geometry) -> None:
+        self._claims = claims
+        self._geometry = geometry
+
+    def fix_stakes(self, bet: Bet, leaders: Array, stake_rule: BoundedStakeRule, guesses: Guesses) -> None:
+        """Fill in a new bet's guesses, and its stakes on the (T,) leaders."""
+        require(self._claims.bounded, "this bet needs a range")
+        valid = (guesses.means > 0) & (guesses.means < 1) & (guesses.precisions > 0)
+        require(valid.all(), "guesses lie in the range")
+        require(self._geometry.estimable(bet.counts), "every lead must be estimable from the batch alone")
+        bet.means = guesses.means.copy()
+        bet.precisions = guesses.precisions.copy()
+        bet.binary = guesses.binary.copy()
+        contrasts = self._geometry.contrasts(bet.counts, bet.precisions, leaders)
+        bet.stakes = allowed_stakes(stake_rule(contrasts), contrasts, guesses)
+
+    def resume(self, bet: Bet, leaders: Array) -> None:
+        """Do nothing, since all of a bounded bet is stored."""
+
+    def outcome(self, bet: Bet, leaders: Array, sums: Array, scatter: Array) -> Outcome:
+        """The outcome of a bet on the (T,) leaders, from the (T, n) sums and scatter in the agent's units."""
+        low = self._claims.low
+        span = self._claims.span
+        contrasts = self._geometry.contrasts(bet.counts, bet.precisions, leaders)
+        guesses = Guesses(bet.means, bet.precisions, bet.binary)
+        scaled_sums = (sums - low * bet.counts) / span
+        returns = bounded_returns(bet.stakes, contrasts, guesses, bet.counts, scaled_sums, scatter / span**2)
+        # The means are linear in the arms before the shift by `low`, and the weights of a lead need not sum to zero.
+        # So the part of the lead that the shift took away is given back.
+        total_weights = (contrasts.weights * contrasts.of(bet.counts)).sum(axis=2)
+        returns += bet.stakes * low / span * total_weights
+        return Outcome(bet.stakes / span, returns)
+
+
+def downside(weights: Array, means: Array) -> Array:
+    """How far below 0 weight * (reward - mean) can go, entry by entry. For rates as weights, it is Lemma 6's r."""
     return np.abs(weights) * np.where(weights > 0, means, 1 - means)
 
 
 def allowed_stakes(stakes: Array, contrasts: Contrasts, guesses: Guesses) -> Array:
     """The (T, n) stakes, cut to what the chosen bound allows, and to 0 on a lead that the batch cannot estimate."""
-    limits = _MOST / (reach(contrasts.weights, contrasts.of(guesses.means)).max(axis=2) + 1e-100)
+    unit_downsides = downside(contrasts.weights, contrasts.of(guesses.means)).max(axis=2)
+    limits = _MAX_DOWNSIDE / (unit_downsides + TINY)
     return np.where(guesses.binary[:, None], stakes, np.minimum(stakes, limits)) * contrasts.estimable
 
 
-def payoffs(rates: Array, means: Array) -> tuple[Array, Array]:
-    """1 + a (X - c) at X = 0 and X = 1, for the centre c that is best at these rates a and guessed means.
+def payoffs(rates: Array, means: Array) -> Payoffs:
+    """The payoffs for the centre c that is best at these rates a and guessed means, entry by entry.
 
-    Both are positive, and they differ by a. Each is the root of a quadratic, in the form that does not cancel.
+    Both payoffs are positive, and they differ by a.
     """
+    # The best centre makes the mean of 1 / payoff equal to 1. So each payoff is the larger root of x^2 - b x - q, and
+    # the two quadratics have one discriminant.
     root = np.sqrt((1 - rates) ** 2 + 4 * (1 - means) * rates)
 
-    def solved(middle: Array, product: Array) -> Array:
-        return np.where(middle > 0, (middle + root) / 2, 2 * product / (root + np.abs(middle)))
+    def larger_root(b: Array, q: Array) -> Array:
+        return np.where(b > 0, (b + root) / 2, 2 * q / (root + np.abs(b)))  # Neither form cancels.
 
-    return solved(1 - rates, (1 - means) * rates), solved(1 + rates, -means * rates)
+    return Payoffs(at_zero=larger_root(1 - rates, (1 - means) * rates), at_one=larger_root(1 + rates, -means * rates))
 
 
 def bounded_returns(
     stakes: Array, contrasts: Contrasts, guesses: Guesses, counts: Array, sums: Array, scatter: Array
 ) -> Array:
-    """(T, n) logarithms of factors whose mean is at most exp(stake * true lead), from the batch's (T, n) totals."""
-    rates, means = stakes[..., None] * contrasts.weights, contrasts.of(guesses.means)
-    counts, sums, scatter = map(contrasts.of, (counts, sums, scatter))
-    returns, binary = np.zeros(stakes.shape), guesses.binary[:, None]
+    """Lemma 6's log factors, each by the bound that `guesses.binary` chose for its task.
+
+    Args:
+        stakes: (T, n) from `allowed_stakes`.
+        contrasts: The weights of the rewards in each lead.
+        guesses: The planner's guesses, made before the batch.
+        counts: (T, n) the batch's pulls.
+        sums: (T, n) the sums of its rewards.
+        scatter: (T, n) their squared distances from their cell's mean, summed.
+
+    Returns:
+        (T, n) logarithms of factors whose mean is at most exp(stake * true lead).
+    """
+    rates = stakes[..., None] * contrasts.weights
+    means = contrasts.of(guesses.means)
+    counts = contrasts.of(counts)
+    sums = contrasts.of(sums)
+    binary = guesses.binary[:, None]
+    returns = np.zeros(stakes.shape)
     if binary.any():
-        at_zero, at_one = payoffs(rates, means)
-        # The payoffs must differ by exactly the rate: a rounding error would be multiplied by the counts.
-        gain = np.where(at_one > 0.5, np.log1p(np.maximum(rates - (1 - at_zero), -0.6)), np.log(at_one))
-        cells = counts * (1 - at_zero) + sums * gain + (counts - sums) * np.log(at_zero)
+        cells = _returns_from_sums(rates, means, counts, sums)
         returns = np.where(binary, cells.sum(axis=2), returns)
     if not binary.all():
-        risk = np.minimum(reach(rates, means), _MOST)  # The minimum binds only in the rows of the other bound.
-        curvature = np.where(risk > 1e-4, (-np.log1p(-risk) - risk) / np.maximum(risk, 1e-4) ** 2, 0.5 + risk)
-        squares = scatter + (sums - counts * means) ** 2 / np.maximum(counts, 1)
-        returns = np.where(binary, returns, (rates * sums - curvature * rates**2 * squares).sum(axis=2))
+        cells = _returns_from_squares(rates, means, counts, sums, contrasts.of(scatter))
+        returns = np.where(binary, returns, cells.sum(axis=2))
     return returns
+
+
+def _returns_from_sums(rates: Array, means: Array, counts: Array, sums: Array) -> Array:
+    """(T, n, K) the sum over each cell's rewards X of a c + X log(1 + a (1 - c)) + (1 - X) log(1 - a c)."""
+    at_zero, at_one = payoffs(rates, means)
+    rates_times_centres = 1 - at_zero
+    # The payoffs must differ by exactly the rate: a rounding error would be multiplied by the counts. So a payoff near
+    # 1 is taken from the other. The floor of -0.6 binds only where the result is not used.
+    gains = np.maximum(rates - rates_times_centres, -0.6)
+    log_at_one = np.where(at_one > 0.5, np.log1p(gains), np.log(at_one))
+    return counts * rates_times_centres + sums * log_at_one + (counts - sums) * np.log(at_zero)
+
+
+def _returns_from_squares(rates: Array, means: Array, counts: Array, sums: Array, scatter: Array) -> Array:
+    """(T, n, K) the sum over each cell's rewards X of a X - psi(r) (a (X - c) / r)^2, with c the guessed mean."""
+    downsides = np.minimum(downside(rates, means), _MAX_DOWNSIDE)  # The minimum binds only in tasks of the other bound.
+    psi = -np.log1p(-downsides) - downsides
+    exact_curvatures = psi / np.maximum(downsides, _SMALL_DOWNSIDE) ** 2
+    curvatures = np.where(downsides > _SMALL_DOWNSIDE, exact_curvatures, 0.5 + downsides)
+    squares_about_centres = scatter + (sums - counts * means) ** 2 / np.maximum(counts, 1)
+    return rates * sums - curvatures * rates**2 * squares_about_centres

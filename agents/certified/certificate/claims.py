@@ -13,8 +13,14 @@ from repbandit_gym.util.checks import Array
 from ...common.state import Stateful
 from .levels import FALSE_ALARMS, noise_share
 from .noise import upper_variances
+from .numerics import ROUNDING, TINY, UNBOUNDED
 from .residuals import NoiseRecord, Residuals
-from .subspace import UNBOUNDED
+
+# A range or a norm bound may be passed by this part of its size, so that rounding refutes no claim at its edge.
+_TOLERANCE = 1e-9
+# A norm's test raises the observed noise level by this many over the root of its degrees of freedom. More blames a
+# false level on theta less often, and refutes a false norm bound later.
+_SCATTER_MARGIN = 3
 
 
 class Refuted(Exception):
@@ -32,7 +38,11 @@ class Refuted(Exception):
 class Claims(Stateful):
     """What a certificate may lean on, in the agent's units. The claims and their evidence outlive a certificate.
 
+    Each `test` method raises `Refuted` if the data contradicts a claim, after dropping that claim.
+
     Attributes:
+        unit: The reward that is 1 in the agent's units.
+        epsilon: The problem's epsilon.
         bounded: Whether rewards lie between `low` and `high`.
         known_noise: Whether their variance proxy is at most 1.
         one_level: Whether a level that is not known is the same in every task and arm.
@@ -55,9 +65,16 @@ class Claims(Stateful):
         self.norm_bound = problem.theta_bound / self.unit if problem.given("theta_bound") else UNBOUNDED
         self.record = NoiseRecord(problem.num_tasks, problem.num_arms if problem.setting == "BAI" else 1)
         self._floor = 0.0  # The largest lower bound so far on a level that all tasks share.
-        self._ceiling = UNBOUNDED  # The least upper bound so far on it.
-        self._test_level = FALSE_ALARMS * problem.delta / 2  # For the tests of the noise, and for those of the norm.
-        self._bound_level = noise_share(problem.delta)
+        self._ceiling = UNBOUNDED  # The least upper bound so far on that level.
+        # Half of the false alarms go to the tests of the norm, and half to those of the noise. The noise's half is
+        # halved again, between the bound over all tasks and the bounds on single tasks and arms.
+        self._test_level = FALSE_ALARMS * problem.delta / 2
+        self._bound_level = noise_share(problem.delta)  # For the upper bounds on a level that is not known.
+
+    @property
+    def span(self) -> float:
+        """The width of the range."""
+        return self.high - self.low
 
     @property
     def unknown_noise(self) -> bool:
@@ -81,30 +98,37 @@ class Claims(Stateful):
         if self.one_level:
             variances = np.maximum(self.noise_level**2, record.cautious_variances(tasks))
         else:
-            variances = upper_variances(
-                record.squares[tasks], record.freedom[tasks], self._bound_level / record.squares.size
-            )
+            level_each = self._bound_level / record.squares.size  # A union over all parts of all tasks.
+            variances = upper_variances(record.squares[tasks], record.freedom[tasks], level_each)
         return np.minimum(variances, UNBOUNDED**2)
 
     def usable_variances(self, tasks: Array) -> Array:
-        """`variance_bounds`, but none while a part's rewards may be coarse: equal ones do not show small noise."""
+        """(T, K) `variance_bounds`, but unbounded where rewards may be coarse: equal ones do not show small noise."""
         in_doubt = self.gaussian & self.record.may_be_coarse(tasks)
         return np.where(in_doubt, UNBOUNDED**2, self.variance_bounds(tasks))
 
     def drop(self, refuted: Collection[str]) -> bool:
         """Give up the claims about the level that other tasks have refuted, and say whether any was still held."""
-        held = (self.known_noise, self.one_level)
-        self.known_noise &= "noise_std" not in refuted
-        self.one_level &= "one level" not in refuted
-        return held != (self.known_noise, self.one_level)
+        drops_stated_level = self.known_noise and "noise_std" in refuted
+        drops_one_level = self.one_level and "one level" in refuted
+        if drops_stated_level:
+            self.known_noise = False
+        if drops_one_level:
+            self.one_level = False
+        return drops_stated_level or drops_one_level
 
     def test_range(self, tally: Tally, scatter: Array) -> None:
-        """Refute a range that a reward has left, or in which a cell's mean and scatter are impossible."""
+        """Refute a range that a reward has left, or in which a cell's mean and scatter are impossible.
+
+        Args:
+            tally: A batch's pulls and rewards.
+            scatter: The scatter in each of its cells, in the agent's units.
+        """
         if not self.bounded:
             return
         counts = tally.counts.astype(float)
         means = tally.sums / self.unit / counts
-        slack = 1e-9 * (self.high - self.low) + 1e-13 * abs(self.high)
+        slack = _TOLERANCE * self.span + ROUNDING * abs(self.high)
         # Bhatia and Davis's inequality: the variance is at most (mean - low) (high - mean).
         largest_variances = (means - self.low + slack) * (self.high + slack - means)
         if tally.strays or (scatter / counts > largest_variances).any():
@@ -144,43 +168,61 @@ class Claims(Stateful):
             self.one_level = False
             raise Refuted("one level", f"the noise level is at least {least * self.unit:.3g} here, and less elsewhere")
 
-    def test_norm_by_cells(self, counts: Array, sums: Array, scatter: Array, levels: Any) -> None:
-        """Refute a norm bound below what the (T, n) cells' means show, each moved towards 0 by its radius.
+    def test_norm_by_cells(self, counts: Array, sums: Array, scatter: Array, noise_levels: Any) -> None:
+        """Refute a norm bound below what the cells' means show, each moved towards 0 by its confidence radius.
 
-        The radii follow the scatter where that is larger than `levels`, so that a false level is not blamed on theta.
+        Args:
+            counts: (T, n) all pulls of T tasks of RepBAI.
+            sums: (T, n) the sums of their rewards.
+            scatter: (T, n) the scatter of their rewards.
+            noise_levels: One or (T, n) bounds on the noise. The scatter's own level is used where it is larger, so
+                that a false level is not blamed on theta.
         """
         freedom = np.maximum(counts - 1, 0).sum()
         if self.norm_bound == UNBOUNDED or not freedom:
             return
-        levels = np.maximum(levels, math.sqrt(scatter.sum() / freedom) * (1 + 3 / math.sqrt(freedom)))
+        observed_level = math.sqrt(scatter.sum() / freedom) * (1 + _SCATTER_MARGIN / math.sqrt(freedom))
+        noise_levels = np.maximum(noise_levels, observed_level)
         # The radius of each cell's sum, at all times, by the method of mixtures.
         logarithm = 2 * math.log(self.problem.available.size / self._test_level) + np.log1p(counts)
-        radii = self._proxy(levels) * np.sqrt((1 + counts) * logarithm)
+        radii = self._sub_gaussian_scale(noise_levels) * np.sqrt((1 + counts) * logarithm)
         means = np.sign(sums) * np.maximum(np.abs(sums) - radii, 0) / np.maximum(counts, 1)
         means = means[means.any(axis=1)]
         # With m these means and X the arms, |m|^2 <= m'X theta <= |X'm| |theta|.
-        self._test_norm(np.vecdot(means, means) / (np.linalg.norm(means @ self.problem.arms, axis=1) + 1e-100))
+        least_norms = np.vecdot(means, means) / (np.linalg.norm(means @ self.problem.arms, axis=1) + TINY)
+        self._test_norm(least_norms)
 
-    def test_norm_by_fits(self, grams: Array, moments: Array, levels: Any) -> None:
-        """The same from T tasks' normal equations, by the self-normalised bound of Abbasi-Yadkori et al. (2011)."""
+    def test_norm_by_fits(self, grams: Array, moments: Array, noise_levels: Any) -> None:
+        """Refute a norm bound below the length of a ridge estimate, less its confidence radius.
+
+        The radius is the self-normalised bound of Abbasi-Yadkori et al. (2011).
+
+        Args:
+            grams: (T, d, d) the Gram matrices of all pulls of T tasks of RepBPI.
+            moments: (T, d) their moment vectors.
+            noise_levels: (T,) bounds on their noise.
+        """
         if self.norm_bound == UNBOUNDED:
             return
         ridge = self.problem.feature_bound**2
         inverse = np.linalg.inv(grams + ridge * np.eye(grams.shape[1]))
         thetas = (inverse @ moments[..., None])[..., 0]
-        lengths = np.linalg.norm(thetas, axis=1) + 1e-100
-        logarithm = 2 * math.log(self.problem.num_tasks / self._test_level) - np.linalg.slogdet(ridge * inverse)[1]
+        lengths = np.linalg.norm(thetas, axis=1) + TINY
+        log_determinants = np.linalg.slogdet(ridge * inverse).logabsdet
+        logarithm = 2 * math.log(self.problem.num_tasks / self._test_level) - log_determinants
         # The variance of each estimate along its own direction, at unit noise.
         variances = np.abs(np.vecdot(thetas, (inverse @ thetas[..., None])[..., 0])) / lengths**2
-        self._test_norm(lengths - self._proxy(levels) * np.sqrt(logarithm * variances))
+        radii = self._sub_gaussian_scale(noise_levels) * np.sqrt(logarithm * variances)
+        self._test_norm(lengths - radii)
 
-    def _proxy(self, levels: Any) -> Any:
-        """The root of the noise's variance proxy: half of a range, by Hoeffding's lemma."""
-        return (self.high - self.low) / 2 if self.bounded else levels
+    def _sub_gaussian_scale(self, noise_levels: Any) -> Any:
+        """The root of the noise's variance proxy. In a range it is half the width, by Hoeffding's lemma."""
+        return self.span / 2 if self.bounded else noise_levels
 
-    def _test_norm(self, norms: Array) -> None:
-        least = norms.max(initial=0)
-        if least > self.norm_bound * (1 + 1e-9):
+    def _test_norm(self, least_norms: Array) -> None:
+        """Refute the norm bound if any of these lower bounds on the tasks' norms passes it."""
+        least = least_norms.max(initial=0)
+        if least > self.norm_bound * (1 + _TOLERANCE):
             self.norm_bound = UNBOUNDED
             stated = self.problem.theta_bound
             raise Refuted(

@@ -1,9 +1,14 @@
-"""How delta is split."""
+"""How delta is split among the bounds of a certificate."""
 
 from typing import Any, NamedTuple
 
 FALSE_ALARMS = 0.001
 """The part of delta with which the data may refute a true claim."""
+
+# The parts of the remaining delta. A larger part tightens its own bound, and raises the target of every task.
+_SUBSPACE_PART = 0.25
+_CONTEXTS_PART = 0.25
+_NOISE_PART = 0.1
 
 
 class Levels(NamedTuple):
@@ -24,20 +29,28 @@ class Levels(NamedTuple):
 
 def noise_share(delta: float) -> float:
     """The probability with which the bound on a noise level that is not known may fail."""
-    return 0.1 * delta * (1 - FALSE_ALARMS)
+    return _NOISE_PART * delta * (1 - FALSE_ALARMS)
 
 
 def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool, unknown_noise: bool = False) -> Levels:
-    """A quarter each for the subspace and the contexts, a tenth for the noise, where used. The tasks get the rest."""
+    """Give the subspace, the contexts and the noise their parts of delta, and divide the rest among the tasks.
+
+    Args:
+        delta: The probability with which any certified answer may be wrong.
+        num_tasks: M.
+        sharing: Whether a subspace is certified.
+        contexts: Whether answers are tested on fresh contexts, as in RepBPI. A task that shares then has two tracks.
+        unknown_noise: Whether the noise level is bounded from the data.
+    """
     usable = delta * (1 - FALSE_ALARMS)
-    for_subspace = 0.25 * usable if sharing else 0.0
-    for_contexts = 0.25 * usable if contexts else 0.0
+    for_subspace = _SUBSPACE_PART * usable if sharing else 0.0
+    for_contexts = _CONTEXTS_PART * usable if contexts else 0.0
     for_noise = noise_share(delta) if unknown_noise else 0.0
     num_tracks = 2 if sharing and contexts else 1
     for_track = (usable - for_subspace - for_contexts - for_noise) / num_tracks
-    return Levels(for_subspace, for_track / num_tasks, for_contexts / num_tasks, for_noise)
+    return Levels(subspace=for_subspace, task=for_track / num_tasks, contexts=for_contexts / num_tasks, noise=for_noise)
 
 
 def look_level(delta: float, look: Any) -> Any:
-    """The part of `delta` for look 1, 2, ... These sum to `delta`."""
+    """The part of `delta` for look 1, 2, ..., or for an array of looks. The parts of all looks sum to `delta`."""
     return delta / (look * (look + 1.0))

@@ -19,18 +19,34 @@ _LOWER_RATES = 0.45 * 2.0 ** -np.arange(20)
 
 
 def upper_variances(squares: Any, freedom: Any, level: float) -> Array:
-    """Upper bounds on the variance of Gaussian noise, entry by entry. Too little freedom gives infinity."""
-    distinct, places = np.unique(freedom, return_inverse=True)
+    """Upper bounds on the variance of Gaussian noise, entry by entry.
+
+    Args:
+        squares: Sums of squares, in any shape.
+        freedom: Their degrees of freedom, in the same shape.
+        level: The probability with which one entry's bound ever fails.
+
+    Returns:
+        The bounds, in that shape. An entry with too few degrees of freedom gets infinity.
+    """
+    distinct_freedom, places = np.unique(freedom, return_inverse=True)
     # variance <= g squares / (freedom log(1 + 2 g) / 2 - log(rates / level)), wherever that denominator is positive.
-    denominators = distinct[:, None] / 2 * np.log1p(2 * _UPPER_RATES) - math.log(len(_UPPER_RATES) / level)
-    best = (denominators / _UPPER_RATES).max(axis=1)[places]
-    return np.divide(squares, best, out=np.full(np.shape(squares), np.inf), where=best > 0)
+    logarithm = math.log(len(_UPPER_RATES) / level)
+    denominators = distinct_freedom[:, None] / 2 * np.log1p(2 * _UPPER_RATES) - logarithm
+    best_divisors = (denominators / _UPPER_RATES).max(axis=1)[places]
+    return np.divide(squares, best_divisors, out=np.full(np.shape(squares), np.inf), where=best_divisors > 0)
 
 
 def greatest_lower_bound(squares: Any, freedom: Any, level: float, floor: float = 0.0) -> float:
-    """The largest of the entries' lower bounds on the standard deviation, or `floor` if none passes that.
+    """The largest of the entries' lower bounds on the standard deviation.
 
-    They hold for the variance proxy of any noise, if each reward counts as one degree of freedom.
+    The bounds hold for the variance proxy of any noise, if each reward counts as one degree of freedom.
+
+    Args:
+        squares: Sums of squares, in any shape.
+        freedom: Their degrees of freedom, in the same shape.
+        level: The probability with which one entry's bound ever fails.
+        floor: The result if no bound passes it. A high floor saves time.
     """
     logarithm = math.log(len(_LOWER_RATES) / level)
     squares = np.asarray(squares)
@@ -67,5 +83,5 @@ class NoiseEvidence(Stateful):
         return math.sqrt(upper_variances([self.squares], [self.freedom], level)[0])
 
     def lower(self, level: float) -> float:
-        """The same from below. It holds for the variance proxy of any noise."""
+        """A bound that ever passes the root of any noise's variance proxy with probability at most `level`."""
         return greatest_lower_bound([self.squares], [self.freedom], level)

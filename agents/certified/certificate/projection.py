@@ -1,11 +1,34 @@
-"""The bias of least squares inside an estimated subspace: Lemma 2 of docs/certified.md."""
+"""The bias of least squares inside an estimated subspace: Lemma 2 of docs/certified.md.
+
+Throughout, `counts` are the (T, n) pulls of a batch, and `inverse` is what `Projection.geometry` inverts them to.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from repbandit_gym.util.checks import Array
 
 from ...common.geometry import at, geometry_of
+from .numerics import ROUNDING
 from .subspace import cone_factors
+
+
+class LengthTerms(NamedTuple):
+    """How well T batches measure their task's length |G x|, at unit noise.
+
+    Attributes:
+        cone_factors: (T,) t / (1 - t |S|), the bound on the leak for each unit of the estimate's mean length.
+        variances: (T, k) the rising eigenvalues of the covariance of the estimate of G x.
+    """
+
+    cone_factors: Array
+    variances: Array
+
+    @property
+    def largest_variances(self) -> Array:
+        """(T,) Lemma 2's w."""
+        return self.variances[:, -1]
 
 
 class Projection:
@@ -17,41 +40,66 @@ class Projection:
         scales: (k,) the diagonal of Lemma 1's G.
 
     Attributes:
-        scaled: (k, k) the map from an estimate in `geometry`'s coordinates to one of G x.
+        geometry: The arms' parts inside the subspace, in coordinates of its own.
     """
 
     def __init__(self, arms: Array, basis: Array, scales: Array) -> None:
-        self.geometry = geometry_of(arms @ basis)
-        self.scaled = scales[:, None] * np.linalg.lstsq(arms @ basis, self.geometry.arms)[0]
-        self._outside = arms - arms @ basis @ basis.T
-        self._products = (self.geometry.arms[:, :, None] * self._outside[:, None]).reshape(len(arms), -1)
+        inside = arms @ basis  # (n, k)
+        self.geometry = geometry_of(inside)
+        self._outside = arms - inside @ basis.T  # (n, d)
+        # (k, k) the map from an estimate in the geometry's coordinates to an estimate of G x.
+        self._to_scaled = scales[:, None] * np.linalg.lstsq(inside, self.geometry.arms)[0]
+        # (n, k * d) each arm's inside part times its outside part, as a flattened outer product.
+        self._cross_products = (self.geometry.arms[:, :, None] * self._outside[:, None]).reshape(len(arms), -1)
 
     def slopes(self, counts: Array, inverse: Array) -> Array:
-        """(T, k, d) C: the bias of the estimate, for each unit of theta outside the subspace."""
-        return inverse @ (counts @ self._products).reshape(len(counts), self.geometry.size, -1)
+        """(T, k, d) the bias of the estimate, for each unit of theta outside the subspace.
 
-    def length_terms(self, counts: Array, inverse: Array, tangent: float) -> tuple[Array, Array]:
-        """(T,) tau, and the (T, k) rising eigenvalues of the covariance of the estimate of G x."""
-        factors = cone_factors(tangent, self.scaled @ self.slopes(counts, inverse))
-        return factors, np.linalg.eigvalsh(self.scaled @ inverse @ self.scaled.T)
+        It is the regression of the arms' outside parts on their inside parts, weighted by `counts`.
+        """
+        cross_grams = (counts @ self._cross_products).reshape(len(counts), self.geometry.size, -1)
+        return inverse @ cross_grams
+
+    def length_terms(self, counts: Array, inverse: Array, tangent: float) -> LengthTerms:
+        """The terms of Lemma 2's measured form, for thetas in the cone of this tangent."""
+        scaled_slopes = self._to_scaled @ self.slopes(counts, inverse)  # Lemma 2's S.
+        covariances = self._to_scaled @ inverse @ self._to_scaled.T
+        return LengthTerms(cone_factors(tangent, scaled_slopes), np.linalg.eigvalsh(covariances))
 
     def lengths(self, inverse: Array, sums: Array, shifts: Array | None = None) -> Array:
-        """(T, n) or (T, 1) lengths of the estimates of G x, each first moved by inverse @ the (T, n, k) `shifts`."""
+        """The lengths of the estimates of G x.
+
+        Args:
+            inverse: The inverse Gram matrices.
+            sums: (T, n) the sums of the rewards.
+            shifts: (T, n, k) what to add to each task's moment vector, for each rival.
+
+        Returns:
+            (T, n) lengths, or (T, 1) without shifts.
+        """
         moments = (sums @ self.geometry.arms)[:, None]
-        return np.linalg.norm((moments if shifts is None else moments + shifts) @ inverse @ self.scaled.T, axis=2)
+        if shifts is not None:
+            moments = moments + shifts
+        return np.linalg.norm(moments @ inverse @ self._to_scaled.T, axis=2)
 
     def exposures(self, counts: Array, inverse: Array, leaders: Array) -> Array:
-        """(T, n) |v|: the bias of each estimated lead, for each unit of theta outside the subspace.
+        """(T, n) Lemma 2's |v|: the bias of each estimated lead, for each unit of theta outside the subspace.
 
-        With C the regression of the arms' outside parts r on their inside parts z under `counts`, and
-        the misfit e = C'z - r, v is the leader's misfit less the arm's. The square is expanded, so that no
-        (T, n, d) array is built.
+        With C the slopes, an arm with the inside part z and the outside part r has the misfit e = C'z - r. Then v is
+        the leader's misfit less the arm's. Its square is expanded, so that no (T, n, d) array is built.
         """
-        inside, outside = self.geometry.arms, self._outside
+        inside = self.geometry.arms
+        outside = self._outside
         slopes = self.slopes(counts, inverse)
-        plain = self.geometry.own_variances(slopes @ slopes.mT) + np.vecdot(outside, outside)
-        squares = plain - 2 * slopes.reshape(len(counts), -1) @ self._products.T
-        misfit = (inside[leaders, None] @ slopes)[:, 0] - outside[leaders]
-        shared = (slopes @ misfit[..., None])[..., 0] @ inside.T - misfit @ outside.T
-        rounding = 1e-13 * (plain + at(plain, leaders))
-        return np.sqrt(np.maximum(squares + at(squares, leaders) - 2 * shared, 0) + rounding)
+
+        # (T, n) |e|^2 = |C'z|^2 + |r|^2 - 2 z'C r
+        positive_terms = self.geometry.own_variances(slopes @ slopes.mT) + np.vecdot(outside, outside)
+        misfit_squares = positive_terms - 2 * slopes.reshape(len(counts), -1) @ self._cross_products.T
+
+        # (T, n) the product of each arm's misfit with the leader's.
+        leader_misfits = (inside[leaders, None] @ slopes)[:, 0] - outside[leaders]
+        products = (slopes @ leader_misfits[..., None])[..., 0] @ inside.T - leader_misfits @ outside.T
+
+        squares = misfit_squares + at(misfit_squares, leaders) - 2 * products
+        rounding = ROUNDING * (positive_terms + at(positive_terms, leaders))  # What the subtractions may have lost.
+        return np.sqrt(np.maximum(squares, 0) + rounding)

@@ -17,6 +17,8 @@ from .noise import NoiseEvidence, greatest_lower_bound
 MAX_SHARE_OF_REPEATS = 0.1
 # The chance of calling results coarse, at one look, when they repeat just that often.
 _COARSENESS_LEVEL = 1e-3
+# More pairs than this settle the question, and are scaled down to keep the counts within the binomial's range.
+_MAX_PAIRS = 1e6
 # An estimated variance is raised by this many over its degrees of freedom, for Student's tails. More is safer where
 # levels differ, and costs pulls where they do not.
 _STUDENT_MARGIN = 4.0
@@ -68,7 +70,7 @@ class NoiseRecord(Stateful):
         self._pairs = np.zeros((num_tasks, num_parts))
 
     def add(self, batch: Residuals) -> None:
-        """Take a batch."""
+        """Add one batch to all the sums."""
         self.pooled.add(batch.fresh_squares, batch.fresh_freedom)
         self.overall.add(batch.squares.sum(), batch.proxy_freedom)
         self.squares[batch.tasks] += batch.squares
@@ -77,20 +79,28 @@ class NoiseRecord(Stateful):
         self._pairs[batch.tasks] += batch.pairs
 
     def noisiest(self, tasks: Array, level: float, floor: float) -> float:
-        """A lower bound on the largest noise level in these tasks, or `floor` if none passes that.
+        """A lower bound on the largest noise level in some tasks, from each task as a whole and from each part.
 
-        The bounds of all tasks and all their parts ever fail with probability at most `level` together.
+        Args:
+            tasks: (T,) the tasks.
+            level: The probability with which any bound of any of the M tasks ever fails.
+            floor: The result if no bound passes it.
         """
         squares = self.squares[tasks]
         rewards = self.freedom[tasks] + 1  # A part's first reward has no residual.
-        level_each = level / (self.squares.size + len(self.squares))
+        num_bounds = self.squares.size + len(self.squares)  # One for each part, and one for each task.
+        level_each = level / num_bounds
         by_part = greatest_lower_bound(squares, rewards, level_each, floor)
         return greatest_lower_bound(squares.sum(axis=1), rewards.sum(axis=1), level_each, by_part)
 
     def is_coarse(self) -> bool:
         """Whether rewards repeat far too often to be Gaussian: in one part, in one task, or over all."""
         repeats, pairs = self._repeats_and_pairs(slice(None))
-        return any(_too_many(repeats.sum(axis), pairs.sum(axis)) for axis in ((), (1,), (0, 1)))
+        return (
+            _too_many_repeats(repeats, pairs)
+            or _too_many_repeats(repeats.sum(axis=1), pairs.sum(axis=1))
+            or _too_many_repeats(repeats.sum(), pairs.sum())
+        )
 
     def may_be_coarse(self, tasks: Array) -> Array:
         """(T, K) the parts in which, or in whose task, rewards have so far repeated too often, perhaps by chance."""
@@ -99,10 +109,15 @@ class NoiseRecord(Stateful):
         return (excess > 0) | (excess.sum(axis=1, keepdims=True) > 0)
 
     def _repeats_and_pairs(self, tasks: Array | slice) -> tuple[Array, Array]:
-        """A part without any residual has repeated itself in every degree of freedom, also across batches."""
+        """(T, K) the repeats, and the pairs of rewards in which they were counted.
+
+        A part without any residual has repeated itself in every degree of freedom, also across batches.
+        """
         constant = self.squares[tasks] == 0
         freedom = self.freedom[tasks]
-        return np.where(constant, freedom, self._repeats[tasks]), np.where(constant, freedom, self._pairs[tasks])
+        repeats = np.where(constant, freedom, self._repeats[tasks])
+        pairs = np.where(constant, freedom, self._pairs[tasks])
+        return repeats, pairs
 
     def task_variances(self, tasks: Array) -> Array:
         """(T, 1) each task's plain estimate of its variance."""
@@ -119,16 +134,18 @@ class NoiseRecord(Stateful):
 
 
 def _with_margin(squares: Array, freedom: Array) -> Array:
+    """The estimated variances, each raised by the margin for its degrees of freedom."""
     freedom = np.maximum(freedom, 1)
     return squares / freedom * (1 + _STUDENT_MARGIN / freedom)
 
 
-def _too_many(repeats: Array, pairs: Array) -> bool:
-    """A binomial test of each entry, with Bonferroni's correction."""
+def _too_many_repeats(repeats: Array, pairs: Array) -> bool:
+    """Whether any entry repeats significantly too often, by a binomial test with Bonferroni's correction."""
     repeats = np.atleast_1d(repeats)
     pairs = np.atleast_1d(pairs)
     suspects = repeats > MAX_SHARE_OF_REPEATS * pairs
-    shrink = np.minimum(1, 1e6 / pairs[suspects])  # A million pairs settle it, and keep the counts in range.
+    shrink = np.minimum(1, _MAX_PAIRS / pairs[suspects])
     trials = np.round(shrink * pairs[suspects]).astype(int)
-    chances = bdtrc(np.round(shrink * repeats[suspects]) - 1, trials, MAX_SHARE_OF_REPEATS)
-    return bool((chances < _COARSENESS_LEVEL / pairs.size).any())
+    successes = np.round(shrink * repeats[suspects])
+    p_values = bdtrc(successes - 1, trials, MAX_SHARE_OF_REPEATS)  # The chance of at least that many.
+    return bool((p_values < _COARSENESS_LEVEL / pairs.size).any())

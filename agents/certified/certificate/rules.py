@@ -9,7 +9,7 @@ class IllegalMove(RuntimeError):
 
 
 def require(holds: object, rule: str) -> None:
-    """Refuse a move that breaks this rule."""
+    """Raise `IllegalMove`, with the text of the rule, unless the condition holds."""
     if not holds:
         raise IllegalMove(rule)
 
@@ -17,4 +17,4 @@ def require(holds: object, rule: str) -> None:
 def stall_if_cut(batch: Batch, tally: Tally) -> Plan:
     """Go no further after a batch that the budget cut short. Its rewards may refute a claim, but prove nothing."""
     if tally.total < batch.total:
-        yield batch  # The run has ended, so it is never made.
+        yield batch  # The run has ended, so these pulls are never made.

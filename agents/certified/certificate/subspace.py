@@ -8,8 +8,11 @@ from scipy.special import chdtri
 
 from repbandit_gym.util.checks import Array
 
-UNBOUNDED = 1e40
-"""Stands for infinity, in units of the noise, where a product with zero must stay a number."""
+from .numerics import UNBOUNDED
+
+_NUM_EVENTS = 3  # The events of Lemma 1's proof, which get equal parts of its level.
+_SMALLEST_TAIL = 1e-280  # The chi-square quantile is not trusted further out than this.
+_LEAST_SLACK = 1e-9  # Where 1 - t |S| is less than this, a measured length bounds nothing.
 
 
 def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
@@ -18,11 +21,14 @@ def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
     It is the less of two bounds: Davidson and Szarek's, and the integral of Edelman's bound on the density
     of a Wishart matrix's largest eigenvalue, which is exact for one row.
     """
-    concentration = math.sqrt(rows) + math.sqrt(columns) + math.sqrt(2 * math.log(1 / level))
+    davidson_szarek = math.sqrt(rows) + math.sqrt(columns) + math.sqrt(2 * math.log(1 / level))
+    # Edelman: P(norm^2 > x) <= factor * P(chi-square with these degrees of freedom > x).
     freedom = rows + columns - 1
     log_factor = math.lgamma(0.5) + math.lgamma(freedom / 2) - math.lgamma(rows / 2) - math.lgamma(columns / 2)
     tail = level * math.exp(-log_factor)
-    return min(concentration, math.sqrt(chdtri(freedom, tail))) if tail > 1e-280 else concentration
+    if tail <= _SMALLEST_TAIL:
+        return davidson_szarek
+    return min(davidson_szarek, math.sqrt(chdtri(freedom, tail)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,25 +53,36 @@ class Subspace:
 
     @classmethod
     def estimate(cls, rows: Array, rank: int | str, level: float) -> "Subspace":
-        """Bounds that all hold with probability 1 - `level`. "auto" takes the least rank not refuted."""
-        count, dim = rows.shape
-        values, vectors = np.linalg.eigh(rows.T @ rows)
-        values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+        """Apply Lemma 1.
+
+        Args:
+            rows: (M, d) one estimate for each task.
+            rank: k, or "auto" for the least rank that the rows do not refute.
+            level: The probability with which any of the bounds may fail.
+        """
+        num_tasks, dim = rows.shape
+        rising_values, rising_vectors = np.linalg.eigh(rows.T @ rows)
+        values = np.maximum(rising_values[::-1], 0)
+        vectors = rising_vectors[:, ::-1]
+
+        def edge_at(rank: int) -> float:
+            return gaussian_norm_bound(num_tasks, dim - rank, level / _NUM_EVENTS) ** 2
+
         if isinstance(rank, str):
-            ranks = (k for k in range(1, dim) if values[k] <= gaussian_norm_bound(count, dim - k, level / 3) ** 2)
-            rank = next(ranks, dim - 1)
+            unrefuted_ranks = (k for k in range(1, dim) if values[k] <= edge_at(k))
+            rank = next(unrefuted_ranks, dim - 1)
         return cls(
             rows,
             values,
-            vectors[:, :rank],
-            edge=gaussian_norm_bound(count, dim - rank, level / 3) ** 2,
-            tau=gaussian_norm_bound(rank, dim - rank, level / 3),
-            radius=gaussian_norm_bound(1, dim, level / (3 * count)),
+            basis=vectors[:, :rank],
+            edge=edge_at(rank),
+            tau=gaussian_norm_bound(rank, dim - rank, level / _NUM_EVENTS),
+            radius=gaussian_norm_bound(1, dim, level / (_NUM_EVENTS * num_tasks)),
         )
 
     @property
     def rank(self) -> int:
-        """k."""
+        """The dimension k of the subspace."""
         return self.basis.shape[1]
 
     @property
@@ -75,19 +92,22 @@ class Subspace:
 
     @property
     def sine(self) -> float:
-        """s, the bound on the sine of the largest angle between `basis` and the true subspace."""
+        """Lemma 1's s, the bound on the sine of the largest angle between `basis` and the true subspace."""
         weakest = float(self.values[self.rank - 1])
-        return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge)) if weakest > self.edge else 1.0
+        if weakest > self.edge:
+            return min(1.0, self.tau * math.sqrt(weakest) / (weakest - self.edge))
+        return 1.0
 
     @property
     def tangent(self) -> float:
-        """t: no theta's part outside `basis` is longer than t |G x|, where x is its part inside."""
-        return self.sine / math.sqrt(1 - self.sine**2) if self.sine < 1 else UNBOUNDED
+        """Lemma 1's t: no theta's part outside `basis` is longer than t |G x|, where x is its part inside."""
+        sine = self.sine
+        return sine / math.sqrt(1 - sine**2) if sine < 1 else UNBOUNDED
 
     @property
     def scales(self) -> Array:
         """(k,) the diagonal of G, at most 1: a direction in which the tasks are strong is known better."""
-        values = np.maximum(self.values[: self.rank], 1e-300)
+        values = np.maximum(self.values[: self.rank], 1e-300)  # Positive, to divide by.
         return np.sqrt(values[-1] / values)
 
     @property
@@ -101,6 +121,16 @@ class Subspace:
 
 
 def cone_factors(tangent: float, slopes: Array) -> Array:
-    """(T,) tau, by which the mean of an estimate of G x bounds the leak, if its bias is the (T, k, d) `slopes` @ z."""
-    room = 1 - tangent * np.linalg.norm(slopes, axis=(1, 2))
-    return np.where((room > 1e-9) & (tangent < UNBOUNDED), tangent / np.maximum(room, 1e-9), UNBOUNDED)
+    """Lemma 2's t / (1 - t |S|): the bound on a leak, for each unit of the mean length of an estimate of G x.
+
+    Args:
+        tangent: Lemma 1's t.
+        slopes: (T, k, d) S, the bias of each estimate for each unit of theta outside the subspace. Its Frobenius norm
+            stands for the spectral norm, which is never larger.
+
+    Returns:
+        (T,) factors, which are `UNBOUNDED` where the bias could hide any length.
+    """
+    slack = 1 - tangent * np.linalg.norm(slopes, axis=(1, 2))
+    is_bounded = (slack > _LEAST_SLACK) & (tangent < UNBOUNDED)
+    return np.where(is_bounded, tangent / np.maximum(slack, _LEAST_SLACK), UNBOUNDED)

@@ -1,1 +1,9 @@
-"""Forecasts, designs and stakes. They decide how many pulls a run takes, and nothing about its guarantee."""
+"""Forecasts, designs and stakes. They decide how many pulls a run takes, and nothing about its guarantee.
+
+Start at `bai.py` or `bpi.py`. Array shapes have the letters of the certificate. RepBAI's planner has three terms for a
+task's leader and one rival:
+
+- The *margin* is the leader's estimated lead over the rival, plus epsilon.
+- The *need* is what the account against the rival lacks of its target, in logarithms.
+- The *demand* is the precision, 1 / variance, with which the lead must be estimated to win that much.
+"""

@@ -1,111 +1,184 @@
 """Batches and stakes for rewards in a range, adapted to each arm's own variance. It works with rewards in [0, 1]."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
-from ...common.geometry import Contrasts, Geometry, at
-from ..certificate.bai import BAICertificate
-from ..certificate.bounded import Guesses, payoffs, reach
-from .bai import LEAST_GROWTH, BAIPlanner
+from ...common.geometry import Contrasts, Geometry
+from ..certificate.bounded import Guesses, downside, payoffs
+from ..certificate.claims import Claims
+from ..certificate.numerics import TINY
+from .bai import BAIPlanner
 from .designs import improve_designs
-from .stakes import Leads, choose_leaders, shortfalls
+from .stakes import Leads, demands_of, leader_mask, margins_of, needs_of
 
+# Larger batches overshoot more, and smaller ones take more computing time.
+_MAX_GROWTH = 0.25  # A task's largest batch, as a part of its pulls so far.
 _STRIDE = 0.3  # A task's batch, as a part of the pulls that it is forecast to need.
-_WIDEST_WEIGHTS = 1e4  # The ratio of two arms' weights, past which least squares would lose its accuracy.
+# Batches are sized for margins of at least this many standard deviations. Fewer let noise order large batches.
+_PLANNING_DEVIATIONS = 1.0
+# The largest ratio of two arms' weights in least squares. More follows the variances further, and loses accuracy.
+_MAX_PRECISION_RATIO = 1e4
+# The steps towards the best stake on 0/1 rewards. More cost time, and gain little.
 _NEWTON_STEPS = 4
-_PRIOR_PULLS = 3  # The weight of a task's pooled variance in each arm's own.
-_DEVIATIONS = 1.0  # How much of its uncertainty is added to a margin, to plan for.
+
+# A task is bet on as having 0/1 rewards if its scatter is at least this part of what theirs would be. That bet is the
+# better near 0/1 rewards, and gains nothing from a smaller variance.
+_BINARY_SCATTER = 0.6
+# The degrees of freedom that a task's pooled variance gives to that of 0/1 rewards, so that it is never zero.
+_BINARY_PRIOR_FREEDOM = 0.25
+# The degrees of freedom that each arm's variance gives to its task's pooled one. More is steadier, and adapts later.
+_POOLED_PRIOR_FREEDOM = 3
+# The least number of pulls that a task's average is worth as a guess of one arm's mean.
+_LEAST_PRIOR_PULLS = 0.01
+# A guessed mean stays this many pulls' worth away from 0 and 1. Less stakes more on a run of equal rewards.
+_END_PULLS = 0.25
+_LEAST_END_DISTANCE = 1e-15  # Keeps a guessed mean below 1 in floating point, however many the pulls.
+
+
+class _RewardEstimates(NamedTuple):
+    """What T tasks' data says of their rewards.
+
+    Attributes:
+        means: (T, n) strictly between 0 and 1.
+        variances: (T, n) the variances of one reward.
+        information: (T, n) the pulls behind each mean, over that variance.
+        binary: (T,) the tasks whose rewards are near enough to 0/1 rewards.
+    """
+
+    means: Array
+    variances: Array
+    information: Array
+    binary: Array
 
 
 class BoundedPlanner(BAIPlanner):
     """The planner of stage 2 where there is a range."""
 
-    most_growth = 0.25
-
-    def __init__(self, certificate: BAICertificate, data: Totals, rng: np.random.Generator) -> None:
-        super().__init__(certificate, data, rng)
-        self._scatter, self._freedom, self._low = data.scatter, data.freedom, certificate.claims.low
-        self._span = certificate.claims.high - self._low
+    max_growth = _MAX_GROWTH
 
     def place_batch(self, tasks: Array, geometry: Geometry, stage: str) -> None:
-        """Place a batch for those of `tasks` that have rivals to beat, if any do."""
-        counts, accounts = self._counts[tasks], self._accounts
-        means, variances, information, binary = self._guess(tasks, geometry)
-        self._certificate.lead(tasks, choose_leaders(accounts, tasks, self._span * means))
-        leaders, needs = accounts.leaders[tasks], shortfalls(accounts, tasks)
-        margins = at(means, leaders) - means + accounts.epsilon / self._span
-        leads = Leads(leaders, margins, geometry.variances(geometry.invert(information), leaders))
-        planned = leads.planned_margins(_DEVIATIONS)
-        precisions = 1 / _costly_variances(means, variances, binary, leaders, np.where(needs > 0, planned, np.inf))
-        precisions = np.maximum(precisions, precisions.max(axis=1, keepdims=True) / _WIDEST_WEIGHTS)
-        demands = 2 * needs / planned**2
-        weights, costs = improve_designs(geometry, self.last_designs(tasks), leaders, demands, precisions)
-        self._designs[tasks], least = weights, LEAST_GROWTH * counts.sum(axis=1)
-        batch = self.round_batch(tasks, geometry, weights, _STRIDE * costs, least, needs > 0, leads)
-        if len(keep := np.flatnonzero(needs.any(axis=1))):
-            guesses = Guesses(means[keep], precisions[keep], binary[keep])
-            rule = functools.partial(_stakes, leads[keep], guesses, variances[keep], batch[keep])
-            self._certificate.place_bounded(tasks[keep], batch[keep], guesses, rule)
+        """Place a batch for those of the (T,) tasks that have rivals to beat, if any do. The stage is "alone"."""
+        claims = self._certificate.claims
+        rewards = _estimate_rewards(self._data[tasks], geometry, claims)
+        leaders = self._update_leaders(tasks, claims.span * rewards.means)
+        margins = margins_of(rewards.means, leaders, self._accounts.epsilon / claims.span)
+        leads = Leads(leaders, margins, geometry.variances(geometry.invert(rewards.information), leaders))
 
-    def _guess(self, tasks: Array, geometry: Geometry) -> tuple[Array, ...]:
-        """(T, n) means, variances of one reward, and pulls over variances; and the (T,) tasks with 0/1 rewards."""
-        counts, scatter = self._counts[tasks], self._scatter[tasks] / self._span**2
-        sums, total = (self._sums[tasks] - self._low * counts) / self._span, counts.sum(axis=1, keepdims=True)
-        average = (sums.sum(axis=1, keepdims=True) + 0.5) / (total + 1)
-        extreme = (sums * (counts - sums) / np.maximum(counts, 1)).sum(axis=1)  # The scatter of 0/1 rewards.
-        binary = scatter.sum(axis=1) >= 0.6 * extreme - 1e-9
-        freedom = self._freedom[tasks]
-        pooled = (scatter.sum(axis=1, keepdims=True) + average * (1 - average) / 4) / (
-            freedom.sum(axis=1, keepdims=True) + 0.25
-        )
-        variances = (scatter + _PRIOR_PULLS * pooled) / (freedom + _PRIOR_PULLS)
-        if geometry.independent:
-            prior = _prior_pulls(counts, sums, average, pooled)
-            means, counts = (sums + prior * average) / (counts + prior), counts + prior
-        else:
-            inverse = geometry.invert(counts / variances)
-            means = (geometry.means(inverse, self._sums[tasks] / variances) - self._low) / self._span
-        edge = 0.25 / (total / counts.shape[1] + counts + 1)
-        means = np.clip(means, np.maximum(edge, 1e-15), 1 - np.maximum(edge, 1e-15))
-        variances = np.where(binary[:, None], means * (1 - means), variances)
-        return means, variances, counts / variances, binary
+        needs = needs_of(self._accounts, tasks)
+        rivals = needs > 0
+        planned_margins = leads.planned_margins(_PLANNING_DEVIATIONS)
+        precisions = 1 / _effective_variances(rewards, leaders, rivals, planned_margins)
+        precisions = np.maximum(precisions, precisions.max(axis=1, keepdims=True) / _MAX_PRECISION_RATIO)
+        demands = demands_of(needs, planned_margins)
+        weights, forecast_pulls = improve_designs(geometry, self._starting_designs(tasks), leaders, demands, precisions)
+        self._designs[tasks] = weights
+        sizes = _STRIDE * forecast_pulls
+        counts = self._round_batch(tasks, geometry, weights, sizes, self._least_sizes(tasks), rivals, leads)
+
+        betting = np.flatnonzero(rivals.any(axis=1))
+        if len(betting):
+            guesses = Guesses(rewards.means[betting], precisions[betting], rewards.binary[betting])
+            rule = functools.partial(_stakes, leads[betting], guesses, rewards.variances[betting], counts[betting])
+            self._certificate.place_bounded(tasks[betting], counts[betting], guesses, rule)
 
 
-def _prior_pulls(counts: Array, sums: Array, average: Array, pooled: Array) -> Array:
+def _estimate_rewards(data: Totals, geometry: Geometry, claims: Claims) -> _RewardEstimates:
+    """Estimate the scaled rewards of T tasks, from their (T, n) totals in the agent's units."""
+    counts = data.counts
+    sums = (data.sums - claims.low * counts) / claims.span
+    scatter = data.scatter / claims.span**2
+    task_pulls = counts.sum(axis=1, keepdims=True)
+    task_averages = (sums.sum(axis=1, keepdims=True) + 0.5) / (task_pulls + 1)  # With Jeffreys' prior.
+
+    binary_scatter = (sums * (counts - sums) / np.maximum(counts, 1)).sum(axis=1)  # Were all rewards 0 or 1.
+    binary = scatter.sum(axis=1) >= _BINARY_SCATTER * binary_scatter - 1e-9  # Equal rewards pass, despite rounding.
+
+    # Each arm's variance is shrunk towards its task's, and the task's towards that of 0/1 rewards.
+    task_scatter = scatter.sum(axis=1, keepdims=True) + task_averages * (1 - task_averages) * _BINARY_PRIOR_FREEDOM
+    task_variances = task_scatter / (data.freedom.sum(axis=1, keepdims=True) + _BINARY_PRIOR_FREEDOM)
+    variances = (scatter + _POOLED_PRIOR_FREEDOM * task_variances) / (data.freedom + _POOLED_PRIOR_FREEDOM)
+
+    if geometry.independent:
+        prior_pulls = _prior_pulls(counts, sums, task_variances)
+        counts = counts + prior_pulls
+        means = (sums + prior_pulls * task_averages) / counts
+    else:
+        # Weighted least squares, on the rewards before their shift, since only those are linear in the arms.
+        inverse = geometry.invert(counts / variances)
+        means = (geometry.means(inverse, data.sums / variances) - claims.low) / claims.span
+    end_distances = np.maximum(_END_PULLS / (task_pulls / counts.shape[1] + counts + 1), _LEAST_END_DISTANCE)
+    means = np.clip(means, end_distances, 1 - end_distances)
+
+    variances = np.where(binary[:, None], means * (1 - means), variances)
+    return _RewardEstimates(means, variances, information=counts / variances, binary=binary)
+
+
+def _prior_pulls(counts: Array, sums: Array, task_variances: Array) -> Array:
     """(T, 1) the pulls that a task's average is worth as a guess of each arm's mean, by the method of moments."""
     means = sums / counts
-    spread = (means.var(axis=1, ddof=1) - (pooled / counts).mean(axis=1))[:, None]
-    return np.clip(pooled / np.maximum(spread, 1e-300), 0.01, counts.mean(axis=1, keepdims=True))
+    sampling_variances = (task_variances / counts).mean(axis=1)
+    variances_between_arms = (means.var(axis=1, ddof=1) - sampling_variances)[:, None]
+    prior_pulls = task_variances / np.maximum(variances_between_arms, 1e-300)
+    return np.clip(prior_pulls, _LEAST_PRIOR_PULLS, counts.mean(axis=1, keepdims=True))
 
 
-def _costly_variances(means: Array, variances: Array, binary: Array, leaders: Array, margins: Array) -> Array:
-    """(T, n) the variances to design for: a bet pays for the range too, and on 0/1 rewards for the mean it refutes."""
-    is_leader = np.arange(means.shape[1]) == leaders[:, None]
-    margins = np.minimum(np.where(np.isinf(margins), margins.min(axis=1, keepdims=True), margins), 1)
-    moved = np.clip(means + np.where(is_leader, -margins, margins) / 3, means / 2, (1 + means) / 2)
-    return np.where(
-        binary[:, None], moved * (1 - moved), variances + margins * np.where(is_leader, means, 1 - means) / 2
-    )
+def _effective_variances(rewards: _RewardEstimates, leaders: Array, rivals: Array, margins: Array) -> Array:
+    """(T, n) the variances at which a Gaussian bet would grow about as fast as the bounded bet on these margins."""
+    means = rewards.means
+    is_leader = leader_mask(leaders, means.shape[1])
+    # The leader, and any other arm that is no rival, is planned for the margin of the closest rival.
+    closest_margins = np.where(rivals, margins, np.inf).min(axis=1, keepdims=True)
+    margins = np.minimum(np.where(rivals, margins, closest_margins), 1)
+
+    # On 0/1 rewards, a bet pays for the variance a third of the way to the mean that it refutes.
+    moved_means = np.clip(means + np.where(is_leader, -margins, margins) / 3, means / 2, (1 + means) / 2)
+    binary_variances = moved_means * (1 - moved_means)
+    # On other rewards, a bet pays for how far one reward can move against it.
+    other_variances = rewards.variances + margins * np.where(is_leader, means, 1 - means) / 2
+    return np.where(rewards.binary[:, None], binary_variances, other_variances)
 
 
 def _stakes(leads: Leads, guesses: Guesses, variances: Array, counts: Array, contrasts: Contrasts) -> Array:
-    """The (T, n) stakes of fastest growth, were the margins true after some shrinking."""
-    margins = np.maximum(leads.margins, 0)
-    margins = margins**3 / (margins**2 + leads.variances)
-    weights, counts, means = contrasts.weights, contrasts.of(counts), contrasts.of(guesses.means)
-    spread = (counts * weights**2 * contrasts.of(variances)).sum(axis=2) + 1e-100
-    stakes = margins / (spread + margins * reach(weights, means).max(axis=2))
+    """The stakes of fastest growth, were the shrunk margins true.
+
+    Args:
+        leads: The present estimates of T tasks.
+        guesses: What is expected of their next rewards.
+        variances: (T, n) the variances of one reward.
+        counts: (T, n) the batch's pulls.
+        contrasts: The weights of the batch's rewards in each lead.
+
+    Returns:
+        (T, n) stakes.
+    """
+    margins = leads.shrunk(leads.margins)
+    weights = contrasts.weights  # (T, n, K), as are the next two.
+    counts = contrasts.of(counts)
+    means = contrasts.of(guesses.means)
+    lead_variances = (counts * weights**2 * contrasts.of(variances)).sum(axis=2) + TINY
+    # Bernstein's stake: the Gaussian margin / variance, held back by what one reward can lose.
+    stakes = margins / (lead_variances + margins * downside(weights, means).max(axis=2))
     if not guesses.binary.any():
         return stakes
-    best = stakes
-    for _ in range(_NEWTON_STEPS):  # On 0/1 rewards, the best stake is the one whose centres have lost the margin.
-        at_zero, at_one = payoffs(best[..., None] * weights, means)
+    return np.where(guesses.binary[:, None], _binary_stakes(stakes, margins, weights, counts, means), stakes)
+
+
+def _binary_stakes(stakes: Array, margins: Array, weights: Array, counts: Array, means: Array) -> Array:
+    """(T, n) the best stakes on 0/1 rewards, by Newton's method from `stakes`. The last three arrays are (T, n, K).
+
+    A larger stake moves the centres of the payoffs further from the means. At the best stake, the lead by the centres
+    is less than the lead by the means by exactly the margin.
+    """
+    for _ in range(_NEWTON_STEPS):
+        at_zero, at_one = payoffs(stakes[..., None] * weights, means)
         centres = means / at_one
-        slopes = centres * (1 - centres) / (centres * at_zero + (1 - centres) * at_one)
-        excess = margins - (counts * weights * (means - centres)).sum(axis=2)
-        best = np.clip(best + excess / ((counts * weights**2 * slopes).sum(axis=2) + 1e-100), best / 2, 2 * best)
-    return np.where(guesses.binary[:, None], best, stakes)
+        centre_slopes = centres * (1 - centres) / (centres * at_zero + (1 - centres) * at_one)  # -d centre / d rate
+        margins_left = margins - (counts * weights * (means - centres)).sum(axis=2)
+        slopes = (counts * weights**2 * centre_slopes).sum(axis=2) + TINY
+        stakes = np.clip(stakes + margins_left / slopes, stakes / 2, 2 * stakes)
+    return stakes

@@ -1,64 +1,111 @@
 """Designs for the rivals of a RepBAI task, and the pulls that they would take."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from repbandit_gym.util.checks import Array
 
 from ...common.geometry import Geometry, at
 
-_STEPS = 6
+# The updates of a design for one batch. More cost time, and gain little, since the next batch goes on from the result.
+_NUM_STEPS = 6
+# The weight that is spread over all arms at each update. It wastes those pulls, and keeps designs invertible.
+_UNIFORM_WEIGHT = 1e-4
+_NEARLY_ZERO = 1e-200  # Keeps weights and denominators positive.
+
+
+class Designs(NamedTuple):
+    """Designs for T tasks.
+
+    Attributes:
+        weights: (T, n) the part of a task's pulls that each arm gets.
+        pulls: (T,) the pulls by these weights that would meet every demand.
+    """
+
+    weights: Array
+    pulls: Array
+
+
+class Division(NamedTuple):
+    """Which rivals of T tasks to beat inside the subspace. The others are left for the full dimension.
+
+    Attributes:
+        inside: (T, n) the rivals to beat inside.
+        pulls: (T,) the pulls that all rivals then take together.
+        pulls_alone: (T,) the pulls that they would take without sharing.
+    """
+
+    inside: Array
+    pulls: Array
+    pulls_alone: Array
 
 
 def improve_designs(
     geometry: Geometry, weights: Array, leaders: Array, demands: Array, precisions: Array | float = 1.0
-) -> tuple[Array, Array]:
-    """Move (T, n) designs towards the least max(demands * variances), by multiplicative updates.
-
-    A pull counts as its (T, n) `precisions`, the inverse of its reward's variance.
-
-    Returns:
-        The designs, and the (T,) values of that maximum: the pulls that would meet every demand.
-    """
-    mixture = np.ones_like(weights)
-    for step in range(_STEPS + 1):
-        weights = weights / weights.sum(axis=1, keepdims=True) + 1e-4 / weights.shape[1]
-        inverse = geometry.invert(weights * precisions)
-        costs = demands * geometry.variances(inverse, leaders)
-        worst = costs.max(axis=1, keepdims=True) + 1e-200
-        if step < _STEPS:
-            mixture *= costs / worst
-            mixture /= mixture.max(axis=1, keepdims=True) + 1e-200
-            weights = (
-                weights * np.sqrt(precisions * geometry.gains(inverse, leaders, mixture * demands / worst)) + 1e-200
-            )
-    return weights, worst[:, 0]
-
-
-def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array) -> tuple[Array, Array, Array]:
-    """Choose which rivals to beat inside the subspace, and which in the full dimension.
-
-    A full-dimensional cost is the less of two: the common design's, and that of pulling the leader and the
-    rivals themselves.
+) -> Designs:
+    """Move designs towards the least max(demands * variances of the leads), by multiplicative updates.
 
     Args:
-        shared_costs: (T, n) the pulls to beat each rival inside the subspace; infinite if its bias forbids.
-        demands: (T, n) the information needed about each lead without bias; 0 for arms that are no rivals.
-        common_variances: (T, n) the variance of each lead after one pull spread by the common design.
-
-    Returns:
-        The (T, n) rivals to beat inside, the (T,) total pulls then, and the (T,) pulls without sharing.
+        geometry: The arms.
+        weights: (T, n) the designs to start from, at any scale.
+        leaders: (T,) the leaders.
+        demands: (T, n) the precision that each lead needs; 0 for arms that are no rivals.
+        precisions: What one pull counts as: the inverse of its reward's variance. One number, or (T, n).
     """
+    # The maximum over rivals is played by a mixture, which moves towards the rivals that cost the most.
+    mixture = np.ones_like(weights)
+    for step in range(_NUM_STEPS + 1):
+        weights = weights / weights.sum(axis=1, keepdims=True) + _UNIFORM_WEIGHT / weights.shape[1]
+        inverse = geometry.invert(weights * precisions)
+        costs = demands * geometry.variances(inverse, leaders)  # (T, n) the pulls that meet each demand.
+        largest_costs = costs.max(axis=1, keepdims=True) + _NEARLY_ZERO
+        if step == _NUM_STEPS:
+            break
+        mixture *= costs / largest_costs
+        mixture /= mixture.max(axis=1, keepdims=True) + _NEARLY_ZERO
+        # Each arm grows by the root of how fast its pulls lower the mixture's cost.
+        gains = geometry.gains(inverse, leaders, mixture * demands / largest_costs)
+        weights = weights * np.sqrt(precisions * gains) + _NEARLY_ZERO
+    return Designs(weights, pulls=largest_costs[:, 0])
+
+
+def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array) -> Division:
+    """Choose which rivals to beat inside the subspace, and which in the full dimension.
+
+    Args:
+        shared_costs: (T, n) the pulls to beat each rival inside the subspace; huge if its bias forbids that.
+        demands: (T, n) the precision that each lead needs without bias; 0 for arms that are no rivals.
+        common_variances: (T, n) the variance of each lead after one pull spread by the common design.
+    """
+    # The rivals that cost the most inside are the first to be left outside.
     order = np.argsort(-shared_costs, axis=1)
-    inside, demands, variances = (np.take_along_axis(a, order, 1) for a in (shared_costs, demands, common_variances))
-    direct = (np.sqrt(np.maximum.accumulate(demands, axis=1)) + np.sqrt(demands.cumsum(axis=1))) ** 2
-    outside = np.minimum(direct, np.maximum.accumulate(demands * variances, axis=1))
+    inside_costs = np.take_along_axis(shared_costs, order, 1)
+    demands = np.take_along_axis(demands, order, 1)
+    common_variances = np.take_along_axis(common_variances, order, 1)
+
+    # (T, n) the cost of the first 1, 2, ... rivals in the full dimension, by the cheaper of two designs: pulling the
+    # leader and the rivals themselves, or the common design.
+    direct_costs = (np.sqrt(np.maximum.accumulate(demands, axis=1)) + np.sqrt(demands.cumsum(axis=1))) ** 2
+    common_costs = np.maximum.accumulate(demands * common_variances, axis=1)
+    outside_costs = np.minimum(direct_costs, common_costs)
+
+    # (T, n + 1) by the number of rivals left outside. Those inside cost together as much as the dearest of them.
     zero = np.zeros((len(order), 1))
-    totals = np.hstack([zero, outside]) + np.hstack([inside, zero])  # By the number of rivals left outside.
-    dearest = at(np.hstack([inside, zero]), totals.argmin(axis=1))
-    return (shared_costs > 0) & (shared_costs <= dearest), totals.min(axis=1), outside[:, -1]
+    inside_totals = np.hstack([inside_costs, zero])
+    totals = np.hstack([zero, outside_costs]) + inside_totals
+    dearest_inside = at(inside_totals, totals.argmin(axis=1))
+    inside = (shared_costs > 0) & (shared_costs <= dearest_inside)
+    return Division(inside, pulls=totals.min(axis=1), pulls_alone=outside_costs[:, -1])
 
 
 def round_systematically(weights: Array, totals: Array, rng: np.random.Generator) -> Array:
-    """Round (T, n) designs by systematic sampling: each count is within 1 of its share of the total."""
-    edges = np.floor(np.cumsum(weights * totals[:, None], axis=1) + rng.random((len(totals), 1)))
+    """(T, n) pulls for (T, n) designs and (T,) totals, by systematic sampling: each is within 1 of its share."""
+    offsets = rng.random((len(totals), 1))
+    edges = np.floor(np.cumsum(weights * totals[:, None], axis=1) + offsets)
     return np.diff(edges, axis=1, prepend=0)
+
+
+def spanning_mask(geometry: Geometry) -> Array:
+    """(n,) the arms of a set that spans the geometry."""
+    return np.isin(np.arange(len(geometry.arms)), geometry.spanning)

@@ -1,7 +1,8 @@
-"""How many common pulls to spend on the subspace."""
+"""How many common pulls to spend on the subspace, and which tasks to trust to it."""
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri
@@ -11,60 +12,93 @@ from repbandit_gym.util.checks import Array
 from ..certificate.subspace import Subspace
 
 GROWTHS = np.array([1, 1.25, 1.6, 2, 3, 4, 6, 10, 16, 32, 64, 256, 1024])
-"""The multiples of the subspace data whose worth is forecast."""
+"""The multiples of the subspace data whose worth is forecast. The first stands for stopping now."""
+
+# The tasks that a forecast samples. More make it steadier and slower.
 _FORECAST_TASKS = 64
-_FALSE_ALARMS = 0.002  # The part of the tasks inside the subspace that are taken for outliers, and so work alone.
-_PATIENCE = 0.05  # While it has cost less than this part of working alone, a hopeless forecast may be noise.
+# A forecast's costs are cut back to this quantile, as noise makes a few easy tasks look very hard.
+_TRIMMING_QUANTILE = 0.95
+# More common pulls must bring the forecast total below this part of what it is now. Nearer 1, noise prolongs stage 1.
+_WORTHWHILE_COST = 0.99
+# Sharing looks hopeless while it is forecast to cost more than this part of working alone.
+_HOPELESS_COST = 0.9
+# A hopeless forecast may be noise, so stage 1 goes on until it has cost this part of working alone. More finds weaker
+# subspaces, and wastes more where there is none.
+_PATIENCE = 0.05
+# The part of the tasks inside the subspace that are taken for outliers, and work alone. More catches nearer outliers.
+_FALSE_OUTLIERS = 0.002
 
 
-def worth_another_look(spent: float, shared: Array, alone: Array, open_fraction: float) -> bool:
+class PullForecast(NamedTuple):
+    """The pulls that T tasks are forecast to take.
+
+    Attributes:
+        shared: (G, T) with sharing, for each of G amounts of subspace data.
+        alone: (G, T) in the full dimension, or (T,) where the amount makes no difference.
+    """
+
+    shared: Array
+    alone: Array
+
+
+def worth_another_look(spent: float, further: PullForecast, open_fraction: float) -> bool:
     """Whether more common pulls are forecast to save more than they cost.
 
     Args:
         spent: The pulls of each task so far.
-        shared: (growths, T) the further pulls that sampled open tasks would need inside the subspace.
-        alone: (growths, T) the same in the full dimension.
+        further: The pulls that sampled open tasks would need after each of `GROWTHS`.
         open_fraction: The part of the tasks that is open. Common pulls are paid for all.
     """
-    totals = (GROWTHS - 1) * spent + open_fraction * _trimmed_mean(np.minimum(shared, alone))
-    now_alone = open_fraction * _trimmed_mean(alone)[0]
-    if totals[0] > 0.9 * now_alone and spent < _PATIENCE * now_alone:
+    common_pulls = (GROWTHS - 1) * spent
+    totals = common_pulls + open_fraction * _trimmed_mean(np.minimum(further.shared, further.alone))
+    total_now = totals[0]
+    alone_now = open_fraction * _trimmed_mean(further.alone)[0]
+    if total_now > _HOPELESS_COST * alone_now and spent < _PATIENCE * alone_now:
         return True
-    return bool(totals[1:].min() < 0.99 * totals[0])
+    return bool(totals[1:].min() < _WORTHWHILE_COST * total_now)
 
 
 def _trimmed_mean(costs: Array) -> Array:
-    """Each row's mean with its top twentieth cut back, as noise makes a few easy tasks look very hard."""
-    return np.minimum(costs, np.quantile(costs, 0.95, axis=1, keepdims=True, method="lower")).mean(axis=1)
+    """(G,) the mean of each row of (G, T) costs, with the largest cut back."""
+    limits = np.quantile(costs, _TRIMMING_QUANTILE, axis=1, keepdims=True, method="lower")
+    return np.minimum(costs, limits).mean(axis=1)
 
 
 def sample_tasks(tasks: Array, rng: np.random.Generator) -> Array:
-    """Some of `tasks`, to forecast for."""
+    """A random few of `tasks`, to forecast for."""
     return rng.permutation(tasks)[:_FORECAST_TASKS]
 
 
 def grown(subspace: Subspace, growth: float) -> Subspace:
     """The bounds that `growth` times the data would be expected to give."""
+    # Noise adds about M to each eigenvalue. The rest is signal, which grows with the data.
     signal = np.maximum(subspace.values - len(subspace.rows), 0)
     values = subspace.values + (growth - 1) * signal
     return dataclasses.replace(subspace, values=values)
 
 
 def forecast_leaks(subspace: Subspace, norm_bound: float, lengths: Array) -> Array:
-    """(growths, M) the leaks after each of `GROWTHS`, in today's whitened units.
+    """The leaks that stage 2 would pay for after each of `GROWTHS`.
 
-    Stage 2 measures each task's length itself, and is expected to pay for the (M,) `lengths`.
+    Args:
+        subspace: The bounds of the present look.
+        norm_bound: The bound on the norm of every theta.
+        lengths: (M,) the bounds on |G x| that stage 2 is expected to measure.
+
+    Returns:
+        (growths, M) leaks. Like the arguments, they are in the present look's whitened units.
     """
-    later = [grown(subspace, growth) for growth in GROWTHS]
-    return np.array([np.minimum(then.sine * norm_bound, then.tangent * lengths) for then in later])
+    later_looks = [grown(subspace, growth) for growth in GROWTHS]
+    return np.array([np.minimum(look.sine * norm_bound, look.tangent * lengths) for look in later_looks])
 
 
 def outlier_limit(subspace: Subspace) -> float:
     """How far from the subspace, in standard errors of stage 1, a task's estimate may lie and still share."""
-    return math.sqrt(chdtri(len(subspace.basis) - subspace.rank, _FALSE_ALARMS))
+    outside_dimensions = len(subspace.basis) - subspace.rank
+    return math.sqrt(chdtri(outside_dimensions, _FALSE_OUTLIERS))
 
 
 def outliers(subspace: Subspace) -> Array:
-    """(M,) the rows past that limit, for which the rank may be false."""
+    """(M,) the rows that lie past `outlier_limit`, for which the rank may be false."""
     outside = subspace.rows - subspace.rows @ subspace.basis @ subspace.basis.T
     return np.linalg.norm(outside, axis=1) > outlier_limit(subspace)

@@ -9,12 +9,19 @@ from repbandit_gym.util.checks import Array
 from ...common.geometry import at
 from ..certificate.accounts import Accounts
 
+# No rival is planned as needing less than this, so that one that is all but beaten still gets pulls.
+_LEAST_NEED = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Leads:
-    """The leaders of T tasks, their (T, n) estimated leads plus epsilon, and those estimates' variances.
+    """What all the data so far says of T tasks' leaders.
 
-    Inside the subspace, `leaks` are the (T,) bounds that the next batch is expected to pay for.
+    Attributes:
+        leaders: (T,) the leaders.
+        margins: (T, n) their estimated leads over each arm, plus epsilon.
+        variances: (T, n) the variances of those estimates.
+        leaks: (T,) inside the subspace, the bounds on the leak that the next batch is expected to pay for.
     """
 
     leaders: Array
@@ -27,30 +34,75 @@ class Leads:
         return Leads(self.leaders[tasks], self.margins[tasks], self.variances[tasks], leaks)
 
     def planned_margins(self, deviations: float) -> Array:
-        """Margins to plan for: larger while they are uncertain, so that no batch is sized by noise."""
+        """(T, n) margins to plan for: at least this many standard deviations, so that no batch is sized by noise."""
         return np.sqrt(np.maximum(self.margins, 0) ** 2 + deviations**2 * self.variances)
 
-    def stakes(self, variances: Array, exposures: Array) -> Array:
-        """The stakes of fastest growth on a batch if the margins were true, shrunk while they are uncertain."""
-        margins = np.maximum(self.margins - (0 if self.leaks is None else self.leaks[:, None] * exposures), 0)
-        return margins**3 / (margins**2 + self.variances) / variances
+    def shrunk(self, margins: Array) -> Array:
+        """The positive parts m of (T, n) margins, shrunk by m^2 / (m^2 + variance) while they are uncertain."""
+        margins = np.maximum(margins, 0)
+        return margins**3 / (margins**2 + self.variances)
+
+    def stakes(self, batch_variances: Array, exposures: Array) -> Array:
+        """The stakes of fastest growth under Gaussian noise, margin / variance, were the shrunk margins true.
+
+        Args:
+            batch_variances: (T, n) the variances of the leads as the next batch alone will estimate them.
+            exposures: (T, n) the bias of those estimates, for each unit of leak.
+
+        Returns:
+            (T, n) stakes.
+        """
+        margins = self.margins
+        if self.leaks is not None:
+            margins = margins - self.leaks[:, None] * exposures
+        return self.shrunk(margins) / batch_variances
 
 
-def shortfalls(accounts: Accounts, tasks: Array) -> Array:
+def leader_mask(leaders: Array, num_arms: int) -> Array:
+    """(T, n) whether each arm is its task's entry in the (T,) leaders."""
+    return np.arange(num_arms) == leaders[:, None]
+
+
+def margins_of(means: Array, leaders: Array, epsilon: float) -> Array:
+    """(T, n) the leads of the (T,) leaders by the (T, n) means, plus epsilon."""
+    return at(means, leaders) - means + epsilon
+
+
+def needs_of(accounts: Accounts, tasks: Array) -> Array:
     """(T, n) what each rival's account lacks, and 0 for the other arms."""
-    return np.where(accounts.rivals(tasks), np.maximum(accounts.target - accounts.credited[tasks], 0.1), 0)
+    return np.where(accounts.rivals(tasks), np.maximum(accounts.target - accounts.credited[tasks], _LEAST_NEED), 0)
+
+
+def demands_of(needs: Array, margins: Array) -> Array:
+    """The precisions that win these needs, since the best stake gains margin^2 / (2 variance) on average."""
+    return 2 * needs / margins**2
 
 
 def choose_leaders(accounts: Accounts, tasks: Array, means: Array) -> Array:
     """Hand the lead to a rival with a better mean, unless the credit lost would cost more than it saves.
 
-    A beaten arm that is now more than epsilon ahead leads again: it was beaten by mischance.
+    Args:
+        accounts: The certificate's accounts, with the present leaders.
+        tasks: (T,) tasks.
+        means: (T, n) their estimated means.
+
+    Returns:
+        (T,) the new leaders.
     """
-    leaders, needs, epsilon = accounts.leaders[tasks], shortfalls(accounts, tasks), accounts.epsilon
-    needs = np.maximum(needs, means - at(means, leaders) > epsilon)
+    leaders = accounts.leaders[tasks]
+    epsilon = accounts.epsilon
+    needs = needs_of(accounts, tasks)
+    # An arm that is now more than epsilon ahead counts as a rival, even if it was beaten: that was by mischance.
+    far_ahead = means - at(means, leaders) > epsilon
+    needs = np.where(far_ahead, np.maximum(needs, 1), needs)
+
     challengers = np.where(needs > 0, means, -np.inf).argmax(axis=1)
-    lead = at(means, challengers) - at(means, leaders)
-    to_keep = at(needs, challengers) * (epsilon + lead) ** 2
-    to_change = (accounts.target - at(accounts.plain[tasks], leaders)) * np.maximum(epsilon - lead, 0) ** 2
-    change = (lead > 0) & (at(needs, challengers) > 0) & (to_keep > to_change)
+    advantages = at(means, challengers) - at(means, leaders)  # (T, 1), as is all that follows.
+    needs_if_kept = at(needs, challengers)
+    needs_if_changed = accounts.target - at(accounts.plain[tasks], leaders)
+    # Each choice costs need / margin^2. The margin is epsilon - advantage if the leader is kept, and epsilon +
+    # advantage if it is changed. Both costs are multiplied by both squares, so that nothing is divided by zero.
+    cost_if_kept = needs_if_kept * (epsilon + advantages) ** 2
+    cost_if_changed = needs_if_changed * np.maximum(epsilon - advantages, 0) ** 2
+    change = (advantages > 0) & (needs_if_kept > 0) & (cost_if_kept > cost_if_changed)
     return np.where(change[:, 0], challengers, leaders)

@@ -5,12 +5,15 @@ import pytest
 from support import assert_mean, consistent_with, make, rotation, sphere, table_features
 
 import repbandit_gym as rb
-from repbandit_agents.certified.certificate.accounts import Accounts, gaussian_returns
+from repbandit_agents.certified.certificate.accounts import Accounts
 from repbandit_agents.certified.certificate.bai import BAICertificate
 from repbandit_agents.certified.certificate.claims import Claims
+from repbandit_agents.certified.certificate.equalise import equalise
+from repbandit_agents.certified.certificate.fits import mean_is_below
+from repbandit_agents.certified.certificate.gaussian import gaussian_returns
 from repbandit_agents.certified.certificate.projection import Projection
 from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
-from repbandit_agents.certified.certificate.tracks import Track, equalise, mean_is_below
+from repbandit_agents.certified.certificate.tracks import Track
 from repbandit_agents.common.contexts import Features
 from repbandit_agents.common.geometry import geometry_of
 

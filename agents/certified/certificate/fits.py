@@ -1,0 +1,138 @@
+"""From error bounds on estimates to regret bounds on their greedy policies: Lemma 4 of docs/certified.md."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import rel_entr
+
+from repbandit_gym.design.linalg import blocks
+from repbandit_gym.util.checks import Array
+
+from .numerics import UNBOUNDED
+
+# In a table, an uncovered part of a comparison is rounding error up to this multiple of its context's longest feature.
+_UNCOVERED_ROUNDING = 1e-9
+
+
+class Comparisons(NamedTuple):
+    """Each action against the greedy one, as (T, S, A) arrays. Here y is the difference of their features.
+
+    Attributes:
+        gaps: How far the action's estimated mean is below the greedy action's. The greedy action's own gap is infinite.
+        noise_widths: |y' noise|.
+        bias_widths: |y' bias|.
+    """
+
+    gaps: Array
+    noise_widths: Array
+    bias_widths: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Estimates for T tasks. The error of y'theta is at most |y' noise| + |y' bias|.
+
+    Attributes:
+        thetas: (T, d) estimates.
+        noise: (T, d, k) roots of their covariances, times the confidence radius.
+        bias: (T, d, d) their misfits, times the task's leak; or (T, d, 0) without bias.
+        uncovered: (T, d, k) the directions that no pull has covered, padded with zeros; or None if there are none.
+        theta_bound: What an uncovered part of y costs for each unit. If it is None, the features are a whitened
+            table's, in which such a part is either rounding error or makes the error infinite.
+    """
+
+    thetas: Array
+    noise: Array
+    bias: Array
+    uncovered: Array | None = None
+    theta_bound: float | None = None
+
+    def __getitem__(self, tasks: Array | slice) -> "Fit":
+        uncovered = None if self.uncovered is None else self.uncovered[tasks]
+        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks], uncovered, self.theta_bound)
+
+    def comparisons(self, features: Array) -> Comparisons:
+        """Compare all actions with the greedy one, in the (S, A, d) contexts.
+
+        A `noise` or `bias` with a first axis of length 1 serves all tasks.
+        """
+        num_contexts, num_actions, dim = features.shape
+        flat_features = features.reshape(-1, dim)
+        means = (self.thetas @ flat_features.T).reshape(-1, num_contexts, num_actions)
+        greedy = (np.arange(len(means))[:, None], np.arange(num_contexts), means.argmax(axis=2))  # An index.
+        gaps = means[greedy][..., None] - means
+        gaps[greedy] = np.inf
+
+        def widths(matrix: Array) -> Array:
+            num_columns = matrix.shape[2]
+            images = (flat_features @ matrix).reshape(len(matrix), num_contexts, num_actions, num_columns)
+            greedy_images = np.broadcast_to(images, (*gaps.shape, num_columns))[greedy]
+            differences = images - greedy_images[:, :, None]
+            return np.sqrt(np.einsum("...i,...i", differences, differences))
+
+        return Comparisons(gaps, widths(self.noise), widths(self.bias))
+
+    def regret_bounds(self, features: Array, caps: Array) -> Array:
+        """Lemma 4's G(s), the bound on the greedy policy's regret.
+
+        Args:
+            features: (S, A, d) the contexts.
+            caps: (S,) the largest regret that any policy can have in each.
+
+        Returns:
+            (T, S) bounds between 0 and the caps.
+        """
+        bounds = np.empty((len(self.thetas), len(features)))
+        for block in blocks(len(bounds), features.size):
+            fit = self[block]
+            gaps, noise_widths, bias_widths = fit.comparisons(features)
+            if fit.uncovered is not None:
+                noise_widths += fit._uncovered_widths(fit.uncovered, features)
+            bounds[block] = np.clip((noise_widths + bias_widths - gaps).max(axis=2), 0, caps)
+        return bounds
+
+    def _uncovered_widths(self, uncovered: Array, features: Array) -> Array:
+        """(T, S, A) what each comparison pays for its part in the directions that no pull has covered."""
+        no_bias = uncovered[..., :0]
+        lengths = Fit(self.thetas, uncovered, no_bias).comparisons(features).noise_widths
+        if self.theta_bound is not None:
+            return lengths * self.theta_bound
+        rounding = _UNCOVERED_ROUNDING * np.linalg.norm(features, axis=2).max(axis=1)[:, None]
+        return np.where(lengths > rounding, UNBOUNDED**2, 0.0)
+
+    def largest_bounds(self, longest: float, cap: float) -> Array:
+        """Lemma 4's H for continuous contexts, where it cannot be read from a table.
+
+        Args:
+            longest: The bound on the norm of every feature.
+            cap: The largest regret that any policy can have.
+
+        Returns:
+            (T,) numbers that `regret_bounds` passes in no context.
+        """
+        unit_widths = sum(np.linalg.norm(part, 2, axis=(1, 2)) for part in (self.noise, self.bias) if part.size)
+        bounds = np.minimum(2 * longest * unit_widths, cap)  # No difference of two features passes 2 * longest.
+        if self.uncovered is None:
+            return bounds
+        return np.where(self.uncovered.any(axis=(1, 2)), cap, bounds)
+
+
+def mean_is_below(bounds: Array, counts: Array, largest: Array, epsilon: float, levels: Array) -> Array:
+    """Test on fresh contexts, by Chernoff's bound, that regret bounds average at most epsilon.
+
+    Args:
+        bounds: (T, C) the bounds in the contexts that came. They were fixed before these contexts were seen.
+        counts: (C,) how often each context came.
+        largest: (T,) H, which a task's bound passes in no context.
+        epsilon: The regret that an answer may have.
+        levels: (T,) the probabilities with which a larger average may pass the test.
+
+    Returns:
+        (T,) whether each task passes.
+    """
+    num_contexts = counts.sum()
+    means = bounds @ counts / num_contexts / largest
+    limits = epsilon / largest
+    divergences = rel_entr(means, limits) + rel_entr(1 - means, 1 - limits)  # Bernoulli's kl(mean, limit).
+    return (means < limits) & (num_contexts * divergences >= -np.log(levels))

@@ -1,0 +1,10 @@
+"""Finite stand-ins for infinity and zero."""
+
+UNBOUNDED = 1e40
+"""Stands for infinity, in units of the noise, where a product with zero must stay a number."""
+
+TINY = 1e-100
+"""Is added to a denominator that may be zero."""
+
+ROUNDING = 1e-13
+"""The relative size below which a number may be nothing but rounding error."""

@@ -1,0 +1,33 @@
+"""The noise that RepBAI's planner expects, where the level is not known."""
+
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ..certificate.bai import BAICertificate
+
+# Batches are planned for a bound of at most this multiple of the estimated variance, since an early bound soon falls.
+_MAX_PLANNED_BOUND = 2
+
+
+def typical_variance(certificate: BAICertificate, tasks: Array) -> Any:
+    """The best guess of the noise's variance in the (T,) tasks: one number, or (T, 1) where their levels differ."""
+    claims = certificate.claims
+    if not claims.unknown_noise:
+        return 1.0
+    pooled = claims.record.pooled
+    pooled_variance = pooled.squares / max(pooled.freedom, 1)
+    if not pooled_variance:  # No residual has been seen yet.
+        pooled_variance = min(certificate.noise_level, 1.0) ** 2
+    if claims.one_level:
+        return pooled_variance
+    task_variances = claims.record.task_variances(tasks)
+    return np.where(task_variances > 0, task_variances, pooled_variance)
+
+
+def planned_variance(certificate: BAICertificate, tasks: Array) -> Any:
+    """The bound on the noise's variance that the (T,) tasks' bets are expected to pay for: one number, or (T, 1)."""
+    present_bound = certificate.noise_level**2 if certificate.claims.one_level else np.inf
+    return np.minimum(present_bound, _MAX_PLANNED_BOUND * typical_variance(certificate, tasks))

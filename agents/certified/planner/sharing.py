@@ -1,0 +1,113 @@
+"""Forecasts of what the subspace would save a RepBAI task."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ..certificate.bai import BAICertificate
+from .designs import Division, divide_rivals, improve_designs
+from .leak_choice import LeakTerms, proven_terms
+from .looks import GROWTHS, PullForecast
+from .noise import planned_variance, typical_variance
+from .stakes import Leads, demands_of, leader_mask, margins_of
+
+# Stage 1 forecasts for margins of at least this many standard deviations. Fewer let noise pass for near ties.
+_FORECAST_DEVIATIONS = 1
+# No account is forecast from below this logarithm, since the deposits of stage 2 make up for a loss.
+_LEAST_BALANCE = -1
+# The part of a margin that is left where the bias takes all of it. The rival's demand is then huge, but finite.
+_LEAST_MARGIN_LEFT = 1e-30
+
+
+class Contests(NamedTuple):
+    """What the leaders of T tasks have still to win.
+
+    Attributes:
+        leaders: (T,) the leaders.
+        margins: (T, n) the positive margins to plan for.
+        needs: (T, n) the needs, times the noise variance that the bets will pay for.
+    """
+
+    leaders: Array
+    margins: Array
+    needs: Array
+
+
+class SharingPlan(NamedTuple):
+    """How T tasks would beat their rivals with the help of the subspace.
+
+    Attributes:
+        demands: (T, n) each rival's demand inside the subspace, with its bias paid for.
+        division: Which rivals are cheaper to beat there, and the pulls that all would take.
+    """
+
+    demands: Array
+    division: Division
+
+
+class SharingForecast:
+    """Weighs bets inside the subspace of the certificate's last look against bets in the full dimension."""
+
+    def __init__(self, certificate: BAICertificate) -> None:
+        self._certificate = certificate
+        self._full = certificate.geometry
+        self._common_inverse = self._full.invert(certificate.common.design[None])
+
+    def plan(self, terms: LeakTerms, contests: Contests) -> SharingPlan:
+        """The cheapest way to win the contests, if shared batches pay for their leak on these terms."""
+        projection = self._certificate.projection
+        leaders, margins, needs = contests
+        inverse = projection.geometry.invert(terms.weights)
+        exposures = projection.exposures(terms.weights, inverse, leaders)
+        variances = projection.geometry.variances(inverse, leaders)
+
+        # Lemma 2: the bias comes off the margin, and measuring the leak adds to the variance.
+        margins_left = np.maximum(margins - terms.leaks[:, None] * exposures, _LEAST_MARGIN_LEFT * margins)
+        variance_ratios = 1 + terms.added_variances[:, None] * exposures**2 / variances
+        demands = demands_of(needs, margins_left) * variance_ratios
+
+        common_variances = self._full.variances(self._common_inverse, leaders)
+        return SharingPlan(demands, divide_rivals(demands * variances, demands_of(needs, margins), common_variances))
+
+    def further_pulls(self, tasks: Array, counts: Array, sums: Array, leaks: Array) -> PullForecast:
+        """The pulls that stage 2 would take, if stage 1 first grew by each of `GROWTHS`.
+
+        Args:
+            tasks: (T,) open tasks.
+            counts: (T, n) their pulls so far, or (1, n) if all are alike.
+            sums: (T, n) the sums of their rewards.
+            leaks: (growths, M) all tasks' forecast leaks.
+        """
+        certificate = self._certificate
+        accounts = certificate.accounts
+        geometry = certificate.projection.geometry
+        inverse = geometry.invert(counts)
+        means = geometry.means(inverse, sums)
+        leaders = means.argmax(axis=1)
+
+        full_variances = self._full.variances(self._full.invert(counts), leaders)
+        # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
+        variances = np.maximum(geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size)
+        variances *= typical_variance(certificate, tasks)
+        leads = Leads(leaders, margins_of(means, leaders, accounts.epsilon), variances)
+        margins = leads.planned_margins(_FORECAST_DEVIATIONS)
+
+        balances = np.maximum(accounts.plain[tasks], _LEAST_BALANCE)
+        needs = np.where(leader_mask(leaders, means.shape[1]), 0, accounts.target - balances)
+        needs = needs * planned_variance(certificate, tasks)
+        relative_demands = np.maximum(needs, 0) / margins**2
+        weights = improve_designs(geometry, np.ones_like(means), leaders, relative_demands).weights
+
+        # Common batches bet too. This is what they win each time that they add as many pulls as there are now.
+        winnings = margins**2 / (2 * full_variances)
+        divisions = []
+        for growth, later_leaks in zip(GROWTHS, leaks, strict=True):
+            later_needs = np.maximum(needs - (growth - 1) * winnings, 0)
+            terms = proven_terms(weights, later_leaks[tasks])
+            divisions.append(self.plan(terms, Contests(leaders, margins, later_needs)).division)
+        return PullForecast(
+            shared=np.array([division.pulls for division in divisions]),
+            alone=np.array([division.pulls_alone for division in divisions]),
+        )
