@@ -1,4 +1,4 @@
-"""The constants of the paper's agents, and their presets."""
+"""The constants of the paper's agents, and their presets. docs/paper.md says what each preset changes."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -8,10 +8,21 @@ from typing import Any
 from repbandit_gym.util import checks
 from repbandit_gym.util.errors import InputError
 
+# The fields in which each preset differs from the defaults, besides `formulas`.
+_PRESETS: dict[str, dict[str, Any]] = {
+    "proof": {"pooled": False},
+    "printed": {"pooled": False},
+    "practical": {},
+    "tight": {"elimination_factor": 2.0},
+}
+
+PAPER_PRESETS = ("proof", "printed", "practical")
+"""The presets that all four agents take."""
+
 
 @dataclass(frozen=True)
 class Constants:
-    """What the paper leaves open. `Constants.preset("printed", c1=2)` changes a preset's fields.
+    """The numbers and choices that the paper leaves open.
 
     Attributes:
         formulas: Whose sample sizes to use: "proof", "printed", "practical", or "tight" for RAGE's own.
@@ -24,6 +35,11 @@ class Constants:
         c3: The factor of C-FeatRecover's T in the main text.
         elimination_factor: The 32 in the pulls of an elimination phase.
         gamma: EstLowRep's regulariser.
+
+    Example:
+        >>> constants = Constants.preset("printed", c1=2)
+        >>> constants.c1, constants.pooled
+        (2, False)
     """
 
     formulas: str = "practical"
@@ -46,10 +62,17 @@ class Constants:
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Constants":
-        """A preset, with any fields changed."""
+        """The constants of a preset.
+
+        Args:
+            name: "proof", "printed", "practical" or "tight".
+            **changes: Fields that are to differ from the preset's.
+        """
+        field_names = [field.name for field in dataclasses.fields(cls)]
         for key in changes:
-            checks.one_of("constant", key, (field.name for field in dataclasses.fields(cls)))
-        return cls(**{"formulas": name, **_PRESETS[checks.one_of("preset", name, _PRESETS)], **changes})
+            checks.one_of("constant", key, field_names)
+        preset_fields = _PRESETS[checks.one_of("preset", name, _PRESETS)]
+        return cls(**{"formulas": name, **preset_fields, **changes})
 
     @property
     def sparing(self) -> bool:
@@ -62,23 +85,20 @@ class Constants:
         return self == Constants.preset("proof", c0=self.c0, rounding=self.rounding)
 
 
-_PRESETS: dict[str, dict[str, Any]] = {
-    "proof": {"pooled": False},
-    "printed": {"pooled": False},
-    "practical": {},
-    "tight": {"elimination_factor": 2.0},
-}
-
-PAPER_PRESETS = ("proof", "printed", "practical")
-
 ConstantsLike = str | Constants | Mapping[str, Any]
 
 
 def resolve(constants: ConstantsLike, *, tight: bool = False) -> Constants:
-    """Constants from a preset's name, an object, or a table such as `{"preset": "printed", "c1": 2}`."""
+    """The constants that an agent's argument stands for.
+
+    Args:
+        constants: A preset's name, a `Constants`, or a table such as `{"preset": "printed", "c1": 2}`.
+        tight: Whether the agent takes the preset "tight".
+    """
     if isinstance(constants, Mapping):
         changes = dict(constants)
-        constants = Constants.preset(changes.pop("preset", "practical"), **changes)
+        name = changes.pop("preset", "practical")
+        constants = Constants.preset(name, **changes)
     elif not isinstance(constants, Constants):
         constants = Constants.preset(constants)
     if constants.formulas == "tight" and not tight:

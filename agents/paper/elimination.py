@@ -1,4 +1,4 @@
-"""The phase of design, rounding and least squares that EliLowRep and RAGE share."""
+"""The phase of design, rounding and least squares that EliLowRep (Algorithm 3) and RAGE share."""
 
 from collections.abc import Callable
 
@@ -17,26 +17,34 @@ from ..common.precision import MAX_PHASES, warn_unseparated
 from . import schedules
 from .constants import Constants
 
+DropRule = Callable[[Array, Array, Array], None]
+"""Deactivates arms, given (T,) tasks, their (T, n) estimated means, and their inverse Gram matrices."""
+
 
 def round_designs(constants: Constants, arms: Array, weights: Array, totals: list[int]) -> Array:
-    """ROUND for (T, n) designs."""
+    """The paper's ROUND: (T, n) whole pulls, from (T, n) designs on (n, r) arms and each design's total."""
     if constants.rounding == "efficient":
         return apportion(weights, totals)
-    keys = [(row.tobytes(), total) for row, total in zip(weights, totals, strict=True)]
-    rounded = {key: round_regret(arms, np.frombuffer(key[0]), key[1], zeta=constants.zeta) for key in set(keys)}
-    return np.array([rounded[key] for key in keys])
+    # Rounding by regret is slow, and many tasks have one design, so each distinct case is rounded once.
+    rounded: dict[tuple[bytes, int], Array] = {}
+    counts = []
+    for design, total in zip(weights, totals, strict=True):
+        case = (design.tobytes(), total)
+        if case not in rounded:
+            rounded[case] = round_regret(arms, design, total, zeta=constants.zeta)
+        counts.append(rounded[case])
+    return np.array(counts)
 
 
 def plan_pulls(constants: Constants, geometry: Geometry, active: Array, phase: int, logarithm: float) -> Array:
-    """The (T, n) pulls of one phase, for tasks with these (T, n) active arms."""
-    weights, values, _ = solve_pairs(geometry.arms, active)
-    totals = [
-        max(
-            schedules.elimination_pulls(constants, phase, rho, logarithm),
-            schedules.rounding_floor(constants, geometry.size, support),
-        )
-        for rho, support in zip(values.tolist(), (weights > 0).sum(axis=1).tolist(), strict=True)
-    ]
+    """The (T, n) pulls of one phase: each task's optimal design for the pairs of its (T, n) active arms, rounded."""
+    weights, design_values, _ = solve_pairs(geometry.arms, active)
+    supports = (weights > 0).sum(axis=1)
+    totals = []
+    for rho, support in zip(design_values.tolist(), supports.tolist(), strict=True):
+        for_accuracy = schedules.elimination_pulls(constants, phase, rho, logarithm)
+        for_rounding = schedules.rounding_floor(constants, geometry.size, support)
+        totals.append(max(for_accuracy, for_rounding))
     return round_designs(constants, geometry.arms, weights, totals)
 
 
@@ -46,30 +54,41 @@ def eliminate(
     geometry: Geometry,
     phase: int,
     logarithm: float,
-    drop: Callable[[Array, Array, Array], None] | None = None,
+    drop: DropRule | None = None,
 ) -> Plan:
-    """Pull each open task by the design for its active arms, then drop arms on that data alone.
+    """Pull each open task by the design for its active arms, and then drop arms on that data alone.
 
-    `drop(tasks, means, inverse)` replaces the paper's rule. Inactive arms have the mean -inf.
+    Args:
+        agent: Makes the pulls, and holds the active arms.
+        constants: The agent's constants.
+        geometry: The arms, in the space in which the means are estimated.
+        phase: t, from 1. The phase estimates every lead to within 2^-t.
+        logarithm: The logarithm of the union bound.
+        drop: Replaces the paper's rule. It is given a mean of minus infinity for each inactive arm.
     """
-    tasks = agent.open_tasks()
-    counts = plan_pulls(constants, geometry, agent.active_arms[tasks], phase, logarithm)
-    sums = yield from agent.pull(counts, tasks, "elimination")
-    for block in blocks(len(tasks), geometry.entries):
-        some, inverse = tasks[block], geometry.pseudo_invert(counts[block].astype(float))
-        means = np.where(agent.active_arms[some], geometry.means(inverse, sums[block]), -np.inf)
+    open_tasks = agent.open_tasks()
+    counts = plan_pulls(constants, geometry, agent.active_arms[open_tasks], phase, logarithm)
+    sums = yield from agent.pull(counts, open_tasks, "elimination")
+    accuracy = 2.0**-phase
+    for block in blocks(len(open_tasks), geometry.entries):
+        tasks = open_tasks[block]
+        inverse = geometry.pseudo_invert(counts[block].astype(float))
+        means = np.where(agent.active_arms[tasks], geometry.means(inverse, sums[block]), -np.inf)
         if drop:
-            drop(some, means, inverse)
-        elif 2.0**-phase <= agent.epsilon:  # The best arm survives, and its lead is estimated to within 2^-t.
-            agent.settle(some, means.argmax(axis=1))
+            drop(tasks, means, inverse)
+        elif accuracy <= agent.epsilon:  # The best arm is still active, so the leader is within 2^-t of it.
+            agent.settle(tasks, means.argmax(axis=1))
         else:
-            agent.active_arms[some] = means.max(axis=1, keepdims=True) - means <= 2.0**-phase
+            gaps = means.max(axis=1, keepdims=True) - means
+            agent.active_arms[tasks] = gaps <= accuracy
 
 
 def end_phase(agent: BAIAgent) -> bool:
-    """Record the phase, and say whether another is due."""
-    still_open = len(agent.open_tasks())
-    agent.end_phase(arms_left=agent.active_arms.sum(axis=1), open_tasks=still_open)
-    if still_open and len(agent.trace) == MAX_PHASES:
-        warn_unseparated(agent, still_open)
-    return still_open > 0 and len(agent.trace) < MAX_PHASES
+    """Record the phase in the agent's trace, and say whether another phase is due."""
+    num_open = len(agent.open_tasks())
+    agent.end_phase(arms_left=agent.active_arms.sum(axis=1), open_tasks=num_open)
+    if not num_open:
+        return False
+    if len(agent.trace) == MAX_PHASES:
+        warn_unseparated(agent, num_open)
+    return len(agent.trace) < MAX_PHASES

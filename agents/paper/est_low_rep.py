@@ -1,4 +1,4 @@
-"""EstLowRep (Algorithm 6): reward-free exploration by uncertainty, then ridge regression."""
+"""EstLowRep (Algorithm 6): reward-free exploration by uncertainty, and then ridge regression."""
 
 import numpy as np
 
@@ -11,22 +11,32 @@ from ..common.contexts import Features
 from ..common.contextual import BPIAgent
 from ..common.uncertainty import fresh_states, most_uncertain
 
+# The schedules grow as 1 / epsilon^2. Below this part of the noise, epsilon counts as 0.
+_MIN_EPSILON = 1e-30
 
-def scaled_goal(problem: Problem, agent: str) -> tuple[float, float]:
-    """The bound on theta and epsilon, where the noise and the longest feature vector are 1."""
-    if problem.epsilon < 1e-30 * problem.reward_unit:
+
+def scaled_epsilon(problem: Problem, agent: str) -> float:
+    """Epsilon in units of the noise. One that is all but 0 raises an `InputError`, which names the `agent`."""
+    if problem.epsilon < _MIN_EPSILON * problem.reward_unit:
         raise InputError(f"{agent}'s schedule is endless at epsilon={problem.epsilon:g}; use a larger `epsilon`")
-    return (problem.theta_bound * problem.feature_bound / problem.reward_unit, problem.epsilon / problem.reward_unit)
+    return problem.epsilon / problem.reward_unit
 
 
 def est_low_rep(agent: BPIAgent, features: Features, count: int, gamma: float) -> Plan:
-    """Algorithm 6 in these k features, which ends with every task's greedy policy."""
-    tasks, size = np.arange(agent.problem.num_tasks), features.size
-    for block in agent.row_blocks(len(tasks)):
-        some = tasks[block]
-        batch = RulePulls(
-            most_uncertain, features.transform, fresh_states(len(some), size, gamma), count, some, "estimation"
-        )
+    """Run Algorithm 6 on every task, and settle each on its greedy policy.
+
+    Args:
+        agent: Makes the pulls, and holds the answers.
+        features: The k features to work in.
+        count: N, the pulls of each task.
+        gamma: The regulariser.
+    """
+    all_tasks = np.arange(agent.problem.num_tasks)
+    for block in agent.row_blocks(len(all_tasks)):
+        tasks = all_tasks[block]
+        states = fresh_states(len(tasks), features.size, gamma)
+        batch = RulePulls(most_uncertain, features.transform, states, count, tasks, "estimation")
         grams, moments = yield from agent.regress(batch, features)
-        agent.settle(some, features, np.linalg.solve(grams + gamma * np.eye(size), moments[..., None])[..., 0])
+        estimates = np.linalg.solve(grams + gamma * np.eye(features.size), moments[..., None])[..., 0]
+        agent.settle(tasks, features, estimates)
     agent.end_phase(open_tasks=0)

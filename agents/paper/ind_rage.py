@@ -18,7 +18,7 @@ from .constants import PAPER_PRESETS, Constants, ConstantsLike, resolve
 
 
 class IndRAGE(BAIAgent):
-    """Phased elimination in the full dimension, each task at confidence delta / M.
+    """Eliminate arms phase by phase in the full dimension, with each task at confidence delta / M.
 
     The guarantee is proven for every preset, and heuristic once a preset's fields are changed.
 
@@ -42,29 +42,45 @@ class IndRAGE(BAIAgent):
         geometry = geometry_of(self.problem.arms)
         for phase in itertools.count(1):
             logarithm = schedules.rage_log(self.constants, self.problem, phase)
-            drop = partial(self._drop_by_width, geometry, logarithm) if self.constants.formulas == "tight" else None
+            drop = None
+            if self.constants.formulas == "tight":
+                drop = partial(self._drop_by_width, geometry, logarithm)
             yield from elimination.eliminate(self, self.constants, geometry, phase, logarithm, drop)
             if not elimination.end_phase(self):
                 return
 
     def _drop_by_width(self, geometry: Geometry, logarithm: float, tasks: Array, means: Array, inverse: Array) -> None:
-        """Drop an arm that another beats by the width of that pair's own confidence interval."""
+        """Drop each arm that another beats by their own confidence width, and settle the tasks that are close enough.
+
+        The last three arguments are those of an `elimination.DropRule`.
+        """
         for row, task in enumerate(tasks):
             active = np.flatnonzero(self.active_arms[task])
             for block in blocks(len(active), geometry.entries):
                 arms = active[block]
-                widths = np.sqrt(2 * logarithm * geometry.variances(inverse[row, None], arms))
-                self.active_arms[task, arms] = (means[row] - means[row, arms, None] < widths).all(axis=1)
+                deficits = means[row] - means[row, arms, None]  # How far each of `arms` is behind each of all n.
+                widths = _widths(geometry, logarithm, inverse[row, None], arms)
+                self.active_arms[task, arms] = (deficits < widths).all(axis=1)
+
         leaders = means.argmax(axis=1)
-        regrets = (
-            means - means.max(axis=1, keepdims=True) + np.sqrt(2 * logarithm * geometry.variances(inverse, leaders))
-        )
-        close = np.where(self.active_arms[tasks], regrets, 0).max(axis=1) <= self.epsilon
-        self.settle(tasks[close], leaders[close])
+        # The most by which each arm could be ahead of the leader.
+        upper_bounds = means - means.max(axis=1, keepdims=True) + _widths(geometry, logarithm, inverse, leaders)
+        within_epsilon = np.where(self.active_arms[tasks], upper_bounds, 0).max(axis=1) <= self.epsilon
+        self.settle(tasks[within_epsilon], leaders[within_epsilon])
 
     def schedule(self, problem: Problem) -> dict[str, Any]:
-        """The sizes that are known before any pull: those of phase 1."""
-        active = np.ones((1, problem.num_arms), dtype=bool)
-        logarithm = schedules.rage_log(self.constants, problem, 1)
-        pulls = int(elimination.plan_pulls(self.constants, geometry_of(problem.arms), active, 1, logarithm).sum())
-        return {"N_1": pulls, "pulls": problem.num_tasks * pulls}
+        """The sizes that are known before any pull on `problem`, which are those of phase 1.
+
+        Returns:
+            "N_1", the pulls of each task, and "pulls", those of all tasks.
+        """
+        all_arms = np.ones((1, problem.num_arms), dtype=bool)
+        logarithm = schedules.rage_log(self.constants, problem, phase=1)
+        counts = elimination.plan_pulls(self.constants, geometry_of(problem.arms), all_arms, 1, logarithm)
+        task_pulls = int(counts.sum())
+        return {"N_1": task_pulls, "pulls": problem.num_tasks * task_pulls}
+
+
+def _widths(geometry: Geometry, logarithm: float, inverse: Array, arms: Array) -> Array:
+    """(T, n) the sub-Gaussian confidence widths of the differences between each of the (T,) `arms` and every arm."""
+    return np.sqrt(2 * logarithm * geometry.variances(inverse, arms))

@@ -11,11 +11,11 @@ from ..common.contexts import Features
 from ..common.contextual import BPIAgent
 from . import schedules
 from .constants import PAPER_PRESETS, ConstantsLike, resolve
-from .est_low_rep import est_low_rep, scaled_goal
+from .est_low_rep import est_low_rep, scaled_epsilon
 
 
 class IndRFLinUCB(BPIAgent):
-    """EstLowRep with B = I, and C-DouExpDes's N with d for k.
+    """Run EstLowRep in the full dimension: B = I, and C-DouExpDes's N with d in the place of k.
 
     The guarantee is proven with `constants="proof"`, by the paper's analysis; otherwise heuristic.
 
@@ -32,17 +32,23 @@ class IndRFLinUCB(BPIAgent):
 
     def plan(self) -> Plan:
         """Algorithm 6 in the span of the features."""
-        problem, sizes = self.problem, self.schedule(self.problem)
-        self.planned_pulls = pulls = sizes["pulls"]
-        schedules.require_feasible(
-            "IndRFLinUCB", problem, pulls, pulls, min(MAX_RULE_PULLS, most_pulls(problem)), "sequential pulls"
-        )
+        problem = self.problem
+        sizes = self.schedule(problem)
+        pulls = sizes["pulls"]
+        self.planned_pulls = pulls
+        limit = min(MAX_RULE_PULLS, most_pulls(problem))
+        schedules.require_feasible("IndRFLinUCB", problem, pulls, work=pulls, limit=limit, what="sequential pulls")
         features = Features.spanned(problem) / problem.feature_bound
         yield from est_low_rep(self, features, sizes["N"], self.constants.gamma)
 
     def schedule(self, problem: Problem) -> dict[str, Any]:
-        """The sizes of the whole run."""
-        bound, epsilon = scaled_goal(problem, "IndRFLinUCB")
+        """The sizes of the whole run on `problem`.
+
+        Returns:
+            "N", the pulls of each task, and "pulls", those of all tasks.
+        """
+        epsilon = scaled_epsilon(problem, "IndRFLinUCB")
+        bound = schedules.scaled_bound(problem)
         dim = Features.spanned(problem).size
-        each = schedules.estimation_pulls(self.constants, problem, rank=dim, bound=bound, epsilon=epsilon)
-        return {"N": each, "pulls": problem.num_tasks * each}
+        task_pulls = schedules.estimation_pulls(self.constants, problem, rank=dim, bound=bound, epsilon=epsilon)
+        return {"N": task_pulls, "pulls": problem.num_tasks * task_pulls}
