@@ -12,6 +12,12 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from .observer import Observer
 
+# A warning follows this many episodes in a row that were cut at one length. Fewer could be a coincidence.
+_CUTS_BEFORE_WARNING = 3
+# Shaping values all the evidence that stopping needs at this share of the budget. More gives a stronger hint, which
+# then outweighs the cost of the pulls in what the learner sees.
+_EVIDENCE_VALUE = 0.1
+
 
 class EpisodicEnv(RepBanditEnv):
     """A base env whose observation is `Observer.vector`, on a new instance at each reset.
@@ -32,8 +38,8 @@ class EpisodicEnv(RepBanditEnv):
         **params: Any argument of `RepBanditEnv`. Small ones are the default.
     """
 
-    defaults: ClassVar[dict[str, Any]]
-    stops = False
+    defaults: ClassVar[dict[str, Any]]  # The small sizes that stand in for arguments that are left out.
+    stops = False  # Whether a stopping rule ends the episode.
 
     def __init__(
         self,
@@ -44,21 +50,25 @@ class EpisodicEnv(RepBanditEnv):
         gamma: float = 1.0,
         **params: Any,
     ) -> None:
-        self._shaping, self._gamma = checks.flag("shaping", shaping), checks.real("gamma", gamma, 0, 1)
-        own = instance_parameters(instance, self.setting)
-        # Only a named instance has the sizes that the defaults set.
-        allowed = checks.parameter_names(RepBanditEnv) + (own if "num_tasks" in own else [])
-        params = {key: value for key, value in self.defaults.items() if key in allowed} | params
+        self._shaping = checks.flag("shaping", shaping)
+        self._gamma = checks.real("gamma", gamma, 0, 1)
+        instance_keys = instance_parameters(instance, self.setting)
+        keys_with_defaults = checks.parameter_names(RepBanditEnv)
+        if "num_tasks" in instance_keys:  # Only a named instance has the sizes that the defaults set.
+            keys_with_defaults = keys_with_defaults + instance_keys
+        defaults = {key: value for key, value in self.defaults.items() if key in keys_with_defaults}
+        params = defaults | params
         if params["budget"] is None:
             raise InputError("budget=None would let an episode go on for ever; set a `budget`")
         super().__init__(instance, instance_seed=instance_seed or 0, **params)
         if self.stops and self.problem.noise_std is None:
             raise InputError("this env's stopping rule needs the noise level; leave out reveal_noise=False")
-        self._source = instance if instance_seed is None and is_random(instance, self.setting) else None
-        self._instance_params = {key: value for key, value in params.items() if key in own}
+        is_redrawn = instance_seed is None and is_random(instance, self.setting)
+        self._source_to_redraw = instance if is_redrawn else None
+        self._instance_params = {key: value for key, value in params.items() if key in instance_keys}
         self.observer = Observer(self.problem)
         self.observation_space = self.observer.space
-        self._cut_at: list[int] = []
+        self._recent_cuts: list[int] = []  # The pulls at which the last episodes were cut; 0 for a whole one.
 
     def limit_budget(self, pulls: int) -> None:
         """Lower the budget to `pulls`, before any episode."""
@@ -70,55 +80,69 @@ class EpisodicEnv(RepBanditEnv):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Draw an instance, and start with empty statistics."""
-        self._cut_at = [*self._cut_at[-2:], self.pulls if self._running else 0]
-        if self.pulls > 1 and self._cut_at.count(self.pulls) == 3:
-            warnings.warn(
-                f"episodes keep being cut at {self.pulls} pulls, before the answer is scored at budget="
-                f"{self.problem.budget}; set `budget` instead of wrapping the env in a time limit",
-                stacklevel=2,
-            )
+        self._warn_of_repeated_cuts()
         super().reset(seed=seed)
-        if self._source is not None:
+        if self._source_to_redraw is not None:
             instance_seed = int(self.np_random.integers(2**63))
-            self._load(make_instance(self._source, self.setting, seed=instance_seed, **self._instance_params))
+            instance = make_instance(self._source_to_redraw, self.setting, seed=instance_seed, **self._instance_params)
+            self._load(instance)
             super().reset()
         self.observer = Observer(self.problem)
         self._last_potential = self._potential() if self._shaping else 0.0
         return self.observer.vector(self._context), {"context": self._context}
 
+    def _warn_of_repeated_cuts(self) -> None:
+        """Warn the caller of `reset` if a time limit seems to end every episode before its answer is scored."""
+        self._recent_cuts.append(self.pulls if self._running else 0)
+        self._recent_cuts = self._recent_cuts[-_CUTS_BEFORE_WARNING:]
+        if self.pulls > 1 and self._recent_cuts.count(self.pulls) == _CUTS_BEFORE_WARNING:
+            warnings.warn(
+                f"episodes keep being cut at {self.pulls} pulls, before the answer is scored at budget="
+                f"{self.problem.budget}; set `budget` instead of wrapping the env in a time limit",
+                stacklevel=3,
+            )
+
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Pull once."""
         self._require_running()
-        context, (task, arm) = self._context, self.check_action(action)
-        _, sample, _, spent, _ = super().step((task, arm))
+        context = self._context
+        task, arm = self.check_action(action)
+        _, sample, _, budget_spent, _ = super().step((task, arm))
         self.observer.update(context, task, arm, sample)
         info: dict[str, Any] = {"context": self._context, "sample": sample}
         certified = self.stops and bool(self.observer.certified.all())
-        if spent or certified:
+        if budget_spent or certified:
             self._end()
             score = self.score(self.observer.recommend())
-            info |= {"simple_regret": float(score.regrets.mean()), "is_success": score.correct}
-        terminated = certified if self.stops else spent
+            info["simple_regret"] = float(score.regrets.mean())
+            info["is_success"] = score.correct
+        terminated = certified if self.stops else budget_spent
+        truncated = budget_spent and not terminated
         reward = self._reward(info)
         if self._shaping:
             potential = self._potential() if self._running else 0.0
-            reward, self._last_potential = reward + self._gamma * potential - self._last_potential, potential
-        return self.observer.vector(self._context), reward, terminated, spent and not terminated, info
+            reward = reward + self._gamma * potential - self._last_potential
+            self._last_potential = potential
+        return self.observer.vector(self._context), reward, terminated, truncated, info
 
     def _reward(self, info: dict[str, Any]) -> float:
+        """The reward, before any shaping, of the step that has this `info`."""
         return -info.get("simple_regret", 0.0)
 
     def _potential(self) -> float:
+        """An estimate of the rewards that are still to come, for the shaping."""
         return -self.observer.risk()
 
 
 def fit_budget(env: gym.Env) -> gym.Env:
     """Make `max_episode_steps` the budget, so that the answer is still scored. `gym.make` calls this last."""
-    if env.spec and env.spec.max_episode_steps and isinstance(core := env.unwrapped, EpisodicEnv):
+    core = env.unwrapped
+    if env.spec and env.spec.max_episode_steps and isinstance(core, EpisodicEnv):
         core.limit_budget(env.spec.max_episode_steps)
         layer = env
         while isinstance(layer, gym.Wrapper):
-            layer._cached_spec, layer = None, layer.env
+            layer._cached_spec = None  # The wrapper's copy of the spec has the old budget.
+            layer = layer.env
     return env
 
 
@@ -173,5 +197,6 @@ class FixedConfidenceBAIEnv(EpisodicEnv):
         return -1.0
 
     def _potential(self) -> float:
-        """Evidence grows with the square of the progress; all of it is valued at a tenth of the budget."""
-        return -0.1 * (self.problem.budget or 0) * float(1 - (self.observer.progress**2).mean())
+        """Minus the value of the evidence that is still missing. Evidence grows with the square of the progress."""
+        missing_evidence = float(1 - (self.observer.progress**2).mean())
+        return -_EVIDENCE_VALUE * (self.problem.budget or 0) * missing_evidence

@@ -1,6 +1,7 @@
 """Statistics of the pulls so far, as a policy sees them. They hold no truth."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,34 +15,85 @@ CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulnes
 """The numbers that are observed for each task and arm. docs/rl.md defines them."""
 MAX_ONE_HOT = 32
 """Up to this many contexts, the observation ends with the context in one-hot form."""
-_WIDEST_PRIOR = 1e5  # In noise levels. From a wider one, the first update would cancel the covariance to zero.
+
+# In noise levels. From a wider prior, the first update would cancel the covariance to zero.
+_WIDEST_PRIOR = 1e5
+# The "pulls" feature is one half at this count. A larger one tells many pulls apart better, and few pulls worse.
+_PULLS_AT_HALF = 10
+# A lead whose deviation is below this, over the root of the pulls, is only rounding, and is not in doubt.
+_NEGLIGIBLE_DEVIATION = 1e-6
+# Added to a deviation before dividing by it, as a share of the largest possible mean.
+_RELATIVE_DEVIATION_FLOOR = 1e-12
+# `risk` averages over at most this many contexts. More would make it smoother, and every shaped step slower.
+_MAX_RISK_CONTEXTS = 8
+# Added to a divisor that may be 0.
+_TINY = 1e-300
+# Added to a margin. It is far above `_TINY`, so that a rival with the leader's own features counts as beaten.
+_TINY_MARGIN = 1e-200
+
+
+@dataclass(eq=False, slots=True)
+class _Leads:
+    """How each task's leader stands against its rivals in one context. A lead is the leader's mean less an arm's.
+
+    Attributes:
+        features: (A, d) the context's features.
+        means: (M, A) each arm's estimated mean.
+        arm_covariances: (M, A, d) the covariance of each arm's mean with theta.
+        leaders: (M,) each task's leader.
+        lead_covariances: (M, A, d) the covariance of each lead with theta.
+        deviations: (M, A) the standard deviation of each lead, or 0 for an arm that is no rival.
+        z_scores: (M, A) each lead in standard deviations.
+        doubts: (M, A) exp(-z^2 / 2), or 0 for an arm that is no rival.
+    """
+
+    features: Array
+    means: Array
+    arm_covariances: Array
+    leaders: Array
+    lead_covariances: Array
+    deviations: Array
+    z_scores: Array
+    doubts: Array
 
 
 class Observer:
     """Ridge regression for each task, and the observation, answer and stopping rule that follow from it.
 
     Wrappers, the envs for RL and the `SB3` agent all use this class, so a policy sees the same numbers in
-    training and in a benchmark.
+    training and in a benchmark. Inside it, rewards are in units of the noise level.
 
     Attributes:
+        problem: The problem that the statistics are of.
         space: The flat `Box` of `vector`, within [-1, 1].
         pulls: The pulls so far.
         progress: (M,) how near each RepBAI task is to the stopping rule, from 0 to 1.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.pulls = problem, 0
-        tasks, arms, dim = problem.num_tasks, problem.num_arms, problem.dim
-        checks.size_within("tasks x dim x dim", tasks, dim, dim)
+        num_tasks = problem.num_tasks
+        dim = problem.dim
+        checks.size_within("tasks x dim x dim", num_tasks, dim, dim)
+        self.problem = problem
+        self.pulls = 0
+        self.progress = np.zeros(num_tasks)
+
         self._unit = problem.reward_unit
-        bound = problem.theta_bound / self._unit or 1.0
-        prior = min(bound, _WIDEST_PRIOR / problem.feature_bound)
-        self._scale, self._ridge_bias = bound * problem.feature_bound, math.sqrt(dim) * bound / prior
-        self._counts, self._thetas = np.zeros((tasks, arms)), np.zeros((tasks, dim))
-        self._covariances = np.tile(np.eye(dim) * prior**2 / dim, (tasks, 1, 1))
-        self._log_volumes, self.progress = np.zeros(tasks), np.zeros(tasks)
-        self._one_hot = problem.num_contexts if 1 < problem.num_contexts <= MAX_ONE_HOT else 0
-        size = tasks * arms * len(CELL_FEATURES) + tasks + 1 + self._one_hot
+        theta_bound = problem.theta_bound / self._unit or 1.0
+        prior_norm = min(theta_bound, _WIDEST_PRIOR / problem.feature_bound)
+        self._largest_mean = theta_bound * problem.feature_bound
+        self._deviation_floor = _RELATIVE_DEVIATION_FLOOR * self._largest_mean
+        # The ridge is lambda = d / prior_norm^2, and it adds sqrt(lambda) * theta_bound to the confidence radius.
+        self._ridge_bias = math.sqrt(dim) * theta_bound / prior_norm
+
+        self._tasks = np.arange(num_tasks)
+        self._counts = np.zeros((num_tasks, problem.num_arms))
+        self._thetas = np.zeros((num_tasks, dim))
+        self._covariances = np.tile(np.eye(dim) * prior_norm**2 / dim, (num_tasks, 1, 1))  # (M, d, d) inverses of V.
+        self._log_det_ratios = np.zeros(num_tasks)  # log(det V / det(lambda I))
+
+        self._one_hot_size = problem.num_contexts if 1 < problem.num_contexts <= MAX_ONE_HOT else 0
+        size = self._counts.size * len(CELL_FEATURES) + num_tasks + 1 + self._one_hot_size
         self.space = Box(-1.0, 1.0, (size,), np.float32)
 
     @property
@@ -51,92 +103,127 @@ class Observer:
 
     def update(self, context: Any, task: int, arm: int, reward: float) -> None:
         """Add one pull."""
-        problem, pulled, reward = self.problem, self.problem.features_of(context)[arm], checks.reward(reward)
-        gain = self._covariances[task] @ pulled
-        spread = 1 + gain @ pulled
-        self._thetas[task] += gain * ((reward / self._unit - self._thetas[task] @ pulled) / spread)
-        self._covariances[task] -= gain[:, None] * (gain / spread)
-        self._log_volumes[task] += math.log(spread)
+        pulled = self.problem.features_of(context)[arm]  # (d,)
+        reward = checks.reward(reward)
+        # Recursive least squares: the Sherman-Morrison formula, and the matrix determinant lemma.
+        gain = self._covariances[task] @ pulled  # (d,)
+        reward_variance = 1 + gain @ pulled
+        residual = reward / self._unit - self._thetas[task] @ pulled
+        self._thetas[task] += gain * (residual / reward_variance)
+        self._covariances[task] -= gain[:, None] * (gain / reward_variance)
+        self._log_det_ratios[task] += math.log(reward_variance)
         self._counts[task, arm] += 1
         self.pulls += 1
-        if problem.setting == "BAI":
-            # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for this ridge and the confidence delta / M.
-            radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_volumes[task])
-            arms = problem.arms if problem.complete else problem.arms[problem.available[task]]
-            means = arms @ self._thetas[task]
-            leads = arms[means.argmax()] - arms
-            widths = np.sqrt(np.abs(np.vecdot(leads @ self._covariances[task], leads)))
-            ratios = (means.max() - means + problem.epsilon / self._unit + 1e-200) / (widths + 1e-300)
-            self.progress[task] = min(1.0, ratios.min() / (radius + self._ridge_bias))
+        if self.problem.setting == "BAI":
+            self.progress[task] = self._progress_of(task)
 
-    def _compare(self, context: Any) -> tuple[Array, ...]:
-        """(M, A) means, variances and leader flags; (M, A, d) leads and their images; (M, A) deviations and z."""
-        features = self.problem.features_of(context)
-        means, images = self._thetas @ features.T, features @ self._covariances
-        tasks, leaders = np.arange(len(means)), np.where(self.problem.available, means, -np.inf).argmax(axis=1)
-        lead_images = images[tasks, leaders, None] - images
-        deviations = np.sqrt(np.abs(np.vecdot(lead_images, features[leaders, None] - features)))
-        deviations *= self.problem.available
-        scores = np.abs(means[tasks, leaders, None] - means) / (deviations + 1e-12 * self._scale)
-        doubts = np.where(deviations > 1e-6 / math.sqrt(self.pulls + 1), np.exp(-(scores**2) / 2), 0)
-        return means, np.abs(np.vecdot(images, features)), leaders, lead_images, deviations, scores, doubts
+    def _progress_of(self, task: int) -> float:
+        """The leader's smallest margin over another arm, as a share of the margin that certifies it, up to 1."""
+        problem = self.problem
+        # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for this ridge and the confidence delta / M.
+        radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_det_ratios[task])
+        arms = problem.arms if problem.complete else problem.arms[problem.available[task]]  # (n, d)
+        means = arms @ self._thetas[task]
+        leader = problem.goal.answers(means)
+        differences = arms[leader] - arms
+        deviations = np.sqrt(np.abs(np.vecdot(differences @ self._covariances[task], differences)))
+        margins = means[leader] - means + problem.epsilon / self._unit + _TINY_MARGIN
+        z_scores = margins / (deviations + _TINY)  # The leader's own is huge, so the leader need not be left out.
+        return min(1.0, z_scores.min() / (radius + self._ridge_bias))
+
+    def _leads(self, context: Any) -> _Leads:
+        """Make the comparisons that the problem's goal asks for, in this context."""
+        problem = self.problem
+        features = problem.features_of(context)
+        means = self._thetas @ features.T
+        answers = problem.goal.answers(means, problem.available)
+        comparisons = problem.goal.comparisons(answers, problem.available)
+        leaders = comparisons.leaders
+        arm_covariances = features @ self._covariances
+        lead_covariances = arm_covariances[self._tasks, leaders, None] - arm_covariances
+        deviations = np.sqrt(np.abs(np.vecdot(lead_covariances, features[leaders, None] - features)))
+        deviations *= comparisons.rivals
+        z_scores = np.abs(means[self._tasks, leaders, None] - means) / (deviations + self._deviation_floor)
+        is_uncertain = deviations > _NEGLIGIBLE_DEVIATION / math.sqrt(self.pulls + 1)
+        doubts = np.where(is_uncertain, np.exp(-(z_scores**2) / 2), 0)
+        return _Leads(features, means, arm_covariances, leaders, lead_covariances, deviations, z_scores, doubts)
+
+    def _usefulness(self, leads: _Leads, variances: Array) -> Array:
+        """(M, A) the variance that one pull of each arm, of these (M, A) variances, would take from doubtful leads.
+
+        A pull of x takes cov(lead, x' theta)^2 / (1 + var(x' theta)) from the variance of a lead. The sum over the
+        leads weights each by its doubt over its deviation.
+        """
+        root_weights = np.sqrt(leads.doubts / (leads.deviations + self._deviation_floor))
+        weighted = leads.lead_covariances * root_weights[..., None]  # (M, A, d)
+        squared_covariances = np.vecdot(leads.features @ (weighted.mT @ weighted), leads.features)
+        return squared_covariances / (1 + variances) * self.problem.available
 
     def vector(self, context: Any) -> Array:
-        """The observation before a pull in this context: a new float32 array."""
+        """The observation before a pull in this context.
+
+        Returns:
+            A new float32 array: (M, A) values of each of `CELL_FEATURES`, (M,) `progress`, the share of the budget
+            that is left, and any one-hot context.
+        """
         problem = self.problem
-        means, variances, leaders, lead_images, deviations, _, doubts = self._compare(context)
-        # The variance that one pull of each arm would take from the doubtful comparisons.
-        weighted = lead_images * np.sqrt(doubts / (deviations + 1e-12 * self._scale))[..., None]
-        features = problem.features_of(context)
-        usefulness = np.vecdot(features @ (weighted.mT @ weighted), features) / (1 + variances)
-        usefulness *= problem.available
-        cells = np.stack(
+        leads = self._leads(context)
+        variances = np.abs(np.vecdot(leads.arm_covariances, leads.features))
+        usefulness = self._usefulness(leads, variances)
+        cells = np.array(
             [
-                self._counts / (self._counts + 10),
-                means / self._scale,
-                np.sqrt(variances) / self._scale,
-                np.arange(problem.num_arms) == leaders[:, None],
-                doubts,
-                usefulness / (usefulness.max() + 1e-300),
+                self._counts / (self._counts + _PULLS_AT_HALF),
+                leads.means / self._largest_mean,
+                np.sqrt(variances) / self._largest_mean,
+                np.arange(problem.num_arms) == leads.leaders[:, None],
+                leads.doubts,
+                usefulness / (usefulness.max() + _TINY),
             ]
         )
-        left = 1 - self.pulls / problem.budget if problem.budget else 1.0
-        parts = (
-            (cells * problem.available).ravel(),
-            self.progress,
-            [left],
-            np.arange(self._one_hot) == (context if self._one_hot else 0),
-        )
+        budget_left = 1 - self.pulls / problem.budget if problem.budget else 1.0
+        parts = [(cells * problem.available).ravel(), self.progress, [budget_left]]
+        if self._one_hot_size:
+            parts.append(np.arange(self._one_hot_size) == context)
         return np.clip(np.concatenate(parts), -1, 1).astype(np.float32)
 
     def risk(self) -> float:
         """An estimate of the mean simple regret: each rival's expected excess over the leader, summed.
 
-        It is averaged over the tasks and up to 8 evenly spaced contexts, in the units of the rewards.
+        It is averaged over the tasks and a few evenly spaced contexts, in the units of the rewards.
         """
         from scipy.special import ndtr
 
-        contexts = range(0, self.problem.num_contexts, math.ceil(self.problem.num_contexts / 8))
+        num_contexts = self.problem.num_contexts
+        contexts = range(0, num_contexts, math.ceil(num_contexts / _MAX_RISK_CONTEXTS))
         total = 0.0
         for context in contexts:
-            *_, deviations, scores, doubts = self._compare(context)
-            total += (deviations * np.maximum(doubts / math.sqrt(2 * math.pi) - scores * ndtr(-scores), 0)).sum()
+            leads = self._leads(context)
+            # For a standard normal Z with density phi, E[max(Z - z, 0)] = phi(z) - z P(Z > z).
+            densities = leads.doubts / math.sqrt(2 * math.pi)
+            excesses = np.maximum(densities - leads.z_scores * ndtr(-leads.z_scores), 0)
+            total += (leads.deviations * excesses).sum()
         return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
 
     def could_give(self, vectors: Array) -> bool:
         """Whether these (..., size) observations may be as `vector` gave them: their leader flags are 0 or 1."""
-        cells, block = self.problem.available.size, CELL_FEATURES.index("leader")
-        return bool(np.isin(vectors[..., block * cells : (block + 1) * cells], (0, 1)).all())
+        num_cells = self._counts.size
+        start = CELL_FEATURES.index("leader") * num_cells
+        leader_flags = vectors[..., start : start + num_cells]
+        return bool(np.isin(leader_flags, (0, 1)).all())
 
     def action_mask(self, flat: bool = True) -> Array:
-        """(M * n,) the pairs worth pulling: the available ones of uncertified tasks, or of all if there is none.
+        """The actions worth taking: the available arms of uncertified tasks, or of all tasks if all are certified.
 
-        If not `flat`, it is (M + n,): those tasks, and then all arms.
+        Args:
+            flat: Whether an action is one number, task * n + arm.
+
+        Returns:
+            (M * n,) booleans if `flat`. Otherwise (M + n,): the open tasks, and then all arms.
         """
-        tasks = ~self.certified | self.certified.all()
+        open_tasks = ~self.certified | self.certified.all()
         if flat:
-            return (tasks[:, None] & self.problem.available).ravel()
-        return np.append(tasks, np.ones(self.problem.num_arms, dtype=bool))
+            return (open_tasks[:, None] & self.problem.available).ravel()
+        return np.append(open_tasks, np.ones(self.problem.num_arms, dtype=bool))
 
     def recommend(self) -> Array:
         """The greedy answer."""

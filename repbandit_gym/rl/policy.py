@@ -14,6 +14,7 @@ from torch import nn
 
 from .observer import CELL_FEATURES
 
+# The hidden units of the actor and of the critic. More could fit more, and would train more slowly.
 _WIDTH = 16
 
 
@@ -22,24 +23,32 @@ class _CellScores(nn.Module):
 
     def __init__(self, num_tasks: int, num_arms: int) -> None:
         super().__init__()
-        self.num_tasks, self.num_arms = num_tasks, num_arms
-        self.latent_dim_pi, self.latent_dim_vf = num_tasks * num_arms, _WIDTH
-        inputs = len(CELL_FEATURES) + 2
+        self.num_tasks = num_tasks
+        self.num_arms = num_arms
+        # stable-baselines3 reads the sizes of the actor's and the critic's outputs under these two names.
+        self.latent_dim_pi = num_tasks * num_arms
+        self.latent_dim_vf = _WIDTH
+        inputs = len(CELL_FEATURES) + 2  # The other two are the task's progress and the budget left.
         self.actor = nn.Sequential(nn.Linear(inputs, _WIDTH), nn.Tanh(), nn.Linear(_WIDTH, 1))
         self.critic = nn.Sequential(nn.Linear(inputs, _WIDTH), nn.Tanh())
 
     def _cells(self, observations: Any) -> Any:
         """(batch, pairs, inputs): each pair's statistics, its task's progress, and the budget left."""
-        pairs = self.latent_dim_pi
-        sizes = [pairs * len(CELL_FEATURES), self.num_tasks, 1]
-        own, progress, left = observations[:, : sum(sizes)].split(sizes, dim=1)
-        shared = torch.stack([progress.repeat_interleave(self.num_arms, dim=1), left.expand(-1, pairs)], dim=1)
-        return torch.cat([own.reshape(len(observations), -1, pairs), shared], dim=1).transpose(1, 2)
+        num_pairs = self.num_tasks * self.num_arms
+        sizes = [num_pairs * len(CELL_FEATURES), self.num_tasks, 1]
+        statistics, progress, budget_left = observations[:, : sum(sizes)].split(sizes, dim=1)
+        statistics = statistics.reshape(len(observations), -1, num_pairs)  # (batch, features, pairs)
+        progress = progress.repeat_interleave(self.num_arms, dim=1)  # (batch, pairs)
+        budget_left = budget_left.expand(-1, num_pairs)  # (batch, pairs)
+        shared = torch.stack([progress, budget_left], dim=1)  # (batch, 2, pairs)
+        return torch.cat([statistics, shared], dim=1).transpose(1, 2)
 
     def forward_actor(self, observations: Any) -> Any:
+        """(batch, pairs) scores."""
         return self.actor(self._cells(observations)).squeeze(2)
 
     def forward_critic(self, observations: Any) -> Any:
+        """(batch, width) mean embeddings."""
         return self.critic(self._cells(observations)).mean(dim=1)
 
     def forward(self, observations: Any) -> tuple[Any, Any]:
@@ -57,7 +66,8 @@ class _ScoresAsLogits:
         self.action_net = nn.Identity()
 
     def _build_mlp_extractor(self) -> None:
-        self.mlp_extractor = _CellScores(self.num_tasks, int(self.action_space.n) // self.num_tasks)
+        num_arms = int(self.action_space.n) // self.num_tasks
+        self.mlp_extractor = _CellScores(self.num_tasks, num_arms)
 
 
 class CellPolicy(_ScoresAsLogits, ActorCriticPolicy):

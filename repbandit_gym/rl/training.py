@@ -27,26 +27,29 @@ ALGORITHMS = {
     "DQN": "stable_baselines3",
     "MaskablePPO": "sb3_contrib",
 }
+"""The algorithms that `train` offers, with the package of each."""
 ATTRIBUTE = "repbandit"
 """The attribute of a model, saved with it, that says what it was trained on."""
 FORMAT_VERSION = 1
 """The version of the observation's layout and meaning."""
 
-_COPIES = 16
+# The envs that are stepped side by side. More make larger batches for the network, and fewer updates.
+_NUM_ENVS = 16
 # Shaping pays for a pull at once, so the learner looks only a few pulls ahead. That biases it towards greed, but
 # without it the critic must learn the whole potential, and the policy exploits the critic's errors.
 _DISCOUNT = 0.5
-_PPO = {"n_steps": 256, "batch_size": 512, "n_epochs": 4, "learning_rate": 3e-3}
+# Where the algorithms depart from the defaults of stable-baselines3.
+_PPO_SETTINGS = {"n_steps": 256, "batch_size": 512, "n_epochs": 4, "learning_rate": 3e-3}
 _SETTINGS: dict[str, dict[str, Any]] = {
-    "PPO": _PPO,
-    "MaskablePPO": _PPO,
+    "PPO": _PPO_SETTINGS,
+    "MaskablePPO": _PPO_SETTINGS,
     "A2C": {"normalize_advantage": True},
     "DQN": {"buffer_size": 100_000},
 }
 
-
-# A saved model does not name its algorithm. It is the first whose sign is among its keys or in its classes' names.
-_SIGNS = {
+# A saved model does not name its algorithm. The algorithm is the first one here whose telltale word is among the
+# model's keys, or in the modules of its classes.
+_TELLTALE_WORDS = {
     "MaskablePPO": "maskable",
     "RecurrentPPO": "recurrent",
     "QRDQN": "qrdqn",
@@ -57,8 +60,9 @@ _SIGNS = {
 }
 
 
-def _algorithm(name: str) -> Any:
-    return getattr(import_extra(ALGORITHMS.get(name, "sb3_contrib"), "sb3"), name)
+def _algorithm_class(name: str) -> Any:
+    package = import_extra(ALGORITHMS.get(name, "sb3_contrib"), "sb3")
+    return getattr(package, name)
 
 
 def train(
@@ -81,44 +85,80 @@ def train(
         seed: Seeds the learner and the envs.
         progress: Show a progress bar.
         **env_params: Arguments of the env.
+
+    Returns:
+        The path of the saved model.
     """
-    learner, path = (
-        _algorithm(checks.one_of("algorithm", algorithm, ALGORITHMS)),
-        Path(f"{os.fspath(out).removesuffix('.zip')}.zip"),
-    )
-    steps, seed = checks.whole("steps", steps), checks.whole("seed", seed, 0, 2**32 - 1)
+    learner = _algorithm_class(checks.one_of("algorithm", algorithm, ALGORITHMS))
+    path = Path(os.fspath(out).removesuffix(".zip") + ".zip")
+    steps = checks.whole("steps", steps)
+    seed = checks.whole("seed", seed, 0, 2**32 - 1)
     import_extra("sb3_contrib", "sb3")
-    from stable_baselines3.common.vec_env import DummyVecEnv
-    from tqdm import tqdm
 
-    from .policy import CellPolicy, MaskableCellPolicy
-
-    if "-Fixed" not in env_id:
-        raise InputError(f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0")
-    params: dict[str, Any] = {"shaping": True} | env_params
-    envs = DummyVecEnv([lambda: ActionMask(FlatAction(gym.make(env_id, **params)))] * _COPIES)
+    envs = _training_envs(env_id, env_params)
     core = core_of(envs.envs[0])
     assert isinstance(core, EpisodicEnv)
-    if not core.problem.complete and algorithm != "MaskablePPO":
+    problem = core.problem
+    if not problem.complete and algorithm != "MaskablePPO":
         raise InputError(f'{algorithm} would pull unavailable arms; use MaskablePPO, or missing="complete"')
     path.parent.mkdir(parents=True, exist_ok=True)
-    shape = [core.problem.num_tasks, core.problem.num_arms]
-    policy = {"DQN": "MlpPolicy", "MaskablePPO": MaskableCellPolicy}.get(algorithm, CellPolicy)
-    settings = _SETTINGS[algorithm] | ({} if algorithm == "DQN" else {"policy_kwargs": {"num_tasks": shape[0]}})
-    model = learner(policy, envs, gamma=_DISCOUNT, seed=seed, device="cpu", **settings)
-    setattr(model, ATTRIBUTE, {"format_version": FORMAT_VERSION, "env": env_id, "shape": shape, "stops": core.stops})
-    with tqdm(total=steps, unit="step", disable=not progress) as bar:
-        try:
-            model.learn(steps, callback=lambda *_: bar.update(min(_COPIES, steps - bar.n)) or True)
-        except KeyboardInterrupt:
-            _save(model, path)
-            raise
+
+    policy_settings = _policy_settings(algorithm, problem.num_tasks)
+    model = learner(env=envs, gamma=_DISCOUNT, seed=seed, device="cpu", **policy_settings, **_SETTINGS[algorithm])
+    trained_on = {
+        "format_version": FORMAT_VERSION,
+        "env": env_id,
+        "shape": [problem.num_tasks, problem.num_arms],
+        "stops": core.stops,
+    }
+    setattr(model, ATTRIBUTE, trained_on)
+    try:
+        _learn(model, steps, progress)
+    except KeyboardInterrupt:
+        _save(model, path)
+        raise
     _save(model, path)
     return path
 
 
+def _training_envs(env_id: str, env_params: dict[str, Any]) -> Any:
+    """A vector env of stable-baselines3, with flat actions, masks and by default shaped rewards."""
+    from stable_baselines3.common.vec_env import DummyVecEnv
+
+    if "-Fixed" not in env_id:
+        raise InputError(f"{env_id} rewards the sample, not the answer; train on an id such as RepBAI-FixedBudget-v0")
+    params: dict[str, Any] = {"shaping": True} | env_params
+
+    def make_env() -> gym.Env:
+        return ActionMask(FlatAction(gym.make(env_id, **params)))
+
+    return DummyVecEnv([make_env] * _NUM_ENVS)
+
+
+def _policy_settings(algorithm: str, num_tasks: int) -> dict[str, Any]:
+    """The arguments that choose a learner's network."""
+    from .policy import CellPolicy, MaskableCellPolicy
+
+    if algorithm == "DQN":  # The cell policies are actor-critic ones.
+        return {"policy": "MlpPolicy"}
+    policy = MaskableCellPolicy if algorithm == "MaskablePPO" else CellPolicy
+    return {"policy": policy, "policy_kwargs": {"num_tasks": num_tasks}}
+
+
+def _learn(model: Any, steps: int, progress: bool) -> None:
+    from tqdm import tqdm
+
+    with tqdm(total=steps, unit="step", disable=not progress) as bar:
+
+        def count_steps(*_: Any) -> bool:
+            bar.update(min(_NUM_ENVS, steps - bar.n))
+            return True  # False would end the training.
+
+        model.learn(steps, callback=count_steps)
+
+
 def _save(model: Any, path: Path) -> None:
-    """A failure while writing leaves any older model at that path whole."""
+    """Save a model. A failure while writing leaves any older model at that path whole."""
     archive = io.BytesIO()
     model.save(archive)
     with replacing(path) as file:
@@ -135,13 +175,27 @@ def load_model(path: str | os.PathLike[str]) -> Any:
             data = json.loads(archive.read("data"))
     except (OSError, KeyError, ValueError, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is not a saved model ({error}); make one with `repbandit train`") from None
-    if (version := data.get(ATTRIBUTE, {}).get("format_version", FORMAT_VERSION)) > FORMAT_VERSION:
+    version = data.get(ATTRIBUTE, {}).get("format_version", FORMAT_VERSION)
+    if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, from a later release; upgrade repbandit-gym")
-    classes = [data.get(key) for key in ("policy_class", "rollout_buffer_class")]
-    text = " ".join([*data, *(str(own.get("__module__")) for own in classes if isinstance(own, dict))]).lower()
-    if not (names := [name for name, sign in _SIGNS.items() if sign in text]):
-        raise InputError(f"{path} is from none of {', '.join(_SIGNS)}; load it yourself, and pass the model")
-    return _algorithm(names[0]).load(file, device="cpu")
+    algorithm = _algorithm_that_saved(data)
+    if algorithm is None:
+        raise InputError(f"{path} is from none of {', '.join(_TELLTALE_WORDS)}; load it yourself, and pass the model")
+    return _algorithm_class(algorithm).load(file, device="cpu")
+
+
+def _algorithm_that_saved(data: dict[str, Any]) -> str | None:
+    """The name of the algorithm behind the `data` entry of a model's archive, or None if it is unknown."""
+    words = list(data)
+    for key in ("policy_class", "rollout_buffer_class"):
+        saved_class = data.get(key)
+        if isinstance(saved_class, dict):
+            words.append(str(saved_class.get("__module__")))
+    text = " ".join(words).lower()
+    for algorithm, telltale in _TELLTALE_WORDS.items():
+        if telltale in text:
+            return algorithm
+    return None
 
 
 def load_normalizer(source: Any) -> Any:
@@ -160,11 +214,12 @@ def load_normalizer(source: Any) -> Any:
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators that a policy samples from, and put their states back afterwards."""
-    torch, state = import_extra("torch", "sb3"), np.random.get_state()  # noqa: NPY002
+    torch = import_extra("torch", "sb3")
+    numpy_state = np.random.get_state()  # noqa: NPY002
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         np.random.seed(seed)  # noqa: NPY002
         try:
             yield
         finally:
-            np.random.set_state(state)  # noqa: NPY002
+            np.random.set_state(numpy_state)  # noqa: NPY002

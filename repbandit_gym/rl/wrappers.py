@@ -18,7 +18,13 @@ def _is_flat(env: gym.Env) -> bool:
 
 
 class FlatAction(gym.ActionWrapper, RecordConstructorArgs):
-    """The action is `Discrete(M * n)`: task * n + arm."""
+    """The action is `Discrete(M * n)`: task * n + arm.
+
+    Example:
+        >>> env = FlatAction(gym.make("RepBAI-FixedBudget-v0", num_tasks=2, num_arms=6))
+        >>> env.action(8)
+        (1, 2)
+    """
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
@@ -26,13 +32,16 @@ class FlatAction(gym.ActionWrapper, RecordConstructorArgs):
         if _is_flat(env):
             raise InputError("the env's action is already flat; apply FlatAction once")
         problem = core_of(env).problem
-        self._num_arms, self._size = problem.num_arms, problem.num_tasks * problem.num_arms
-        self.action_space = Discrete(self._size)
+        self._num_arms = problem.num_arms
+        self._num_actions = problem.num_tasks * problem.num_arms
+        self.action_space = Discrete(self._num_actions)
 
     def action(self, action: Any) -> tuple[int, int]:
         """The (task, arm) of a flat action."""
-        number = action.item() if getattr(action, "ndim", None) == 0 else action
-        return divmod(checks.whole("action", number, 0, self._size - 1), self._num_arms)
+        if getattr(action, "ndim", None) == 0:  # A scalar of numpy or torch.
+            action = action.item()
+        index = checks.whole("action", action, 0, self._num_actions - 1)
+        return divmod(index, self._num_arms)
 
 
 class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
@@ -40,6 +49,12 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
 
     Attributes:
         observer: The statistics, with the greedy answer as `observer.recommend()`.
+
+    Example:
+        >>> env = StatisticsObservation(gym.make("RepBAI-v0", num_tasks=4))
+        >>> observation, info = env.reset(seed=0)
+        >>> env.observation_space.contains(observation)
+        True
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -58,11 +73,14 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Array, Any, bool, bool, dict[str, Any]]:
         """Pull, and add the reward to the statistics."""
-        context, reward, terminated, truncated, info = self.env.step(action)
-        task, arm = divmod(int(action), self.observer.problem.num_arms) if _is_flat(self.env) else action
+        next_context, reward, terminated, truncated, info = self.env.step(action)
+        if _is_flat(self.env):
+            task, arm = divmod(int(action), self.observer.problem.num_arms)
+        else:
+            task, arm = action
         self.observer.update(self._context, int(task), int(arm), float(reward))
-        self._context = context
-        return self.observer.vector(context), reward, terminated, truncated, {**info, "context": context}
+        self._context = next_context
+        return self.observer.vector(next_context), reward, terminated, truncated, {**info, "context": next_context}
 
 
 class ActionMask(gym.Wrapper, RecordConstructorArgs):
