@@ -19,28 +19,30 @@ class _Pickler(cloudpickle.Pickler):
     """Some objects pickle as a mere name, which means nothing to a worker if it is a script's."""
 
     def reducer_override(self, thing: Any) -> Any:
-        if getattr(thing, "__module__", None) == "__main__" and not (
-            inspect.isclass(thing) or inspect.isfunction(thing)
-        ):
-            if hasattr(thing, "cache_parameters"):
+        is_from_script = getattr(thing, "__module__", None) == "__main__"
+        if is_from_script and not inspect.isclass(thing) and not inspect.isfunction(thing):
+            if hasattr(thing, "cache_parameters"):  # It is a function under `functools.lru_cache`.
                 return _cached, (thing.__wrapped__, thing.cache_parameters())
-            if type(thing).__reduce__ is not object.__reduce__ and isinstance(name := thing.__reduce__(), str):
-                raise TypeError(f"{name} can be pickled only by its name")
+            if type(thing).__reduce__ is not object.__reduce__:
+                reduced = thing.__reduce__()
+                if isinstance(reduced, str):
+                    raise TypeError(f"{reduced} can be pickled only by its name")
         return super().reducer_override(thing)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    """Put a function that was pickled without its cache under a new one."""
     return functools.lru_cache(**parameters)(function)
 
 
 @dataclass(frozen=True)
 class Code:
-    """It is empty for what is built in, whose version the folder records.
+    """Some users' code. It is empty for what is built in, whose version the folder records.
 
     Attributes:
         files: The hash of each source file, by its path.
         objects: The hash of each class or function that has no file, by its name.
-        shipped: Those objects, pickled.
+        shipped: The classes and functions that have no file, pickled.
     """
 
     files: dict[str, str]
@@ -50,22 +52,20 @@ class Code:
     @classmethod
     def of(cls, names: Iterable[str]) -> "Code":
         """The code behind names for `load_callable`."""
-        paths, objects = [], {}
+        paths = []
+        objects = {}
         for name in names:
-            thing, source = load_callable("code", name), name.rpartition(":")[0]
+            loaded = load_callable("code", name)
+            source, _, _ = name.rpartition(":")
             if source.endswith(".py"):
                 paths += files_of_script(Path(source).resolve())
-            elif source == "__main__" or not getattr(__import__(source), "__spec__", None):
-                objects[name] = thing
+            elif not _is_importable(source):
+                objects[name] = loaded
             elif source.partition(".")[0] != "repbandit_agents":
                 paths += files_of_module(source)
-        try:
-            _Pickler(shipped := io.BytesIO()).dump(objects)
-        except Exception as error:
-            raise InputError(
-                f"{', '.join(objects)} cannot be sent to workers ({error}); move it to a file, named as file.py:Class"
-            ) from error
-        return cls(hash_files(paths), {name: hash_object(thing) for name, thing in objects.items()}, shipped.getvalue())
+        shipped = _pickle(objects)
+        object_hashes = {name: hash_object(loaded) for name, loaded in objects.items()}
+        return cls(files=hash_files(paths), objects=object_hashes, shipped=shipped)
 
     @property
     def hashes(self) -> list[str]:
@@ -74,11 +74,27 @@ class Code:
 
     def edited(self) -> list[str]:
         """The files that are no longer as they were."""
-        return [path for path, now in hash_files(self.files).items() if now != self.files[path]]
+        return [path for path, digest in hash_files(self.files).items() if digest != self.files[path]]
 
     def install(self) -> None:
         """Let a worker find the objects by their names."""
         SHIPPED.update(_unpickle(self.shipped))
+
+
+def _is_importable(module: str) -> bool:
+    """Whether a worker could import this module too. It cannot import a script, or a module made in memory."""
+    return module != "__main__" and bool(getattr(__import__(module), "__spec__", None))
+
+
+def _pickle(objects: dict[str, Any]) -> bytes:
+    buffer = io.BytesIO()
+    try:
+        _Pickler(buffer).dump(objects)
+    except Exception as error:
+        raise InputError(
+            f"{', '.join(objects)} cannot be sent to workers ({error}); move it to a file, named as file.py:Class"
+        ) from error
+    return buffer.getvalue()
 
 
 @functools.lru_cache(maxsize=64)

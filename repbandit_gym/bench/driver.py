@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,13 +11,22 @@ from ..util import checks
 from ..util.errors import InputError
 from .executors import run_locally, run_on_dask
 from .experiment import load_experiment
-from .model import Experiment
+from .model import Experiment, Job
 from .store import Store
+
+# Far more processes than any machine has cores for are surely a slip.
+_MAX_PROCESSES = 4096
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The runs that the folder now holds, those of them that this call made, and those that failed."""
+    """How many of an experiment's runs a folder holds after a call of `bench`.
+
+    Attributes:
+        stored: All the runs that the folder holds.
+        new: The stored runs that this call made.
+        failed: The stored runs that failed.
+    """
 
     stored: int
     new: int
@@ -44,28 +53,58 @@ def bench(
         retry_failed: Make failed runs again.
         redo_changed: Make again the runs of agents whose code has changed, which are otherwise refused.
         progress: Show a progress bar.
+
+    Returns:
+        The numbers of stored, new and failed runs. `read_results` gives the runs, and `report` compares them.
+    """
+    if not isinstance(experiment, Experiment):
+        experiment = load_experiment(experiment)
+    processes = checks.whole("jobs", _usable_cores() if jobs is None else jobs, 1, _MAX_PROCESSES)
+    with Store(Path(out), experiment, retry_failed, redo_changed) as store:
+        stored_before = store.stored
+        edited_files = _make_missing_runs(store, processes, scheduler, progress)
+    if edited_files:
+        raise InputError(
+            f"{checks.listing(edited_files)} was edited during the benchmark, so the runs that use it were "
+            "stopped, and the others made; undo the edit and resume, or resume with --redo-changed"
+        )
+    return Outcome(stored=store.stored, new=store.stored - stored_before, failed=store.failed)
+
+
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _make_missing_runs(store: Store, processes: int, scheduler: str | None, progress: bool) -> set[str]:
+    """Make and store the runs that the folder lacks.
+
+    Returns:
+        The source files that were edited meanwhile. The runs that use them were left out.
     """
     from tqdm import tqdm
 
-    if not isinstance(experiment, Experiment):
-        experiment = load_experiment(experiment)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    processes = checks.whole("jobs", cores if jobs is None else jobs, 1, 4096)
-    with Store(Path(out), experiment, retry_failed, redo_changed) as store:
-        before, limit, edited = store.stored, experiment.time_limit, dict[tuple[str, str], str]()
-        pending = (j for j in store.experiment.jobs() if store.lacks(j) and (j.cell.key, j.entrant.label) not in edited)
-        records = run_on_dask(pending, limit, scheduler) if scheduler else run_locally(pending, limit, processes)
-        bar = tqdm(total=experiment.size, initial=before, unit="run", disable=not progress, smoothing=0, mininterval=1)
-        with contextlib.closing(records), bar:
-            for record in records:
-                if "edited" in record:
-                    edited[record["cell"], record["agent"]] = record["edited"]
-                else:
-                    store.append(record)
-                    bar.update()
-    if edited:
-        raise InputError(
-            f"{checks.listing(set(edited.values()))} was edited during the benchmark, so the runs that use it were "
-            "stopped, and the others made; undo the edit and resume, or resume with --redo-changed"
-        )
-    return Outcome(store.stored, store.stored - before, store.failed)
+    experiment = store.experiment
+    edited_file_of: dict[tuple[str, str], str] = {}  # By cell and agent.
+
+    def missing_jobs() -> Iterator[Job]:
+        for job in experiment.jobs():
+            if store.lacks(job) and (job.cell.key, job.entrant.label) not in edited_file_of:
+                yield job
+
+    if scheduler:
+        records = run_on_dask(missing_jobs(), experiment.time_limit, scheduler)
+    else:
+        records = run_locally(missing_jobs(), experiment.time_limit, processes)
+    bar = tqdm(
+        total=experiment.size, initial=store.stored, unit="run", disable=not progress, smoothing=0, mininterval=1
+    )
+    with contextlib.closing(records), bar:
+        for record in records:
+            if "edited" in record:
+                edited_file_of[record["cell"], record["agent"]] = record["edited"]
+            else:
+                store.append(record)
+                bar.update()
+    return set(edited_file_of.values())

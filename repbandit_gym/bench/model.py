@@ -10,6 +10,9 @@ from .code import Code
 
 MODES = ("fixed-confidence", "fixed-budget")
 
+# The hexadecimal digits of a seed. They make 52 bits, which survive any JSON reader.
+_SEED_DIGITS = 13
+
 
 def digest(value: Any) -> str:
     """A stable fingerprint of a JSON value."""
@@ -23,10 +26,10 @@ class Entrant:
     Attributes:
         label: Its unique name in results.
         name: What `make_agent` is given, with any path made absolute.
-        params: Its parameters, likewise.
+        params: Its parameters, with any path made absolute.
         written: The name and parameters as the experiment has them, by which it is recognised.
         declared: Its setting, mode and guarantee.
-        code: Its code.
+        code: The user's code behind it.
     """
 
     label: str
@@ -55,7 +58,7 @@ class Cell:
         facts: The delta, epsilon, number of tasks and such that the env turned out to have.
         agents: The label of each entrant that runs on it, with its guarantee there.
         checkpoints: The pulls at which each run's best guess is scored.
-        code: That of its instance, if a function builds it.
+        code: The user's code behind its instance, if a function builds the instance.
     """
 
     env: str
@@ -76,12 +79,22 @@ class Cell:
     @property
     def key(self) -> str:
         """Its unique name in results."""
-        return ", ".join([self.env, *(f"{name}={value}" for name, value in sorted(self.point.items()))])
+        swept = [f"{name}={value}" for name, value in sorted(self.point.items())]
+        return ", ".join([self.env, *swept])
 
 
 @dataclass(frozen=True)
 class Job:
-    """One run, with all that a worker needs."""
+    """One run, with all that a worker needs.
+
+    Attributes:
+        cell: The env.
+        entrant: The agent.
+        run: The run's number among those of this agent in this cell, from 0.
+        seed: Seeds the noise, the contexts and the agent.
+        instance_seed: Seeds the instance, if the cell draws one for each run.
+        shuffle_seed: Seeds the order of the tasks and arms, or is None to keep their order.
+    """
 
     cell: Cell
     entrant: Entrant
@@ -93,7 +106,18 @@ class Job:
 
 @dataclass(frozen=True)
 class Experiment:
-    """A checked experiment. `shuffle` is None where the folder decides: a new one shuffles."""
+    """A checked experiment.
+
+    Attributes:
+        name: The title of its report.
+        runs: The runs of each agent in each cell.
+        seed: The seed from which those of the runs derive.
+        time_limit: The seconds after which a run fails, or None.
+        cells: Its envs, at each point of their sweeps.
+        entrants: Its agents.
+        shuffle: Whether each run reorders the tasks and arms. None lets the folder decide, and a new folder shuffles.
+        baseline: The label of the agent that the others are compared with, or None for the first.
+    """
 
     name: str
     runs: int
@@ -114,9 +138,19 @@ class Experiment:
         entrants = {entrant.label: entrant for entrant in self.entrants}
         for run in range(self.runs):
             for cell in self.cells:
-                # 52 bits survive any JSON reader.
-                names = (cell.key, cell.env, ["order", cell.env])
-                seed, instance_seed, order = (int(digest([self.seed, name, run])[:13], 16) for name in names)
-                shuffle_seed = cell.params.get("shuffle_seed", None if self.shuffle is False else order)
+                seed = self._seed_of(cell.key, run)
+                instance_seed = self._seed_of(cell.env, run)
+                shuffle_seed = self._shuffle_seed_of(cell, run)
                 for label in cell.agents:
                     yield Job(cell, entrants[label], run, seed, instance_seed, shuffle_seed)
+
+    def _shuffle_seed_of(self, cell: Cell, run: int) -> int | None:
+        if "shuffle_seed" in cell.params:
+            return cell.params["shuffle_seed"]
+        if self.shuffle is False:
+            return None
+        return self._seed_of(["order", cell.env], run)
+
+    def _seed_of(self, name: Any, run: int) -> int:
+        """A seed that depends on the experiment's seed, this JSON value and the run's number, and on nothing else."""
+        return int(digest([self.seed, name, run])[:_SEED_DIGITS], 16)

@@ -5,19 +5,32 @@ from pathlib import Path
 
 from .driver import bench
 from .experiment import load_experiment
-from .report import figures, tables, write_report
+from .report import figures, write_report, write_text
+from .report.spreadsheet import as_csv
 from .report.summary import summarise
 
-_QUICK = {"runs": 3, "sweep": {"num_tasks": [50, 140, 230]}}
+# Enough runs and sizes to show the figure's shape, with wide intervals.
+_QUICK_CHANGES = {"runs": 3, "sweep": {"num_tasks": [50, 140, 230]}}
 
 
 def reproduce(
     out: str | os.PathLike[str], *, quick: bool = False, jobs: int | None = None, progress: bool = False
 ) -> str:
-    """Run the experiment, write its report and `figure1` as PNG, PDF and CSV, and return the table."""
+    """Run the experiment, and write its report and `figure1` as PNG, PDF and CSV.
+
+    Args:
+        out: The folder of results.
+        quick: Make only a few runs, at a few sizes.
+        jobs: Local worker processes, by default one for each core.
+        progress: Show a progress bar.
+
+    Returns:
+        The report's table, as text.
+    """
     folder = Path(out)
-    bench(load_experiment("figure1", **(_QUICK if quick else {})), folder, jobs=jobs, progress=progress)
+    changes = _QUICK_CHANGES if quick else {}
+    bench(load_experiment("figure1", **changes), folder, jobs=jobs, progress=progress)
     summary = summarise(folder)
     figures.save(figures.overview(summary), folder / "figure1")
-    (folder / "figure1.csv").write_text(tables.as_csv(summary), encoding="utf-8", newline="")
+    write_text(folder / "figure1.csv", as_csv(summary))
     return write_report(summary, folder)

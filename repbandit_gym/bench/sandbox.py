@@ -18,8 +18,18 @@ from .family import FAMILY, LEFT_PROCESSES, kill_family, kill_group
 from .model import Job
 from .worker import failure
 
-_THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+# The variables that limit the threads of numerical libraries. Runs fill the cores side by side, so each gets one.
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 _COMMAND = "from repbandit_gym.bench.worker import main; main()"
+# How often a wait for a reply looks for a death or a cancellation. More often notices them sooner, and costs more.
 _POLL_SECONDS = 0.1
 
 
@@ -27,10 +37,13 @@ class _Worker:
     """A process with one BLAS thread and this one's import path, out of reach of the terminal's Ctrl-C."""
 
     def __init__(self) -> None:
-        self._mark, self.replies = uuid.uuid4().hex, queue.SimpleQueue[dict[str, Any]]()
-        environment = os.environ | {f"{library}_NUM_THREADS": "1" for library in _THREAD_LIMITS}
-        environment |= {"VECLIB_MAXIMUM_THREADS": "1", "PYTHONHASHSEED": "0", FAMILY: self._mark}
-        command = f"import sys; sys.path[:] = {[str(entry) for entry in sys.path]!r}; {_COMMAND}"
+        self._mark = uuid.uuid4().hex
+        self._replies = queue.SimpleQueue[dict[str, Any]]()
+        environment = os.environ | dict.fromkeys(_THREAD_LIMITS, "1")
+        environment["PYTHONHASHSEED"] = "0"
+        environment[FAMILY] = self._mark
+        import_path = [str(entry) for entry in sys.path]
+        command = f"import sys; sys.path[:] = {import_path!r}; {_COMMAND}"
         self.process = subprocess.Popen(
             [sys.executable, "-c", command],
             stdin=subprocess.PIPE,
@@ -46,13 +59,20 @@ class _Worker:
         with self.process.stdout as lines:
             for line in lines:
                 with contextlib.suppress(ValueError):  # The line was torn, or is what a start-up script printed.
-                    self.replies.put(json.loads(line))
+                    self._replies.put(json.loads(line))
 
     def send(self, job: Job) -> None:
         assert self.process.stdin is not None
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(OSError):  # The worker has died, as the wait for its reply will find.
             self.process.stdin.write(pickle.dumps(job))
             self.process.stdin.flush()
+
+    def next_reply(self, timeout: float) -> dict[str, Any] | None:
+        """The worker's next reply, or None if there is none within this many seconds."""
+        try:
+            return self._replies.get(timeout=timeout)
+        except queue.Empty:
+            return None
 
     def kill(self) -> None:
         assert self.process.stdin is not None
@@ -75,11 +95,27 @@ class Sandbox:
         self._worker: _Worker | None = None
 
     def run(self, job: Job, time_limit: float | None, cancelled: Callable[[], bool]) -> dict[str, Any]:
-        """The record of one run. It is given up soon after `cancelled` turns true."""
-        head = {"cell": job.cell.key, "env": job.cell.env, "point": job.cell.point, "agent": job.entrant.label}
-        seeds = {"seed": job.seed, "instance_seed": job.instance_seed if job.cell.redraw else None}
-        outcome = self._outcome(job, time_limit, cancelled)
-        return head | {"run": job.run} | seeds | {"shuffle_seed": job.shuffle_seed} | outcome
+        """Make one run.
+
+        Args:
+            job: The run.
+            time_limit: The seconds after which the run fails, or None.
+            cancelled: Asked from time to time. The run is given up once it returns true.
+
+        Returns:
+            The run's record: which run it is, and its outcome.
+        """
+        return {
+            "cell": job.cell.key,
+            "env": job.cell.env,
+            "point": job.cell.point,
+            "agent": job.entrant.label,
+            "run": job.run,
+            "seed": job.seed,
+            "instance_seed": job.instance_seed if job.cell.redraw else None,
+            "shuffle_seed": job.shuffle_seed,
+            **self._outcome(job, time_limit, cancelled),
+        }
 
     def close(self) -> None:
         """End the process, and whatever its agent has started."""
@@ -87,22 +123,33 @@ class Sandbox:
             self._worker.kill()
         self._worker = None
 
-    def _outcome(self, job: Job, time_limit: float | None, cancelled: Callable[[], bool]) -> dict[str, Any]:
+    def _living_worker(self) -> _Worker:
         if self._worker is None or self._worker.process.poll() is not None:
             self.close()
             self._worker = _Worker()
-        worker, deadline, fault = self._worker, math.inf, ""
+        return self._worker
+
+    def _outcome(self, job: Job, time_limit: float | None, cancelled: Callable[[], bool]) -> dict[str, Any]:
+        """The worker's outcome of a run, or a `failure` if the worker dies, is too slow or is cancelled."""
+        worker = self._living_worker()
         worker.send(job)
-        while not fault:  # The end of the pipe is no sign of death, since a forked child may keep it open.
-            code = worker.process.poll()
-            with contextlib.suppress(queue.Empty):
-                if reply := worker.replies.get(timeout=min(_POLL_SECONDS, max(deadline - time.monotonic(), 0))):
-                    if reply.pop(LEFT_PROCESSES):
-                        self.close()
-                    return reply
-                deadline = time.monotonic() + (time_limit or math.inf)  # An empty reply says that the run has begun.
-            if code is not None:
-                fault = f"the worker died with exit code {code}"
+        deadline = math.inf
+        fault = ""
+        while not fault:
+            # The end of the pipe is no sign of death, since a forked child may keep it open. The process is polled
+            # before the wait, so that a reply that was sent just before its death still counts.
+            exit_code = worker.process.poll()
+            seconds_left = max(deadline - time.monotonic(), 0)
+            reply = worker.next_reply(timeout=min(_POLL_SECONDS, seconds_left))
+            if reply:
+                left_processes = reply.pop(LEFT_PROCESSES)
+                if left_processes:
+                    self.close()
+                return reply
+            if reply is not None:  # An empty reply says that the run has begun.
+                deadline = time.monotonic() + (time_limit or math.inf)
+            if exit_code is not None:
+                fault = f"the worker died with exit code {exit_code}"
             elif time.monotonic() >= deadline:
                 fault = f"the run passed the time limit of {time_limit:g} s"
             elif cancelled():

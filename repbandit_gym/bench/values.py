@@ -7,6 +7,7 @@ import itertools
 import math
 import os
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,25 @@ from ..instances import is_path
 from ..util.errors import InputError, MissingExtraError
 from ..util.loading import name_of, names_code
 
+TOP_LEVEL_KEYS = (
+    "name",
+    "runs",
+    "seed",
+    "mode",
+    "time_limit",
+    "lower_bound",
+    "shuffle",
+    "baseline",
+    "checkpoints",
+    "env",
+    "envs",
+    "sweep",
+    "agents",
+)
 MAX_SWEEP = 10_000
+"""The most points of a sweep. Each is built before the first run, so more would delay the start."""
+MAX_LABEL_LENGTH = 200
+"""The most characters of a label, which every table and legend has to make room for."""
 
 
 def plain(value: Any) -> Any:
@@ -35,7 +54,7 @@ def plain(value: Any) -> Any:
 
 @contextlib.contextmanager
 def place(where: str) -> Iterator[None]:
-    """Put `where` in front of any error."""
+    """Raise any error of this block as an `InputError` that starts with `where`, its place in the experiment."""
     try:
         yield
     except MissingExtraError:
@@ -46,52 +65,86 @@ def place(where: str) -> Iterator[None]:
 
 
 def table_of(name: str, value: Any) -> dict[str, Any]:
-    """Check for a table."""
+    """Check that the value of the key `name` is a table, and return a copy."""
     if not isinstance(value, dict):
         raise InputError(f"{name}={value!r} is not a table; write [{name}] or {name} = {{ key = value }}")
     return dict(value)
 
 
 def tables_of(name: str, value: Any) -> list[dict[str, Any]]:
-    """Check for a list of tables."""
+    """Check that the value of the key `name` is a list of one or more tables, and return it."""
     if not value or not isinstance(value, list) or not all(isinstance(entry, dict) for entry in value):
         raise InputError(f"there is no list of {name}; give each a section [[{name}]]")
     return value
 
 
 def text_of(name: str, value: Any) -> str:
-    """Check for a label."""
-    if not isinstance(value, str) or not value.strip() or len(value) > 200 or any(c < " " for c in value):
-        raise InputError(f"{name}={value!r} is not allowed; use one line of text, of 1 to 200 characters")
+    """Check that the value of the key `name` can serve as a label, and return it."""
+    is_one_line = isinstance(value, str) and all(character >= " " for character in value)
+    if not is_one_line or not value.strip() or len(value) > MAX_LABEL_LENGTH:
+        raise InputError(
+            f"{name}={value!r} is not allowed; use one line of text, of 1 to {MAX_LABEL_LENGTH} characters"
+        )
     return value
 
 
 def points_of(sweep: Any, fixed: dict[str, Any]) -> list[dict[str, Any]]:
-    """Every combination of a sweep's values."""
+    """Every combination of a sweep's values.
+
+    Args:
+        sweep: A table with a list of values for each parameter.
+        fixed: The parameters that are set, and so cannot be swept.
+
+    Returns:
+        The swept parameters' values at each point. An empty sweep has one point, which is empty.
+    """
     sweep = table_of("sweep", sweep)
     for key, values in sweep.items():
-        if (
-            not isinstance(values, list)
-            or not values
-            or any(value in values[:i] for i, value in enumerate(values[:MAX_SWEEP]))
-        ):
+        if not isinstance(values, list) or not values or _has_duplicates(values[:MAX_SWEEP]):
             raise InputError(f"sweep.{key}={values!r} is not allowed; use a list of distinct values")
         if key in fixed:
             raise InputError(f"{key} is both set and swept; keep one of the two")
-    if math.prod(map(len, sweep.values())) > MAX_SWEEP:
+    if math.prod(len(values) for values in sweep.values()) > MAX_SWEEP:
         raise InputError(f"the sweep has more than {MAX_SWEEP:,} points; use fewer values")
     return [dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())]
 
 
-def locate(params: dict[str, Any], folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The parameters with files as absolute paths, and with files as fingerprints of their content."""
-    located, written = dict(params), dict(params)
+def _has_duplicates(values: list[Any]) -> bool:
+    """Whether any two values are equal. They may be lists or tables, which no set can hold."""
+    return any(value in values[:index] for index, value in enumerate(values))
+
+
+@dataclass(frozen=True)
+class Located:
+    """Parameters in two forms, which differ only where a value names a file or code.
+
+    Attributes:
+        params: For building the agent or env anywhere: files are absolute paths.
+        written: For recognising it in a folder of results: files of data are fingerprints of their content.
+    """
+
+    params: dict[str, Any]
+    written: dict[str, Any]
+
+
+def locate(params: dict[str, Any], folder: Path) -> Located:
+    """Find the files that these parameters name, starting from the experiment's folder."""
+    located = dict(params)
+    written = dict(params)
     for key, value in params.items():
-        if names_code(value):  # The primes only tell apart classes that one process has under one name.
-            located[key], written[key] = str(folder / value) if ".py:" in value else value, value.rstrip("'")
+        if names_code(value):
+            if ".py:" in value:
+                located[key] = str(folder / value)
+            written[key] = without_primes(value)
         elif isinstance(value, str) and is_path(value) and os.path.isfile(folder / value):
+            located[key] = str(folder / value)
             with (folder / value).open("rb") as file:
-                located[key], written[key] = (str(folder / value), hashlib.file_digest(file, "sha256").hexdigest())
+                written[key] = hashlib.file_digest(file, "sha256").hexdigest()
         elif key in ("instance", "features") and is_path(value):
             raise InputError(f"there is no file {folder / value}; paths start from the experiment's folder")
-    return located, written
+    return Located(located, written)
+
+
+def without_primes(name: str) -> str:
+    """A name of code without the primes by which `name_of` tells apart classes that one process has under one name."""
+    return name.rstrip("'")

@@ -16,78 +16,91 @@ from typing import IO, Any
 
 import gymnasium as gym
 
-from ..envs.core import core_of
+from ..envs.core import RepBanditEnv, core_of
 from ..instances.diagnostics import affordable_bound
 from ..interface.registry import make_agent
-from ..running.runner import run
+from ..running.runner import Result, run
 from ..util.errors import AssumptionWarning, InputError
 from .family import FAMILY, LEFT_PROCESSES, adopt_orphans, has_left_processes, kill_family
 from .model import Job
 
-_bounds: dict[str, dict[str, float | None]] = {}
-_MAX_BOUNDS = 1000
+# The envs whose lower bounds are remembered. More spare the solver in a larger sweep, and take memory.
+_MAX_CACHED_BOUNDS = 1000
+# A longer error would say more, and swell the results of an agent that fails in every run.
+_MAX_ERROR_LENGTH = 2000
+
+_cached_bounds: dict[str, dict[str, float | None]] = {}  # By the env's JSON, oldest first.
 
 
 def failure(error: str) -> dict[str, Any]:
     """The outcome of a run that gave no answer."""
-    return {"status": "failed", "samples": None, "correct": None, "error": error[:2000]}
-
-
-@functools.lru_cache(maxsize=1)
-def _env(arguments: str) -> gym.Env:
-    """Agents in a row meet the same env, which may have been read from a large file."""
-    env_id, params = json.loads(arguments)
-    return gym.make(env_id, **params)
-
-
-def _lower_bounds(job: Job, arguments: str) -> dict[str, float | None]:
-    """The bound for every agent, with B known or in the full dimension where there is no B; and the second alone."""
-    core = core_of(_env(arguments))
-    if not job.cell.bounded or not core.simulator.model.plain_gaussian:
-        return {"lower_bound": None, "lower_bound_full": None}
-    if arguments not in _bounds:
-        if len(_bounds) == _MAX_BOUNDS:
-            del _bounds[next(iter(_bounds))]
-        core.shuffle(None)  # So that not even the last digit depends on which run came first.
-        instance, problem, level = core.instance, core.problem, core.simulator.model.level
-        bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, level)
-        full = bound(False)
-        has_basis = instance.rank < instance.dim and not instance.rank_residual
-        _bounds[arguments] = {"lower_bound": bound(True) if has_basis else full, "lower_bound_full": full}
-    return _bounds[arguments]
+    return {"status": "failed", "samples": None, "correct": None, "error": error[:_MAX_ERROR_LENGTH]}
 
 
 def perform(job: Job, started: Callable[[], None]) -> dict[str, Any]:
-    """Make one run, unless its code has been edited. `started` is called once all is built, which is not timed."""
-    if not (edited := job.cell.code.edited() + job.entrant.code.edited()):
-        outcome = _outcome(job, started)
-        edited = job.cell.code.edited() + job.entrant.code.edited()
+    """Make one run, unless its code has been edited.
+
+    Args:
+        job: The run.
+        started: Called once the env and the agent are built. Only what follows is timed.
+
+    Returns:
+        The run's outcome, or {"edited": path} if a file of its code has changed before or during the run.
+    """
+    edited = _edited_files(job)
+    if edited:
+        return {"edited": edited[0]}
+    outcome = _attempt(job, started)
+    edited = _edited_files(job)
     return {"edited": edited[0]} if edited else outcome
 
 
-def _outcome(job: Job, started: Callable[[], None]) -> dict[str, Any]:
-    process = os.getpid()
+def _edited_files(job: Job) -> list[str]:
+    return job.cell.code.edited() + job.entrant.code.edited()
+
+
+def _attempt(job: Job, started: Callable[[], None]) -> dict[str, Any]:
+    """The outcome of a run, which is a `failure` if anything in it raises an error."""
+    worker_id = os.getpid()
     try:
         job.cell.code.install()
         job.entrant.code.install()
-        params = job.cell.params | ({"instance_seed": job.instance_seed} if job.cell.redraw else {})
-        arguments = json.dumps([job.cell.env_id, params])
-        bounds, agent = _lower_bounds(job, arguments), make_agent(job.entrant.name, **job.entrant.params)
-        env = _env(arguments)
+        env_json = _env_json(job)
+        bounds = _lower_bounds(job, env_json)
+        agent = make_agent(job.entrant.name, **job.entrant.params)
+        env = _make_env(env_json)
         core_of(env).shuffle(job.shuffle_seed)
         started()
         start = time.perf_counter()
         result = run(agent, env, seed=job.seed, checkpoints=job.cell.checkpoints)
     except SystemExit as error:
-        if os.getpid() != process:  # A child that the agent forked must not go on as a worker.
-            os._exit(error.code if isinstance(error.code, int) else error.code is not None)
+        if os.getpid() != worker_id:  # A child that the agent forked must not go on as a worker.
+            os._exit(_exit_code(error))
         return failure(f"the agent called sys.exit({error.code!r})")
     except Exception as error:
-        frame = traceback.extract_tb(error.__traceback__)[-1]
-        place = "" if isinstance(error, InputError) else f" ({os.path.basename(frame.filename)}, line {frame.lineno})"
-        return failure(f"{type(error).__name__}: {error}{place}")
-    curve = [[pulls, float(score.regrets.mean()), score.correct] for pulls, score in result.checkpoints.items()]
-    return {
+        return failure(_describe_error(error))
+    return {**_outcome_of(result), **bounds, "seconds": time.perf_counter() - start}
+
+
+def _exit_code(request: SystemExit) -> int:
+    """The code with which Python itself would exit."""
+    if isinstance(request.code, int):
+        return request.code
+    return 0 if request.code is None else 1
+
+
+def _describe_error(error: Exception) -> str:
+    """An error's message. Unless the input is at fault, the place where it was raised follows."""
+    message = f"{type(error).__name__}: {error}"
+    if isinstance(error, InputError):
+        return message
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{message} ({os.path.basename(frame.filename)}, line {frame.lineno})"
+
+
+def _outcome_of(result: Result) -> dict[str, Any]:
+    """The fields of a run's record that come from its result."""
+    outcome: dict[str, Any] = {
         "status": "truncated" if result.truncated else "ok",
         "samples": result.samples,
         "correct": result.correct,
@@ -96,10 +109,52 @@ def _outcome(job: Job, started: Callable[[], None]) -> dict[str, Any]:
         "max_regret": float(result.regrets.max()),
         "stage_pulls": result.stage_pulls,
         "guarantee": result.guarantee,
-        **({"checkpoints": curve} if curve else {}),
-        **bounds,
-        "seconds": time.perf_counter() - start,
     }
+    if result.checkpoints:
+        outcome["checkpoints"] = [
+            [pulls, float(score.regrets.mean()), score.correct] for pulls, score in result.checkpoints.items()
+        ]
+    return outcome
+
+
+def _env_json(job: Job) -> str:
+    """The id and arguments of a run's env, as a text by which the env and its bounds are cached."""
+    params = dict(job.cell.params)
+    if job.cell.redraw:
+        params["instance_seed"] = job.instance_seed
+    return json.dumps([job.cell.env_id, params])
+
+
+@functools.lru_cache(maxsize=1)
+def _make_env(env_json: str) -> gym.Env:
+    """The env. The last one is kept, since agents in a row meet it and it may have been read from a large file."""
+    env_id, params = json.loads(env_json)
+    return gym.make(env_id, **params)
+
+
+def _lower_bounds(job: Job, env_json: str) -> dict[str, float | None]:
+    """The fields of a run's record that hold its lower bounds, which are None where there are none."""
+    core = core_of(_make_env(env_json))
+    if not job.cell.bounded or not core.simulator.model.plain_gaussian:
+        return {"lower_bound": None, "lower_bound_full": None}
+    if env_json not in _cached_bounds:
+        if len(_cached_bounds) == _MAX_CACHED_BOUNDS:
+            oldest = next(iter(_cached_bounds))
+            del _cached_bounds[oldest]
+        _cached_bounds[env_json] = _solve_lower_bounds(core)
+    return _cached_bounds[env_json]
+
+
+def _solve_lower_bounds(core: RepBanditEnv) -> dict[str, float | None]:
+    """The bound for any agent, even one told B, and the bound in the full dimension. Without a B they are equal."""
+    core.shuffle(None)  # So that not even the last digit depends on which run came first.
+    instance = core.instance
+    problem = core.problem
+    bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, core.simulator.model.level)
+    in_full_dimension = bound(basis_known=False)
+    has_basis = instance.rank < instance.dim and not instance.rank_residual
+    for_any_agent = bound(basis_known=True) if has_basis else in_full_dimension
+    return {"lower_bound": for_any_agent, "lower_bound_full": in_full_dimension}
 
 
 def _read_jobs(source: IO[bytes], jobs: "queue.SimpleQueue[Job]") -> None:
@@ -112,12 +167,19 @@ def _read_jobs(source: IO[bytes], jobs: "queue.SimpleQueue[Job]") -> None:
         os._exit(0)
 
 
-def main() -> None:
-    """Serve jobs until the parent goes. What agents print goes to standard error."""
-    source, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+def _take_over_pipes() -> tuple[IO[bytes], IO[bytes]]:
+    """Keep standard input and output for jobs and replies. Agents then read nothing, and print to standard error."""
+    source = os.fdopen(os.dup(0), "rb")
+    replies = os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     sys.stdout = sys.stderr
+    return source, replies
+
+
+def main() -> None:
+    """Serve jobs until the parent goes. Each job gets an empty reply as its run begins, and then its outcome."""
+    source, replies = _take_over_pipes()
     warnings.simplefilter("ignore", AssumptionWarning)  # They were shown when the experiment was checked.
     worker_id = os.getpid()
     mark = os.environ[FAMILY]
@@ -131,7 +193,7 @@ def main() -> None:
             replies.flush()
 
     while True:
-        outcome = perform(jobs.get(), lambda: reply({}))
+        outcome = perform(jobs.get(), started=lambda: reply({}))
         if os.getpid() != worker_id:  # A child that the agent forked has returned or raised. It must not answer.
             os._exit(1 if "error" in outcome else 0)
         reply(outcome | {LEFT_PROCESSES: has_left_processes(mark, adopts_orphans)})

@@ -1,76 +1,144 @@
-"""A report's figures, and those of them that show means."""
+"""Which figures a report has, their sizes and their files."""
 
 import functools
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from . import progress
-from .style import (
-    BOUND_STYLES,
-    COLUMN_INCHES,
-    STYLE,
-    Looks,
-    add_legend,
-    is_wide,
-    label_of,
-    lay_out_sweep,
-    line_of,
-    looks_of,
-)
+from ...util.files import replacing
+from . import means, progress
+from .style import COLUMN_INCHES, STYLE, LegendEntry, Looks, add_legend, looks_of
 from .summary import BOUNDS, Row, Summary
 
 FILE_NAME = re.compile(r"\d+-[A-Za-z0-9-]*\.(png|pdf)")
 """The names that `all_figures` can give."""
+
+# The figures of one kind for one env. More would show more of a large sweep, and make the page slow and long.
 _MAX_FIGURES = 24
+# The characters of an env's label that go into a file's name, and that fit in a line of a title.
+_MAX_NAME_LENGTH = 40
+_TITLE_WIDTH = 50
+# Sharp enough for print. More dots would swell the page, which embeds every PNG.
+_DOTS_PER_INCH = 250
+# Heights in inches: of a figure without its legend or dots, and of each line of the legend or each dot.
+_LINES_HEIGHT = 2.3
+_OVERVIEW_HEIGHT = 4.5
+_LEGEND_LINE_HEIGHT = 0.14
+_DOTS_HEIGHT = 1
+_DOT_HEIGHT = 0.22
+
+DrawLines = Callable[[Any, list[Row], Looks], list[LegendEntry]]
+"""Draws rows on matplotlib's axes, and returns the entries for the legend."""
+
+
+class NamedFigure(NamedTuple):
+    """A matplotlib figure, with its env's label and its file's name without the ending."""
+
+    env: str
+    stem: str
+    figure: Any
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """One kind of figure for one env.
+
+    Attributes:
+        suffix: What follows the env in the file's name.
+        rows: The rows that have anything to show in it.
+        draw_lines: Draws them, or is None for dots.
+        swept: The parameter on the x axis, if any. Each value of every other parameter gets a figure of its own.
+    """
+
+    suffix: str
+    rows: list[Row]
+    draw_lines: DrawLines | None
+    swept: str | None = None
 
 
 def save(figure: Any, stem: Path) -> Path:
-    """Write PNG and PDF, and return the PNG's path."""
+    """Write a figure as PDF and PNG, each wholly or not at all, and return the PNG's path."""
     import matplotlib
 
+    png = Path(f"{stem}.png")
     with matplotlib.rc_context(STYLE):
-        figure.savefig(f"{stem}.pdf", metadata={"CreationDate": None})
-        figure.savefig(f"{stem}.png", dpi=250)
-    return Path(f"{stem}.png")
+        with replacing(Path(f"{stem}.pdf")) as file:
+            figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+        with replacing(png) as file:
+            figure.savefig(file, format="png", dpi=_DOTS_PER_INCH)
+    return png
 
 
-def all_figures(summary: Summary) -> Iterator[tuple[str, str, Any]]:
-    """The env, a file name and the figure: the means along the first numeric sweep or as dots, and each cell's runs."""
-    import matplotlib
-
+def all_figures(summary: Summary) -> Iterator[NamedFigure]:
+    """For each env, the means along its first numeric sweep or else as dots, and then the runs of each cell."""
     looks = looks_of(summary)
-    for number, (env, rows) in enumerate(summary.envs.items(), 1):
-        axis, name = _numeric_sweep(rows), f"{number}-" + re.sub("[^A-Za-z0-9]+", "-", env).strip("-")[:40]
-        kinds: dict[str, tuple[list[Row], Any]] = {
-            "": (rows, functools.partial(_curves, axis=axis) if axis else None),
-            "-stopping": ([row for row in rows if row.finished and not row.spends], progress.stopping_times),
-            "-regret": ([row for row in rows if row.curve], progress.regrets_so_far),
-            "-errors": ([row for row in rows if row.curve], progress.errors_so_far),
-        }
-        for kind, (shown, draw) in kinds.items():
-            groups: dict[str, list[Row]] = {}
-            for row in shown:
-                rest = [f"{key}={value}" for key, value in row.cell["point"].items() if kind or key != axis]
-                groups.setdefault(", ".join([env, *rest]), []).append(row)
-            for part, (title, group) in enumerate(list(groups.items())[:_MAX_FIGURES], 1):
-                with matplotlib.rc_context(STYLE):
-                    figure = _figure(draw, group, looks, title)
-                yield env, name + kind + (f"-{part}" if len(groups) > 1 else ""), figure
+    for env_number, (env, rows) in enumerate(summary.envs.items(), 1):
+        safe_name = re.sub("[^A-Za-z0-9]+", "-", env).strip("-")[:_MAX_NAME_LENGTH]
+        for kind in _kinds_for(rows):
+            rows_by_title = _group_by_title(env, kind)
+            titles = list(rows_by_title)
+            for part, title in enumerate(titles[:_MAX_FIGURES], 1):
+                stem = f"{env_number}-{safe_name}{kind.suffix}"
+                if len(titles) > 1:
+                    stem += f"-{part}"
+                yield NamedFigure(env, stem, _draw(kind.draw_lines, rows_by_title[title], looks, title))
 
 
-def _figure(draw: Any, rows: list[Row], looks: Looks, title: str) -> Any:
+def _kinds_for(rows: list[Row]) -> list[_Kind]:
+    swept = _first_numeric_sweep(rows)
+    draw_means = functools.partial(means.curves, swept=swept) if swept else None
+    stopping_rows = [row for row in rows if row.finished and not row.fixed_budget]
+    rows_with_checkpoints = [row for row in rows if row.checkpoint_regrets]
+    return [
+        _Kind("", rows, draw_means, swept),
+        _Kind("-stopping", stopping_rows, progress.stopping_times),
+        _Kind("-regret", rows_with_checkpoints, progress.regrets_so_far),
+        _Kind("-errors", rows_with_checkpoints, progress.errors_so_far),
+    ]
+
+
+def _first_numeric_sweep(rows: list[Row]) -> str | None:
+    """The first swept parameter that takes several numbers and nothing else, or None."""
+    for name in rows[0].cell["point"]:
+        values = [row.cell["point"].get(name) for row in rows]
+        if all(type(value) in (int, float) for value in values) and len(set(values)) > 1:
+            return name
+    return None
+
+
+def _group_by_title(env: str, kind: _Kind) -> dict[str, list[Row]]:
+    """The rows of each figure of this kind. A title names the env, and the swept values that its rows share."""
+    groups: dict[str, list[Row]] = {}
+    for row in kind.rows:
+        shared = [f"{name}={value}" for name, value in row.cell["point"].items() if name != kind.swept]
+        title = ", ".join([env, *shared])
+        groups.setdefault(title, []).append(row)
+    return groups
+
+
+def _count_agents(rows: list[Row]) -> int:
+    return len({row.agent for row in rows})
+
+
+def _draw(draw_lines: DrawLines | None, rows: list[Row], looks: Looks, title: str) -> Any:
+    """A figure of these rows: lines with a legend, or without `draw_lines` dots."""
+    import matplotlib
     from matplotlib.figure import Figure
 
-    agents = len({row.agent for row in rows})
-    figure = Figure((COLUMN_INCHES, 2.3 + 0.14 * agents if draw else 1 + 0.22 * agents), layout="constrained")
-    if draw:
-        add_legend(figure, draw(figure.subplots(), rows, looks))
-    else:
-        _dots(figure.subplots(), rows, looks)
-    figure.suptitle(textwrap.fill(title, 50), parse_math=False, size=8)
+    with matplotlib.rc_context(STYLE):
+        if draw_lines is None:
+            height = _DOTS_HEIGHT + _DOT_HEIGHT * _count_agents(rows)
+            figure = Figure((COLUMN_INCHES, height), layout="constrained")
+            means.dots(figure.subplots(), rows, looks)
+        else:
+            height = _LINES_HEIGHT + _LEGEND_LINE_HEIGHT * _count_agents(rows)
+            figure = Figure((COLUMN_INCHES, height), layout="constrained")
+            entries = draw_lines(figure.subplots(), rows, looks)
+            add_legend(figure, entries)
+        figure.suptitle(textwrap.fill(title, _TITLE_WIDTH), parse_math=False, size=8)
     return figure
 
 
@@ -79,77 +147,17 @@ def overview(summary: Summary) -> Any:
     import matplotlib
     from matplotlib.figure import Figure
 
+    looks = looks_of(summary)
+    num_envs = len(summary.envs)
+    legend_lines = len(BOUNDS) + max(_count_agents(rows) for rows in summary.envs.values())
+    height = _OVERVIEW_HEIGHT + _LEGEND_LINE_HEIGHT * legend_lines
     with matplotlib.rc_context(STYLE):
-        lines = len(BOUNDS) + max(len({row.agent for row in rows}) for rows in summary.envs.values())
-        figure = Figure((COLUMN_INCHES * len(summary.envs), 4.5 + 0.14 * lines), layout="constrained")
-        for column, (env, rows) in zip(
-            figure.subfigures(1, len(summary.envs), squeeze=False)[0], summary.envs.items(), strict=True
-        ):
+        figure = Figure((COLUMN_INCHES * num_envs, height), layout="constrained")
+        columns = figure.subfigures(1, num_envs, squeeze=False)[0]
+        for column, (env, rows) in zip(columns, summary.envs.items(), strict=True):
             upper, lower = column.subplots(2, sharex=True)
-            _curves(upper, rows, looks_of(summary), "num_tasks", logarithmic=False)
+            means.curves(upper, rows, looks, "num_tasks", logarithmic=False)
             upper.set(xlabel="", title=env)
-            add_legend(column, _curves(lower, rows, looks_of(summary), "num_tasks", logarithmic=True), lines=lines)
+            entries = means.curves(lower, rows, looks, "num_tasks", logarithmic=True)
+            add_legend(column, entries, lines=legend_lines)
     return figure
-
-
-def _numeric_sweep(rows: list[Row]) -> str | None:
-    for name in rows[0].cell["point"]:
-        values = [row.cell["point"].get(name) for row in rows]
-        if all(type(value) in (int, float) for value in values) and len(set(values)) > 1:
-            return name
-    return None
-
-
-def _measure(rows: list[Row]) -> tuple[str, str]:
-    return rows[0].measure, "mean simple regret" if rows[0].spends else "mean pulls"
-
-
-def _bars(rows: list[Row], key: str) -> tuple[list[float], list[list[float]]]:
-    """The means, NaN where no run finished, and the distances to their intervals' ends."""
-    means = [float("nan") if (mean := row.mean(key)) is None else mean for row in rows]
-    ends = [row.interval(key) or (mean, mean) for row, mean in zip(rows, means, strict=True)]
-    return means, [[abs(end[side] - mean) for end, mean in zip(ends, means, strict=True)] for side in (0, 1)]
-
-
-def _curves(axes: Any, rows: list[Row], looks: Looks, axis: str, logarithmic: bool | None = None) -> dict[str, Any]:
-    from matplotlib.ticker import EngFormatter
-
-    key, name = _measure(rows)
-    rows, handles = sorted(rows, key=lambda row: row.cell["point"][axis]), {}
-    for index, agent in enumerate(dict.fromkeys(row.agent for row in rows)):
-        own = [row for row in rows if row.agent == agent]
-        means, bars = _bars(own, key)
-        handles[f"{index}:{label_of(own, 52)}"] = axes.errorbar(
-            [row.cell["point"][axis] for row in own], means, bars, **line_of(own[0], looks), capsize=1.5
-        )
-    shown = [row.mean(key) for row in rows]
-    for kind, title_of_bound in BOUNDS.items():
-        if bounds := {row.cell["point"][axis]: bound for row in rows if (bound := row.bound(kind))}:
-            line = axes.plot(list(bounds), list(bounds.values()), **BOUND_STYLES[kind])
-            handles[f"bound:lower bound, {title_of_bound}"], shown = line[0], [*shown, *bounds.values()]
-    if is_wide(shown) if logarithmic is None else logarithmic:
-        axes.set_yscale("log")
-    else:
-        axes.set_ylim(bottom=0)
-        if key == "samples":
-            axes.yaxis.set_major_formatter(EngFormatter(sep=""))
-    lay_out_sweep(axes, [row.cell["point"][axis] for row in rows])
-    axes.set(xlabel=axis, ylabel=name)
-    return handles
-
-
-def _dots(axes: Any, rows: list[Row], looks: Looks) -> None:
-    key, name = _measure(rows)
-    for place, row in enumerate(rows):
-        means, bars = _bars([row], key)
-        axes.errorbar(means, [place], xerr=bars, capsize=1.5, **looks[row.agent])
-    axes.set_yticks(range(len(rows)), [label_of([row], 30) for row in rows], parse_math=False, size=7)
-    bounds = {kind: bound for row in rows[::-1] for kind in BOUNDS if (bound := row.bound(kind))}
-    for kind, bound in bounds.items():
-        axes.axvline(bound, **BOUND_STYLES[kind])
-    if is_wide([*bounds.values(), *(row.mean(key) for row in rows)]):
-        axes.set_xscale("log")
-    else:
-        axes.set_xlim(left=0)
-        axes.locator_params(axis="x", nbins=3)
-    axes.set(xlabel=name + ("\n(grey: lower bounds)" if bounds else ""), ylim=(len(rows) - 0.5, -0.5))

@@ -1,6 +1,7 @@
 """How figures look: legible in a paper's column, and telling agents apart without relying on colour."""
 
 import textwrap
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,15 @@ import numpy as np
 from .summary import Row, Summary
 
 COLUMN_INCHES = 3.4
+"""The width of a column in a two-column paper."""
+LEGEND_WIDTH = 52
+"""The characters of a legend's line that fit in that column."""
+
+# Values get a logarithmic axis once the largest is this many times the smallest. On a linear one, small values merge.
+_WIDE_RATIO = 20
+# The share of the x axis that a character of a tick's label takes. Less allows more ticks, which may then touch.
+_CHARACTER_SHARE = 0.017
+_TICK_GAP_CHARACTERS = 2
 _COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"),  # Okabe and Ito's.
     *("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#CC6677"),  # From Paul Tol's muted set.
@@ -30,6 +40,15 @@ BOUND_STYLES: dict[str, dict[str, Any]] = {
 }
 
 Looks = dict[str, dict[str, Any]]
+"""Matplotlib's arguments for each agent, by its label."""
+
+
+@dataclass(frozen=True)
+class LegendEntry:
+    """A drawn line, and its text in the legend."""
+
+    handle: Any
+    label: str
 
 
 def looks_of(summary: Summary) -> Looks:
@@ -41,62 +60,85 @@ def looks_of(summary: Summary) -> Looks:
 
 
 def line_of(row: Row, looks: Looks) -> dict[str, Any]:
-    """The same for a line, which is dashed where there is no proof."""
-    return looks[row.agent] | {"linestyle": "--" if row.heuristic else "-", "linewidth": 1.1}
+    """Matplotlib's arguments for a row's line, which is dashed where there is no proof."""
+    return looks[row.agent] | {"linestyle": "--" if row.unproven else "-", "linewidth": 1.1}
 
 
 def is_wide(values: list[Any]) -> bool:
-    """Whether these values need a logarithmic axis."""
+    """Whether these values need a logarithmic axis. Any None among them is passed over."""
     known = [value for value in values if value is not None]
-    return bool(known) and min(known) > 0 and max(known) > 20 * min(known)
+    return bool(known) and min(known) > 0 and max(known) > _WIDE_RATIO * min(known)
 
 
 def lay_out_sweep(axes: Any, values: list[float]) -> None:
     """Tick the x axis at these values, on the scale on which they lie more evenly, without ticks that collide."""
-    places = np.unique(np.array(values, dtype=float))
-
-    def crowding(spots: Any) -> float:
-        return float(np.diff(spots).std() / np.ptp(spots))
-
-    geometric = places[0] > 0 and len(places) > 2 and crowding(np.log(places)) < crowding(places)
-    if geometric:
+    distinct = np.unique(np.array(values, dtype=float))
+    positions = distinct
+    if distinct[0] > 0 and len(distinct) > 2 and _unevenness(np.log(distinct)) < _unevenness(distinct):
+        positions = np.log(distinct)
         axes.set_xscale("log")
         axes.set_xticks([], minor=True)
-    spots, ticks = np.log(places) if geometric else places, [0]
-    names = [_short(place) for place in places]
-    for index in range(1, len(places)):
-        if spots[index] - spots[ticks[-1]] >= np.ptp(spots) * 0.017 * (len(names[index]) + len(names[ticks[-1]]) + 2):
-            ticks.append(index)
-    axes.set_xticks(places[ticks], [names[index] for index in ticks])
+    labels = [_with_prefix(value) for value in distinct]
+    ticked = _labels_that_fit(positions, labels)
+    axes.set_xticks(distinct[ticked], [labels[index] for index in ticked])
 
 
-def _short(value: float) -> str:
-    unit, suffix = next(((unit, s) for unit, s in ((1e9, "G"), (1e6, "M"), (1e3, "k")) if abs(value) >= unit), (1, ""))
-    return f"{value / unit:.4g}{suffix}"
+def _unevenness(positions: Any) -> float:
+    """The standard deviation of the gaps between sorted positions, as a share of their range."""
+    return float(np.diff(positions).std() / np.ptp(positions))
 
 
-def label_of(rows: list[Row], width: int) -> str:
-    """The agent's label, with the caveats that its numbers need."""
-    caveats = {
-        **{row.guarantee: row.heuristic for row in rows},
-        "code changed since": rows[0].stale,
-        "below the bound": any(row.below_bound for row in rows),
-        "errs above \u03b4": any(row.above_delta for row in rows),
-        f"{sum(r.finished for r in rows)} of {sum(r.planned for r in rows)} runs": any(
-            r.finished < r.planned for r in rows
-        ),
-    }
-    notes = ", ".join(caveat for caveat, holds in caveats.items() if holds and caveat not in rows[0].agent)
-    return textwrap.fill(rows[0].agent + (f" ({notes})" if notes else ""), width, max_lines=3)
+def _labels_that_fit(positions: Any, labels: list[str]) -> list[int]:
+    """The indices of the first label, and of each later one that keeps clear of the last one chosen."""
+    character_width = np.ptp(positions) * _CHARACTER_SHARE
+    chosen = [0]
+    for index in range(1, len(labels)):
+        previous = chosen[-1]
+        characters = len(labels[index]) + len(labels[previous]) + _TICK_GAP_CHARACTERS
+        if positions[index] - positions[previous] >= character_width * characters:
+            chosen.append(index)
+    return chosen
 
 
-def add_legend(figure: Any, handles: dict[str, Any], lines: int = 0) -> None:
-    """The legend below the axes, padded to `lines` so that neighbouring panels keep one height."""
+def _with_prefix(value: float) -> str:
+    """A number with a metric prefix, such as 1.5k."""
+    for unit, prefix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= unit:
+            return f"{value / unit:.4g}{prefix}"
+    return f"{value:.4g}"
+
+
+def label_of(rows: list[Row], width: int = LEGEND_WIDTH) -> str:
+    """The label of the agent of these rows, with the caveats that its numbers need, wrapped to `width` characters."""
+    label = rows[0].agent
+    caveats = [caveat for caveat in _caveats_of(rows) if caveat not in label]
+    if caveats:
+        label += f" ({', '.join(caveats)})"
+    return textwrap.fill(label, width, max_lines=3)
+
+
+def _caveats_of(rows: list[Row]) -> list[str]:
+    caveats = list(dict.fromkeys(row.guarantee for row in rows if row.unproven))
+    if rows[0].stale:
+        caveats.append("code changed since")
+    if any(row.below_bound for row in rows):
+        caveats.append("below the bound")
+    if any(row.above_delta for row in rows):
+        caveats.append("errs above \N{GREEK SMALL LETTER DELTA}")
+    if any(row.finished < row.planned for row in rows):
+        finished = sum(row.finished for row in rows)
+        planned = sum(row.planned for row in rows)
+        caveats.append(f"{finished} of {planned} runs")
+    return caveats
+
+
+def add_legend(figure: Any, entries: list[LegendEntry], lines: int = 0) -> None:
+    """Add the legend below the axes, padded to `lines` so that neighbouring panels keep one height."""
     from matplotlib.lines import Line2D
 
-    blanks = [Line2D([], [], linestyle="")] * (lines - len(handles))
-    entries = [*handles.values(), *blanks]
-    legend = figure.legend(entries, [" "] * len(entries), loc="outside lower center", frameon=False, handlelength=3)
+    blanks = [Line2D([], [], linestyle="")] * (lines - len(entries))
+    handles = [entry.handle for entry in entries] + blanks
+    legend = figure.legend(handles, [" "] * len(handles), loc="outside lower center", frameon=False, handlelength=3)
     # Set afterwards, since matplotlib would drop a label that starts with "_" and typeset one with "$".
-    for text, label in zip(legend.get_texts(), handles, strict=False):
-        text.set(text=label.partition(":")[2], parse_math=False)
+    for text, entry in zip(legend.get_texts(), entries, strict=False):
+        text.set(text=entry.label, parse_math=False)

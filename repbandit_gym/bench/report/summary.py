@@ -5,38 +5,60 @@ import os
 from array import array
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...interface.guarantees import UNFINISHED, weaker
+from ...interface.guarantees import PROVEN, UNFINISHED, weaker
 from ...util import checks
 from ...util.errors import InputError
-from ..store import edited_agents, read_manifest, read_results
+from ..manifest import edited_agents, read_manifest
+from ..store import read_results
 
 SIGNIFICANCE = 0.05
+"""The level of every test, and one less the coverage of every interval."""
 BOUNDS = {"lower_bound": "any agent", "lower_bound_full": "full dimension"}
 """The records' lower bounds, with their names in a report."""
-Interval = tuple[float, float]
+
+# The fields of a record whose values a row keeps, run by run.
+_KEPT_FIELDS = ("run", "samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full")
+
+
+class Interval(NamedTuple):
+    """The ends of a 95% confidence interval."""
+
+    low: float
+    high: float
 
 
 def binomial_interval(errors: int, runs: int) -> Interval:
-    """The exact (Clopper-Pearson) 95% interval of a probability."""
+    """The exact (Clopper-Pearson) 95% interval of a probability, from quantiles of beta distributions."""
     from scipy.special import betaincinv
 
     low = betaincinv(errors, runs - errors + 1, SIGNIFICANCE / 2) if errors else 0
     high = betaincinv(errors + 1, runs - errors, 1 - SIGNIFICANCE / 2) if errors < runs else 1
-    return float(low), float(high)
+    return Interval(float(low), float(high))
+
+
+def t_quantile(count: int) -> float:
+    """How many standard errors a 95% interval reaches to each side of the mean of this many values."""
+    from scipy.special import stdtrit
+
+    return stdtrit(count - 1, 1 - SIGNIFICANCE / 2)
 
 
 def mean_interval(values: Any) -> Interval | None:
     """Student's 95% interval for the mean of non-negative values, or None for fewer than two."""
-    from scipy.special import stdtrit
-
     if len(values) < 2:
         return None
-    half = stdtrit(len(values) - 1, 1 - SIGNIFICANCE / 2) * np.std(values, ddof=1) / math.sqrt(len(values))
-    return max(0.0, float(np.mean(values) - half)), float(np.mean(values) + half)
+    mean = np.mean(values)
+    half_width = t_quantile(len(values)) * np.std(values, ddof=1) / math.sqrt(len(values))
+    return Interval(max(0.0, float(mean - half_width)), float(mean + half_width))
+
+
+def _series_by_key() -> dict[Any, "array[float]"]:
+    """A dictionary whose values start as empty arrays of doubles, which are far smaller than lists."""
+    return defaultdict(lambda: array("d"))
 
 
 @dataclass(eq=False)
@@ -45,12 +67,17 @@ class Row:
 
     Attributes:
         cell: The cell's entry in the manifest.
+        agent: The agent's label.
+        guarantee: The weakest guarantee of any of its runs.
         planned: The runs that the experiment asks for.
-        statuses: How many runs ended "ok", "truncated" and "failed".
-        faults: The errors of failed runs, counted.
         stale: Whether the agent's code has been edited since its runs.
         baseline: The row of the same cell that it is compared with, or None.
-        curve: At each checkpoint, the mean regret of every run that did not fail, and how many were wrong.
+        checkpoint_regrets: At each checkpoint, the mean regret of every run that did not fail.
+        checkpoint_errors: At each checkpoint, how many of those runs were wrong.
+        statuses: How many runs ended "ok", "truncated" and "failed".
+        faults: The errors of failed runs, counted.
+        errors: How many finished runs were wrong.
+        truncated_errors: How many runs were wrong that were truncated, and so do not count as finished.
     """
 
     cell: dict[str, Any]
@@ -59,65 +86,75 @@ class Row:
     planned: int
     stale: bool = False
     baseline: "Row | None" = None
-    curve: dict[int, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
-    curve_errors: Counter[int] = field(default_factory=Counter)
+    checkpoint_regrets: dict[int, "array[float]"] = field(default_factory=_series_by_key)
+    checkpoint_errors: Counter[int] = field(default_factory=Counter)
     statuses: Counter[str] = field(default_factory=Counter)
     faults: Counter[str] = field(default_factory=Counter)
     errors: int = 0
     truncated_errors: int = 0
-    _series: dict[str, "array[float]"] = field(default_factory=lambda: defaultdict(lambda: array("d")))
-    _stages: Counter[str] = field(default_factory=Counter)
+    _series: dict[str, "array[float]"] = field(default_factory=_series_by_key)  # By the records' field.
+    _stage_pulls: Counter[str] = field(default_factory=Counter)
 
     def add(self, record: dict[str, Any]) -> None:
         """Count one run."""
-        self.statuses[record["status"]] += 1
+        status = record["status"]
+        self.statuses[status] += 1
         self.guarantee = weaker(self.guarantee, record.get("guarantee", ""))  # One run is enough to weaken the row's.
-        if record["status"] == "truncated":
+        if status == "truncated":
             self.guarantee = weaker(self.guarantee, UNFINISHED)  # Releases up to 0.2 stored such a run as proven.
         for pulls, regret, correct in record.get("checkpoints", ()):
-            self.curve[pulls].append(regret)
-            self.curve_errors[pulls] += not correct
-        if record["status"] == "failed":
+            self.checkpoint_regrets[pulls].append(regret)
+            if not correct:
+                self.checkpoint_errors[pulls] += 1
+        if status == "failed":
             self.faults[record["error"]] += 1
-        elif record["status"] == "truncated" and not self.spends:
-            self.truncated_errors += not record["correct"]
-        else:
-            self.errors += not record["correct"]
-            self._stages.update(record["stage_pulls"])
-            for key in ("run", "samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full"):
-                if record.get(key) is not None:
-                    self._series[key].append(record[key])
+        elif status != "truncated" or self.fixed_budget:
+            self._add_finished(record)
+        elif not record["correct"]:
+            self.truncated_errors += 1
+
+    def _add_finished(self, record: dict[str, Any]) -> None:
+        if not record["correct"]:
+            self.errors += 1
+        self._stage_pulls.update(record["stage_pulls"])
+        for key in _KEPT_FIELDS:
+            if record.get(key) is not None:
+                self._series[key].append(record[key])
 
     @property
-    def spends(self) -> bool:
+    def fixed_budget(self) -> bool:
         """Whether the cell is reported at a fixed budget."""
         return self.cell["mode"] == "fixed-budget"
 
     @property
     def finished(self) -> int:
-        """The runs behind the statistics. At a fixed budget, they include those that the budget ended."""
-        return self.statuses["ok"] + self.spends * self.statuses["truncated"]
-
-    @property
-    def measure(self) -> str:
-        """The field of the records by which agents are compared."""
-        return "mean_regret" if self.spends else "samples"
-
-    def by_run(self) -> dict[int, float]:
-        """That field, in each finished run."""
-        return dict(sorted(zip(map(int, self._series["run"]), self._series[self.measure], strict=True)))
+        """The runs behind the statistics. At a fixed budget, they include the runs that the budget ended."""
+        if self.fixed_budget:
+            return self.statuses["ok"] + self.statuses["truncated"]
+        return self.statuses["ok"]
 
     @property
     def missing(self) -> int:
         """The runs that have not been made."""
         return max(0, self.planned - self.statuses.total())
 
+    @property
+    def measure(self) -> str:
+        """The field of the records by which agents are compared."""
+        return "mean_regret" if self.fixed_budget else "samples"
+
+    def by_run(self) -> dict[int, float]:
+        """The `measure` of each finished run, in the order of the runs' numbers."""
+        runs = map(int, self._series["run"])
+        return dict(sorted(zip(runs, self._series[self.measure], strict=True)))
+
     def mean(self, key: str) -> float | None:
-        """The mean of a field of the records."""
-        return math.fsum(self._series[key]) / self.finished if self._series[key] else None
+        """The mean of a field of the records. Like `interval`, it does not depend on the order in which runs ended."""
+        values = self._series[key]
+        return math.fsum(values) / self.finished if values else None
 
     def interval(self, key: str) -> Interval | None:
-        """That mean's 95% interval."""
+        """The 95% interval for the mean of a field of the records."""
         return mean_interval(np.sort(self._series[key]))
 
     def quantile(self, level: float) -> float | None:
@@ -127,31 +164,46 @@ class Row:
     @property
     def stages(self) -> dict[str, float]:
         """The mean pulls of each stage."""
-        return {stage: self._stages[stage] / self.finished for stage in sorted(self._stages)}
+        return {stage: pulls / self.finished for stage, pulls in sorted(self._stage_pulls.items())}
 
     def bound(self, key: str) -> float | None:
-        """The mean of one of `BOUNDS`, if every finished run has it."""
-        return self.mean(key) if len(self._series[key]) == self.finished and not self.spends else None
+        """The mean of one of `BOUNDS`, if every finished run has it. At a fixed budget there is none."""
+        if self.fixed_budget or len(self._series[key]) != self.finished:
+            return None
+        return self.mean(key)
 
     def ratio(self, key: str) -> float | None:
-        """The mean pulls over that bound."""
-        return (self.mean("samples") or 0) / bound if (bound := self.bound(key)) else None
+        """The mean pulls over one of `BOUNDS`."""
+        bound = self.bound(key)
+        if not bound:
+            return None
+        return (self.mean("samples") or 0) / bound
 
     @property
     def binding(self) -> str:
         """The larger of `BOUNDS` that holds for this agent."""
-        full = self.agent in self.cell.get("fully_bounded", ()) and self.bound("lower_bound_full") is not None
-        return "lower_bound_full" if full else "lower_bound"
+        if self.agent in self.cell.get("fully_bounded", ()) and self.bound("lower_bound_full") is not None:
+            return "lower_bound_full"
+        return "lower_bound"
 
     @property
     def below_bound(self) -> bool:
         """Whether the pulls are significantly fewer than any delta-correct agent of this kind can take."""
-        if not (bound := self.bound(self.binding)):
+        bound = self.bound(self.binding)
+        if not bound:
             return False
-        if self.finished == 1:
-            return self._series["samples"][0] < bound
-        excess = np.subtract(self._series["samples"], self._series[self.binding]) + bound  # Paired by instance.
-        return (mean_interval(np.sort(excess)) or (bound, bound))[1] < bound
+        pulls = self._series["samples"]
+        # Each run is compared with the bound of its own instance. Adding the mean bound keeps the mean non-negative.
+        adjusted_pulls = np.subtract(pulls, self._series[self.binding]) + bound
+        interval = mean_interval(np.sort(adjusted_pulls))
+        if interval is None:  # There is only one run.
+            return pulls[0] < bound
+        return interval.high < bound
+
+    @property
+    def error_rate(self) -> float | None:
+        """The share of the finished runs that were wrong."""
+        return self.errors / self.finished if self.finished else None
 
     @property
     def error_interval(self) -> Interval | None:
@@ -166,16 +218,16 @@ class Row:
         """
         from scipy.special import bdtrc
 
-        if self.spends or not self.errors:
+        if self.fixed_budget or not self.errors:
             return False
-        return bool(
-            bdtrc(self.errors - 1, self.finished + self.statuses["truncated"], self.cell["delta"]) < SIGNIFICANCE
-        )
+        trials = self.finished + self.statuses["truncated"]
+        p_value = bdtrc(self.errors - 1, trials, self.cell["delta"])  # P(Binomial(trials, delta) >= errors)
+        return bool(p_value < SIGNIFICANCE)
 
     @property
-    def heuristic(self) -> bool:
+    def unproven(self) -> bool:
         """Whether the agent claims a confidence that is not proven on this cell."""
-        return self.guarantee != "proven" and not self.spends
+        return self.guarantee != PROVEN and not self.fixed_budget
 
 
 @dataclass(frozen=True)
@@ -187,33 +239,51 @@ class Summary:
 
     @property
     def rows(self) -> list[Row]:
-        """All of them."""
+        """The rows of all envs."""
         return [row for rows in self.envs.values() for row in rows]
 
 
 def summarise(folder: str | os.PathLike[str], baseline: str | None = None) -> Summary:
     """Read a benchmark's folder, also one that is unfinished or being written.
 
-    A cell's baseline is this agent, or the experiment's. If there is neither or it does not run there, it is the first.
+    Args:
+        folder: One that `bench` wrote.
+        baseline: The label of the agent to compare with, by default the experiment's. If there is none, or it does not
+            run in a cell, that cell's first agent is its baseline.
+
+    Returns:
+        A row for each agent in each cell.
     """
     manifest = read_manifest(folder)
-    baseline = manifest.get("baseline") if baseline is None else checks.one_of("baseline", baseline, manifest["agents"])
-    stale = edited_agents(folder, manifest)
-    rows = {
-        (key, label): Row(cell, label, guarantee, manifest["runs"], label in stale)
-        for key, cell in manifest["cells"].items()
-        for label, guarantee in cell["agents"].items()
-    }
-    seen = {key: bytearray(manifest["runs"]) for key in rows}
-    for record in read_results(folder):
-        key, run = (record["cell"], record["agent"]), record["run"]
-        if key not in rows or run >= manifest["runs"] or seen[key][run]:
-            raise InputError(f"{folder} holds run {run} of {key} twice, or from another experiment; delete that line")
-        seen[key][run] = 1
-        rows[key].add(record)
+    if baseline is None:
+        baseline = manifest.get("baseline")
+    else:
+        checks.one_of("baseline", baseline, manifest["agents"])
+    rows = _read_rows(folder, manifest)
     envs: dict[str, list[Row]] = {}
-    for (cell, _), row in rows.items():
-        if len(agents := row.cell["agents"]) > 1:
-            row.baseline = rows[cell, baseline if baseline in agents else next(iter(agents))]
+    for (cell_key, _), row in rows.items():
+        labels = list(row.cell["agents"])
+        if len(labels) > 1:
+            baseline_here = baseline if baseline is not None and baseline in labels else labels[0]
+            row.baseline = rows[cell_key, baseline_here]
         envs.setdefault(row.cell["env"], []).append(row)
     return Summary(manifest, envs)
+
+
+def _read_rows(folder: str | os.PathLike[str], manifest: dict[str, Any]) -> dict[tuple[str, str], Row]:
+    """The rows by cell and agent, with every stored run counted."""
+    planned = manifest["runs"]
+    stale_agents = edited_agents(folder, manifest)
+    rows = {}
+    for cell_key, cell in manifest["cells"].items():
+        for label, guarantee in cell["agents"].items():
+            rows[cell_key, label] = Row(cell, label, guarantee, planned, stale=label in stale_agents)
+    is_counted = {key: bytearray(planned) for key in rows}
+    for record in read_results(folder):
+        key = (record["cell"], record["agent"])
+        run = record["run"]
+        if key not in rows or run >= planned or is_counted[key][run]:
+            raise InputError(f"{folder} holds run {run} of {key} twice, or from another experiment; delete that line")
+        is_counted[key][run] = True
+        rows[key].add(record)
+    return rows

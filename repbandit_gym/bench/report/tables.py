@@ -1,10 +1,5 @@
-"""A summary as text and CSV. Users' labels stay text in each."""
+"""The tables of a summary, cell by cell for the page and LaTeX, and laid out as text."""
 
-import csv
-import io
-from typing import Any
-
-from ...util import spreadsheets
 from .comparison import Standing, paired_ratio, ranking
 from .summary import Interval, Row, Summary
 
@@ -34,18 +29,25 @@ def number(value: float | None) -> str:
 
 
 def _interval(interval: Interval | None) -> str:
-    return "-" if interval is None else f"{number(interval[0])} to {number(interval[1])}"
+    return "-" if interval is None else f"{number(interval.low)} to {number(interval.high)}"
 
 
-def _ratio(row: Row, key: str) -> str:
+def _versus_bound(row: Row, key: str) -> str:
+    """The mean pulls over one of the lower bounds, with a star if that bound binds the agent."""
     ratio = row.ratio(key)
-    return number(ratio) + "*" * (ratio is not None and row.binding == key)
+    if ratio is not None and row.binding == key:
+        return f"{number(ratio)}*"
+    return number(ratio)
 
 
-def versus(row: Row) -> str:
+def _versus_baseline(row: Row) -> str:
     """The paired ratio, with its interval."""
-    ratio, interval = paired_ratio(row)
-    return "baseline" if row.baseline is row else number(ratio) + (f" ({_interval(interval)})" if interval else "")
+    if row.baseline is row:
+        return "baseline"
+    ratio = paired_ratio(row)
+    if ratio.interval is None:
+        return number(ratio.value)
+    return f"{number(ratio.value)} ({_interval(ratio.interval)})"
 
 
 def point_of(row: Row) -> str:
@@ -55,76 +57,92 @@ def point_of(row: Row) -> str:
 
 def notes_of(row: Row) -> str:
     """What a reader must know before using the row's numbers."""
-    truncated = row.statuses["truncated"]
-    notes = {
-        "ERROR RATE ABOVE DELTA": row.above_delta,
-        "BELOW THE LOWER BOUND": row.below_bound,
-        "CODE CHANGED SINCE": row.stale,
-        row.guarantee: row.heuristic,
-        f"{truncated} truncated ({'included' if row.spends else f'{row.truncated_errors} wrong'})": truncated,
-        f"{row.statuses['failed']} failed": row.statuses["failed"],
-        f"{row.missing} not run": row.missing,
-    }
-    return "; ".join(note for note, holds in notes.items() if holds)
+    notes = []
+    if row.above_delta:
+        notes.append("ERROR RATE ABOVE DELTA")
+    if row.below_bound:
+        notes.append("BELOW THE LOWER BOUND")
+    if row.stale:
+        notes.append("CODE CHANGED SINCE")
+    if row.unproven:
+        notes.append(row.guarantee)
+    if row.statuses["truncated"]:
+        detail = "included" if row.fixed_budget else f"{row.truncated_errors} wrong"
+        notes.append(f"{row.statuses['truncated']} truncated ({detail})")
+    if row.statuses["failed"]:
+        notes.append(f"{row.statuses['failed']} failed")
+    if row.missing:
+        notes.append(f"{row.missing} not run")
+    return "; ".join(notes)
 
 
 def heading_of(rows: list[Row]) -> str:
     """The facts that all cells of an env share."""
-    keys = ("mode", "num_tasks", "delta", "epsilon", "noise_std", "budget")
-    shared = {key: rows[0].cell[key] for key in keys if all(row.cell[key] == rows[0].cell[key] for row in rows)}
-    return ", ".join(
-        value if key == "mode" else f"{key}={value:g}" for key, value in shared.items() if value is not None
-    )
+    facts = []
+    for key in ("mode", "num_tasks", "delta", "epsilon", "noise_std", "budget"):
+        value = rows[0].cell[key]
+        if value is not None and all(row.cell[key] == value for row in rows):
+            facts.append(value if key == "mode" else f"{key}={value:g}")
+    return ", ".join(facts)
 
 
 def display(rows: list[Row]) -> list[dict[str, str]]:
-    """The cells of one env's table, by column. Columns that are empty throughout are left out."""
-    table = [
-        {
-            "cell": point_of(row),
-            "agent": row.agent,
-            "notes": notes_of(row),
-            "x baseline": versus(row),
-            "runs": str(row.finished),
-            "mean pulls": number(row.mean("samples")),
-            "interval": _interval(row.interval("samples")),
-            "median": number(row.quantile(0.5)),
-            "90th pct": number(row.quantile(0.9)),
-            "errors": f"{row.errors}/{row.finished}",
-            "error interval": _interval(row.error_interval),
-            "regret": number(row.mean("mean_regret")),
-            "regret interval": _interval(row.interval("mean_regret")) if row.spends else "",
-            "x bound": _ratio(row, "lower_bound"),
-            "x full bound": _ratio(row, "lower_bound_full"),
-            "seconds": number(row.mean("seconds")),
-            "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
-        }
-        for row in rows
-    ]
+    """One env's table, with each line's texts by column. Columns that are empty throughout are left out."""
+    table = [_display_row(row) for row in rows]
     used = [column for column in table[0] if column == "agent" or any(line[column] not in ("", "-") for line in table)]
     return [{column: line[column] for column in used} for line in table]
 
 
+def _display_row(row: Row) -> dict[str, str]:
+    return {
+        "cell": point_of(row),
+        "agent": row.agent,
+        "notes": notes_of(row),
+        "x baseline": _versus_baseline(row),
+        "runs": str(row.finished),
+        "mean pulls": number(row.mean("samples")),
+        "interval": _interval(row.interval("samples")),
+        "median": number(row.quantile(0.5)),
+        "90th pct": number(row.quantile(0.9)),
+        "errors": f"{row.errors}/{row.finished}",
+        "error interval": _interval(row.error_interval),
+        "regret": number(row.mean("mean_regret")),
+        "regret interval": _interval(row.interval("mean_regret")) if row.fixed_budget else "",
+        "x bound": _versus_bound(row, "lower_bound"),
+        "x full bound": _versus_bound(row, "lower_bound_full"),
+        "seconds": number(row.mean("seconds")),
+        "pulls by stage": ", ".join(f"{stage} {number(pulls)}" for stage, pulls in row.stages.items()),
+    }
+
+
 def display_ranking(summary: Summary) -> list[dict[str, str]]:
-    """The cells of the ranking, by column. It is empty if no two agents meet."""
+    """The ranking, with each line's texts by column. It is empty if no two agents meet."""
     standings = ranking(summary)
+    settings = {standing.setting for standing in standings}
+    table = []
+    for standing in standings:
+        line = {}
+        if len(settings) > 1:
+            line["setting"] = f"Rep{standing.setting}"
+        line["rank"] = _rank_of(standing, standings)
+        line["agent"] = standing.agent
+        if standing.caveats:
+            line["agent"] += f" ({', '.join(sorted(standing.caveats))})"
+        line["score"] = number(standing.score)
+        line["ranked in"] = str(len(standing.ratios))
+        line["best in"] = str(standing.ratios.count(1))
+        line["set aside"] = str(standing.set_aside)
+        table.append(line)
+    return table
 
-    def rank(own: Standing) -> str:
-        rivals = [other.score for other in standings if other.setting == own.setting and other.score]
-        return str(1 + sum(score < own.score for score in rivals)) if own.score else "-"
 
-    return [
-        {
-            **({"setting": f"Rep{standing.setting}"} if standings[0].setting != standings[-1].setting else {}),
-            "rank": rank(standing),
-            "agent": standing.agent + (f" ({', '.join(sorted(standing.caveats))})" if standing.caveats else ""),
-            "score": number(standing.score),
-            "ranked in": str(len(standing.ratios)),
-            "best in": str(standing.ratios.count(1)),
-            "set aside": str(standing.set_aside),
-        }
-        for standing in standings
-    ]
+def _rank_of(standing: Standing, standings: list[Standing]) -> str:
+    """An agent's place in its setting. Equal scores share a place, and an agent without a score has none."""
+    if not standing.score:
+        return "-"
+    scores = [other.score for other in standings if other.setting == standing.setting and other.score]
+    better = [score for score in scores if score < standing.score]
+    return str(len(better) + 1)
 
 
 def is_text(column: str) -> bool:
@@ -133,61 +151,45 @@ def is_text(column: str) -> bool:
 
 
 def align(lines: list[list[str]], left: list[bool]) -> str:
-    """Rows of cells as columns of text."""
+    """Lay out lines of cells as columns of text.
+
+    Args:
+        lines: The cells of each line.
+        left: For each column, whether it aligns left rather than right.
+    """
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    padded = (
-        [c.ljust(w) if flush else c.rjust(w) for c, w, flush in zip(line, widths, left, strict=True)] for line in lines
-    )
-    return "\n".join("  ".join(cells).rstrip() for cells in padded)
+    texts = []
+    for line in lines:
+        padded = []
+        for cell, width, aligns_left in zip(line, widths, left, strict=True):
+            padded.append(cell.ljust(width) if aligns_left else cell.rjust(width))
+        texts.append("  ".join(padded).rstrip())
+    return "\n".join(texts)
 
 
 def as_text(summary: Summary) -> str:
     """A table for each env, with the commonest error of each row with failed runs; and the ranking."""
     parts = []
     for env, rows in summary.envs.items():
-        table = display(rows)
-        columns = [column for column in table[0] if column != "pulls by stage"]
-        lines = [columns, *([line[column] for column in columns] for line in table)]
-        faults = [f"{row.agent} failed: {row.faults.most_common(1)[0][0]!r}" for row in rows if row.faults]
-        body = align(lines, [is_text(column) for column in columns])
-        parts.append("\n".join([f"{env}: {heading_of(rows)}", body, *dict.fromkeys(faults)]))
-    if table := display_ranking(summary):
-        body = align([list(table[0]), *(list(line.values()) for line in table)], list(map(is_text, table[0])))
-        parts.append(f"Ranking: the geometric mean over the cells of the ratio to the best\n{body}")
+        heading = f"{env}: {heading_of(rows)}"
+        parts.append("\n".join([heading, _table_as_text(display(rows)), *_commonest_faults(rows)]))
+    ranked = display_ranking(summary)
+    if ranked:
+        parts.append(f"Ranking: the geometric mean over the cells of the ratio to the best\n{_table_as_text(ranked)}")
     return "\n\n".join(parts)
 
 
-def _inert(value: Any) -> Any:
-    return spreadsheets.as_text(value) if isinstance(value, str) else value
+def _table_as_text(table: list[dict[str, str]]) -> str:
+    """A table under its header. The pulls by stage are too wide for a terminal, and are left out."""
+    header = [column for column in table[0] if column != "pulls by stage"]
+    body = [[line[column] for column in header] for line in table]
+    return align([header, *body], [is_text(column) for column in header])
 
 
-def as_csv(summary: Summary) -> str:
-    """All figures at full precision, a row for each cell and agent."""
-    rows = summary.rows
-    swept = list(dict.fromkeys(name for row in rows for name in row.cell["point"]))
-    stages = list(dict.fromkeys(stage for row in rows for stage in row.stages))
-    records = []
+def _commonest_faults(rows: list[Row]) -> list[str]:
+    """A line on each row that has failed runs, without repeats."""
+    lines = []
     for row in rows:
-        record = {"format_version": 1, "env": row.cell["env"], **{name: row.cell["point"].get(name) for name in swept}}
-        record |= {key: row.cell[key] for key in ("num_tasks", "delta", "epsilon", "budget", "mode")}
-        record |= {"agent": row.agent, "guarantee": row.guarantee, "finished": row.finished}
-        record |= {"truncated": row.statuses["truncated"], "failed": row.statuses["failed"], "not_run": row.missing}
-        for name, value, interval in (
-            ("mean_pulls", row.mean("samples"), row.interval("samples")),
-            ("error_rate", row.errors / row.finished if row.finished else None, row.error_interval),
-            ("mean_regret", row.mean("mean_regret"), row.interval("mean_regret")),
-        ):
-            record |= {name: value, f"{name}_low": interval and interval[0], f"{name}_high": interval and interval[1]}
-        record |= {"median_pulls": row.quantile(0.5), "p90_pulls": row.quantile(0.9), "errors": row.errors}
-        record |= {"above_delta": row.above_delta, "below_bound": row.below_bound, "binding_bound": row.binding}
-        for key, name in (("lower_bound", "bound_ratio"), ("lower_bound_full", "bound_ratio_full")):
-            record |= {key: row.bound(key), name: row.ratio(key)}
-        record |= {"mean_seconds": row.mean("seconds"), **{f"pulls_{stage}": row.stages.get(stage) for stage in stages}}
-        ratio, interval = paired_ratio(row)
-        record |= {"baseline": row.baseline and row.baseline.agent, "ratio": ratio}
-        record |= {"ratio_low": interval and interval[0], "ratio_high": interval and interval[1]}
-        record["code_changed"] = row.stale
-        records.append(record)
-    text = io.StringIO()
-    csv.writer(text).writerows([map(_inert, line) for line in (records[0], *(record.values() for record in records))])
-    return "\ufeff" * (not text.getvalue().isascii()) + text.getvalue()  # Without the mark, Excel guesses a code page.
+        for fault, _ in row.faults.most_common(1):
+            lines.append(f"{row.agent} failed: {fault!r}")
+    return list(dict.fromkeys(lines))
