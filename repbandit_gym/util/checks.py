@@ -1,4 +1,7 @@
-"""Checks of users' values. Each returns the value in its plain form, or raises `InputError`."""
+"""Checks of users' values. Each returns the value in its plain form, or raises `InputError`.
+
+A check's argument `name` or `what` is what its error calls the value.
+"""
 
 import difflib
 import inspect
@@ -36,7 +39,8 @@ def real(name: str, value: Any, low: float = 0.0, high: float = math.inf, *, str
         if low < number < high or (not strict and number in (low, high)):
             return number
     if high < math.inf:
-        allowed = f"{'strictly ' if strict else ''}between {low:g} and {high:g}"
+        relation = "strictly between" if strict else "between"
+        allowed = f"{relation} {low:g} and {high:g}"
     else:
         allowed = f"above {low:g}" if strict else f"of at least {low:g}"
     raise InputError(f"{name}={value!r} is not allowed; use a finite number {allowed}")
@@ -74,7 +78,8 @@ def array(name: str, value: Any, *shapes: str) -> Array:
     size_within(name, *given.shape)
     if given.dtype.kind not in "biuf":
         raise InputError(f"{name} holds {given.dtype} values; pass real numbers in the shape {expected}")
-    if given.size == 0 or given.ndim not in [len(shape.strip("(,)").split(",")) for shape in shapes]:
+    allowed_ndims = [len(shape.strip("(,)").split(",")) for shape in shapes]
+    if given.size == 0 or given.ndim not in allowed_ndims:
         raise InputError(f"{name} has shape {given.shape}; pass a non-empty array of shape {expected}")
     result = np.array(given, dtype=float, order="C")
     if not np.isfinite(result).all():
@@ -98,8 +103,9 @@ def one_of(what: str, value: Any, options: Iterable[str]) -> str:
 
 def parameter_names(function: Callable[..., Any]) -> list[str]:
     """The arguments that `function` takes by name."""
+    by_name = (inspect.Parameter.KEYWORD_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind in (p.KEYWORD_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return [parameter.name for parameter in parameters if parameter.kind in by_name]
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:
@@ -111,7 +117,8 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
 
 def counted(count: Any, noun: str) -> str:
     """Such as "1 task" or "2,000 tasks"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    ending = "" if count == 1 else "s"
+    return f"{count:,} {noun}{ending}"
 
 
 def reward(value: Any) -> float:
@@ -123,7 +130,7 @@ def reward(value: Any) -> float:
 
 
 def as_number(value: Any) -> float:
-    """One number of any library as a float, or NaN if it is none. Text is none."""
+    """One number of any library as a float. Anything else gives NaN, even a text like "1"."""
     if type(value) is float:
         return value
     if isinstance(value, str | bytes):

@@ -26,10 +26,10 @@ def hash_files(paths: Iterable[Any]) -> dict[str, str]:
 def files_of_script(path: Path) -> list[Path]:
     """The file, and the modules and packages beside it that it imports, directly or not."""
     files = [path]
-    for file in files:
+    for file in files:  # The list grows on the way, so each file that is found is searched too.
         for name in _imports(file.read_bytes()):
-            found = [path.parent / f"{name}.py", *sorted((path.parent / name).rglob("*.py"))]
-            files += [own for own in found if own.is_file() and own not in files]
+            candidates = [path.parent / f"{name}.py", *sorted((path.parent / name).rglob("*.py"))]
+            files += [found for found in candidates if found.is_file() and found not in files]
     return files
 
 
@@ -41,11 +41,13 @@ def files_of_module(name: str) -> list[Path]:
     file = Path(getattr(top, "__file__", None) or "")
     if file.suffix != ".py":
         return []
-    return [file] if file.parent.name in ("site-packages", "dist-packages") else files_of_script(file)
+    is_installed = file.parent.name in ("site-packages", "dist-packages")
+    return [file] if is_installed else files_of_script(file)
 
 
 @functools.lru_cache(maxsize=1024)
 def _imports(source: bytes) -> list[str]:
+    """The top-level names that this source imports, but for this project's own. Broken source imports none."""
     names = set()
     with contextlib.suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse(source)):
@@ -62,7 +64,15 @@ def hash_object(thing: Any) -> str:
 
 
 def _parts(thing: Any, home: str, seen: dict[int, Any]) -> Iterator[str]:
-    """Unlike a pickle, this leaves out line numbers, file names and identities, which differ from run to run."""
+    """Texts that describe an object, and all that it is made of.
+
+    Unlike a pickle, they leave out line numbers, file names and identities, which differ from run to run.
+
+    Args:
+        thing: Any object.
+        home: The module whose code is followed. Other code counts only by its name.
+        seen: The objects that have been described, by id. Holding them keeps their ids from being used again.
+    """
     if isinstance(thing, str | bytes | int | float | complex | np.generic | None):
         yield repr(thing)
     elif isinstance(thing, np.ndarray):
@@ -77,36 +87,45 @@ def _parts(thing: Any, home: str, seen: dict[int, Any]) -> Iterator[str]:
 
 
 def _members(thing: Any, home: str) -> Iterable[Any]:
-    if isinstance(thing, list | tuple | dict):
-        return thing.items() if isinstance(thing, dict) else thing
+    """What an object is directly made of."""
+    if isinstance(thing, dict):
+        return thing.items()
+    if isinstance(thing, list | tuple):
+        return thing
     if isinstance(thing, CodeType):
         return thing.co_code, thing.co_names, thing.co_consts
     if isinstance(thing, property):
         return thing.fget, thing.fset
-    if inspect.ismodule(thing) or ((inspect.isclass(thing) or inspect.isfunction(thing)) and thing.__module__ != home):
+    is_code = inspect.isclass(thing) or inspect.isfunction(thing)
+    if inspect.ismodule(thing) or (is_code and thing.__module__ != home):
         return ()
     if isinstance(thing, FunctionType):
-        used = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
-        cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return (
-            thing.__code__,
-            thing.__defaults__,
-            thing.__kwdefaults__,
-            used,
-            cells,
-            getattr(thing, "__wrapped__", None),
-        )
+        return _members_of_function(thing)
     if inspect.isclass(thing):
         own = [(key, value) for key, value in vars(thing).items() if callable(value) or not key.startswith("__")]
         return thing.__bases__, own
     if hasattr(thing, "__wrapped__"):
         return (thing.__wrapped__,)
     try:
-        recipe = thing.__reduce_ex__(4)
+        recipe = thing.__reduce_ex__(4)  # What pickle would rebuild the object from.
     except Exception:
         return type(thing), getattr(thing, "__dict__", None)
     return [list(part) if isinstance(part, Iterator) else part for part in recipe]
 
 
-def _names(code: CodeType) -> list[str]:
-    return [*code.co_names, *(name for part in code.co_consts if isinstance(part, CodeType) for name in _names(part))]
+def _members_of_function(function: FunctionType) -> Iterable[Any]:
+    """A function's code and defaults, and the objects that it refers to."""
+    namespace = function.__globals__
+    used_globals = [namespace[name] for name in _names_used(function.__code__) if name in namespace]
+    enclosed = [cell.cell_contents for cell in function.__closure__ or ()]
+    wrapped = getattr(function, "__wrapped__", None)
+    return function.__code__, function.__defaults__, function.__kwdefaults__, used_globals, enclosed, wrapped
+
+
+def _names_used(code: CodeType) -> list[str]:
+    """The names of globals and attributes in some code, and in the functions that are defined inside it."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names += _names_used(constant)
+    return names

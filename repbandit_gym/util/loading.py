@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import checks
 from .errors import InputError
@@ -18,8 +18,18 @@ from .fingerprints import files_of_script, hash_files
 SHIPPED: dict[str, Any] = {}
 """Classes and functions that no import would find, by names that start with `__main__:`."""
 
+# The package under which a file is imported by its path, if the file's own name is taken.
 _BY_PATH = "repbandit_gym.plugins"
-_loaded: dict[Path, tuple[dict[str, str], ModuleType]] = {}
+
+
+class _LoadedFile(NamedTuple):
+    """A file's module, and the hashes that the file and the neighbours it imports had when it was loaded."""
+
+    module: ModuleType
+    hashes: dict[str, str]
+
+
+_loaded: dict[Path, _LoadedFile] = {}
 _trusts_any_code = contextvars.ContextVar("trusts_any_code", default=True)
 
 
@@ -52,7 +62,8 @@ def name_of(thing: Any) -> str:
     """A name by which `load_callable` finds this class or function."""
     name = f"{thing.__module__}:{thing.__name__}"
     module = sys.modules.get(thing.__module__)
-    if getattr(module, thing.__name__, None) is thing and getattr(module, "__spec__", None) and name[:9] != "__main__:":
+    is_importable = getattr(module, "__spec__", None) and thing.__module__ != "__main__"
+    if is_importable and getattr(module, thing.__name__, None) is thing:
         return name
     name = f"__main__:{thing.__name__}"
     while SHIPPED.setdefault(name, thing) is not thing:  # Another has this name, or a notebook's cell was run again.
@@ -61,7 +72,7 @@ def name_of(thing: Any) -> str:
 
 
 def load_callable(what: str, name: str) -> Callable[..., Any]:
-    """The class or function behind `module:name` or `path/to/file.py:name`. Errors call it `what`."""
+    """The class or function behind `module:name` or `path/to/file.py:name`. `what` is its role, for errors."""
     source, _, attribute = name.rpartition(":")
     if name in SHIPPED:
         return SHIPPED[name]
@@ -82,42 +93,64 @@ def _load_file(path: Path) -> ModuleType:
     """The file as it is now, with the neighbours that it imports, as for a script."""
     path = path.resolve(strict=True)
     hashes = hash_files(files_of_script(path))
-    name = _loaded[path][1].__name__ if path in _loaded else ""
-    names = {Path(file).relative_to(path.parent).parts[0].removesuffix(".py") for file in hashes} - {path.stem}
-    _make_way(path.parent, names | ({name} & {path.stem}), hashes)
-    if path not in _loaded or _loaded[path][0] != hashes:
-        name = name or _free_name(path)
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        sys.modules[name] = module = importlib.util.module_from_spec(spec)
-        try:
-            exec(compile(path.read_bytes(), path, "exec"), vars(module))  # Cached bytecode may miss a quick edit.
-        except BaseException:
-            del sys.modules[name]
-            raise
-        _loaded[path] = hashes, module
-    return _loaded[path][1]
+    earlier = _loaded.get(path)
+    # The top-level names that must import from the file's folder: its neighbours, and its own if it was loaded so.
+    names = {Path(file).relative_to(path.parent).parts[0].removesuffix(".py") for file in hashes}
+    if earlier is None or earlier.module.__name__ != path.stem:
+        names.discard(path.stem)
+    _forget_stale_modules(names, hashes)
+    _put_on_path(path.parent, names)
+    importlib.invalidate_caches()
+    if earlier is None or earlier.hashes != hashes:
+        name = _free_name(path) if earlier is None else earlier.module.__name__
+        _loaded[path] = _LoadedFile(_execute(path, name), hashes)
+    return _loaded[path].module
 
 
-def _make_way(folder: Path, names: set[str], hashes: dict[str, str]) -> None:
-    """Let these names import what the folder holds now, not an older form or another plug-in's file."""
-    stale = {file for old, _ in _loaded.values() for file in old if old[file] != hashes.get(file)}
+def _execute(path: Path, name: str) -> ModuleType:
+    """Run the file as the module of this name. If it fails, no such module is left."""
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec is not None
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))  # Cached bytecode may miss a quick edit.
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
+
+
+def _forget_stale_modules(names: set[str], hashes: dict[str, str]) -> None:
+    """Unload the modules under these top-level names that are an older form of a file, or another plug-in's file."""
+    stale_files = set()
+    for loaded in _loaded.values():
+        stale_files |= {file for file, old_hash in loaded.hashes.items() if old_hash != hashes.get(file)}
     for name, module in list(sys.modules.items()):
-        if name.partition(".")[0] in names and getattr(module, "__file__", None) in stale:
+        if name.partition(".")[0] in names and getattr(module, "__file__", None) in stale_files:
             del sys.modules[name]
+
+
+def _put_on_path(folder: Path, names: set[str]) -> None:
+    """Put the folder on `sys.path`, before any other folder of the user's that has a module with one of these names."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
-    for place, entry in enumerate(sys.path[: sys.path.index(str(folder))]):
-        installed = any(Path(entry).is_relative_to(root) for root in (sys.prefix, sys.base_prefix))
-        if not installed and any(Path(entry, name + end).exists() for name in names for end in (".py", "/__init__.py")):
-            sys.path.insert(place, sys.path.pop(sys.path.index(str(folder))))
-            break
-    importlib.invalidate_caches()
+    own_place = sys.path.index(str(folder))
+    for place, entry in enumerate(sys.path[:own_place]):
+        is_installed = any(Path(entry).is_relative_to(root) for root in (sys.prefix, sys.base_prefix))
+        if not is_installed and any(_holds_module(entry, name) for name in names):
+            sys.path.insert(place, sys.path.pop(own_place))
+            return
+
+
+def _holds_module(folder: str, name: str) -> bool:
+    return Path(folder, f"{name}.py").exists() or Path(folder, name, "__init__.py").exists()
 
 
 def _free_name(path: Path) -> str:
-    """The file's own name if importing that finds it and has not happened yet, or else one that spells its path."""
-    spec = None if "." in path.stem or path.stem in sys.modules else importlib.util.find_spec(path.stem)
+    """The file's stem if that name is unused and would import this file, or else one that spells its path."""
+    is_unused = "." not in path.stem and path.stem not in sys.modules
+    spec = importlib.util.find_spec(path.stem) if is_unused else None
     if spec and spec.origin and Path(spec.origin).resolve() == path:
         return path.stem
     importlib.import_module(_BY_PATH)

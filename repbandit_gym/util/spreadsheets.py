@@ -2,7 +2,9 @@
 
 import re
 
+# How the months begin, in English and in German.
 _MONTH = r"(jan|feb|m[aä]r|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])"
+# The starts of what a spreadsheet converts: a formula or other mark, a number, a truth value, and a date like March 1.
 _CONVERTED = re.compile(rf"[\s=+\-@'#]|\W*\d|(true|false)$|{_MONTH}\w*\W*\d", re.IGNORECASE)
 
 
