@@ -7,6 +7,8 @@ In whitened coordinates, with u = value * weights, it is the semidefinite progra
 where C is the identity of the original coordinates. Any W >= 0 proves the lower bound
 <W, C> / max_i <W, Q_i>. A primal-dual interior-point method (the HKM direction) solves it on a working
 set of arms, which grows until the bound holds for all of them.
+
+An item Q_i is a (d, d) matrix, or a vector x that stands for x x'.
 """
 
 import functools
@@ -18,10 +20,15 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .linalg import gram, inverse_root, quadratic, spanning_rows, whiten, whiten_matrix
-from .result import PRUNE_LEVELS, Design, certified, check_tolerance
+from .result import PRUNE_LEVELS, Design, certified, check_tolerance, pruned
 
 _MAX_STEPS = 80
 _MAX_ROUNDS = 60
+# A step aims to multiply the duality gap by the centring. A low one is quick, but may jam against the boundary.
+_FIRST_CENTRING = 0.3
+_LEAST_CENTRING = 0.1
+# A step goes at most this part of the way to where a variable would stop being positive.
+_TO_BOUNDARY = 0.9
 
 
 def e_optimal(arms: Any, *, tol: float = 0.01) -> Design:
@@ -33,6 +40,11 @@ def e_optimal(arms: Any, *, tol: float = 0.01) -> Design:
 
     Returns:
         The design. Its value is the inverse of that eigenvalue, or 0 if all arms are zero.
+
+    Example:
+        >>> design = e_optimal([[2, 0], [0, 1]], tol=1e-6)
+        >>> design.weights.round(2).tolist(), round(design.value, 2)
+        ([0.2, 0.8], 1.25)
     """
     with _blas().limit(limits=1, user_api="blas"):
         return _solve(arms, check_tolerance(tol))
@@ -49,48 +61,57 @@ def _blas() -> Any:
 
 def _solve(arms: Any, tol: float) -> Design:
     items, back = whiten_items(arms)
-    count, size = len(items), len(back)
-    if size == 0:
-        return Design(np.eye(1, count)[0], 0.0, 0.0)
-    # A = back' A_white back, so A >= I on the span means A_white >= (back back')^-1.
-    root = np.linalg.inv(np.linalg.qr(back.T, mode="r"))
-    scale = np.linalg.norm(root, 2)
-    root = root / scale
+    num_arms = len(items)
+    dim = len(back)
+    if dim == 0:
+        return Design(np.eye(1, num_arms)[0], 0.0, 0.0)
+    # A = back' A_white back, so A >= I on the span means A_white >= (back back')^-1. That is C, here scaled to norm 1.
+    target_root = np.linalg.inv(np.linalg.qr(back.T, mode="r"))
+    scale = np.linalg.norm(target_root, 2)
+    target_root = target_root / scale
+    target = target_root @ target_root.T
 
-    # A support can hold size (size + 1) / 2 arms, so a smaller working set would only add rounds.
-    active = np.arange(count)
-    if items.ndim == 2 and count > max(64, 2 * size**2):
-        active = np.union1d(spanning_rows(items), np.linspace(0, count - 1, size**2, dtype=int))
+    working_set = _first_working_set(items, dim)
     for _ in range(_MAX_ROUNDS):
-        amounts, dual = _interior_point(items[active], root @ root.T, tol / 4)
+        amounts, dual = _interior_point(items[working_set], target, tol / 4)
         gains = _inner(items, dual)
-        lower = np.sum(dual * (root @ root.T)) / gains.max()
-        weights = np.zeros(count)
-        weights[active] = amounts / amounts.sum()
-        value = _value(items, weights, root)
-        best = np.argsort(-gains)[: max(16, size**2 // 2)]
-        if value <= lower * (1 + tol / 2) or np.isin(best, active).all():
+        lower_bound = np.sum(dual * target) / gains.max()
+        weights = np.zeros(num_arms)
+        weights[working_set] = amounts / amounts.sum()
+        value = _value(items, weights, target_root)
+        most_useful = np.argsort(-gains)[: max(16, dim**2 // 2)]
+        # The other half of the tolerance is left for pruning.
+        if value <= lower_bound * (1 + tol / 2) or np.isin(most_useful, working_set).all():
             break
-        active = np.union1d(active, best)
+        working_set = np.union1d(working_set, most_useful)
 
     for level in PRUNE_LEVELS:
-        pruned = np.where(weights > level * weights.max(), weights, 0)
-        pruned /= pruned.sum()
-        if (pruned_value := _value(items, pruned, root)) <= lower * (1 + tol):
-            weights, value = pruned, pruned_value
+        pruned_weights = pruned(weights, level)
+        pruned_value = _value(items, pruned_weights, target_root)
+        if pruned_value <= lower_bound * (1 + tol):
+            weights = pruned_weights
+            value = pruned_value
             break
-    return certified(weights, value * scale**2, max(value / lower - 1, 0), tol)
+    return certified(weights, value * scale**2, max(value / lower_bound - 1, 0), tol)
+
+
+def _first_working_set(items: Array, dim: int) -> Array:
+    """The indices of the items to start from: all of a few, or else a basis and dim^2 that are evenly spread."""
+    # A support can hold dim (dim + 1) / 2 arms, so a smaller working set would only add rounds.
+    if items.ndim == 3 or len(items) <= max(64, 2 * dim**2):
+        return np.arange(len(items))
+    return np.union1d(spanning_rows(items), np.linspace(0, len(items) - 1, dim**2, dtype=int))
 
 
 def whiten_items(arms: Any) -> tuple[Array, Array]:
-    """Checked vectors or matrices in whitened coordinates, and the map back that `whiten` describes."""
+    """Check the arms, and give them as (n, r) or (n, r, r) whitened items, with the (r, d) map back."""
     items = checks.array("arms", arms, "(n, d)", "(n, d, d)")
     if items.ndim == 2:
         transform, back = whiten(items)
         return items @ transform, back
-    slack = 1e-9 * np.abs(items).max()
-    symmetric = items.shape[1] == items.shape[2] and np.abs(items - items.mT).max() <= slack
-    if not symmetric or np.linalg.eigvalsh(items).min() < -slack:
+    rounding = 1e-9 * np.abs(items).max()
+    symmetric = items.shape[1] == items.shape[2] and np.abs(items - items.mT).max() <= rounding
+    if not symmetric or np.linalg.eigvalsh(items).min() < -rounding:
         raise InputError(f"arms of shape {items.shape} must be symmetric positive semi-definite matrices")
     transform, back = whiten_matrix(items.sum(axis=0))
     return transform.T @ items @ transform, back
@@ -102,52 +123,74 @@ def combine(items: Array, weights: Array) -> Array:
 
 
 def _inner(items: Array, matrix: Array) -> Array:
+    """(n,) <matrix, Q_i>."""
     return quadratic(items, matrix) if items.ndim == 2 else np.tensordot(items, matrix, 2)
 
 
-def _value(items: Array, weights: Array, root: Array) -> float:
-    """The objective, or infinity for a singular design."""
-    inverse = inverse_root(combine(items, weights))
-    return float(np.linalg.norm(root.T @ inverse, 2) ** 2) if inverse.any(axis=0).all() else np.inf
+def _value(items: Array, weights: Array, target_root: Array) -> float:
+    """The objective, which is the least t with t A(weights) >= C; or infinity for a singular design."""
+    root = inverse_root(combine(items, weights))
+    is_singular = not root.any(axis=0).all()
+    if is_singular:
+        return np.inf
+    return float(np.linalg.norm(target_root.T @ root, 2) ** 2)
 
 
 def _interior_point(items: Array, target: Array, tol: float) -> tuple[Array, Array]:
-    """Strictly feasible u and W whose objectives are within a factor 1 + tol, or the last such pair."""
-    from scipy.linalg import cho_factor, cho_solve
-
-    count, size = len(items), len(target)
-    amounts = np.full(count, 2 / np.linalg.eigvalsh(combine(items, np.ones(count)))[0])
-    dual = np.eye(size) / (2 * _inner(items, np.eye(size)).max())
-    centring = 0.3
+    """Strictly feasible (n,) amounts u and (r, r) dual W with a relative gap below `tol`, or the last such pair."""
+    num_arms = len(items)
+    dim = len(target)
+    # Both start feasible by a factor of 2.
+    amounts = np.full(num_arms, 2 / np.linalg.eigvalsh(combine(items, np.ones(num_arms)))[0])
+    dual = np.eye(dim) / (2 * _inner(items, np.eye(dim)).max())
+    centring = _FIRST_CENTRING
     for _ in range(_MAX_STEPS):
-        surplus, prices = combine(items, amounts) - target, 1 - _inner(items, dual)
-        duality_gap = amounts.sum() - np.sum(dual * target)
-        if duality_gap <= tol * np.sum(dual * target):
+        dual_objective = np.sum(dual * target)
+        duality_gap = amounts.sum() - dual_objective
+        if duality_gap <= tol * dual_objective:
             break
+        surplus = combine(items, amounts) - target  # The slack of the primal constraint.
+        prices = 1 - _inner(items, dual)  # The slacks of the dual constraints.
+        barrier = centring * duality_gap / (num_arms + dim)
         try:
-            inverse = np.linalg.inv(surplus)
-            if items.ndim == 2:
-                hessian = (items @ dual @ items.T) * (items @ inverse @ items.T)
-            else:
-                hessian = (items @ dual).reshape(count, -1) @ (inverse @ items).reshape(count, -1).T
-            hessian.flat[:: count + 1] += prices / amounts
-            barrier = centring * duality_gap / (count + size)
-            factor = cho_factor(hessian.T, overwrite_a=True, check_finite=False)
-            step = cho_solve(factor, barrier * (1 / amounts + _inner(items, inverse)) - 1, check_finite=False)
-            surplus_step = combine(items, step)
-            dual_step = barrier * inverse - dual - dual @ surplus_step @ inverse
+            inverse_surplus = np.linalg.inv(surplus)
+            amount_step = _newton_step(items, amounts, prices, dual, inverse_surplus, barrier)
+            surplus_step = combine(items, amount_step)
+            # The HKM direction: linearise W surplus = barrier I, and keep the symmetric part of the step.
+            dual_step = barrier * inverse_surplus - dual - dual @ surplus_step @ inverse_surplus
             dual_step = (dual_step + dual_step.T) / 2
-            forward = _step_length(amounts, step, surplus, surplus_step)
-            backward = _step_length(prices, -_inner(items, dual_step), dual, dual_step)
-        except np.linalg.LinAlgError:  # Precision has run out; the gap will say how far it got.
+            primal_length = _step_length(amounts, amount_step, surplus, surplus_step)
+            dual_length = _step_length(prices, -_inner(items, dual_step), dual, dual_step)
+        except np.linalg.LinAlgError:  # Precision has run out. The caller's gap will say how far the method got.
             break
-        amounts, dual = amounts + forward * step, dual + backward * dual_step
-        centring = max(0.1, (1 - min(forward, backward)) ** 2)
+        amounts = amounts + primal_length * amount_step
+        dual = dual + dual_length * dual_step
+        # A short step means that the point is near the boundary, so the next one centres more.
+        centring = max(_LEAST_CENTRING, (1 - min(primal_length, dual_length)) ** 2)
     return amounts, dual
 
 
+def _newton_step(
+    items: Array, amounts: Array, prices: Array, dual: Array, inverse_surplus: Array, barrier: float
+) -> Array:
+    """The (n,) step of the amounts, from the system that is left when the other steps are eliminated."""
+    from scipy.linalg import cho_factor, cho_solve
+
+    num_arms = len(items)
+    # The entry (i, j) is trace(Q_i W Q_j surplus^-1).
+    if items.ndim == 2:
+        hessian = (items @ dual @ items.T) * (items @ inverse_surplus @ items.T)
+    else:
+        hessian = (items @ dual).reshape(num_arms, -1) @ (inverse_surplus @ items).reshape(num_arms, -1).T
+    hessian.flat[:: num_arms + 1] += prices / amounts  # The diagonal.
+    factor = cho_factor(hessian.T, overwrite_a=True, check_finite=False)
+    right_side = barrier * (1 / amounts + _inner(items, inverse_surplus)) - 1
+    return cho_solve(factor, right_side, check_finite=False)
+
+
 def _step_length(vector: Array, vector_step: Array, matrix: Array, matrix_step: Array) -> float:
-    """The step, at most 1, that goes nine tenths of the way to where either stops being positive."""
+    """The step length, at most 1, that keeps the vector positive and the matrix positive definite."""
     root = np.linalg.inv(np.linalg.cholesky(matrix))
-    fastest = max((-vector_step / vector).max(), -np.linalg.eigvalsh(root @ matrix_step @ root.T)[0])
-    return 0.9 / max(fastest, 0.9)
+    vector_fall = (-vector_step / vector).max()
+    matrix_fall = -np.linalg.eigvalsh(root @ matrix_step @ root.T)[0]
+    return _TO_BOUNDARY / max(vector_fall, matrix_fall, _TO_BOUNDARY)

@@ -1,5 +1,7 @@
 """The design that is optimal for known gaps, whose value is the hardness rho*."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..util.checks import Array
@@ -8,27 +10,37 @@ from .targets import Directions
 from .xy import solve
 
 
-def oracle_designs(arms: Array, means: Array, answers: Array, epsilon: float, tol: float = 0.01) -> tuple[Array, Array]:
+class OracleDesigns(NamedTuple):
+    """The (T, n) weights of T designs, and (T,) proven lower bounds on their optimal values, which ties make huge."""
+
+    weights: Array
+    hardness: Array
+
+
+def oracle_designs(arms: Array, means: Array, answers: Array, epsilon: float, tol: float = 0.01) -> OracleDesigns:
     """Minimise, for each task, the largest |answer - x|^2 in A(weights)^-1 over (gap + epsilon)^2.
 
     Args:
         arms: (n, r) whitened arms.
         means: (T, n) their means.
         answers: (T,) an arm of each task that is within epsilon of the best.
-        epsilon: The slack.
+        epsilon: The allowed simple regret.
         tol: The gap to prove.
 
     Returns:
-        The (T, n) designs and (T,) proven lower bounds on their optimal values, which ties make huge.
+        Each task's design and hardness.
     """
-    weights, bounds = np.empty(means.shape), np.empty(len(means))
-    for block in blocks(len(means), arms.size):
-        own = answers[block]
-        margins = np.take_along_axis(means[block], own[:, None], axis=1) - means[block] + epsilon
+    weights = np.empty(means.shape)
+    hardness = np.empty(len(means))
+    for tasks in blocks(len(means), arms.size):
+        answer_means = np.take_along_axis(means[tasks], answers[tasks, None], axis=1)
+        margins = answer_means - means[tasks] + epsilon  # (tasks, n)
+        # A tie would divide by zero.
         margins = np.maximum(margins, 1e-12 * margins.max(axis=1, keepdims=True) + 1e-60)
-        leads = arms[own, None] - arms
-        leads[np.vecdot(leads, leads) < 1e-24] = 0  # Arms that differ by rounding error alone are one arm.
-        directions = leads / margins[..., None]
-        weights[block], values, gaps = solve(arms, Directions(directions), tol)
-        bounds[block] = values / (1 + gaps)
-    return weights, bounds
+        differences = arms[answers[tasks], None] - arms  # (tasks, n, r)
+        # Arms that differ by rounding error alone are one arm.
+        differences[np.vecdot(differences, differences) < 1e-24] = 0
+        designs = solve(arms, Directions(differences / margins[..., None]), tol)
+        weights[tasks] = designs.weights
+        hardness[tasks] = designs.values / (1 + designs.gaps)
+    return OracleDesigns(weights, hardness)

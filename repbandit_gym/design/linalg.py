@@ -1,73 +1,96 @@
 """Linear algebra in the span of the data, shared by solvers and agents."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from ..util.checks import Array
 
 _EPS = float(np.finfo(float).eps)
+# A singular value or an eigenvalue must pass this multiple of its usual rounding error to count as a direction.
+_ROUNDING_MARGIN = 64
 
 
-def whiten(vectors: Array) -> tuple[Array, Array]:
+class Whitening(NamedTuple):
+    """Coordinates for the r-dimensional span of some vectors: `x @ transform @ back` is x for each x in the span.
+
+    Attributes:
+        transform: (d, r) into the coordinates.
+        back: (r, d) out of them.
+    """
+
+    transform: Array
+    back: Array
+
+
+def whiten(vectors: Array) -> Whitening:
     """Coordinates in which the (n, d) vectors have the identity as Gram matrix.
 
     Columns are scaled first, so that coordinates in very different units are not taken for zero.
-
-    Returns:
-        A (d, r) transform, where r is the dimension of the vectors' span, and a (r, d) map back:
-        `x @ transform @ back` is x for each x in the span.
     """
     scale = np.abs(vectors).max(axis=0)
     scale[scale == 0] = 1
     _, values, directions = np.linalg.svd(vectors / scale, full_matrices=False)
-    kept = values > 64 * np.sqrt(max(vectors.shape)) * _EPS * values[0]
-    values, directions = values[kept, None], directions[kept]
-    return (directions / values / scale).T, directions * values * scale
+    kept = values > _ROUNDING_MARGIN * np.sqrt(max(vectors.shape)) * _EPS * values[0]
+    return _whitening(directions[kept], values[kept], scale)
 
 
-def whiten_matrix(gram: Array) -> tuple[Array, Array]:
+def whiten_matrix(gram: Array) -> Whitening:
     """As `whiten`, from the (d, d) Gram matrix of the vectors."""
     scale = np.sqrt(np.abs(np.diag(gram)))
     scale[scale == 0] = 1
     values, directions = np.linalg.eigh(gram / np.outer(scale, scale))
-    kept = values > 64 * len(gram) * _EPS * abs(values[-1])
-    roots, directions = np.sqrt(values[kept, None]), directions.T[kept]
-    return (directions / roots / scale).T, directions * roots * scale
+    kept = values > _ROUNDING_MARGIN * len(gram) * _EPS * abs(values[-1])
+    return _whitening(directions.T[kept], np.sqrt(values[kept]), scale)
+
+
+def _whitening(directions: Array, widths: Array, scale: Array) -> Whitening:
+    """From (r, d) orthonormal directions, the (r,) singular values along them, and the (d,) scales of the columns."""
+    widths = widths[:, None]
+    return Whitening(transform=(directions / widths / scale).T, back=directions * widths * scale)
 
 
 def in_span(vectors: Array) -> Array:
     """The (..., d) vectors in whitened coordinates of their span; one zero column if all are zero."""
-    transform, _ = whiten(vectors.reshape(-1, vectors.shape[-1]))
+    transform = whiten(vectors.reshape(-1, vectors.shape[-1])).transform
     return vectors @ transform if transform.size else np.zeros((*vectors.shape[:-1], 1))
 
 
 def project(vectors: Array, basis: Array) -> Array:
-    """`vectors @ basis`, without the directions and columns of mere rounding error, which `whiten` would scale up."""
-    inside, rounding = vectors @ basis, 1e-12 * np.linalg.norm(vectors, axis=1).max()
-    _, values, directions = np.linalg.svd(inside, full_matrices=False)
-    if len(real := directions[values > rounding]) < len(values):
-        inside = inside @ real.T @ real
-    return inside * (np.abs(inside).max(axis=0) > rounding)
+    """The (n, k) coordinates of (n, d) vectors in a (d, k) basis.
+
+    Directions and columns of mere rounding error become zero, since `whiten` would scale them up.
+    """
+    coordinates = vectors @ basis
+    rounding = 1e-12 * np.linalg.norm(vectors, axis=1).max()
+    _, values, directions = np.linalg.svd(coordinates, full_matrices=False)
+    real_directions = directions[values > rounding]
+    if len(real_directions) < len(values):
+        coordinates = coordinates @ real_directions.T @ real_directions
+    is_real_column = np.abs(coordinates).max(axis=0) > rounding
+    return coordinates * is_real_column
 
 
 def spanning_rows(vectors: Array) -> Array:
     """Indices of r well-conditioned rows of the (n, r) vectors of rank r, by greedy pivoting."""
-    rest, chosen = vectors.copy(), []
+    residuals = vectors.copy()  # The part of each row outside the span of the chosen rows.
+    chosen = []
     for _ in range(vectors.shape[1]):
-        norms = np.vecdot(rest, rest)
+        squared_norms = np.vecdot(residuals, residuals)
         # Rounding errors must not break ties, or rotating the arms would change the choice.
-        row = int(np.argmax(norms >= norms.max() * (1 - 1e-9)))
+        row = int(np.argmax(squared_norms >= squared_norms.max() * (1 - 1e-9)))
         chosen.append(row)
-        rest -= np.outer(rest @ rest[row], rest[row] / (norms[row] or 1.0))
+        pivot = residuals[row]
+        residuals -= np.outer(residuals @ pivot, pivot / (squared_norms[row] or 1.0))
     return np.array(chosen, dtype=np.intp)
 
 
 def gram(vectors: Array, weights: Array) -> Array:
-    """sum_i weights[..., i] x_i x_i' for (..., n, r) vectors."""
+    """sum_i weights[..., i] x_i x_i' for (..., n, r) vectors, as (..., r, r)."""
     if vectors.ndim == 2 and weights.size > vectors.size:
-        size = vectors.shape[1]
-        return (weights @ _outer(vectors)).reshape(*weights.shape[:-1], size, size)
+        dim = vectors.shape[1]
+        return (weights @ _outer(vectors)).reshape(*weights.shape[:-1], dim, dim)
     return (vectors * weights[..., None]).mT @ vectors
 
 
@@ -91,12 +114,12 @@ def inverse_root(grams: Array, outside: Array | float = 0.0) -> Array:
     """
     values, directions = np.linalg.eigh(grams)
     largest = np.maximum(values[..., -1:], 1e-100)
-    kept = values > 1e-13 * largest
-    variances = np.where(kept, 1 / np.where(kept, values, 1), outside / largest)
+    in_range = values > 1e-13 * largest  # Smaller eigenvalues are rounding error.
+    variances = np.where(in_range, 1 / np.where(in_range, values, 1), outside / largest)
     return directions * np.sqrt(variances)[..., None, :]
 
 
 def blocks(count: int, entries_each: int, entries: int = 2**20) -> Iterator[slice]:
-    """Slices of `count` items, each holding about `entries` numbers, to bound memory."""
+    """Slices of `count` items of `entries_each` numbers. A slice holds about `entries` numbers, to bound memory."""
     size = max(1, entries // max(1, entries_each))
     return (slice(start, min(start + size, count)) for start in range(0, count, size))

@@ -2,7 +2,9 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
@@ -26,8 +28,22 @@ class Design:
     gap: float
 
 
+class Designs(NamedTuple):
+    """T designs over one set of n arms: their (T, n) weights, (T,) values and (T,) proven gaps, as in `Design`."""
+
+    weights: Array
+    values: Array
+    gaps: Array
+
+
+def pruned(weights: Array, level: float) -> Array:
+    """The (..., n) designs without their weights below `level` times the largest, scaled to sum to 1 again."""
+    kept = np.where(weights > level * weights.max(axis=-1, keepdims=True), weights, 0)
+    return kept / kept.sum(axis=-1, keepdims=True)
+
+
 def check_tolerance(tol: Any) -> float:
-    """Gaps below 1e-8 are beyond double precision."""
+    """Check the gap that a solver is to prove. Gaps below 1e-8 are beyond double precision."""
     return checks.real("tol", tol, 1e-8, 1e3)
 
 

@@ -17,6 +17,8 @@ from .eigen import combine, whiten_items
 from .linalg import whiten_matrix
 
 MAX_REGRET_PULLS = 10**6
+"""The most pulls for `round_regret`, which takes an eigendecomposition for each."""
+# Past this total, floats are too coarse to apportion single pulls, and the far slower fractions take over.
 _FLOAT_EXACT = 2**48
 
 
@@ -47,10 +49,16 @@ def round_efficient(weights: Any, total: int) -> Array:
 
     Returns:
         (n,) counts: int64, or Python integers if N is huge.
+
+    Example:
+        >>> round_efficient([0.5, 0.3, 0.2], 7).tolist()
+        [3, 2, 2]
     """
-    weights, total = _check_weights(weights), checks.whole("total", total, 0)
-    if 0 < total < (support := np.count_nonzero(weights)):
-        _warn_singular(total, f"the design's {support} arms", f"at least {support}, or round_regret")
+    weights = _check_weights(weights)
+    total = checks.whole("total", total, 0)
+    support_size = np.count_nonzero(weights)
+    if 0 < total < support_size:
+        _warn_singular(total, f"the design's {support_size} arms", f"at least {support_size}, or round_regret")
     return apportion(weights[None], [total])[0]
 
 
@@ -60,28 +68,41 @@ def _warn_singular(total: int, what: str, cure: str) -> None:
 
 
 def apportion_spanning(arms: Array, weights: Array, totals: list[int]) -> Array:
-    """`apportion`, but by `round_regret` where a total is below the support's size and could lose a direction."""
-    counts, short = apportion(weights, totals), dict[tuple[bytes, int], Array]()
+    """`apportion`, but by `round_regret` where a total is below the support's size and could lose a direction.
+
+    Args:
+        arms: (n, d) the arms.
+        weights: (T, n) designs.
+        totals: The T numbers of pulls.
+
+    Returns:
+        (T, n) counts.
+    """
+    counts = apportion(weights, totals)
+    already_rounded: dict[tuple[bytes, int], Array] = {}
     for row in np.flatnonzero(np.count_nonzero(weights, axis=1) > totals):
-        if (key := (weights[row].tobytes(), totals[row])) not in short:
-            short[key] = round_regret(arms, weights[row], totals[row])
-        counts[row] = short[key]
+        key = (weights[row].tobytes(), totals[row])
+        if key not in already_rounded:
+            already_rounded[key] = round_regret(arms, weights[row], totals[row])
+        counts[row] = already_rounded[key]
     return counts
 
 
 def apportion(weights: Array, totals: list[int]) -> Array:
-    """`round_efficient` for (T, n) designs and T totals."""
+    """The (T, n) counts of `round_efficient`, for (T, n) designs and T totals."""
     if max(totals) > _FLOAT_EXACT:
         return np.array([_apportion_huge(row, total) for row, total in zip(weights, totals, strict=True)])
     support = weights > 0
-    shares = np.where(support, weights, 1)
-    scale = np.array(totals) - support.sum(axis=1) / 2
-    counts = np.ceil(np.maximum(scale, 0)[:, None] * weights).astype(np.int64)
+    divisors = np.where(support, weights, 1)
+    # Start from ceil((N - s / 2) weight), whose sum is within s / 2 of N. Then add or remove one pull at a time.
+    multipliers = np.array(totals) - support.sum(axis=1) / 2
+    counts = np.ceil(np.maximum(multipliers, 0)[:, None] * weights).astype(np.int64)
     missing = np.array(totals) - counts.sum(axis=1)
-    while len(rows := np.flatnonzero(missing)):
+    while missing.any():
+        rows = np.flatnonzero(missing)
         signs = np.sign(missing[rows])
         # Add where counts / weight is least, or remove where (counts - 1) / weight is most.
-        scores = np.where(signs[:, None] > 0, counts[rows], 1 - counts[rows]) / shares[rows]
+        scores = np.where(signs[:, None] > 0, counts[rows], 1 - counts[rows]) / divisors[rows]
         scores[~support[rows]] = np.inf
         # Ties at zero occur only when N < s: keep the heaviest arms.
         scores = np.where(scores == 0, -1e-300 * signs[:, None] * weights[rows], scores)
@@ -91,14 +112,14 @@ def apportion(weights: Array, totals: list[int]) -> Array:
 
 
 def _apportion_huge(weights: Array, total: int) -> Array:
-    """The same in exact arithmetic, where floats no longer hold whole numbers."""
+    """`apportion` for one (n,) design in exact arithmetic, for a total past `_FLOAT_EXACT`."""
     support = np.flatnonzero(weights)
     shares = [Fraction(weight) for weight in weights[support].tolist()]
-    scale = max(total - Fraction(len(support), 2), Fraction(0)) / sum(shares)
-    counts = [math.ceil(scale * share) for share in shares]
+    multiplier = max(total - Fraction(len(support), 2), Fraction(0)) / sum(shares)
+    counts = [math.ceil(multiplier * share) for share in shares]
     places = range(len(counts))
-    while missing := total - sum(counts):
-        if missing > 0:
+    while sum(counts) != total:
+        if sum(counts) < total:
             counts[min(places, key=lambda i: counts[i] / shares[i])] += 1
         else:
             counts[max(places, key=lambda i: (counts[i] - 1) / shares[i])] -= 1
@@ -117,31 +138,48 @@ def round_regret(arms: Any, weights: Any, total: int, *, zeta: float = 0.1) -> A
         weights: (n,) a design.
         total: N, at most 1,000,000.
         zeta: The allowed loss.
+
+    Returns:
+        (n,) counts. There is a warning if they do not span all that the design spans.
+
+    Example:
+        >>> round_regret([[1, 0], [2, 0], [0, 1]], [0.4, 0.4, 0.2], total=2).tolist()
+        [0, 1, 1]
     """
-    weights, (items, _) = _check_weights(weights), whiten_items(arms)
+    weights = _check_weights(weights)
+    items, _ = whiten_items(arms)
     total = checks.whole("total", total, 0, MAX_REGRET_PULLS)
     zeta = checks.real("zeta", zeta, strict=True)
     if len(weights) != len(items):
         raise InputError(f"there are {len(weights)} weights for {len(items)} arms; pass one for each arm")
-    support = np.flatnonzero(weights)
-    transform = whiten_matrix(total * combine(items, weights))[0] if items.size else np.empty((0, 0))
-    size = transform.shape[1]
-    if size == 0:
+    # In these coordinates, N pulls by the design itself have the identity as Gram matrix.
+    transform = whiten_matrix(total * combine(items, weights)).transform if items.size else np.empty((0, 0))
+    dim = transform.shape[1]
+    if dim == 0:
         return apportion(weights[None], [total])[0]
+    support = np.flatnonzero(weights)
     items = items[support]
-    matrices = transform.T @ (items if items.ndim == 3 else items[:, :, None] * items[:, None]) @ transform
-    flat, alpha = matrices.reshape(len(support), -1), 8 * math.sqrt(size) / zeta
+    if items.ndim == 2:
+        items = items[:, :, None] * items[:, None]
+    matrices = transform.T @ items @ transform  # (s, r, r)
+    flat_matrices = matrices.reshape(len(support), -1)
+    learning_rate = 8 * math.sqrt(dim) / zeta
 
-    counts, so_far = np.zeros(len(weights), dtype=np.int64), np.zeros((size, size))
+    counts = np.zeros(len(weights), dtype=np.int64)
+    gram_so_far = np.zeros((dim, dim))
     for _ in range(total):
-        values, directions = np.linalg.eigh(alpha * so_far)
-        spectrum = _unit_trace_inverse(values - values[0])
-        first, second = ((directions * spectrum**power) @ directions.T for power in (1, 2))
-        chosen = np.argmax(flat @ second.ravel() / (1 + alpha * flat @ first.ravel()))
+        # The adversary plays A = (c I + learning_rate * gram_so_far)^-2, of trace 1. It stresses the weak directions.
+        values, directions = np.linalg.eigh(learning_rate * gram_so_far)
+        root_spectrum = _unit_trace_inverse(values - values[0])
+        play_root = (directions * root_spectrum) @ directions.T
+        play = (directions * root_spectrum**2) @ directions.T
+        # The next pull maximises <A, Q> / (1 + learning_rate <A^1/2, Q>).
+        gains = flat_matrices @ play.ravel() / (1 + learning_rate * flat_matrices @ play_root.ravel())
+        chosen = np.argmax(gains)
         counts[support[chosen]] += 1
-        so_far += matrices[chosen]
-    if total and np.linalg.matrix_rank(so_far) < size:
-        _warn_singular(total, f"the design's {size} dimensions", "more pulls")
+        gram_so_far += matrices[chosen]
+    if total and np.linalg.matrix_rank(gram_so_far) < dim:
+        _warn_singular(total, f"the design's {dim} dimensions", "more pulls")
     return counts
 
 
