@@ -25,6 +25,7 @@ class Columns:
 
     Attributes:
         headings: Each column's name. A bare matrix's are numbers from 0.
+        keys: The headings as `key_of` gives them, for matching.
         rows: (R,) the sheet's rows that are kept.
         free: The columns that no option or role has claimed.
         notes: What has been skipped or assumed, as sentences. Reading values may add to them.
@@ -49,7 +50,8 @@ class Columns:
         self.free = [column for column, key in enumerate(self.keys) if key or (self.cells([column]) != "").any()]
         for name, values in options.where.items():
             self._keep_rows(self.claim_one("where", [name]), values)
-        if dropped := self.claim("drop_columns", options.drop_columns or ()):
+        dropped = self.claim("drop_columns", options.drop_columns or ())
+        if dropped:
             self.note_skipped(dropped, "as asked")
 
     def claim(self, option: str, names: Sequence[Any]) -> list[int]:
@@ -134,14 +136,16 @@ class Columns:
             return None
         column = self.claim_one("count_column", names)
         counts = np.nan_to_num(self.values([column])[:, 0])
-        if (bad := (counts < 0) | (counts != np.floor(counts))).any():
+        bad = (counts < 0) | (counts != np.floor(counts))
+        if bad.any():
             raise self.error(f"{counts[bad][0]:g} is no count; use a whole number from 0", int(bad.argmax()), column)
         return counts
 
     def names(self, columns: Sequence[int]) -> tuple[Array, list[str]]:
         """Each row's index among the distinct names that these columns give, joined by "/", and those names."""
         cells = self.cells(columns)
-        if (empty := (cells == "").all(axis=1)).any():
+        empty = (cells == "").all(axis=1)
+        if empty.any():
             raise self.error("the cell is empty; give the row a name, or remove it", int(empty.argmax()), columns[0])
         codes, parts = name_rows(cells, self.spell)
         self._refuse_false_names(cells, columns, set(itertools.chain.from_iterable(parts)))

@@ -28,11 +28,19 @@ def find_delimiter(lines: list[str]) -> str:
         for other in _DELIMITERS.replace(",", ""):
             if all(_width(line, other) > 1 for line in data) and any("," not in line for line in data):
                 return other
-    words = [word for line in data[:20] for word in line.split(None, 100)[:100]]
-    decimal_commas = best == "," and 2 * sum(bool(re.fullmatch(r"-?\d+,\d+", word)) for word in words) >= len(words)
-    spaced = _regular_rows([line.strip() for line in data], " ")
-    no_table = scores[best] < 2 and spaced >= max(2 * scores[best], len(data) / 2, 1)
-    return " " if no_table or (decimal_commas and spaced >= max(len(data) - 1, 1)) else best
+    spaced_rows = _regular_rows([line.strip() for line in data], " ")
+    only_spaces_work = scores[best] < 2 and spaced_rows >= max(2 * scores[best], len(data) / 2, 1)
+    nearly_all_are_spaced = spaced_rows >= max(len(data) - 1, 1)
+    if only_spaces_work or (best == "," and nearly_all_are_spaced and _has_decimal_commas(data)):
+        return " "
+    return best
+
+
+def _has_decimal_commas(lines: list[str]) -> bool:
+    """Whether at least half of the first lines' first words are like 1,5."""
+    words = [word for line in lines[:20] for word in line.split(None, 100)[:100]]
+    decimals = [word for word in words if re.fullmatch(r"-?\d+,\d+", word)]
+    return 2 * len(decimals) >= len(words)
 
 
 def _regular_rows(lines: list[str], delimiter: str) -> int:

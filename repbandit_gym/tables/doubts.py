@@ -18,6 +18,7 @@ _OWN_MEAN = re.compile(r".+ (mean|avg|average|median|total|sum)")
 _REPLICATE = re.compile(rf"{REPEATS}(\W|_|$)|(.*[ _])?id$|index$|$")
 # A column is far larger than the rest if it reaches this multiple of the usual column's largest value.
 _FAR_LARGER = 10
+# A column with more distinct values than this is not taken for a factor that splits the rows.
 _MOST_LEVELS = 20
 
 
@@ -34,11 +35,8 @@ def warn_of_unlike_columns(table: Columns, columns: Sequence[int], values: Array
         unlike |= headed_so
     if 0 < unlike.sum() < len(columns):
         names = checks.listing(repr(table.headings[columns[index]]) for index in np.flatnonzero(unlike).tolist())
-        warn(
-            table,
-            f"{names} {'is' if unlike.sum() == 1 else 'are'} unlike the other columns; "
-            "name what holds no rewards in `drop_columns`",
-        )
+        verb = "is" if unlike.sum() == 1 else "are"
+        warn(table, f"{names} {verb} unlike the other columns; name what holds no rewards in `drop_columns`")
 
 
 def _far_larger_columns(values: Array) -> Array:
@@ -94,18 +92,24 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
     distinct, groups = np.unique(groups[seen], return_inverse=True)
     if len(distinct) == len(groups):
         return
-    residuals = values[seen] - (np.bincount(groups, values[seen]) / np.bincount(groups))[groups]
+    group_means = np.bincount(groups, values[seen]) / np.bincount(groups)
+    residuals = values[seen] - group_means[groups]
+    degrees_of_freedom = len(groups) - len(distinct)
     for column in columns:
         if _REPLICATE.match(table.keys[column]):
             continue
         codes, levels = factorise(table.cells([column])[seen, 0].tolist())
-        if len(levels) > _MOST_LEVELS or len(np.unique(groups * len(levels) + codes)) == len(distinct):
+        if len(levels) > _MOST_LEVELS:
             continue
+        splits_a_group = len(np.unique(groups * len(levels) + codes)) > len(distinct)
+        if not splits_a_group:
+            continue
+        # Levels such as "day 1" and "day 2", or "A" and "B", have one stem, and may just number the replicates.
         stems = {re.sub(r"[\d.,]+|^[A-Za-z]$|^[IVX]+$", "", name_of(level)) for level in levels}
-        explained = (np.bincount(codes, residuals) ** 2 / np.bincount(codes)).sum()
-        marked = explained > max(0.1, 4 * (len(levels) - 1) / (len(groups) - len(distinct))) * (residuals @ residuals)
-        if marked or (len(stems) > 1 and len(levels) < len(groups)):
-            heading, shown = table.headings[column], checks.listing(map(name_of, levels), 4)
+        are_recurring_words = len(stems) > 1 and len(levels) < len(groups)
+        if are_recurring_words or _explains(codes, residuals, degrees_of_freedom):
+            heading = table.headings[column]
+            shown = checks.listing(map(name_of, levels), 4)
             warn(
                 table,
                 f"the column {heading!r} ({shown}) may split the rows, which are pooled as replicates; "
@@ -113,9 +117,20 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
             )
 
 
+def _explains(levels: Array, residuals: Array, degrees_of_freedom: int) -> bool:
+    """Whether (R,) levels explain over a tenth of the residuals' variance, and over 4 times what chance would."""
+    sizes = np.bincount(levels)
+    explained = (np.bincount(levels, residuals) ** 2 / sizes).sum()
+    share_by_chance = (len(sizes) - 1) / degrees_of_freedom
+    return bool(explained > max(0.1, 4 * share_by_chance) * (residuals @ residuals))
+
+
 def numbers_replicates(key: str, groups: Array, values: Array) -> bool:
     """Whether a column is headed like "rep" or "seed", and counts the rows of each group with whole numbers."""
     if not re.fullmatch(rf"{REPEATS}([ _]?(id|no\.?|number))?", key):
         return False
     pairs = np.column_stack([groups, values])[~np.isnan(values)]
-    return not (pairs % 1).any() and len(np.unique(pairs[:, 0])) < len(pairs) == len(np.unique(pairs, axis=0))
+    if (pairs % 1).any():
+        return False
+    groups_repeat = len(np.unique(pairs[:, 0])) < len(pairs)
+    return groups_repeat and len(np.unique(pairs, axis=0)) == len(pairs)

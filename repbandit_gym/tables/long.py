@@ -14,6 +14,8 @@ from .records import Records
 
 # The header that a study's export has. Each reward is the total of its count, and only single results have an id.
 _EXPORT_HEADINGS = {"id", "task", "arm", "reward", "count"}
+# Reading the names of more rows than this takes long, so they are counted and checked first.
+_MANY_ROWS = 10**5
 
 
 def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Records:
@@ -27,14 +29,21 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         A record for each row, with tasks and arms sorted by name. A missing value is NaN.
     """
     options = table.options
-    naming = [table.claim(f"{role}_column", getattr(options, f"{role}_column") or [role]) for role in ("task", "arm")]
+    task_columns = table.claim("task_column", options.task_column or ["task"])
+    arm_columns = table.claim("arm_column", options.arm_column or ["arm"])
     reward = table.claim_one("reward_column", options.reward_column or ["reward"])
-    table.drop_named_rows(naming)
+    table.drop_named_rows([task_columns, arm_columns])
     is_export = _is_export(table, reward)
     counts = _export_counts(table) if is_export else table.counts(options.count_column)
-    if len(table.rows) > 10**5:  # Reading the names would take long, so count them first.
-        check_shape(*map(table.least_names, naming[::-1] if options.transpose else naming))
-    tasks, arms = (_Names(*table.names(columns), exact=table.exact_names) for columns in naming)
+    if len(table.rows) > _MANY_ROWS:
+        least_tasks = table.least_names(task_columns)
+        least_arms = table.least_names(arm_columns)
+        if options.transpose:
+            check_shape(least_arms, least_tasks)
+        else:
+            check_shape(least_tasks, least_arms)
+    tasks = _Names(*table.names(task_columns), exact=table.exact_names)
+    arms = _Names(*table.names(arm_columns), exact=table.exact_names)
     task_codes, task_names = tasks.sorted(table, arms)
     arm_codes, arm_names = arms.sorted(table, tasks)
     numerals = table.numerals([reward])
@@ -97,7 +106,14 @@ def _skip_unused_columns(table: Columns, cells: Array, values: Array, counts: Ar
 
 
 class _Names:
-    """The spellings in a column. Unless they are `exact`, those that differ only in case are one name, with one key."""
+    """The spellings in a column. Unless they are `exact`, those that differ only in case are one name, with one key.
+
+    Attributes:
+        codes: (R,) each row's index into `spellings`.
+        spellings: The distinct spellings.
+        key_codes: Each spelling's index into `keys`.
+        keys: The distinct names.
+    """
 
     def __init__(self, codes: Array, spellings: list[str], *, exact: bool) -> None:
         self.codes = codes
@@ -107,21 +123,32 @@ class _Names:
     def sorted(self, table: Columns, partners: "_Names") -> tuple[Array, list[str]]:
         """Each row's index among the sorted names, each in its commonest spelling."""
         commonest = np.argsort(-np.bincount(self.codes), kind="stable")
-        chosen = commonest[np.unique(self.key_codes[commonest], return_index=True)[1]]
+        _, first_of_key = np.unique(self.key_codes[commonest], return_index=True)
+        chosen = commonest[first_of_key]
         if len(self.keys) < len(self.spellings):
             self._require_one_name(table, partners)
             others = [self.spellings[index] for index in np.setdiff1d(commonest, chosen)]
             table.notes.append(f"Took for other spellings of a name: {checks.listing(others, 4)}")
         order = sorted(range(len(self.keys)), key=lambda key: natural_order(self.keys[key].casefold()))
-        return np.argsort(order)[self.key_codes[self.codes]], [self.spellings[chosen[key]] for key in order]
+        place_of_key = np.argsort(order)
+        return place_of_key[self.key_codes[self.codes]], [self.spellings[chosen[key]] for key in order]
 
     def _require_one_name(self, table: Columns, partners: "_Names") -> None:
         """Refuse two spellings that each occur with all of the name's partners."""
-        size, met = len(partners.keys), partners.key_codes[partners.codes]
-        own = np.bincount(np.unique(self.codes * size + met) // size)
-        joint = np.bincount(np.unique(self.key_codes[self.codes] * size + met) // size)
-        complete = np.flatnonzero(own == joint[self.key_codes])
-        twice = np.flatnonzero(np.bincount(self.key_codes[complete]) > 1)
-        if len(twice):
-            first, second = (self.spellings[index] for index in complete[self.key_codes[complete] == twice[0]][:2])
+        partner_of_row = partners.key_codes[partners.codes]
+        partners_by_spelling = _count_partners(self.codes, partner_of_row)
+        partners_by_key = _count_partners(self.key_codes[self.codes], partner_of_row)
+        complete_spellings = np.flatnonzero(partners_by_spelling == partners_by_key[self.key_codes])
+        their_keys = self.key_codes[complete_spellings]
+        doubtful_keys = np.flatnonzero(np.bincount(their_keys) > 1)
+        if len(doubtful_keys):
+            rivals = complete_spellings[their_keys == doubtful_keys[0]]
+            first, second = (self.spellings[index] for index in rivals[:2])
             raise table.sheet.error(f"{first!r} and {second!r} could be one name or two; spell them alike, or apart")
+
+
+def _count_partners(codes: Array, partners: Array) -> Array:
+    """For each value of the (R,) codes, how many distinct values of the (R,) partners share a row with it."""
+    num_partners = partners.max() + 1
+    pairs = np.unique(codes * num_partners + partners)
+    return np.bincount(pairs // num_partners)

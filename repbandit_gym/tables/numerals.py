@@ -1,5 +1,6 @@
 """Reading numbers as people write them, with a decimal mark that is not stated."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -12,11 +13,13 @@ from ..util.errors import InputError
 from .options import TableOptions
 from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM, Cell, Percentage, Sheet
 
+# For each decimal mark, a number whose thousands may be grouped by the other mark, a space or an apostrophe.
 _PATTERNS = {
     mark: re.compile(rf"[+-]?([1-9]\d{{0,2}}([{group} '\u2019]\d{{3}})+|\d*)([{mark}]\d*)?([eE][+-]?\d+)?")
     for mark, group in ((".", ","), (",", "."))
 }
 _TO_PLAIN = {mark: str.maketrans(mark, ".", group + " '\u2019") for mark, group in ((".", ","), (",", "."))}
+# A mean with its spread, such as "61.2 ± 1.1%" or "61.2 (1.1)". The groups are the mean, and any % after a ± spread.
 _WITH_SPREAD = re.compile(r"(.+?) ?(?:(?:±|\+/?-) ?[\d.,]+(?:[eE][+-]?\d+)? ?(%?)|\(±? ?[\d.,]+ ?%?\))")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "?", ".", "-", "--", "\u2013", "\u2014"}
@@ -33,8 +36,10 @@ def parse(cell: Cell, mark: str) -> float:
             return parse(float(text.translate(_TO_PLAIN[mark])), mark)
         except ValueError:
             return math.nan
-    if len(text) < 100 and (match := _WITH_SPREAD.fullmatch(text)):
-        return parse(match[1].removesuffix("%") + "%" if match[2] else match[1], mark)
+    with_spread = _WITH_SPREAD.fullmatch(text) if len(text) < 100 else None
+    if with_spread:
+        mean, percent_sign = with_spread.groups()
+        return parse(mean.removesuffix("%") + "%" if percent_sign else mean, mark)
     if text.endswith("%") and text.count("%") == 1:
         return float(f"{parse(text[:-1].rstrip(), mark) / 100:.15g}")
     return _TRUTH.get(text.casefold(), math.nan)
@@ -99,9 +104,11 @@ class Numerals:
         texts = flat[unusual].tolist()
         self._unusual = unusual.reshape(cells.shape[::-1]).T
         commas = sheet.delimiter == ";" or any(isinstance(cell, str) and "," in cell for cell in texts)
-        for mark in options.decimal or (".," if commas else "."):
-            values, todo = plain.copy(), unusual if mark == "." else slice(None)
-            values[todo] = _each(lambda cell, mark=mark: parse(cell, mark), flat[todo])  # type: ignore[misc]
+        possible_marks = ".," if commas else "."
+        for mark in options.decimal or possible_marks:
+            values = plain.copy()
+            unread = unusual if mark == "." else slice(None)  # The plain values hold only for a decimal point.
+            values[unread] = _each(functools.partial(parse, mark=mark), flat[unread])
             self._readings[mark] = values.reshape(cells.shape[::-1]).T
         self.numeric = np.logical_or.reduce([~np.isnan(reading) for reading in self._readings.values()])
         self.missing = self._where(self._unusual, lambda cell: is_missing(cell, options))
@@ -123,10 +130,13 @@ class Numerals:
 
         `fault(problem, row, column)` makes an error. `notes` is told of any cell that is more than a plain number.
         """
-        cells, missing = self._cells[:, columns], self.missing[:, columns]
+        cells = self._cells[:, columns]
+        missing = self.missing[:, columns]
         readings = [np.where(missing, np.nan, reading[:, columns]) for reading in self._readings.values()]
+        # The mark that reads the most cells wins. `other` is the other mark's reading, if two are in question.
         readings.sort(key=lambda reading: np.isnan(reading).sum())
-        values, other = readings[0], readings[-1]
+        values = readings[0]
+        other = readings[-1]
 
         def refuse(mask: Array, problem: Callable[[tuple[int, int]], str]) -> None:
             if mask.any():

@@ -57,15 +57,19 @@ class TableOptions:
             unset = value is None or (isinstance(value, str) and not value and name.endswith("column"))
             object.__setattr__(self, name, None if unset else _several(name, value))
         for name in ("reward_column", "count_column"):
-            if (names := getattr(self, name)) is not None and len(names) != 1:
+            names = getattr(self, name)
+            if names is not None and len(names) != 1:
                 raise InputError(f"{name}={list(names)} is not allowed; name one column")
         if not isinstance(self.where, Mapping | None):
             raise InputError(f'where={self.where!r} is not allowed; map columns to values, as in {{"metric": "acc"}}')
-        object.__setattr__(self, "where", {key: _several("where", v) for key, v in (self.where or {}).items()})
+        where = {column: _several("where", values) for column, values in (self.where or {}).items()}
+        object.__setattr__(self, "where", where)
 
 
 def _several(name: str, value: Any) -> tuple[Any, ...]:
-    values = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | Mapping) else (value,)
+    """An option's one or several values, as a tuple of plain texts and numbers."""
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    values = tuple(value) if is_list else (value,)
     values = tuple(entry.item() if hasattr(entry, "item") else entry for entry in values)
     if not all(isinstance(entry, str | Real) for entry in values):
         raise InputError(f"{name}={value!r} is not allowed; use a text or a number, or a list of them")

@@ -42,20 +42,37 @@ def read_records(
     sheet = _open(source, options)
     header, is_long = _find_layout(sheet, options)
     table = Columns(sheet, header, options, exact_names=exact_names)
-    records = _without_missing(table, (long_records if is_long else wide_records)(table, check_shape))
+    read_layout = long_records if is_long else wide_records
+    records = _without_missing(table, read_layout(table, check_shape))
     if options.missing == "complete":
-        return records.keep(*complete_block(records.totals() > 0), "outside the complete block")
-    if options.missing == "error" and not (seen := records.totals()).all():
-        task, arm = divmod(int(seen.argmin()), records.shape[1])
-        raise sheet.error(
-            f"task {records.task_names[task]!r} has no observation of arm {records.arm_names[arm]!r} "
-            f"({np.sum(seen == 0):,} such cells); add one, or set `missing` to 'unavailable' or 'complete'"
-        )
+        tasks, arms = complete_block(records.totals() > 0)
+        return records.keep(tasks, arms, "outside the complete block")
+    if options.missing == "error":
+        _require_every_cell(sheet, records)
     return records
 
 
+def _require_every_cell(sheet: Sheet, records: Records) -> None:
+    unobserved = records.totals() == 0
+    if unobserved.any():
+        task, arm = divmod(int(unobserved.argmax()), records.shape[1])
+        raise sheet.error(
+            f"task {records.task_names[task]!r} has no observation of arm {records.arm_names[arm]!r} "
+            f"({unobserved.sum():,} such cells); add one, or set `missing` to 'unavailable' or 'complete'"
+        )
+
+
 def read_features(source: Any, arm_names: Sequence[str] | None, options: TableOptions) -> tuple[Array, list[str]]:
-    """The (n, d) features of these arms, from a wide table with an arm a row; and notes on what was skipped."""
+    """Read the arms' features from a wide table with an arm a row.
+
+    Args:
+        source: A file, or a pandas or polars frame.
+        arm_names: The n arms, or None if their table gives them no names, which is an error.
+        options: The options of the arms' table. Only the encoding and the decimal mark apply here.
+
+    Returns:
+        The (n, d) features, and notes on what was skipped.
+    """
     options = TableOptions(encoding=options.encoding, decimal=options.decimal)
     sheet = _open(source, options)
     table = Columns(sheet, find_header(sheet, options), options)
@@ -63,16 +80,24 @@ def read_features(source: Any, arm_names: Sequence[str] | None, options: TableOp
     if arm_names is None or not wide.naming:
         raise InputError(f"{sheet.source} is matched to the arms by name; name the arms in both tables")
     if len(wide.row_names) < len(wide.codes):
-        raise sheet.error(f"the row name {wide.row_names[np.bincount(wide.codes).argmax()]!r} appears twice; keep one")
-    rows = {key_of(name): row for row, name in enumerate(wide.row_names)} | {
-        name: row for row, name in enumerate(wide.row_names)
-    }
-    if absent := [name for name in arm_names if name not in rows and key_of(name) not in rows]:
+        repeated = wide.row_names[np.bincount(wide.codes).argmax()]
+        raise sheet.error(f"the row name {repeated!r} appears twice; keep one")
+    rows = _rows_of_arms(sheet, wide.row_names, arm_names)
+    features = wide.values[rows]
+    if np.isnan(features).any():
+        arm, column = np.argwhere(np.isnan(features))[0]
+        raise table.error("the feature is missing; fill it in, or remove its column", rows[arm], wide.columns[column])
+    return features, [f"In the features: {note[0].lower()}{note[1:]}" for note in table.notes]
+
+
+def _rows_of_arms(sheet: Sheet, row_names: Sequence[str], arm_names: Sequence[str]) -> list[int]:
+    """Each arm's row: the one with its exact name, or else the one with its key."""
+    rows = {key_of(name): row for row, name in enumerate(row_names)}
+    rows |= {name: row for row, name in enumerate(row_names)}
+    absent = [name for name in arm_names if name not in rows and key_of(name) not in rows]
+    if absent:
         raise sheet.error(f"there is no row for the arms {checks.listing(absent)}; add one for each")
-    chosen = [rows[name if name in rows else key_of(name)] for name in arm_names]
-    for row, column in np.argwhere(np.isnan(wide.values[chosen]))[:1]:
-        raise table.error("the feature is missing; fill it in, or remove its column", chosen[row], wide.columns[column])
-    return wide.values[chosen], [f"In the features: {note[0].lower()}{note[1:]}" for note in table.notes]
+    return [rows[name if name in rows else key_of(name)] for name in arm_names]
 
 
 def _open(source: Any, options: TableOptions) -> Sheet:
@@ -86,21 +111,26 @@ def _open(source: Any, options: TableOptions) -> Sheet:
 
 def _find_layout(sheet: Sheet, options: TableOptions) -> tuple[Header, bool]:
     """The header, and whether the table is long: the options say so, or two of its three columns are found."""
-    tasks, arms, reward = options.task_column, options.arm_column, options.reward_column
-    row, found = find_named(sheet, [tasks or ["task"], arms or ["arm"], reward or ["reward"]])
-    is_long = bool(found >= 2 or reward or (tasks and arms))
-    if is_long and found:
+    tasks = options.task_column
+    arms = options.arm_column
+    reward = options.reward_column
+    row, roles_found = find_named(sheet, [tasks or ["task"], arms or ["arm"], reward or ["reward"]])
+    is_long = bool(roles_found >= 2 or reward or (tasks and arms))
+    if is_long and roles_found:
         return header_at(sheet, row), True
-    if names := [name for name in tasks or arms or () if not str(name).isdigit()]:
-        row, found = find_named(sheet, [names])
-        if found:
+    # A stated column of names shows the header's row, unless it is stated by number, as in a bare matrix.
+    headings = [name for name in tasks or arms or () if not str(name).isdigit()]
+    if headings:
+        row, roles_found = find_named(sheet, [headings])
+        if roles_found:
             return header_at(sheet, row), is_long
     return find_header(sheet, options), is_long
 
 
 def _without_missing(table: Columns, records: Records) -> Records:
     """Leave out the records without a value or a trial, and then any task or arm without records."""
-    values, counts = records.values, records.counts
+    values = records.values
+    counts = records.counts
     kept = ~np.isnan(values)
     if counts is not None:
         if (kept & (counts == 0) & (values != 0)).any():
@@ -110,12 +140,15 @@ def _without_missing(table: Columns, records: Records) -> Records:
         raise table.sheet.error("every value is missing; check the options and the file")
     if not kept.all():
         table.notes.append(f"Skipped {checks.counted((~kept).sum(), 'missing value')}")
-    parts = {
-        key: part[kept] for key in ("tasks", "arms", "values", "counts") if (part := getattr(records, key)) is not None
-    }
-    records = dataclasses.replace(records, notes=tuple(table.notes), **parts)
-    tasks, arms = (
-        np.bincount(codes, minlength=size) > 0
-        for codes, size in zip((records.tasks, records.arms), records.shape, strict=True)
+    records = dataclasses.replace(
+        records,
+        tasks=records.tasks[kept],
+        arms=records.arms[kept],
+        values=values[kept],
+        counts=None if counts is None else counts[kept],
+        notes=tuple(table.notes),
     )
-    return records.keep(tasks, arms, "without any value")
+    num_tasks, num_arms = records.shape
+    observed_tasks = np.bincount(records.tasks, minlength=num_tasks) > 0
+    observed_arms = np.bincount(records.arms, minlength=num_arms) > 0
+    return records.keep(observed_tasks, observed_arms, "without any value")

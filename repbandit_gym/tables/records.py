@@ -20,8 +20,9 @@ class Records:
         values: (N,) the rewards.
         counts: (N,) the trials of which each value is the total, or None.
         task_names: The tasks' names, or their numbers where the table has none.
-        arm_names: Likewise.
-        named: Whether the table names its tasks, and its arms.
+        arm_names: The arms' names, or their numbers.
+        has_task_names: Whether `task_names` say more than each task's place.
+        has_arm_names: Whether `arm_names` say more than each arm's place.
         notes: What was skipped or assumed, as sentences.
         percentages: Whether any reward was written as a percentage, and so read as a fraction.
     """
@@ -33,7 +34,8 @@ class Records:
     counts: Array | None
     task_names: list[str]
     arm_names: list[str]
-    named: tuple[bool, bool] = (True, True)
+    has_task_names: bool = True
+    has_arm_names: bool = True
     notes: tuple[str, ...] = ()
     percentages: bool = False
 
@@ -54,8 +56,15 @@ class Records:
 
     def transposed(self) -> "Records":
         """With tasks and arms in each other's place."""
-        names = {"task_names": self.arm_names, "arm_names": self.task_names}
-        return dataclasses.replace(self, tasks=self.arms, arms=self.tasks, named=self.named[::-1], **names)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            self,
+            tasks=self.arms,
+            arms=self.tasks,
+            task_names=self.arm_names,
+            arm_names=self.task_names,
+            has_task_names=self.has_arm_names,
+            has_arm_names=self.has_task_names,
+        )
 
     def keep(self, tasks: Array, arms: Array, why: str) -> "Records":
         """The records of the tasks and arms in these (M,) and (n,) masks, with a note on the others."""
@@ -69,14 +78,18 @@ class Records:
                 notes.append(f"Skipped {checks.counted(len(lost), noun)} {why}: {checks.listing(lost, 4)}")
         if not kept.all():
             notes.append(f"Skipped {checks.counted((~kept).sum(), 'value')} with them")
+        new_task_numbers = np.cumsum(tasks) - 1
+        new_arm_numbers = np.cumsum(arms) - 1
         return dataclasses.replace(
             self,
-            tasks=(np.cumsum(tasks) - 1)[self.tasks[kept]],
-            arms=(np.cumsum(arms) - 1)[self.arms[kept]],
+            tasks=new_task_numbers[self.tasks[kept]],
+            arms=new_arm_numbers[self.arms[kept]],
             values=self.values[kept],
             counts=None if self.counts is None else self.counts[kept],
             task_names=[self.task_names[index] for index in np.flatnonzero(tasks)],
             arm_names=[self.arm_names[index] for index in np.flatnonzero(arms)],
-            named=(self.named[0] or not tasks.all(), self.named[1] or not arms.all()),
+            # Once some are left out, the old numbers of the others serve as their names.
+            has_task_names=self.has_task_names or not tasks.all(),
+            has_arm_names=self.has_arm_names or not arms.all(),
             notes=tuple(notes),
         )

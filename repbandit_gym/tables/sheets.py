@@ -16,7 +16,9 @@ MAX_CELLS = 5_000_000
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _PRINTABLE = bytes([0, *range(32, 127)])
 _CHUNK = 2**14
+# In a table of fewer columns than this, equal cells share one object. That costs time, and saves memory.
 _NARROW = 20
+# The rows that show whether a column repeats itself enough for such sharing.
 _SAMPLE = 200
 
 Cell = str | int | float
@@ -86,13 +88,18 @@ class Sheet:
         """The (rows, columns) cells."""
         check_cells(self.source, len(rows) * len(columns) // 4)  # Ragged rows are padded.
         places = self.used[np.asarray(columns, dtype=np.intp)]
-        return self.cells[np.where(places < self.lengths[rows, None], self.starts[rows, None] + places, -1)]
+        is_stored = places < self.lengths[rows, None]
+        return self.cells[np.where(is_stored, self.starts[rows, None] + places, -1)]  # The last cell is empty.
 
     def error(self, problem: str, row: int | None = None, column: str | None = None) -> InputError:
         """An error that names its place. `row` is an index into this sheet."""
         number = 0 if row is None else self.numbers[row]
-        place = (f", row {number}" if number else "") + (f", column {column!r}" if column else "")
-        return InputError(f"{self.source}{place}: {problem}")
+        place = self.source
+        if number:
+            place += f", row {number}"
+        if column:
+            place += f", column {column!r}"
+        return InputError(f"{place}: {problem}")
 
 
 def pieces_of(rows: Iterable[Sequence[Any]]) -> Iterator[Piece]:
@@ -104,7 +111,8 @@ def pieces_of(rows: Iterable[Sequence[Any]]) -> Iterator[Piece]:
         sizes.append(len(row) or 1)
         if len(cells) > _CHUNK:
             yield cells, np.array(sizes)
-            cells, sizes = [], []
+            cells = []
+            sizes = []
     if sizes:
         yield cells, np.array(sizes)
 
@@ -132,7 +140,8 @@ def sheet_of(source: str, pieces: Iterable[Piece], **facts: Any) -> Sheet:
         ends, columns, own_comments = _extent(parts[-1], sizes)
         comments += own_comments
         rows.append(np.array([sizes, ends], np.int32))
-        filled = np.pad(filled, (0, len(columns) - len(filled))) if len(columns) > len(filled) else filled
+        if len(columns) > len(filled):
+            filled = np.pad(filled, (0, len(columns) - len(filled)))
         filled[: len(columns)] |= columns
     cells = np.concatenate([*parts, np.array([""], object)])
     lengths, ends = np.hstack(rows)

@@ -15,28 +15,48 @@ from .sheets import Sheet, check_cells, pieces_of, sheet_of
 from .text import read_text
 from .workbooks import read_workbook
 
+# The bytes with which files begin. An xlsx workbook is a zip file.
+_ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_PDF = b"%PDF"
+_XZ = b"\xfd7zXZ"
+_ZSTANDARD = b"\x28\xb5\x2f\xfd"
+
 
 def read_sheet(source: Any, encoding: str | None = None, sheet: str | None = None) -> Sheet:
-    """The cells of a file or a frame. A file's kind is told from its content, not from its name."""
+    """The cells of a file or a frame. A file's kind is told from its content, not from its name.
+
+    Args:
+        source: A path, or a pandas or polars frame.
+        encoding: A text's encoding, if that is not evident.
+        sheet: The name of a workbook's sheet.
+
+    Returns:
+        The cells. Nothing after this step depends on the source's format.
+    """
     if not isinstance(source, str | os.PathLike):
         return _read_frame(source)
-    name, data = str(source), _read_bytes(Path(source))
-    if data.startswith(b"PK\x03\x04"):
+    name = str(source)
+    data = _read_bytes(Path(source))
+    if data.startswith(_ZIP):
         return read_workbook(name, data, sheet)
     if is_parquet(data):
         return read_parquet(name, data)
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")):
+    if data.startswith((_OLD_EXCEL, _PDF, _GZIP, _XZ, _ZSTANDARD)):
         raise InputError(f"{name} is an old Excel file, a PDF or compressed; save it as .xlsx or CSV, or pass a frame")
     return read_text(name, data, encoding)
 
 
 def _read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked once if it is gzip."""
     try:
         with path.open("rb") as file:
             data = file.read(sheets.MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    if packed := data.startswith(b"\x1f\x8b") and len(data) <= sheets.MAX_BYTES:
+    packed = data.startswith(_GZIP) and len(data) <= sheets.MAX_BYTES
+    if packed:
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(sheets.MAX_BYTES + 1)
         except (OSError, EOFError, zlib.error) as error:
@@ -61,12 +81,16 @@ def _read_frame(source: Any) -> Sheet:
         frame = frame.collect()
     check_cells("the frame", (len(frame) + 1) * len(frame.columns))
     header = ["/".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
-    columns = [
-        [None if absent else cell for cell, absent in zip(column.to_list(), column.is_null().to_list(), strict=True)]
-        for column in frame.iter_columns()
-    ]
+    columns = [_cells_of(column) for column in frame.iter_columns()]
     index = narwhals.maybe_get_index(frame)
     if index is not None and (any(index.names) or index.tolist() != list(range(len(frame)))):
         header = [*index.names, *header]
         columns = [index.get_level_values(level).tolist() for level in range(index.nlevels)] + columns
-    return sheet_of("the frame", pieces_of(itertools.chain([header], zip(*columns, strict=True))), typed=True)
+    rows = itertools.chain([header], zip(*columns, strict=True))
+    return sheet_of("the frame", pieces_of(rows), typed=True)
+
+
+def _cells_of(column: Any) -> list[Any]:
+    """The values of a frame's column, with None for each of its library's kinds of missing value."""
+    is_null = column.is_null().to_list()
+    return [None if absent else cell for cell, absent in zip(column.to_list(), is_null, strict=True)]

@@ -10,9 +10,12 @@ import numpy as np
 
 from .sheets import Piece, pieces_of
 
+# About this many characters are split at a time, which keeps the arrays in the processor's cache.
 _CHARACTERS = 2**16
+# Longer pieces are left to the csv module, since splitting them plainly would take much memory.
 _MOST_CHARACTERS = 2**22
-_NEWLINE, _QUOTE = b'\n"'
+_NEWLINE = ord("\n")
+_QUOTE = ord('"')
 
 
 class Span(NamedTuple):
@@ -49,7 +52,10 @@ def split_pieces(lines: Iterator[str], delimiter: str, progress: Progress | None
     """
     progress = progress or Progress()
     count = 1
-    while some := list(itertools.islice(lines, count)):
+    while True:
+        some = list(itertools.islice(lines, count))
+        if not some:
+            return
         text = "".join(some)
         piece = _split_plainly(text, delimiter)
         if piece is None:
@@ -88,7 +94,8 @@ def _split_plainly(text: str, delimiter: str) -> Piece | None:
     lengths = np.diff(ends, prepend=-1) - 1
     if lengths.max() > csv.field_size_limit():
         return None
-    if quotes := text.count('"'):
+    quotes = text.count('"')
+    if quotes:  # They can be dropped if each is at one end of a cell that has another at its other end.
         enclosed = (lengths > 1) & (codes[ends - lengths] == _QUOTE) & (codes[ends - 1] == _QUOTE)
         if quotes != 2 * enclosed.sum():
             return None

@@ -16,7 +16,7 @@ from .quotes import check_spans, stray_quote_error
 from .sheets import Sheet, check_cells, sheet_of
 from .splitting import Progress, split_pieces
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,6 +24,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CHUNK = 2**21
+# The delimiter is found from this many lines that are not empty, among the text's first `_HEAD_LINES`.
+_DELIMITER_LINES = 200
+_HEAD_LINES = 5000
+# A title is sought among this many lines.
+_TITLE_LINES = 100
 # Stands for a line that is no row, so that the line is counted and later rows keep their numbers.
 _COMMENT = "# \n"
 _QUOTED = re.compile(r'"[^"\n]*"')
@@ -39,15 +44,16 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     beginning = opened().read(_CHUNK)
     if is_json(beginning):
         return read_json(source, opened(), beginning)
-    head = beginning.split("\n", 5000)
-    hint = head[0].strip('"')
-    hinted = len(hint) == 5 and hint.lower().startswith("sep=")
-    delimiter = hint[4] if hinted else find_delimiter([line for line in head[:5000] if line.strip()][:200])
+    head = beginning.split("\n", _HEAD_LINES)[:_HEAD_LINES]
+    stated_delimiter = _stated_delimiter(head[0])
+    delimiter = stated_delimiter or find_delimiter([line for line in head if line.strip()][:_DELIMITER_LINES])
     check_cells(source, _count_cells(opened(), delimiter))
-    lines: Iterator[str] = itertools.chain([_COMMENT], itertools.islice(opened(), 1, None)) if hinted else opened()
+    lines: Iterator[str] = opened()
+    if stated_delimiter:
+        lines = itertools.chain([_COMMENT], itertools.islice(lines, 1, None))
     if delimiter == " ":
         lines = _without_comments(lines)
-    prose = {number for number, line in enumerate(head[:100], 1) if ", " in line and '"' not in line}
+    prose = {number for number, line in enumerate(head[:_TITLE_LINES], 1) if ", " in line and '"' not in line}
     progress = Progress()
     try:
         sheet = sheet_of(source, split_pieces(lines, delimiter, progress), delimiter=delimiter, prose=prose)
@@ -58,31 +64,49 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     return sheet
 
 
+def _stated_delimiter(first_line: str) -> str | None:
+    """The delimiter that a first line such as `sep=;` states, as Excel reads it."""
+    hint = first_line.strip('"')
+    return hint[-1] if hint[:-1].lower() == "sep=" else None
+
+
 def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
     """The encoding, and how to treat its errors."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if not marked and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    evident = _evident_encoding(data)
+    encoding = evident or stated or "utf-8"
     try:
-        text = io.TextIOWrapper(io.BytesIO(data), encoding := marked or stated or "utf-8", newline="")
+        text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
         while text.read(_CHUNK):
             pass
         return encoding, "strict"
     except (LookupError, TypeError):
         raise InputError(f"encoding={stated!r} is unknown; use a name such as 'cp1252'") from None
     except UnicodeError:
-        if marked or stated or 0 in data:
+        if evident or stated or 0 in data:
             raise InputError(f"{source} is not {encoding} text; save it as UTF-8, or set `encoding`") from None
     message = f"{source} is not UTF-8 and is read as Windows-1252; if names look wrong, set `encoding`"
     warnings.warn(message, stacklevel=2)
     return "cp1252", "replace"
 
 
+def _evident_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark shows, or the zero byte that UTF-16 puts beside each ASCII character."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:400]
+    if head.count(0) <= len(head) // 4:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
 def _count_cells(text: io.TextIOWrapper, delimiter: str) -> int:
     """About how many cells there are, up to a little past the limit."""
     count = 0
-    while count <= sheets.MAX_CELLS and (chunk := text.read(_CHUNK)):
+    while count <= sheets.MAX_CELLS:
+        chunk = text.read(_CHUNK)
+        if not chunk:
+            break
         chunk = _QUOTED.sub("q", chunk + text.readline(_CHUNK))
         if delimiter == " ":
             count += max(len(chunk.split()), chunk.count("\n"))

@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 from ..util import checks
@@ -22,6 +22,13 @@ _STYLES = "xl/styles.xml"
 _PERCENT_STYLE = re.compile(rb"""%|numFmtId=["'](9|10)["']""")
 # The parts of a number format that are shown as they are. A % sign among them does not scale the number.
 _LITERAL_PARTS = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
+
+
+class _Part(NamedTuple):
+    """A worksheet's file in the archive, and whether the worksheet is visible."""
+
+    file: str
+    is_visible: bool
 
 
 def read_workbook(source: str, data: bytes, name: str | None) -> Sheet:
@@ -56,10 +63,10 @@ def _read_sheets(source: str, data: bytes, archive: zipfile.ZipFile, name: str |
     if sum(member.file_size for member in archive.infolist()) > 5 * sheets.MAX_BYTES:
         raise InputError(f"{source} unpacks past the limit of 500 MiB; store the instance as .npz instead")
     parts = _parts(archive)
-    chosen = [key for key, (_, visible) in parts.items() if visible]
+    chosen = [key for key, part in parts.items() if part.is_visible]
     if name is not None:
         chosen = [checks.one_of("sheet", str(name), parts)]
-    uncalculated = {key: _uncalculated_cells(source, archive, parts[key][0]) for key in chosen}
+    uncalculated = {key: _uncalculated_cells(source, archive, parts[key].file) for key in chosen}
     has_percentages = _STYLES in archive.namelist() and bool(_PERCENT_STYLE.search(archive.read(_STYLES)))
     book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     found = {}
@@ -99,20 +106,20 @@ def _with_markers(rows: Iterable[Sequence[Any]], uncalculated: dict[int, set[int
         yield cells
 
 
-def _parts(archive: zipfile.ZipFile) -> dict[str, tuple[str, bool]]:
-    """Each worksheet's file in the archive, and whether it is visible."""
+def _parts(archive: zipfile.ZipFile) -> dict[str, _Part]:
+    """The worksheets by name."""
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     files = {
         link.get("Id"): posixpath.normpath(posixpath.join("/xl", link.attrib["Target"])).lstrip("/")
         for link in links
         if link.attrib["Type"].endswith("/worksheet")
     }
-    return {
-        entry.attrib["name"]: (files[link], entry.get("state", "visible") == "visible")
-        for entry in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
-        for key, link in entry.attrib.items()
-        if key.endswith("}id") and link in files
-    }
+    parts = {}
+    for entry in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
+        for attribute, link_id in entry.attrib.items():
+            if attribute.endswith("}id") and link_id in files:  # The attribute's namespace varies.
+                parts[entry.attrib["name"]] = _Part(files[link_id], entry.get("state", "visible") == "visible")
+    return parts
 
 
 def _uncalculated_cells(source: str, archive: zipfile.ZipFile, part: str) -> dict[int, set[int]]:
@@ -130,7 +137,8 @@ def _scan(source: str, archive: zipfile.ZipFile, part: str) -> bool:
     has_formulas = False
     tail = b""  # A tag may begin in one chunk and end in the next.
     with archive.open(part) as file:
-        while chunk := file.read(2**22):
+        for chunk in iter(lambda: file.read(2**22), b""):
+            # A file writes its cells' tags in one way, so the first way that occurs is counted.
             count += next(filter(None, map(chunk.count, _CELL_STARTS)), 0)
             check_cells(source, count)
             text = tail + chunk
