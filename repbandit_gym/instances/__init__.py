@@ -7,12 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
 from ..util.loading import load_callable, names_code
+from ..util.seeds import Purpose, generator
 from .base import BPIInstance, Instance, require_instance
 from .continuous import FAMILY, ContinuousInstance
 from .from_table import read_table
@@ -21,14 +20,18 @@ from .real import DATASETS
 from .selection import completed
 from .storage import load_instance
 
-_NAMED = BUILDERS | {"BAI": BUILDERS["BAI"] | {name: dataset.builder for name, dataset in DATASETS.items()}}
-_COUNTS = ("dim", "rank", "num_tasks", "num_arms", "num_contexts")
-_INSTANCE_STREAM = 2  # Keeps instance_seed=0 independent of reset(seed=0).
+_REAL_BUILDERS = {name: dataset.builder for name, dataset in DATASETS.items()}
+# The builder of each named instance, by setting and name.
+_NAMED = BUILDERS | {"BAI": BUILDERS["BAI"] | _REAL_BUILDERS}
+# The parameters that must be whole numbers.
+_SIZES = ("dim", "rank", "num_tasks", "num_arms", "num_contexts")
 
 
 def is_path(source: Any) -> bool:
     """Whether `source` names a file. No instance's name holds a dot or a slash."""
-    return isinstance(source, os.PathLike) or (isinstance(source, str) and any(c in source for c in "./\\"))
+    if isinstance(source, str):
+        return any(character in source for character in "./\\")
+    return isinstance(source, os.PathLike)
 
 
 def _is_frame(source: Any) -> bool:
@@ -36,6 +39,7 @@ def _is_frame(source: Any) -> bool:
 
 
 def _builder(source: Any, setting: str) -> Callable[..., Instance]:
+    """The function that builds this source's instance. Its keyword arguments are the instance's parameters."""
     if isinstance(source, Instance):
         return lambda *, rank=None, missing="unavailable": _restated(source, rank, missing)
     if names_code(source):
@@ -49,32 +53,41 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
             f"a {type(source).__name__} is not an instance; "
             "pass a name, a path or a frame, or wrap arrays in rb.BAIInstance or rb.BPIInstance"
         )
+    return _named_builder(source, setting)
+
+
+def _named_builder(name: str, setting: str) -> Callable[..., Instance]:
     builders = _NAMED[checks.one_of("setting", setting, _NAMED)]
-    if setting == FAMILY:
+    if setting == FAMILY:  # A table of contexts can serve as a log of continuous ones.
         builders = builders | _NAMED["BPI"]
-    if source not in builders and (others := [other for other, named in _NAMED.items() if source in named]):
-        raise InputError(
-            f"{source!r} is a Rep{others[0]} instance; use Rep{others[0]}-v0 (--env), or setting={others[0]!r}"
-        )
-    return builders[checks.one_of(f"Rep{setting} instance", source, builders)]
+    if name not in builders:
+        for other, named in _NAMED.items():
+            if name in named:
+                raise InputError(f"{name!r} is a Rep{other} instance; use Rep{other}-v0 (--env), or setting={other!r}")
+    return builders[checks.one_of(f"Rep{setting} instance", name, builders)]
 
 
 def _restated(instance: Instance, rank: int | None, missing: str) -> Instance:
-    if TableOptions(missing=missing).missing == "error" and not instance.complete:
+    """The instance with another stated rank, or cut to a complete block. The given instance does not change."""
+    TableOptions(missing=missing)  # This checks the value.
+    if missing == "error" and not instance.complete:
         raise InputError("the instance has unavailable arms; set `missing` to 'unavailable' or 'complete'")
     restated = completed(instance) if missing == "complete" else instance
     if rank is not None:
         restated = copy.copy(restated)
         restated.rank = checks.rank_within(rank, restated.dim)
-        vars(restated).pop("_svd", None)
+        vars(restated).pop("_svd", None)  # The cached decomposition depends on the rank.
     return restated
 
 
 def instance_parameters(source: Any, setting: str) -> list[str]:
     """The parameters that `make_instance` takes for this source."""
     builder = _builder(source, setting)
-    options = checks.parameter_names(TableOptions) if isinstance(builder, functools.partial) else []
-    return [name for name in checks.parameter_names(builder) if name != "rng"] + options
+    names = [name for name in checks.parameter_names(builder) if name != "rng"]
+    reads_a_table = isinstance(builder, functools.partial)
+    if reads_a_table:
+        names += checks.parameter_names(TableOptions)
+    return names
 
 
 def is_random(source: Any, setting: str) -> bool:
@@ -91,18 +104,28 @@ def make_instance(source: Any = "paper", setting: str | None = None, *, seed: in
         setting: "BAI", "BPI" or "BPI-Continuous". By default a name means its BAI form, and a file may hold any.
         seed: Fixes a random instance.
         **params: Parameters of the named instance, or options of the table reader.
+
+    Returns:
+        The instance: the truth that an env holds.
+
+    Example:
+        >>> make_instance("paper", num_tasks=4)
+        <BAIInstance: 4 tasks, 1 contexts, 5 arms, dim 5, rank 2>
     """
     seed = checks.whole("instance_seed", seed, 0)
-    builder = _builder(source, setting or "BAI")
+    setting_of_names = setting or "BAI"
+    builder = _builder(source, setting_of_names)
     for key, value in params.items():
-        checks.one_of("instance parameter", key, instance_parameters(source, setting or "BAI"))
-        if key in _COUNTS and value is not None:
+        checks.one_of("instance parameter", key, instance_parameters(source, setting_of_names))
+        if key in _SIZES and value is not None:
             params[key] = checks.whole(key, value)
-    if is_random(source, setting or "BAI"):
-        params["rng"] = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_INSTANCE_STREAM,)))
-    require_instance(instance := builder(**params))
+    if is_random(source, setting_of_names):
+        params["rng"] = generator(seed, Purpose.INSTANCE)
+    instance = builder(**params)
+    require_instance(instance)
     if setting == FAMILY and isinstance(instance, BPIInstance):
         return ContinuousInstance.of(instance)
-    if setting not in (None, family := FAMILY if instance.continuous else instance.setting):
+    family = FAMILY if instance.continuous else instance.setting
+    if setting not in (None, family):
         raise InputError(f"this is a Rep{family} instance; use it with Rep{family}-v0 (--env)")
     return instance

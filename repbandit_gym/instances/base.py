@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,29 +10,19 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import availability
+from .limits import check_sizes
+from .replicates import Replicates
 
-MAX_TASKS = 1_000_000
-MAX_ARMS = 100_000
-MAX_CONTEXTS = 100_000
-MAX_DIM = 2_000
 ROUNDING = 1e-13
 """The rounding error allowed in a mean, as a part of the sum of its terms' magnitudes."""
+# A singular value below this fraction of the largest one is rounding error.
 _RANK_TOLERANCE = 1e-10
+# The squares of larger means, summed over many pulls, could overflow.
+_LARGEST_MEAN = 1e100
+_MEANS_AT_ONCE = 2**20  # This bounds memory.
 
 
-def check_sizes(num_tasks: Any, num_contexts: Any, num_arms: Any, dim: Any) -> None:
-    """Refuse an instance past the size limits, before anything is allocated."""
-    tasks = checks.whole("num_tasks", num_tasks, 1, MAX_TASKS)
-    dim = checks.whole("dim", dim, 1, MAX_DIM)
-    contexts = checks.whole("num_contexts", num_contexts, 1, MAX_CONTEXTS)
-    arms = checks.whole("num_arms", num_arms, 1, MAX_ARMS)
-    checks.size_within("contexts x arms x dim", contexts, arms, dim)
-    checks.size_within("tasks x dim", tasks, dim)
-    checks.size_within("tasks x arms", tasks, arms)
-    checks.size_within("tasks x contexts", tasks, contexts)
-
-
-def _names(what: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...] | None:
+def _check_names(what: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...] | None:
     if names is None:
         return None
     texts = tuple(str(name) for name in names)
@@ -41,18 +31,46 @@ def _names(what: str, names: Sequence[Any] | None, count: int) -> tuple[str, ...
     return texts
 
 
+def _require_shape(name: str, table: Array, shape: tuple[int, int]) -> None:
+    if table.shape != shape:
+        raise InputError(f"{name} has shape {table.shape}; pass (tasks, arms) = {shape}")
+
+
+class _Decomposition(NamedTuple):
+    """The thetas' singular values in falling order, and their right singular vectors as rows."""
+
+    values: Array
+    directions: Array
+
+
 class Instance:
-    """What `BAIInstance` and `BPIInstance` share. RepBAI is the case of one context."""
+    """What `BAIInstance` and `BPIInstance` share. RepBAI is the case of one context.
+
+    There are M tasks, S contexts and A arms (n in RepBAI), whose features have d dimensions. The rank is k.
+
+    Attributes:
+        features: (S, A, d) each arm's features in each context.
+        context_probs: (S,) the probability of each context.
+        thetas: (M, d) each task's reward parameters.
+        rank: The rank that agents are told, which may be false.
+        available: (M, A) the arms that each task may pull.
+        complete: Whether every arm is available in every task.
+        theta_bound: The largest norm of a theta.
+        tolerance: The most rounding error that any comparison of two means is allowed.
+        source: The table that the instance was read from, or None.
+        notes: What was skipped or assumed while that table was read.
+    """
 
     setting: str
+    continuous = False
+    # `BAIInstance` describes the next five.
     noise_std: float | None = None
     offsets: Array | None = None
-    replicates: "Replicates | None" = None
-    minimize = rates = continuous = False
+    replicates: Replicates | None = None
+    minimize = False
+    rates = False
     source: str | None = None
-    """The table that it was read from."""
     notes: tuple[str, ...] = ()
-    """What was skipped or assumed on the way."""
 
     def __init__(
         self,
@@ -63,7 +81,8 @@ class Instance:
         task_names: Sequence[Any] | None,
         arm_names: Sequence[Any] | None,
     ) -> None:
-        self.features, self.context_probs = features, context_probs
+        self.features = features
+        self.context_probs = context_probs
         self.thetas = checks.array("thetas", thetas, "(M, d)")
         self.num_contexts, self.num_arms, self.dim = features.shape
         self.num_tasks = len(self.thetas)
@@ -73,16 +92,17 @@ class Instance:
                 f"pass thetas of shape (M, {self.dim})"
             )
         check_sizes(self.num_tasks, self.num_contexts, self.num_arms, self.dim)
-        self.available, self.complete = availability(None, self.num_tasks, self.num_arms), True
+        self.available = availability(None, self.num_tasks, self.num_arms)
+        self.complete = True
         self.rank = min(self.num_tasks, self.dim) if rank is None else checks.rank_within(rank, self.dim)
-        self.task_names = _names("task_names", task_names, self.num_tasks)
-        self.arm_names = _names("arm_names", arm_names, self.num_arms)
+        self.task_names = _check_names("task_names", task_names, self.num_tasks)
+        self.arm_names = _check_names("arm_names", arm_names, self.num_arms)
         with np.errstate(over="ignore"):
             self.theta_bound = float(np.linalg.norm(self.thetas, axis=1).max())
             largest_mean = self.theta_bound * float(np.linalg.norm(features, axis=-1).max())
-        if not largest_mean < 1e100:
+        if not largest_mean < _LARGEST_MEAN:
             raise InputError("mean rewards may pass 1e100; rescale the arms or the thetas")
-        self.tolerance = 2 * ROUNDING * largest_mean  # No comparison is allowed more.
+        self.tolerance = 2 * ROUNDING * largest_mean
 
     def __repr__(self) -> str:
         return (
@@ -100,8 +120,11 @@ class Instance:
 
     def require_available(self, tasks: Array | int, arms: Array | int) -> None:
         """Refuse any of these (task, arm) pairs whose arm is unavailable."""
-        if not (allowed := self.available[tasks, arms]).all():
-            task, arm = (np.ravel(numbers)[allowed.argmin()] for numbers in (tasks, arms))
+        allowed = self.available[tasks, arms]
+        if not allowed.all():
+            first_fault = allowed.argmin()
+            task = np.ravel(tasks)[first_fault]
+            arm = np.ravel(arms)[first_fault]
             raise InputError(
                 f"arm {self.arm_name(arm)} is unavailable in task {self.task_name(task)}; keep to `problem.available`, "
                 'or use missing="complete"'
@@ -109,7 +132,7 @@ class Instance:
 
     def in_own_units(self, rewards: Array) -> Array:
         """Rewards as people know them: costs again, if they are minimised."""
-        return 0.0 - rewards if self.minimize else rewards
+        return 0.0 - rewards if self.minimize else rewards  # A plain minus sign would turn 0 into -0.
 
     def mean_table(self, tasks: slice = slice(None)) -> Array:
         """The (tasks, S, A) mean rewards, with -inf for an unavailable arm."""
@@ -121,15 +144,15 @@ class Instance:
         return table.reshape(-1, self.num_contexts, self.num_arms)
 
     def rounding_table(self, tasks: slice = slice(None)) -> Array:
-        """The (tasks, S, A) rounding errors allowed in the means. No other cell bears on a cell's own."""
+        """The (tasks, S, A) rounding errors allowed in the means. Each depends only on its own mean's terms."""
         table = np.abs(self.thetas[tasks]) @ np.abs(self.features).reshape(-1, self.dim).T
         if self.offsets is not None:
             table += np.abs(self.offsets[tasks])
         return ROUNDING * table.reshape(-1, self.num_contexts, self.num_arms)
 
     def mean_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """`mean_table` in blocks of tasks, since the whole may not fit in memory."""
-        size = max(1, 2**20 // (self.num_contexts * self.num_arms))
+        """Slices of the tasks, each with its `mean_table`, since the whole table may not fit in memory."""
+        size = max(1, _MEANS_AT_ONCE // (self.num_contexts * self.num_arms))
         for start in range(0, self.num_tasks, size):
             tasks = slice(start, start + size)
             yield tasks, self.mean_table(tasks)
@@ -140,19 +163,21 @@ class Instance:
         gaps = np.full(self.num_tasks, np.inf)
         if self.num_arms > 1:
             for tasks, means in self.mean_blocks():
-                top = np.partition(means[:, self.context_probs > 0], -2, axis=-1)
-                gaps[tasks] = (top[..., -1] - top[..., -2]).min(axis=1)
+                best_last = np.partition(means[:, self.context_probs > 0], -2, axis=-1)
+                gaps[tasks] = (best_last[..., -1] - best_last[..., -2]).min(axis=1)
         return gaps
 
     def tied_tasks(self, epsilon: float = 0.0) -> Array:
         """The tasks in which neither `epsilon` nor the gap between the two best arms exceeds rounding error."""
-        tied, possible = np.zeros(self.num_tasks, dtype=bool), self.context_probs > 0
-        if epsilon <= self.tolerance and self.gaps.min() <= self.tolerance:
+        tied = np.zeros(self.num_tasks, dtype=bool)
+        may_have_ties = epsilon <= self.tolerance and self.gaps.min() <= self.tolerance
+        if may_have_ties:
             for tasks, means in self.mean_blocks():
-                top = np.argpartition(means, -2, axis=-1)[..., -2:]
-                gaps = np.diff(np.take_along_axis(means, top, axis=-1))[..., 0]
-                allowed = np.take_along_axis(self.rounding_table(tasks), top, axis=-1).sum(axis=-1)
-                tied[tasks] = (np.maximum(gaps, epsilon) <= allowed)[:, possible].any(axis=1)
+                top_two = np.argpartition(means, -2, axis=-1)[..., -2:]  # (tasks, S, 2)
+                gaps = np.diff(np.take_along_axis(means, top_two, axis=-1))[..., 0]
+                rounding = np.take_along_axis(self.rounding_table(tasks), top_two, axis=-1).sum(axis=-1)
+                tied_in_context = np.maximum(gaps, epsilon) <= rounding
+                tied[tasks] = tied_in_context[:, self.context_probs > 0].any(axis=1)
         return np.flatnonzero(tied)
 
     @functools.cached_property
@@ -163,59 +188,41 @@ class Instance:
         return int((values > _RANK_TOLERANCE * values[0]).sum())
 
     @functools.cached_property
-    def _svd(self) -> tuple[Array, Array]:
+    def _svd(self) -> _Decomposition:
+        # With fewer tasks than the stated rank, the thetas alone give too few directions for `basis`.
         _, values, directions = np.linalg.svd(self.thetas, full_matrices=self.num_tasks < self.rank)
-        return values, directions
+        return _Decomposition(values, directions)
 
     @property
     def spectrum(self) -> Array:
         """The singular values of the (M, d) thetas."""
-        return self._svd[0]
+        return self._svd.values
 
     @property
     def basis(self) -> Array:
         """B: a (d, k) orthonormal basis of the subspace of the stated rank that fits the thetas best."""
-        return self._svd[1][: self.rank].T
+        return self._svd.directions[: self.rank].T
 
     @property
     def diversity(self) -> float:
         """The k-th eigenvalue of mean(theta theta'), of the paper's Assumption 1."""
-        return float(self.spectrum[self.rank - 1] ** 2 / self.num_tasks) if self.rank <= len(self.spectrum) else 0.0
+        if self.rank > len(self.spectrum):
+            return 0.0
+        return float(self.spectrum[self.rank - 1] ** 2 / self.num_tasks)
 
     @property
     def rank_residual(self) -> float:
         """The part of the thetas outside `basis`, as a fraction of their Frobenius norm."""
         if self.true_rank <= self.rank:
             return 0.0
-        return max(float(np.linalg.norm(self.spectrum[self.rank :]) / np.linalg.norm(self.spectrum)), 1e-16)
+        residual = float(np.linalg.norm(self.spectrum[self.rank :]) / np.linalg.norm(self.spectrum))
+        return max(residual, 1e-16)  # The rank is false, so the residual must not round to 0.
 
 
 def require_instance(value: Any) -> None:
     """Refuse anything but an instance."""
     if not isinstance(value, Instance):
         raise InputError(f"{value!r} is not an instance; pass env.unwrapped.instance, or use rb.make_instance")
-
-
-class Replicates:
-    """The observations behind a table of means, as deviations from their cell's mean.
-
-    Args:
-        counts: (M, n) observations in each cell: 0 for an unavailable arm, and else at least 1.
-        deviations: All deviations, cell after cell in row-major order.
-    """
-
-    def __init__(self, counts: Any, deviations: Any) -> None:
-        self.counts = checks.array("replicate counts", counts, "(M, n)").astype(np.int64)
-        self.deviations = checks.array("replicate deviations", deviations, "(N,)")
-        if self.counts.min() < 0 or self.counts.sum() != len(self.deviations):
-            raise InputError("replicate counts must not be negative, and must sum to the number of deviations")
-        self.starts = (np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
-
-    def reordered(self, cells: tuple[Array, ...]) -> "Replicates":
-        """Those of the table `means[cells]`."""
-        counts = self.counts[cells]
-        shifts = self.starts[cells].ravel() - (np.cumsum(counts) - counts.ravel())
-        return Replicates(counts, self.deviations[np.arange(counts.sum()) + np.repeat(shifts, counts.ravel())])
 
 
 class BAIInstance(Instance):
@@ -233,6 +240,11 @@ class BAIInstance(Instance):
         available: (M, n) the arms that each task may pull and recommend. By default all.
         minimize: Whether the means, as given here, are the negatives of a cost. Output then shows the cost.
         rates: Whether the means are rates of success, so that envs draw Bernoulli rewards by default.
+
+    Example:
+        >>> instance = BAIInstance(arms=[[1, 0], [0, 1], [1, 1]], thetas=[[2, -1]])
+        >>> instance.means.tolist()
+        [[2.0, -1.0, 1.0]]
     """
 
     setting = "BAI"
@@ -260,11 +272,14 @@ class BAIInstance(Instance):
             self.tolerance += 2 * ROUNDING * float(np.abs(self.offsets).max())
         self.replicates = replicates
         shape = (self.num_tasks, self.num_arms)
-        for name, table in (("offsets", self.offsets), ("replicates", replicates.counts if replicates else None)):
-            if table is not None and table.shape != shape:
-                raise InputError(f"{name} has shape {table.shape}; pass (tasks, arms) = {shape}")
-        self.available, self.minimize = availability(available, *shape), checks.flag("minimize", minimize)
-        self.complete, self.rates = bool(self.available.all()), checks.flag("rates", rates)
+        if self.offsets is not None:
+            _require_shape("offsets", self.offsets, shape)
+        if replicates:
+            _require_shape("replicates", replicates.counts, shape)
+        self.available = availability(available, *shape)
+        self.complete = bool(self.available.all())
+        self.minimize = checks.flag("minimize", minimize)
+        self.rates = checks.flag("rates", rates)
         if replicates and not replicates.counts[self.available].all():
             raise InputError("an available arm has no replicate; give it one, or mark it in `available`")
 
@@ -284,6 +299,11 @@ class BPIInstance(Instance):
         rank: The rank that agents are told. By default min(M, d), which claims nothing.
         task_names: M names for output.
         arm_names: A names for output.
+
+    Example:
+        >>> instance = BPIInstance(features=[[[1], [0]], [[0], [2]]], context_probs=[0.9, 0.1], thetas=[[3]])
+        >>> instance.means.tolist()
+        [[[3.0, 0.0], [0.0, 6.0]]]
     """
 
     setting = "BPI"

@@ -12,7 +12,7 @@ from ..util.errors import InputError
 
 BASE_URL = "https://raw.githubusercontent.com/"
 VARIABLE = "REPBANDIT_DATA"
-_SECONDS = 30
+_TIMEOUT_SECONDS = 30
 # The statuses by which a server says that it has no such file. Asking again cannot help.
 _ABSENT = (HTTPStatus.NOT_FOUND, HTTPStatus.GONE)
 # The statuses by which a server or a proxy denies access to a file that may well exist.
@@ -28,7 +28,8 @@ def sources() -> dict[str, str]:
 
 def fetch(prefix: str) -> list[Path]:
     """The files whose path starts with `prefix`: in the folder that `VARIABLE` names, or else downloaded once."""
-    place, wanted = os.environ.get(VARIABLE) or BASE_URL, [path for path in sources() if path.startswith(prefix)]
+    place = os.environ.get(VARIABLE) or BASE_URL
+    wanted = [path for path in sources() if path.startswith(prefix)]
     if place.startswith(("http://", "https://")):
         return [_download(place.rstrip("/") + "/", path, wanted) for path in wanted]
     folder = Path(place).expanduser()
@@ -43,10 +44,12 @@ def fetch(prefix: str) -> list[Path]:
 
 
 def _download(base: str, path: str, wanted: list[str]) -> Path:
+    """The cached copy of `base + path`. An error also names the other `wanted` files that are still missing."""
     import pooch
 
     cache = Path(pooch.os_cache("repbandit-gym"))
-    target, downloader = cache / path, pooch.HTTPDownloader(timeout=_SECONDS)
+    target = cache / path
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
     try:
         return Path(pooch.retrieve(base + path, sources()[path], target.name, target.parent, downloader=downloader))
     except (OSError, ValueError) as error:  # The errors of requests are among these.
@@ -112,6 +115,7 @@ def _waiting_advice(retry_after: str) -> str:
 
 
 def _by_hand(base: str, path: str, wanted: list[str], folder: Path) -> str:
+    """How to put `path`, and the other `wanted` files that are missing, into `folder` without this package."""
     others = [Path(other).name for other in wanted if other != path and not (folder / other).is_file()]
     rest = f" (and from the same folder {', '.join(others)})" if others else ""
     return f"fetch {base}{path}{rest} and put it at {folder / path}"

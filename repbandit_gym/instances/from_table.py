@@ -11,7 +11,9 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import groups_of
-from .base import MAX_DIM, ROUNDING, BAIInstance, Replicates, check_sizes
+from .base import ROUNDING, BAIInstance
+from .limits import MAX_DIM, check_sizes
+from .replicates import Replicates
 
 
 def read_table(
@@ -24,18 +26,23 @@ def read_table(
         rank: The rank that agents are told. By default full.
         features: A wide table with a row of features for each arm, matched by name. By default one-hot arms.
         minimize: Whether lower is better. Rewards are then the negatives of the table's values.
-        **options: Those of `TableOptions`.
+        **options: The fields of `TableOptions`.
+
+    Returns:
+        The instance. Its `notes` say what was skipped or assumed.
     """
-    checked, minimize = TableOptions(**options), checks.flag("minimize", minimize)
+    checked = TableOptions(**options)
+    minimize = checks.flag("minimize", minimize)
 
     def check_shape(num_tasks: int, num_arms: int) -> None:
-        if checked.missing != "complete":
+        if checked.missing != "complete":  # Otherwise only a block of the table is kept, and that may be small enough.
             _check_shape(num_tasks, num_arms, one_hot=features is None)
 
     records = read_records(source, checked, check_shape)
     if features is None:
         return instance_of(records, rank, minimize=minimize)
-    arms, notes = read_features(features, records.arm_names if records.named[1] else None, checked)
+    arm_names = records.arm_names if records.has_arm_names else None
+    arms, notes = read_features(features, arm_names, checked)
     instance = instance_of(records, rank, arms, minimize=minimize)
     instance.notes += tuple(notes)
     return instance
@@ -44,36 +51,64 @@ def read_table(
 def instance_of(
     records: Records, rank: int | None, arms: Array | None = None, *, minimize: bool = False
 ) -> BAIInstance:
-    """The instance whose means are those of the records' cells. A cell without records is unavailable."""
+    """The instance whose means are those of the records' cells. A cell without records is unavailable.
+
+    Args:
+        records: The observations.
+        rank: The rank that agents are told, or None for full.
+        arms: (n, d) features, or None for one-hot arms.
+        minimize: Whether lower values are better.
+    """
     _check_shape(*records.shape, one_hot=arms is None)
-    values, trials = 0.0 - records.values if minimize else records.values, records.totals(records.counts)
+    rewards = 0.0 - records.values if minimize else records.values
+    trials = records.totals(records.counts)  # (M, n)
     available = trials > 0
-    means = np.divide(records.totals(values), trials, out=np.zeros(records.shape), where=available)
-    extras: dict[str, Any] = {"available": available, "minimize": minimize}
-    if records.counts is not None:
-        extras["rates"] = bool(
-            ((records.values % 1 == 0) & (records.values >= 0) & (records.values <= records.counts)).all()
-        )
+    means = np.divide(records.totals(rewards), trials, out=np.zeros(records.shape), where=available)
+
+    noise_std = None
+    replicates = None
     are_single_trials = records.counts is None or (records.counts == 1).all()
     if are_single_trials and trials.max() > 1:
-        deviations = (values - means.ravel()[records.cells])[np.lexsort((values, records.cells))]
-        extras["noise_std"] = float(np.sqrt(deviations @ deviations / (len(values) - available.sum())))
-        extras["replicates"] = Replicates(records.totals(), deviations)
+        deviations = rewards - means.ravel()[records.cells]
+        # Sorting by cell and then by reward makes the instance independent of the order of the table's rows.
+        deviations = deviations[np.lexsort((rewards, records.cells))]
+        degrees_of_freedom = len(rewards) - available.sum()
+        noise_std = float(np.sqrt(deviations @ deviations / degrees_of_freedom))
+        replicates = Replicates(records.totals(), deviations)
+
     if arms is None:
-        arms, thetas = np.eye(records.shape[1]), means
+        arms = np.eye(records.shape[1])
+        thetas = means
+        offsets = None
     else:
         check_sizes(len(means), 1, *arms.shape)
         thetas = _fit(arms, means, available)
-        offsets = (means - thetas @ arms.T) * available
-        if (np.abs(offsets) > 10 * ROUNDING * np.abs(means).max(axis=1, keepdims=True)).any():
-            extras["offsets"] = offsets  # The table stays the truth, even where the features cannot fit it.
-    for key, names, named in zip(
-        ("task_names", "arm_names"), (records.task_names, records.arm_names), records.named, strict=True
-    ):
-        extras[key] = names if named else None
-    instance = BAIInstance(arms, thetas, rank, **extras)
-    instance.source, instance.notes = records.source, records.notes
+        offsets = _misfit(means, thetas @ arms.T, available)
+
+    instance = BAIInstance(
+        arms,
+        thetas,
+        rank,
+        task_names=records.task_names if records.has_task_names else None,
+        arm_names=records.arm_names if records.has_arm_names else None,
+        noise_std=noise_std,
+        offsets=offsets,
+        replicates=replicates,
+        available=available,
+        minimize=minimize,
+        rates=_are_successes(records),
+    )
+    instance.source = records.source
+    instance.notes = records.notes
     return instance
+
+
+def _are_successes(records: Records) -> bool:
+    """Whether every record has a count, and a value that could be the successes among that many trials."""
+    if records.counts is None:
+        return False
+    values = records.values
+    return bool(((values % 1 == 0) & (values >= 0) & (values <= records.counts)).all())
 
 
 def _check_shape(num_tasks: int, num_arms: int, *, one_hot: bool) -> None:
@@ -85,8 +120,16 @@ def _check_shape(num_tasks: int, num_arms: int, *, one_hot: bool) -> None:
 
 
 def _fit(arms: Array, means: Array, available: Array) -> Array:
-    """Each task's least-squares theta, from its available arms."""
+    """(M, d) each task's least-squares theta, from the (M, n) means of its available arms."""
     thetas = np.empty((len(means), arms.shape[1]))
-    for tasks, own in groups_of(available):
-        thetas[tasks] = np.linalg.lstsq(arms[own], means[np.ix_(tasks, own)].T)[0].T
+    for tasks, own_arms in groups_of(available):
+        solutions, *_ = np.linalg.lstsq(arms[own_arms], means[np.ix_(tasks, own_arms)].T)
+        thetas[tasks] = solutions.T
     return thetas
+
+
+def _misfit(means: Array, fitted: Array, available: Array) -> Array | None:
+    """The (M, n) offsets by which the table stays the truth, or None if the features fit it up to rounding error."""
+    offsets = (means - fitted) * available
+    rounding = 10 * ROUNDING * np.abs(means).max(axis=1, keepdims=True)
+    return offsets if (np.abs(offsets) > rounding).any() else None

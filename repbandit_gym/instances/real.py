@@ -13,6 +13,7 @@ from .base import BAIInstance
 from .downloads import fetch
 from .from_table import instance_of
 
+# The varieties of the instance `wheat`, by their numbers in the trial.
 _BLOCK_VARIETIES = [
     1478,
     1495,
@@ -36,25 +37,30 @@ _BLOCK_VARIETIES = [
 
 
 def _wheat_plots(name: str, missing: str, where: dict[str, list[int]]) -> Records:
-    columns = TableOptions(["loc", "year"], "gen", "yield", where=where, missing=missing)
-    records = read_records(fetch("kwstat/agridat/")[0], columns)
-    return dataclasses.replace(records, source=name, task_names=[task.replace("/", "-") for task in records.task_names])
+    """The trial's plots, in which a task is a site in one year. `name` is what messages call them."""
+    options = TableOptions(
+        task_column=["loc", "year"], arm_column="gen", reward_column="yield", where=where, missing=missing
+    )
+    records = read_records(fetch("kwstat/agridat/")[0], options)
+    task_names = [task.replace("/", "-") for task in records.task_names]
+    return dataclasses.replace(records, source=name, task_names=task_names)
 
 
 def _with_every_arm(records: Records) -> Records:
+    """The records of the tasks in which every arm was observed."""
     complete = records.totals().min(axis=1) > 0
     return records.keep(complete, np.ones(records.shape[1], dtype=bool), "that lack some of the arms")
 
 
 def wheat(*, rank: int | None = None) -> BAIInstance:
     """Plot yields in kg/ha of 18 wheat varieties, in the 36 site-years that grew them all."""
-    records = _wheat_plots("wheat", "unavailable", {"gen": _BLOCK_VARIETIES})
+    records = _wheat_plots("wheat", missing="unavailable", where={"gen": _BLOCK_VARIETIES})
     return instance_of(_with_every_arm(records), rank)
 
 
 def wheat_all(*, rank: int | None = None, missing: str = "unavailable") -> BAIInstance:
     """The whole wheat trial: 211 varieties in 103 site-years, each of which grew few of them."""
-    return instance_of(_wheat_plots("wheat-all", missing, {}), rank)
+    return instance_of(_wheat_plots("wheat-all", missing, where={}), rank)
 
 
 def openclip(*, rank: int | None = None) -> BAIInstance:
@@ -70,19 +76,18 @@ def classifiers(*, rank: int | None = None) -> BAIInstance:
     """Accuracies of 40 time-series classifiers on 30 resamples of the 112 data sets that they share."""
     files = {path.name.removesuffix("_accuracy.csv"): path for path in fetch("time-series-machine-learning/tsml-eval/")}
     arm_names = sorted(files, key=str.casefold)
+    # Each classifier has a file, with a row for each data set and a column for each resample.
     parts = [read_records(files[name], TableOptions(task_column="Resamples:")) for name in arm_names]
-    task_names, tasks = np.unique(
-        np.concatenate([np.take(part.task_names, part.tasks) for part in parts]), return_inverse=True
-    )
-    arms = np.repeat(np.arange(len(parts)), [len(part.values) for part in parts])
+    task_name_of_record = np.concatenate([np.take(part.task_names, part.tasks) for part in parts])
+    task_names, tasks = np.unique(task_name_of_record, return_inverse=True)
     records = Records(
-        "classifiers",
-        tasks,
-        arms,
-        np.concatenate([part.values for part in parts]),
-        None,
-        task_names.tolist(),
-        arm_names,
+        source="classifiers",
+        tasks=tasks,
+        arms=np.repeat(np.arange(len(parts)), [len(part.values) for part in parts]),
+        values=np.concatenate([part.values for part in parts]),
+        counts=None,
+        task_names=task_names.tolist(),
+        arm_names=arm_names,
     )
     return instance_of(_with_every_arm(records), rank)
 
@@ -95,10 +100,10 @@ class Dataset(NamedTuple):
     licence: str
 
 
-_WHEAT = ("George and Lundy, Crop Science 59 (2019); george.wheat in the R package agridat", "MIT")
+_WHEAT_CREDIT = "George and Lundy, Crop Science 59 (2019); george.wheat in the R package agridat"
 DATASETS = {
-    "wheat": Dataset(wheat, *_WHEAT),
-    "wheat-all": Dataset(wheat_all, *_WHEAT),
+    "wheat": Dataset(wheat, _WHEAT_CREDIT, "MIT"),
+    "wheat-all": Dataset(wheat_all, _WHEAT_CREDIT, "MIT"),
     "openclip": Dataset(openclip, "OpenCLIP, by Ilharco, Wortsman and others", "MIT"),
     "classifiers": Dataset(classifiers, "tsml-eval, by the Time Series Machine Learning developers", "BSD-3-Clause"),
 }

@@ -5,16 +5,24 @@ import numpy as np
 from ..tables.blocks import complete_block
 from ..util import checks
 from ..util.checks import Array
+from ..util.seeds import Purpose, generator
 from .base import BAIInstance, BPIInstance, Instance
 from .continuous import ContinuousInstance
 
-_SHUFFLE_STREAM = 3  # Keeps shuffle_seed=0 independent of the other seeds.
-
 
 def shuffled(instance: Instance, seed: int) -> tuple[Instance, tuple[Array, ...]]:
-    """The same problem in another order, so that no answer can be known by its place; and that order's index."""
-    rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(_SHUFFLE_STREAM,)))
-    tasks, arms = rng.permutation(instance.num_tasks), rng.permutation(instance.num_arms)
+    """Put the tasks and the arms in a random order, so that no answer can be known by its place.
+
+    Args:
+        instance: The instance, which does not change.
+        seed: Fixes the order.
+
+    Returns:
+        The shuffled instance, and the index that puts any other (M, n) table in its order.
+    """
+    rng = generator(seed, Purpose.SHUFFLE)
+    tasks = rng.permutation(instance.num_tasks)
+    arms = rng.permutation(instance.num_arms)
     return _select(instance, tasks, arms), np.ix_(tasks, arms)
 
 
@@ -22,26 +30,30 @@ def completed(instance: Instance) -> Instance:
     """A large block of the instance in which every arm is available."""
     if instance.complete:
         return instance
-    block = _select(instance, *map(np.flatnonzero, complete_block(instance.available)))
-    lost = (
-        checks.counted(instance.num_tasks - block.num_tasks, "task"),
-        checks.counted(instance.num_arms - block.num_arms, "arm"),
-    )
-    block.notes += (f"Skipped {' and '.join(lost)} outside the complete block",)
+    kept_tasks, kept_arms = complete_block(instance.available)
+    block = _select(instance, np.flatnonzero(kept_tasks), np.flatnonzero(kept_arms))
+    lost_tasks = checks.counted(instance.num_tasks - block.num_tasks, "task")
+    lost_arms = checks.counted(instance.num_arms - block.num_arms, "arm")
+    block.notes += (f"Skipped {lost_tasks} and {lost_arms} outside the complete block",)
     return block
 
 
 def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
-    """Names, or else the old numbers, move with their tasks and arms. One-hot arms stay the identity."""
+    """The instance of these tasks and arms, in this order. Each keeps its name, or takes its old number as one."""
     if isinstance(instance, ContinuousInstance):
         return instance.reordered(tasks, arms)
-    features, thetas = instance.features[:, arms], instance.thetas[tasks]
-    if instance.dim == instance.num_arms and np.array_equal(instance.features[0], np.eye(instance.dim)):
-        features, thetas = features[..., arms], thetas[:, arms]
-    task_names, arm_names = [instance.task_name(task) for task in tasks], [instance.arm_name(arm) for arm in arms]
-    rank, cells = min(instance.rank, thetas.shape[1]), np.ix_(tasks, arms)
+    features = instance.features[:, arms]
+    thetas = instance.thetas[tasks]
+    is_one_hot = instance.dim == instance.num_arms and np.array_equal(instance.features[0], np.eye(instance.dim))
+    if is_one_hot:  # The coordinates move with the arms, so that the arms are still the identity matrix.
+        features = features[..., arms]
+        thetas = thetas[:, arms]
+    task_names = [instance.task_name(task) for task in tasks]
+    arm_names = [instance.arm_name(arm) for arm in arms]
+    rank = min(instance.rank, thetas.shape[1])
     if instance.setting == "BPI":
         return BPIInstance(features, instance.context_probs, thetas, rank, task_names=task_names, arm_names=arm_names)
+    cells = np.ix_(tasks, arms)
     selection = BAIInstance(
         features[0],
         thetas,
@@ -50,10 +62,11 @@ def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
         arm_names=arm_names,
         noise_std=instance.noise_std,
         offsets=None if instance.offsets is None else instance.offsets[cells],
-        replicates=instance.replicates and instance.replicates.reordered(cells),
+        replicates=None if instance.replicates is None else instance.replicates.reordered(cells),
         available=instance.available[cells],
         minimize=instance.minimize,
         rates=instance.rates,
     )
-    selection.source, selection.notes = instance.source, instance.notes
+    selection.source = instance.source
+    selection.notes = instance.notes
     return selection

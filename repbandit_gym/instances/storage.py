@@ -9,8 +9,9 @@ import numpy as np
 from ..util import checks
 from ..util.errors import InputError
 from ..util.files import replacing
-from .base import BAIInstance, BPIInstance, Instance, Replicates, require_instance
+from .base import BAIInstance, BPIInstance, Instance, require_instance
 from .continuous import ContinuousInstance
+from .replicates import Replicates
 
 FORMAT_VERSION = 2
 MAX_UNPACKED_BYTES = 2 * 2**30
@@ -22,7 +23,13 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
     path = Path(path)
     if path.suffix.lower() != ".npz":
         raise InputError(f"{path} does not end in .npz; use that ending, by which instances are recognised")
-    replicates = instance.replicates
+    fields = _fields_of(instance)
+    with replacing(path) as file:
+        np.savez_compressed(file, **fields)
+
+
+def _fields_of(instance: Instance) -> dict[str, Any]:
+    """What the file holds, by key. An attribute that has its default value is left out."""
     fields: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "setting": instance.setting,
@@ -37,44 +44,54 @@ def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
         "available": None if instance.complete else instance.available,
         "minimize": instance.minimize or None,
         "rates": instance.rates or None,
-        "replicate_counts": replicates and replicates.counts,
-        "replicate_deviations": replicates and replicates.deviations,
     }
+    if instance.replicates:
+        fields["replicate_counts"] = instance.replicates.counts
+        fields["replicate_deviations"] = instance.replicates.deviations
     if isinstance(instance, ContinuousInstance):
         if instance.logged is None:
             raise InputError("a sampler cannot be stored; log some contexts, or name the instance as file.py:function")
-        fields |= {"features": instance.logged, "context_probs": instance.logged_probs}
+        fields["features"] = instance.logged
+        fields["context_probs"] = instance.logged_probs
         fields["feature_bound"] = instance.feature_bound
-    with replacing(path) as file:
-        np.savez_compressed(file, **{key: value for key, value in fields.items() if value is not None})
+    return {key: value for key, value in fields.items() if value is not None}
 
 
 def load_instance(path: str | os.PathLike[str]) -> Instance:
     """Read a file that `save_instance` wrote, in this or an earlier release."""
     fields = _read_arrays(path)
     try:
-        version = checks.whole("format_version", fields["format_version"].item())
-        if version > FORMAT_VERSION:
-            raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
-        shared: dict[str, Any] = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
-        shared |= {"thetas": fields["thetas"], "rank": fields["rank"].item()}
-        if "feature_bound" in fields:
-            shared |= {"feature_bound": fields["feature_bound"].item(), "context_probs": fields["context_probs"]}
-            return ContinuousInstance(fields["features"], **shared)
-        if checks.one_of("setting", fields["setting"].item(), ("BAI", "BPI")) == "BPI":
-            return BPIInstance(fields["features"], fields["context_probs"], **shared)
-        if "replicate_counts" in fields:
-            shared["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
-        shared |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates") if key in fields}
-        (arms,) = fields["features"]
-        return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **shared)
+        return _instance_of(fields)
     except KeyError as error:
         raise InputError(f"{path} has no array {error}; write it with rb.save_instance") from None
     except (ValueError, TypeError) as error:
         raise InputError(f"{path}: {error}") from None
 
 
+def _instance_of(fields: dict[str, Any]) -> Instance:
+    """The instance that a file's arrays describe. A missing array raises KeyError."""
+    version = checks.whole("format_version", fields["format_version"].item())
+    if version > FORMAT_VERSION:
+        raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
+    arguments: dict[str, Any] = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
+    arguments["thetas"] = fields["thetas"]
+    arguments["rank"] = fields["rank"].item()
+    if "feature_bound" in fields:
+        arguments["feature_bound"] = fields["feature_bound"].item()
+        arguments["context_probs"] = fields["context_probs"]
+        return ContinuousInstance(fields["features"], **arguments)
+    setting = checks.one_of("setting", fields["setting"].item(), ("BAI", "BPI"))
+    if setting == "BPI":
+        return BPIInstance(fields["features"], fields["context_probs"], **arguments)
+    if "replicate_counts" in fields:
+        arguments["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
+    arguments |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates") if key in fields}
+    (arms,) = fields["features"]  # RepBAI has one context.
+    return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **arguments)
+
+
 def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The file's arrays by key. Its unpacked size is checked before any array is read."""
     import zipfile
     import zlib
 
