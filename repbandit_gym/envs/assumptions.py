@@ -1,6 +1,7 @@
 """Warnings about an env whose instance is not what agents assume."""
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,44 +12,21 @@ from ..util.checks import Array
 from ..util.errors import AssumptionWarning, TieWarning
 from .rewards import Rewards
 
+# A gap that is this many times below the noise level takes over ten thousand pulls of its context to resolve.
+_NOISE_TO_TINY_GAP = 100
+# Features are ill scaled if their width in some direction is below this fraction of their greatest width.
+_LEAST_RELATIVE_WIDTH = 1e-6
+
 
 def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Rewards) -> None:
     """Say what may mislead an agent here, or keep it from stopping."""
-    if instance.rank < min(instance.num_tasks, instance.dim) and instance.rank_residual:
-        warnings.warn(
-            f"the thetas exceed rank={instance.rank}: the residual is {instance.rank_residual:.3g} of their "
-            "norm, so an agent that trusts the rank may be wrong; raise `rank`, or use one that does not",
-            AssumptionWarning,
-            stacklevel=3,
-        )
-    if instance.source and rewards.guessed:
-        warnings.warn(
-            "the table gives no noise level, so pulls get noise_std=1, which may be far from that of its "
-            "measurements; set `noise_std`",
-            AssumptionWarning,
-            stacklevel=3,
-        )
-    if instance.offsets is not None:
-        warnings.warn(
-            f"the means are not linear in the arm features: the residual is up to "
-            f"{np.abs(instance.offsets).max():.3g}, so linear agents may be wrong; add or drop the features",
-            AssumptionWarning,
-            stacklevel=3,
-        )
-    if instance.continuous and _is_ill_scaled(instance.features.reshape(-1, instance.dim)):
-        warnings.warn(
-            "the features are over a million times wider in one direction than in another, so agents may never "
-            "resolve the narrow one; centre and scale the columns",
-            AssumptionWarning,
-            stacklevel=3,
-        )
-    if problem.budget is None and (ties := describe_ties(instance, problem.epsilon)):
+    for message in _misleading_traits(instance, rewards):
+        warnings.warn(message, AssumptionWarning, stacklevel=3)
+    ties = describe_ties(instance, problem.epsilon) if problem.budget is None else ""
+    needs_every_context = problem.setting == "BPI" and not problem.continuous and problem.epsilon == 0
+    if ties:
         warnings.warn(ties, TieWarning, stacklevel=3)
-    elif (
-        problem.setting == "BPI"
-        and not (problem.continuous or problem.epsilon)
-        and instance.gaps.min() < rewards.level / 100
-    ):
+    elif needs_every_context and instance.gaps.min() < rewards.level / _NOISE_TO_TINY_GAP:
         warnings.warn(
             f"epsilon=0 needs the best action in every context, and a gap of {instance.gaps.min():.2g} may take "
             "hours to resolve; set `epsilon`",
@@ -57,9 +35,35 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
         )
 
 
+def _misleading_traits(instance: Instance, rewards: Rewards) -> Iterator[str]:
+    """A message for each way in which the instance differs from what agents are told."""
+    claims_low_rank = instance.rank < min(instance.num_tasks, instance.dim)
+    if claims_low_rank and instance.rank_residual:
+        yield (
+            f"the thetas exceed rank={instance.rank}: the residual is {instance.rank_residual:.3g} of their "
+            "norm, so an agent that trusts the rank may be wrong; raise `rank`, or use one that does not"
+        )
+    if instance.source and rewards.guessed:
+        yield (
+            "the table gives no noise level, so pulls get noise_std=1, which may be far from that of its "
+            "measurements; set `noise_std`"
+        )
+    if instance.offsets is not None:
+        yield (
+            f"the means are not linear in the arm features: the residual is up to "
+            f"{np.abs(instance.offsets).max():.3g}, so linear agents may be wrong; add or drop the features"
+        )
+    if instance.continuous and _is_ill_scaled(instance.features.reshape(-1, instance.dim)):
+        yield (
+            "the features are over a million times wider in one direction than in another, so agents may never "
+            "resolve the narrow one; centre and scale the columns"
+        )
+
+
 def _is_ill_scaled(features: Array) -> bool:
-    real = np.linalg.matrix_rank(features / np.maximum(np.abs(features).max(axis=0), 1e-300))
-    return bool(np.linalg.matrix_rank(features, rtol=1e-6) < real)
+    """Whether (N, d) features span a direction that is too narrow to count, until the columns are rescaled."""
+    rescaled = features / np.maximum(np.abs(features).max(axis=0), 1e-300)
+    return bool(np.linalg.matrix_rank(features, rtol=_LEAST_RELATIVE_WIDTH) < np.linalg.matrix_rank(rescaled))
 
 
 def describe_ties(instance: Instance, epsilon: float) -> str:
@@ -71,7 +75,8 @@ def describe_ties(instance: Instance, epsilon: float) -> str:
     tied = [instance.task_name(task) for task in instance.tied_tasks(epsilon).tolist()]
     if not tied:
         return ""
+    noun = "task" if len(tied) == 1 else "tasks"
     return (
-        f"the best arms are tied in task{'s' * (len(tied) > 1)} {checks.listing(tied)}, so a run at "
+        f"the best arms are tied in {noun} {checks.listing(tied)}, so a run at "
         f"epsilon={epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
     )

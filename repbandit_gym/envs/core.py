@@ -1,7 +1,6 @@
 """The base envs, `RepBAI-v0` and `RepBPI-v0`."""
 
 import dataclasses
-from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -12,14 +11,19 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 from ..instances import instance_parameters, make_instance
 from ..instances.base import Instance
 from ..instances.selection import shuffled
-from ..interface.batches import Batch, Pulls, Tally
+from ..interface.batches import Batch, Tally
 from ..interface.problem import Problem
 from ..util import checks
 from ..util.errors import InputError
+from . import actions
 from .assumptions import describe_ties, warn_of_broken_assumptions
+from .render import History, as_image, as_text
 from .rewards import DEFAULT_NOISE, describe_rewards
 from .scoring import Score, score
 from .simulator import Simulator, streams_of
+
+# Single pulls are drawn ahead in blocks, which start at this size and double. A short episode then wastes few draws.
+_FIRST_BLOCK = 64
 
 
 class RepBanditEnv(gym.Env):
@@ -61,9 +65,12 @@ class RepBanditEnv(gym.Env):
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
     setting: str
     default_epsilon: float
-    family, default_instance = "", "paper"  # The family of its named instances, if that is not the setting.
+    family = ""
+    """The family of the env's named instances, if that is not the setting."""
+    default_instance = "paper"
     simulator_class: Any = Simulator
     _seeded_by: np.random.Generator | None = None
+    _history: History | None = None
 
     def __init__(
         self,
@@ -82,12 +89,16 @@ class RepBanditEnv(gym.Env):
         render_mode: str | None = None,
         **params: Any,
     ) -> None:
-        source, self.family = self.default_instance if instance is None else instance, self.family or self.setting
+        source = self.default_instance if instance is None else instance
+        self.family = self.family or self.setting
         for key in params:
             known = checks.parameter_names(RepBanditEnv) + instance_parameters(source, self.family)
             checks.one_of("env parameter", key, known)
-        self.render_mode = render_mode and checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
-        self._reward_arguments, self._theta_bound = (noise, noise_std, reward_range), theta_bound
+        if render_mode:
+            checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self._reward_arguments: dict[str, Any] = {"noise": noise, "noise_std": noise_std, "reward_range": reward_range}
+        self._theta_bound = theta_bound
         self._reveal_noise = checks.flag("reveal_noise", reveal_noise)
         self._goal: dict[str, Any] = {
             "delta": delta,
@@ -96,14 +107,14 @@ class RepBanditEnv(gym.Env):
         }
         self._unshuffled = make_instance(source, self.family, seed=instance_seed, **params)
         self.shuffle(shuffle_seed)
-        self.action_space = MultiDiscrete([self._num_tasks, self._num_arms])
+        self.action_space = MultiDiscrete([self.instance.num_tasks, self.instance.num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
         warn_of_broken_assumptions(self.instance, self.problem, self.simulator.model)
 
     @property
     def pulls(self) -> int:
         """The pulls made since `reset`."""
-        return self._drawn - len(self._noise_ahead)
+        return self._pulls_drawn - len(self._noise_ahead)
 
     @property
     def context(self) -> Any:
@@ -113,16 +124,21 @@ class RepBanditEnv(gym.Env):
     def shuffle(self, seed: int | None) -> None:
         """Change `shuffle_seed`. This ends any episode."""
         self._shuffle_seed = None if seed is None else checks.whole("shuffle_seed", seed, 0)
-        self._running, self._drawn = False, 0
+        self._running = False
+        # The random numbers of coming pulls. The next pull's are last in each list, where they are quickest to take.
         self._noise_ahead: list[float] = []
         self._contexts_ahead: list[Any] = []
+        # The pulls made, and those whose random numbers are waiting. Counting so saves `step` an addition.
+        self._pulls_drawn = 0
         self._load(self._unshuffled)
 
     def _load(self, instance: Instance) -> None:
-        rewards = describe_rewards(instance, *self._reward_arguments)
+        """Shuffle the instance if that was asked for, and build the problem and the simulator from it."""
+        rewards = describe_rewards(instance, **self._reward_arguments)
         if self._shuffle_seed is not None:
             instance, cells = shuffled(instance, self._shuffle_seed)
-            rewards = dataclasses.replace(rewards, levels=None if rewards.levels is None else rewards.levels[cells])
+            if rewards.levels is not None:
+                rewards = dataclasses.replace(rewards, levels=rewards.levels[cells])
         self._discard_draws()
         self.instance = instance
         self.problem = Problem(
@@ -136,18 +152,26 @@ class RepBanditEnv(gym.Env):
             reward_range=rewards.range,
             **self._goal,
         )
-        if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):
+        if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):  # This allows for rounding error.
             raise InputError(
                 f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
             )
         self.simulator: Simulator = self.simulator_class(instance, rewards)
-        self._num_tasks, self._num_arms = instance.num_tasks, instance.num_arms
-        self._means, self._stride = self.simulator.flat_means, instance.num_contexts * instance.num_arms
-        # The hot path leaves this many draws of each block to the general path: the last, which may end the budget.
-        plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
-        self._reserve = 1 if plain else Simulator.most_ahead
+        self._prepare_hot_path()
+
+    def _prepare_hot_path(self) -> None:
+        """Copy what `step` reads into attributes of the env, and decide whether `step` may take its shortcut."""
+        instance = self.instance
+        self._means = self.simulator.flat_means
+        self._num_arms = instance.num_arms
+        self._means_per_task = instance.num_contexts * instance.num_arms
+        is_plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
+        # The hot path leaves this many draws of each block to the general path. In a plain env that is the last one,
+        # which may end the budget. In any other env it is the whole block.
+        self._reserved_draws = 1 if is_plain else Simulator.most_ahead
 
     def _told_of_contexts(self) -> dict[str, Any]:
+        """The arguments of `Problem` that describe the contexts."""
         return {"features": self.instance.features}
 
     def describe_ties(self) -> str:
@@ -155,28 +179,33 @@ class RepBanditEnv(gym.Env):
         return describe_ties(self.instance, self.problem.epsilon)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        """Start an episode. Contexts and noise have separate random streams, which go on unless it is seeded."""
+        """Start an episode. Contexts and noise have separate random streams, which go on unless a seed is given."""
         super().reset(seed=seed)
         if self._seeded_by is not self.np_random:
-            self._seeded_by, (self._context_rng, self._noise_rng) = self.np_random, streams_of(self.np_random)
+            self._seeded_by = self.np_random
+            self._context_rng, self._noise_rng = streams_of(self.np_random)
             self._discard_draws()
+        # The episode's first context uses up one from the queue, so one more joins its far end.
         self._contexts_ahead[:0] = self.simulator.observations(self._context_rng, 1)
-        self._running, self._drawn, self._context = True, len(self._noise_ahead), self._contexts_ahead.pop()
-        # Pulls and sums of rewards by task and arm, kept only to be rendered.
-        self._seen = np.zeros((2, self._num_tasks, self._num_arms)) if self.render_mode else None
+        self._context = self._contexts_ahead.pop()
+        self._pulls_drawn = len(self._noise_ahead)
+        self._running = True
+        self._history = History(self.instance) if self.render_mode else None
         return self.context, {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Pull once. A bad action raises `InputError` and spends no pull."""
-        # The hot path is plain Python on numbers drawn ahead. Anything unusual takes the general one.
+        # The hot path is plain Python on numbers drawn ahead. Anything unusual takes the general path, and so does a
+        # task that is too large, by way of an IndexError.
         try:
             task, arm = action if type(action) is tuple else action.tolist()
             if type(task) is type(arm) is int and 0 <= arm < self._num_arms and task >= 0:
                 noise = self._noise_ahead
-                if len(noise) > self._reserve:
-                    mean = self._means[task * self._stride + self._context * self._num_arms + arm]
-                    self._context = context = self._contexts_ahead.pop()
-                    return context, mean + noise.pop(), False, False, {}
+                if len(noise) > self._reserved_draws:
+                    mean = self._means[task * self._means_per_task + self._context * self._num_arms + arm]
+                    next_context = self._contexts_ahead.pop()
+                    self._context = next_context
+                    return next_context, mean + noise.pop(), False, False, {}
         except (AttributeError, IndexError, TypeError, ValueError):
             pass
         return self._step_generally(*self.check_action(action))
@@ -184,63 +213,50 @@ class RepBanditEnv(gym.Env):
     def _step_generally(self, task: int, arm: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         self._require_running()
         if not self._noise_ahead:
-            size = self._within_budget(min(self.simulator.most_ahead, 64 + self._drawn))
-            self._contexts_ahead = self.simulator.observations(self._context_rng, size)[::-1]
-            self._noise_ahead = self.simulator.draws(self._noise_rng, size)[::-1].tolist()
-            self._drawn += size
+            self._draw_block()
+        # The simulator may refuse a continuous context, so the draws are used up only after it has answered.
         reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead[-1]))
-        self._context, _ = self._contexts_ahead.pop(), self._noise_ahead.pop()
-        if self._seen is not None:
-            self._seen[:, task, arm] += (1, reward)
+        self._noise_ahead.pop()
+        self._context = self._contexts_ahead.pop()
+        if self._history is not None:
+            self._history.add_pull(task, arm, reward)
         if self.pulls == self.problem.budget:
             self._end()
-        return self.context, reward, False, not self._running, {}
+        truncated = not self._running
+        return self.context, reward, False, truncated, {}
+
+    def _draw_block(self) -> None:
+        """Draw the contexts and the noise of the coming single pulls."""
+        size = self._within_budget(min(self.simulator.most_ahead, _FIRST_BLOCK + self._pulls_drawn))
+        self._contexts_ahead = self.simulator.observations(self._context_rng, size)[::-1]
+        self._noise_ahead = self.simulator.draws(self._noise_rng, size)[::-1].tolist()
+        self._pulls_drawn += size
 
     def check_action(self, action: Any) -> tuple[int, int]:
-        """The action as two Python integers, or an `InputError` that says what is wrong with it."""
-        try:
-            plain = action.tolist() if hasattr(action, "tolist") else action  # Of any array library.
-            parts = [] if isinstance(plain, set | dict | bytes) else plain
-            task, arm = (part.tolist() if hasattr(part, "tolist") else part for part in parts)
-        except (TypeError, ValueError):
-            raise InputError(f"action {action!r} is not a pair; pass (task, arm)") from None
-        for name, value, count in (("task", task, self._num_tasks), ("arm", arm, self._num_arms)):
-            is_number = isinstance(value, int | np.integer | Real) and not isinstance(value, bool)
-            if not (is_number and 0 <= value < count and value == int(value)):
-                raise InputError(f"{name} {value!r} of the action is invalid; use a whole number from 0 to {count - 1}")
-        if not self.instance.complete:
-            self.instance.require_available(int(task), int(arm))
-        return int(task), int(arm)
+        """The task and the arm as Python integers, or an `InputError` that says what is wrong with the action."""
+        return actions.check_action(action, self.instance)
 
     def pull_batch(self, batch: Batch) -> Tally:
         """Make a batch's pulls at once, up to the budget, with the distribution that `step` would give.
 
         This bypasses wrappers. `repbandit_gym.run` calls it only where there are none to bypass.
+
+        Args:
+            batch: The pulls to make.
+
+        Returns:
+            The counts and the rewards' totals of each (row, context, action) that was pulled.
         """
         self._require_running()
-        instance = self.instance
-        if isinstance(batch, Pulls):
-            fits = batch.counts.shape[1] == self._num_arms
-        else:
-            fits = batch.features.shape[:-1] in (instance.features.shape[:2], (instance.dim,))
-        if not fits or batch.tasks.min(initial=0) < 0 or batch.tasks.max(initial=0) >= self._num_tasks:
-            raise InputError(
-                f"the batch does not fit the env; use {self._num_arms} arms, and tasks below {self._num_tasks}"
-            )
-        if not instance.complete:
-            rows, arms = np.nonzero(
-                batch.counts if isinstance(batch, Pulls) else np.ones((len(batch.tasks), self._num_arms))
-            )
-            instance.require_available(batch.tasks[rows], arms)
+        actions.check_batch(batch, self.instance)
         self._discard_draws()
-        limit = self._within_budget(batch.total)
-        tally = self.simulator.answer(batch, limit, self._context, self._context_rng, self._noise_rng)
-        if limit and self.problem.num_contexts != 1:
-            (self._context,) = self.simulator.observations(self._context_rng, 1)
-        if self._seen is not None:
-            for seen, values in zip(self._seen, (tally.counts.astype(float), tally.sums), strict=True):
-                np.add.at(seen, (batch.tasks[tally.rows], tally.actions), values)
-        self._drawn += limit
+        pulls = self._within_budget(batch.total)
+        tally = self.simulator.answer(batch, pulls, self._context, self._context_rng, self._noise_rng)
+        if pulls and self.problem.num_contexts != 1:
+            self._context = self.simulator.observations(self._context_rng, 1)[0]
+        if self._history is not None:
+            self._history.add_batch(batch, tally)
+        self._pulls_drawn += pulls
         if self.pulls == self.problem.budget:
             self._end()
         return tally
@@ -253,19 +269,21 @@ class RepBanditEnv(gym.Env):
         """The pulls and the mean reward seen for each task and arm, as text or as an image."""
         if self.render_mode is None:
             return None
-        if getattr(self, "_seen", None) is None:
+        if self._history is None:
             raise ResetNeeded("there is no episode to render; call env.reset() first")
-        from . import render
-
-        assert self._seen is not None
-        draw = render.as_text if self.render_mode == "ansi" else render.as_image
-        return draw(self._seen[0], self._seen[1], self.instance)
+        draw = as_text if self.render_mode == "ansi" else as_image
+        return draw(self._history, self.instance)
 
     def _within_budget(self, pulls: int) -> int:
-        return pulls if self.problem.budget is None else min(pulls, self.problem.budget - self.pulls)
+        """As many of these pulls as the budget still allows."""
+        if self.problem.budget is None:
+            return pulls
+        return min(pulls, self.problem.budget - self.pulls)
 
     def _discard_draws(self) -> None:
-        self._drawn, self._noise_ahead, self._contexts_ahead = self.pulls, [], []
+        self._pulls_drawn = self.pulls
+        self._noise_ahead = []
+        self._contexts_ahead = []
 
     def _end(self) -> None:
         self._discard_draws()

@@ -1,47 +1,95 @@
 """The regrets of greedy policies under continuous contexts."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..instances.continuous import ContinuousInstance
 from ..util.checks import Array
+from ..util.seeds import Purpose, generator
 
-_STREAM = 5  # These contexts are the same for every answer, and independent of every episode.
-_FEWEST, _MOST = 2**13, 2**20
+# The contexts that are sampled for a task. More of them make its regret more precise, and scoring slower.
+_FEWEST_CONTEXTS = 2**13
+_MOST_CONTEXTS = 2**20
+# A regret within this many standard errors of epsilon might be on the wrong side of it, so sampling goes on.
+_CLOSE_CALL = 4
+# These bound memory: the features that are held at once, and the pairs of a task and a context.
+_FEATURES_AT_ONCE = 2**20
+_PAIRS_AT_ONCE = 2**15
 
 
-def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float) -> tuple[Array, Array, Array]:
-    """The (M,) regrets of the greedy policies of (M, d) weights, their standard errors, and the policies' means.
+class Evaluation(NamedTuple):
+    """For each task's policy, (M,) its regret, the standard error of that regret, and its mean reward."""
+
+    regrets: Array
+    standard_errors: Array
+    means: Array
+
+
+def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float) -> Evaluation:
+    """Evaluate each task's greedy policy.
 
     Logged contexts are all used, so the result is exact. Otherwise a task is sampled until its standard error is a
-    hundredth of epsilon, and its regret is 4 of them from epsilon.
+    hundredth of epsilon, and its regret is 4 standard errors from epsilon.
+
+    Args:
+        instance: The truth.
+        weights: (M, d). A task's policy takes the action whose features score highest under its weights.
+        epsilon: The regret that is allowed.
+
+    Returns:
+        The policies' regrets and means.
     """
-    size = max(1, min(_FEWEST, 2**20 // (instance.num_arms * instance.dim)))
-    totals, tasks = np.zeros((4, len(weights))), np.arange(len(weights))
+    chunk = max(1, min(_FEWEST_CONTEXTS, _FEATURES_AT_ONCE // (instance.num_arms * instance.dim)))
+    # Scaling changes no policy, and keeps the scores from overflowing.
     weights = weights / np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1e-300)
-    if instance.logged is not None and instance.logged_probs is not None:
-        for start in range(0, len(instance.logged), size):
-            part = slice(start, start + size)
-            totals += _totals(instance.logged[part], instance.logged_probs[part], instance.thetas, weights)
-        return totals[1] / totals[0], np.zeros(len(weights)), totals[3] / totals[0]
-    rng, drawn = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(_STREAM,))), 0
-    enough = epsilon / 100 or instance.theta_bound * instance.feature_bound / 1000
-    while len(tasks) and drawn < _MOST:
-        totals[:, tasks] += _totals(instance.sample(rng, size), np.ones(size), instance.thetas[tasks], weights[tasks])
-        regrets, drawn = totals[1] / totals[0], drawn + size
-        errors = np.sqrt(np.maximum(totals[2] / totals[0] - regrets**2, 0) / totals[0])
-        if drawn >= _FEWEST:
-            tasks = np.flatnonzero((errors > enough) | ((np.abs(regrets - epsilon) < 4 * errors) & (epsilon > 0)))
-    return regrets, errors, totals[3] / totals[0]
+    if instance.logged is None:
+        return _on_fresh_contexts(instance, weights, epsilon, chunk)
+    assert instance.logged_probs is not None
+    totals = np.zeros((4, len(weights)))
+    for start in range(0, len(instance.logged), chunk):
+        part = slice(start, start + chunk)
+        totals += _totals(instance.logged[part], instance.logged_probs[part], instance.thetas, weights)
+    mass, regret_sums, _, mean_sums = totals
+    return Evaluation(regret_sums / mass, np.zeros(len(weights)), mean_sums / mass)
+
+
+def _on_fresh_contexts(instance: ContinuousInstance, weights: Array, epsilon: float, chunk: int) -> Evaluation:
+    """Sample `chunk` contexts at a time, for the tasks whose regrets are not yet precise enough."""
+    rng = generator(0, Purpose.EVALUATION)
+    # At epsilon = 0, the precision is a thousandth of the largest possible mean instead.
+    precision = epsilon / 100 or instance.theta_bound * instance.feature_bound / 1000
+    totals = np.zeros((4, len(weights)))
+    tasks = np.arange(len(weights))
+    drawn = 0
+    while len(tasks) and drawn < _MOST_CONTEXTS:
+        contexts = instance.sample(rng, chunk)
+        drawn += chunk
+        totals[:, tasks] += _totals(contexts, np.ones(chunk), instance.thetas[tasks], weights[tasks])
+        counts, regret_sums, square_sums, mean_sums = totals
+        regrets = regret_sums / counts
+        variances = np.maximum(square_sums / counts - regrets**2, 0)
+        standard_errors = np.sqrt(variances / counts)
+        if drawn >= _FEWEST_CONTEXTS:
+            is_close_call = (np.abs(regrets - epsilon) < _CLOSE_CALL * standard_errors) & (epsilon > 0)
+            tasks = np.flatnonzero((standard_errors > precision) | is_close_call)
+    return Evaluation(regrets, standard_errors, mean_sums / counts)
 
 
 def _totals(contexts: Array, probs: Array, thetas: Array, weights: Array) -> Array:
-    """(4, T) the weighted sums of 1, the regret, its square and the mean."""
-    totals, step = np.full((4, len(thetas)), probs.sum()), max(1, 2**15 // len(contexts))
-    by_action = np.ascontiguousarray(contexts.transpose(1, 2, 0))
-    for start in range(0, len(thetas), step):
-        some = slice(start, start + step)
-        means, scores = thetas[some] @ by_action, weights[some] @ by_action
-        chosen = np.take_along_axis(means, scores.argmax(axis=0)[None], axis=0)[0]
-        losses = means.max(axis=0) - chosen
-        totals[1:, some] = np.stack([losses, losses**2, chosen]) @ probs
+    """Sum over (N, A, d) contexts with the (N,) weights `probs`, for T tasks with (T, d) thetas and policies.
+
+    Returns:
+        (4, T) the weighted sums of 1, of the regret, of its square, and of the chosen action's mean.
+    """
+    totals = np.full((4, len(thetas)), probs.sum())
+    features = np.ascontiguousarray(contexts.transpose(1, 2, 0))  # (A, d, N)
+    tasks_at_once = max(1, _PAIRS_AT_ONCE // len(contexts))
+    for start in range(0, len(thetas), tasks_at_once):
+        tasks = slice(start, start + tasks_at_once)
+        means = thetas[tasks] @ features  # (A, tasks, N)
+        actions = (weights[tasks] @ features).argmax(axis=0)
+        chosen_means = np.take_along_axis(means, actions[None], axis=0)[0]
+        regrets = means.max(axis=0) - chosen_means
+        totals[1:, tasks] = np.stack([regrets, regrets**2, chosen_means]) @ probs
     return totals

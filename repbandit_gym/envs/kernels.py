@@ -87,29 +87,42 @@ def compile_rule(function: Callable[[Array, int, Array, int], int]) -> Callable[
 
 
 def _follow_rule(
-    rule: Any, features: Array, states: Array, contexts: Array, start: int, count: int, chosen: Array
+    rule: Any, features: Array, states: Array, contexts: Array, start: int, pulls_per_row: int, chosen: Array
 ) -> None:
-    """Make pulls `start`, `start + 1`, ... of a batch, and put each one's row * A + action in `chosen`.
+    """Make N pulls of a batch, from its pull number `start` on.
 
-    `count` is the pulls of each row, or 0 for a rule that chooses the row.
+    Args:
+        rule: The batch's compiled rule.
+        features: (S, A, k) what the rule reads.
+        states: (R, p, q) the rule's state.
+        contexts: (N,) the context of each pull.
+        start: The pulls of the batch that have been made already.
+        pulls_per_row: 0 for a rule that chooses the row. Such a rule is given the pull's number in place of a row.
+        chosen: (N,) receives row * A + action for each pull.
     """
-    actions = features.shape[1]
-    row, made = divmod(start, count) if count else (start, 0)
-    limit = actions if count else actions * len(states)
-    for index in range(len(contexts)):
-        action = rule(features, contexts[index], states, row)
-        if not 0 <= action < limit:
+    num_actions = features.shape[1]
+    if pulls_per_row:
+        row, made_in_row = divmod(start, pulls_per_row)
+        num_choices = num_actions
+    else:
+        row = start
+        made_in_row = 0
+        num_choices = num_actions * len(states)
+    for pull in range(len(contexts)):
+        choice = rule(features, contexts[pull], states, row)
+        if not 0 <= choice < num_choices:
             raise ValueError("a rule chose an action out of range")
-        chosen[index] = row * actions + action if count else action
-        made += 1
-        if made >= count:
-            row, made = row + 1, 0
+        chosen[pull] = row * num_actions + choice if pulls_per_row else choice
+        made_in_row += 1
+        if made_in_row >= pulls_per_row:
+            row += 1
+            made_in_row = 0
 
 
-def _count_cells(chosen: Array, contexts: Array, cells: Array) -> None:
-    """Count those pulls in the (S, R * A) `cells`."""
-    for index in range(len(chosen)):
-        cells[contexts[index], chosen[index]] += 1
+def _count_cells(chosen: Array, contexts: Array, counts: Array) -> None:
+    """Add N pulls to the (S, R * A) `counts`, given their (N,) choices from `follow_rule` and their contexts."""
+    for pull in range(len(chosen)):
+        counts[contexts[pull], chosen[pull]] += 1
 
 
 _INTEGERS = types.int64[::1]
@@ -121,7 +134,18 @@ count_cells = compile_cached(types.void(_INTEGERS, _INTEGERS, types.int64[:, ::1
 
 
 def follow_rule(batch: RulePulls, table: Array, contexts: Array, start: int = 0) -> Array:
-    """(N,) row * A + action of the batch's pulls from `start`, which meet these contexts of the rule's `table`."""
+    """Let a batch's rule choose N pulls.
+
+    Args:
+        batch: Its `states` are updated.
+        table: (S, A, k) what the rule reads.
+        contexts: (N,) each pull's index into `table`.
+        start: The pulls of the batch that have been made already.
+
+    Returns:
+        (N,) row * A + action for each pull.
+    """
     chosen = np.empty(len(contexts), dtype=np.int64)
-    _follow(batch.rule, table, batch.states, contexts, start, 0 if batch.chooses_row else batch.count, chosen)
+    pulls_per_row = 0 if batch.chooses_row else batch.count
+    _follow(batch.rule, table, batch.states, contexts, start, pulls_per_row, chosen)
     return chosen

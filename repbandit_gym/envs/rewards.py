@@ -9,7 +9,9 @@ from ..instances.base import Instance
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from .noise import KINDS, REACH
+from .noise import ADDITIVE_KINDS, KINDS
+
+Range = tuple[float, float]
 
 
 class _Unchosen(str):
@@ -21,7 +23,7 @@ DEFAULT_NOISE = _Unchosen("gaussian")
 
 @dataclass(frozen=True, eq=False)
 class Rewards:
-    """How rewards are drawn, and what agents may be told of it.
+    """How rewards are drawn, and what agents may be told about them.
 
     Attributes:
         kind: One of `KINDS`.
@@ -34,67 +36,101 @@ class Rewards:
     kind: str
     level: float
     levels: Array | None
-    range: tuple[float, float] | None
+    range: Range | None
     guessed: bool
 
     @property
     def one_level(self) -> bool:
         """Whether every reward has the standard deviation `level`."""
-        return self.kind in REACH and self.levels is None
+        return self.kind in ADDITIVE_KINDS and self.levels is None
 
     @property
     def plain_gaussian(self) -> bool:
-        """Whether the lower bounds apply."""
+        """Whether the noise is Gaussian and of one level, as the lower bounds assume."""
         return self.kind == "gaussian" and self.one_level
 
+    def levels_of(self, tasks: Any, actions: Any) -> Array | float:
+        """The noise level of each (task, action), or the one level that all share."""
+        return self.level if self.levels is None else self.levels[tasks, actions]
+
     def require_room(self, means: Array, tasks: Any, actions: Any) -> None:
-        """Refuse means, of contexts that could not be checked in advance, whose rewards may leave the range."""
+        """Refuse pulls whose rewards may leave the range. This is for contexts that cannot be checked in advance.
+
+        Args:
+            means: (N,) the pulls' means, or one mean.
+            tasks: (N,) their tasks.
+            actions: (N,) their actions.
+        """
         assert self.range is not None
         low, high = (0, 1) if self.kind == "bernoulli" else self.range
-        levels = self.level if self.levels is None else self.levels[tasks, actions]
-        reach = levels * REACH[self.kind] if self.kind in REACH and self.level else 0
-        if np.max(np.abs(means - (low + high) / 2) + reach) > (high - low) * (0.5 + 1e-9):
+        largest_noise: Array | float = 0
+        if self.kind in ADDITIVE_KINDS and self.level:
+            largest_noise = self.levels_of(tasks, actions) * ADDITIVE_KINDS[self.kind]
+        farthest_from_centre = np.max(np.abs(means - (low + high) / 2) + largest_noise)
+        if farthest_from_centre > (high - low) * (0.5 + 1e-9):  # This allows for rounding error.
             raise InputError(f"a context gives rewards outside ({low:g}, {high:g}); widen the range, or rescale thetas")
 
 
 def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_range: Any) -> Rewards:
-    """Check the env's arguments of these names. `reward_range` is in the table's own units."""
-    stated = None if reward_range is None else checks.interval("reward_range", reward_range)
+    """Check an env's arguments about rewards.
+
+    Args:
+        instance: The truth. It may supply a noise level, real observations, or rates of success.
+        noise: One of `KINDS`, or `DEFAULT_NOISE` for the kind that suits the instance.
+        noise_std: One level, (M,) or (M, n) levels, or None.
+        reward_range: (low, high) in the table's own units, or None.
+
+    Returns:
+        How the rewards are to be drawn.
+    """
+    stated_range = None if reward_range is None else checks.interval("reward_range", reward_range)
     kind = checks.one_of("noise", noise, KINDS)
     if isinstance(noise, _Unchosen):
-        kind = "gaussian" if noise_std is not None else _suited_kind(instance, stated)
+        kind = "gaussian" if noise_std is not None else _suited_kind(instance, stated_range)
     if kind == "replay" and instance.replicates is None:
         raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
-    if noise_std is not None and (kind == "bernoulli" or (kind == "replay" and stated)):
+    range_sets_level = kind == "bernoulli" or (kind == "replay" and stated_range is not None)
+    if range_sets_level and noise_std is not None:
         raise InputError(f"noise={kind!r} in a range has a level of its own; leave out `noise_std`")
-    levels = _levels(instance, noise_std) if np.ndim(noise_std) else None
-    if levels is not None and kind == "replay":
-        raise InputError("replayed rewards have levels of their own; give one `noise_std`, or a `reward_range`")
-    given = instance.noise_std if noise_std is None else noise_std if levels is None else levels.max()
-    level = 1.0 if given is None else checks.real("noise_std", given)
+
+    levels = None
+    stated_level = instance.noise_std if noise_std is None else noise_std
+    if np.ndim(noise_std):
+        levels = _levels_by_cell(instance, noise_std)
+        if kind == "replay":
+            raise InputError("replayed rewards have levels of their own; give one `noise_std`, or a `reward_range`")
+        stated_level = levels.max()
+    level = 1.0 if stated_level is None else checks.real("noise_std", stated_level)
     if levels is not None and (levels == level).all():
         levels = None
+
     if kind == "bernoulli":
-        _require_within(instance, (0, 1), 0, 0, "noise='bernoulli' needs means from 0 to 1", "rescale the table")
-        stated = stated or (0.0, 1.0)
-        if stated[0] > 0 or stated[1] < 1:
-            raise InputError(f"Bernoulli rewards are 0 or 1, which leaves reward_range={stated}; leave that out")
-    elif stated:
-        _require_range(instance, stated, kind, level if levels is None else levels)
-    if stated and kind not in REACH:
-        level = (stated[1] - stated[0]) / 2
-    own = (-stated[1], 0.0 - stated[0]) if stated and instance.minimize else stated
-    return Rewards(kind, level, levels, own, given is None and not (stated and kind not in REACH))
+        stated_range = _bernoulli_range(instance, stated_range)
+    elif stated_range:
+        _require_range(instance, stated_range, kind, level if levels is None else levels)
+    maximised_range = stated_range
+    if stated_range:
+        low, high = stated_range
+        if range_sets_level:
+            level = (high - low) / 2  # Hoeffding's lemma: a bounded reward is sub-Gaussian at this level.
+        if instance.minimize:
+            maximised_range = (-high, 0.0 - low)
+    return Rewards(kind, level, levels, maximised_range, guessed=stated_level is None and not range_sets_level)
 
 
-def _suited_kind(instance: Instance, stated: tuple[float, float] | None) -> str:
-    if instance.rates or (stated == (0, 1) and not instance.replicates):
+def _suited_kind(instance: Instance, stated_range: Range | None) -> str:
+    """The kind of noise for an env that is given neither a kind nor a level."""
+    if instance.rates or (stated_range == (0, 1) and not instance.replicates):
         return "bernoulli"
-    return "replay" if stated and instance.replicates else "gaussian"
+    if stated_range and instance.replicates:
+        return "replay"
+    return "gaussian"
 
 
-def _levels(instance: Instance, noise_std: Any) -> Array:
-    levels, shape = checks.array("noise_std", noise_std, "(M,)", "(M, n)"), (instance.num_tasks, instance.num_arms)
+def _levels_by_cell(instance: Instance, noise_std: Any) -> Array:
+    """(M, n) levels from (M,) or (M, n) ones. An unavailable cell gets the largest level of the available ones."""
+    levels = checks.array("noise_std", noise_std, "(M,)", "(M, n)")
+    shape = (instance.num_tasks, instance.num_arms)
     if levels.shape != shape[: levels.ndim] or levels.min() < 0:
         raise InputError(
             f"noise_std has shape {levels.shape} and least value {levels.min():g}; "
@@ -104,29 +140,43 @@ def _levels(instance: Instance, noise_std: Any) -> Array:
     return np.where(instance.available, levels, levels[instance.available].max())
 
 
-def _require_range(instance: Instance, stated: tuple[float, float], kind: str, levels: Array | float) -> None:
-    if kind == "gaussian" and np.any(levels):
+def _bernoulli_range(instance: Instance, stated_range: Range | None) -> Range:
+    """Check that the means are rates, and that any stated range holds both 0 and 1."""
+    _require_within(instance, (0, 1), [0], "noise='bernoulli' needs means from 0 to 1", "rescale the table")
+    if stated_range is None:
+        return 0.0, 1.0
+    low, high = stated_range
+    if low > 0 or high < 1:
+        raise InputError(f"Bernoulli rewards are 0 or 1, which leaves reward_range={stated_range}; leave that out")
+    return stated_range
+
+
+def _require_range(instance: Instance, stated_range: Range, kind: str, levels: Array | float) -> None:
+    """Refuse a range that the most extreme noise can take a reward out of."""
+    has_noise = np.any(levels)
+    if kind == "gaussian" and has_noise:
         raise InputError(f"Gaussian rewards leave any reward_range; set `noise` to one of {', '.join(KINDS[1:])}")
-    if replicates := instance.replicates if kind == "replay" else None:
-        (below, above), seen = np.zeros((2, *replicates.counts.shape)), replicates.counts > 0
-        below[seen], above[seen] = (
-            f.reduceat(replicates.deviations, replicates.starts[seen]) for f in (np.minimum, np.maximum)
-        )
+    if kind == "replay":
+        assert instance.replicates is not None
+        lowest_noise, highest_noise = instance.replicates.extremes()
     else:
-        above = np.asarray(levels) * (REACH[kind] if np.any(levels) else 0)
-        below = -above
-    _require_within(instance, stated, below, above, f"rewards must stay in reward_range={stated}", "widen the range")
+        highest_noise = np.asarray(levels) * (ADDITIVE_KINDS[kind] if has_noise else 0)
+        lowest_noise = -highest_noise
+    rule = f"rewards must stay in reward_range={stated_range}"
+    _require_within(instance, stated_range, [lowest_noise, highest_noise], rule, "widen the range")
 
 
-def _require_within(
-    instance: Instance, ends: tuple[float, float], below: Any, above: Any, rule: str, cure: str
-) -> None:
-    """Refuse a mean that leaves `ends` when moved by the (M, n) `below` or `above`."""
-    slack = 1e-12 * (ends[1] - ends[0]) + 1e-14 * max(map(abs, ends))
+def _require_within(instance: Instance, ends: Range, shifts: list[Any], rule: str, cure: str) -> None:
+    """Refuse a mean that leaves `ends` when it is moved by one of the `shifts`, each a number or an (M, n) array."""
+    low, high = ends
+    rounding = 1e-12 * (high - low) + 1e-14 * max(abs(low), abs(high))
     for tasks, means in instance.mean_blocks():
-        for shift in (below, above):
-            values = instance.in_own_units(means + np.broadcast_to(shift, instance.available.shape)[tasks, None])
-            if (outside := np.isfinite(values) & ((values < ends[0] - slack) | (values > ends[1] + slack))).any():
-                task, _, arm = place = np.argwhere(outside)[0]
+        for shift in shifts:
+            shift_by_cell = np.broadcast_to(shift, instance.available.shape)
+            rewards = instance.in_own_units(means + shift_by_cell[tasks, None])  # (tasks, S, n)
+            is_available = np.isfinite(rewards)
+            outside = is_available & ((rewards < low - rounding) | (rewards > high + rounding))
+            if outside.any():
+                task, context, arm = np.argwhere(outside)[0]
                 cell = f"arm {instance.arm_name(arm)} in task {instance.task_name(tasks.start + task)}"
-                raise InputError(f"{rule}, but {cell} gives {values[tuple(place)]:g}; {cure}")
+                raise InputError(f"{rule}, but {cell} gives {rewards[task, context, arm]:g}; {cure}")

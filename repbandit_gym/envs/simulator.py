@@ -1,7 +1,7 @@
 """Drawing contexts and rewards for an instance, one at a time or for whole batches."""
 
 from array import array
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -17,49 +17,69 @@ MAX_TABLE = 20_000_000
 """Past this many mean rewards, each is computed when it is needed."""
 MAX_RULE_PULLS = 2 * 10**10
 """The most pulls under a rule, which takes tens of nanoseconds for each."""
-_CHUNK = 2**16
+# A rule's contexts are drawn this many at a time: enough to hide the cost of a call, and few enough to stay in cache.
+_RULE_CHUNK = 2**16
 
 
 def streams_of(rng: Generator) -> tuple[Generator, Generator]:
-    """An env's generators of contexts and of noise."""
-    first, second = rng.integers(2**63, size=2)
-    return np.random.default_rng(first), np.random.default_rng(second)
+    """An env's generator of contexts, and its generator of noise."""
+    context_seed, noise_seed = rng.integers(2**63, size=2)
+    return np.random.default_rng(context_seed), np.random.default_rng(noise_seed)
+
+
+class _Cells(NamedTuple):
+    """The C distinct (row, context, action) that a batch pulls, sorted by row, and how often. All are (C,)."""
+
+    rows: Array
+    contexts: Array
+    actions: Array
+    counts: Array
 
 
 class Simulator:
-    """The sampling of one instance with one kind of noise. It holds no episode state."""
+    """The sampling of one instance with one kind of noise. It holds no episode state.
+
+    Attributes:
+        instance: The truth.
+        model: How rewards are drawn.
+        kind: The kind of noise.
+        replicates: The real observations, if they are replayed.
+        additive: Whether a reward is just its mean plus one of `draws`.
+        flat_means: The (M, S, A) means, flattened. It is empty if they are too many, or the contexts are continuous.
+    """
 
     most_ahead = 4096
     """The most contexts worth drawing before they are needed."""
 
     def __init__(self, instance: Instance, rewards: Rewards) -> None:
-        self.instance, self.model, self.kind = instance, rewards, rewards.kind
+        self.instance = instance
+        self.model = rewards
+        self.kind = rewards.kind
         self.replicates = instance.replicates if self.kind == "replay" else None
         self.additive = rewards.one_level and rewards.range is None
-        """Whether a reward is just its mean plus one of `draws`."""
-        size = instance.num_tasks * instance.num_contexts * instance.num_arms
         # A plain array is the fastest to index one number at a time. NumPy reads it without a copy.
         self.flat_means = array("d")
-        if not instance.continuous and (size <= MAX_TABLE or instance.num_contexts == 1):
+        num_means = instance.num_tasks * instance.num_contexts * instance.num_arms
+        if not instance.continuous and (num_means <= MAX_TABLE or instance.num_contexts == 1):
             for _, means in instance.mean_blocks():
                 self.flat_means.frombytes(means.tobytes())
         self._probs = instance.context_probs / instance.context_probs.sum()
-        self._even = bool((self._probs == self._probs[0]).all())
+        self._are_equally_likely = bool((self._probs == self._probs[0]).all())
         cumulative = np.cumsum(self._probs)
         self._cumulative = cumulative / cumulative[-1]
 
     def contexts(self, rng: Generator, size: int) -> Array:
-        """Independent contexts."""
-        if self._even:
+        """(size,) independent contexts."""
+        if self._are_equally_likely:
             return rng.integers(len(self._probs), size=size)
         return np.searchsorted(self._cumulative, rng.random(size), side="right")
 
     def observations(self, rng: Generator, size: int) -> list[Any]:
-        """The same as the env shows them."""
+        """Independent contexts, each in the form in which the env shows it."""
         return self.contexts(rng, size).tolist()
 
     def draws(self, rng: Generator, size: int) -> Array:
-        """The random part of `size` single rewards, for `rewards`."""
+        """(size,) the random parts of single rewards, to be passed to `rewards`."""
         draws = noise.draw(self.kind, rng, size)
         return self.model.level * draws if self.model.one_level else draws
 
@@ -72,75 +92,101 @@ class Simulator:
         return np.frombuffer(self.flat_means).take(cells)
 
     def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:
-        """One noisy reward for each (task, context, action)."""
+        """One noisy reward for each (task, context, action), made from one value of `draws` each."""
         means = self.means(tasks, contexts, actions)
         if self.additive:
             return means + draws
         if self.kind == "bernoulli":
-            return self.instance.in_own_units(1.0 * (draws < self.instance.in_own_units(means)))
+            # A cost of 1 is a reward of -1. The change of units is its own inverse.
+            rates = self.instance.in_own_units(means)
+            outcomes = 1.0 * (draws < rates)
+            return self.instance.in_own_units(outcomes)
         if self.replicates:
             draws = noise.replay(self.replicates, tasks, actions, draws)
         elif self.model.levels is not None:
             draws = draws * self.model.levels[tasks, actions]
+        if not self.model.range:
+            return means + draws
         # The range has been checked, so this removes only rounding error.
-        return np.clip(means + draws, *self.model.range) if self.model.range else means + draws
+        return np.clip(means + draws, *self.model.range)
 
     def answer(self, batch: Batch, limit: int, context: int, context_rng: Generator, noise_rng: Generator) -> Tally:
-        """Make the first `limit` pulls of a batch. The first of them meets the waiting `context`."""
+        """Make pulls of a batch.
+
+        Args:
+            batch: The pulls.
+            limit: How many of them to make, from the first.
+            context: The context that the env has shown, which the first pull meets.
+            context_rng: Draws the other contexts.
+            noise_rng: Draws the rewards.
+
+        Returns:
+            The counts and the rewards' totals of each (row, context, action) that was pulled.
+        """
         if isinstance(batch, Pulls):
-            rows, contexts, actions, counts = self._fixed_cells(batch.first(limit), context, context_rng)
+            cells = self._cells_of_counts(batch.first(limit), context, context_rng)
         else:
-            rows, contexts, actions, counts = self._rule_cells(batch, limit, context, context_rng)
-        tasks = batch.tasks[rows]
-        sums, scatter = self._totals(tasks, actions, counts, self.means(tasks, contexts, actions), noise_rng)
-        return Tally(rows, contexts, actions, counts, sums, scatter=scatter)
+            cells = self._cells_of_rule(batch, limit, context, context_rng)
+        totals = self._draw_totals(batch.tasks[cells.rows], cells, noise_rng)
+        return Tally(cells.rows, cells.contexts, cells.actions, cells.counts, totals.sums, scatter=totals.scatter)
 
-    def _totals(self, tasks: Array, actions: Array, counts: Array, means: Array, rng: Generator) -> noise.Totals:
+    def _draw_totals(self, tasks: Array, cells: _Cells, rng: Generator) -> noise.Totals:
+        """The totals of the rewards in each cell, whose (C,) tasks are given."""
+        means = self.means(tasks, cells.contexts, cells.actions)
         if self.kind == "bernoulli":
-            ones, scatter = noise.bernoulli_totals(rng, counts, np.clip(self.instance.in_own_units(means), 0, 1))
-            return self.instance.in_own_units(ones), scatter
+            rates = np.clip(self.instance.in_own_units(means), 0, 1)
+            outcomes = noise.bernoulli_totals(rng, cells.counts, rates)
+            return noise.Totals(self.instance.in_own_units(outcomes.sums), outcomes.scatter)
         if self.replicates:
-            errors, scatter = noise.replay_totals(self.replicates, rng, tasks, actions, counts)
+            errors = noise.replay_totals(self.replicates, rng, tasks, cells.actions, cells.counts)
         else:
-            levels = self.model.level if self.model.levels is None else self.model.levels[tasks, actions]
-            errors, scatter = noise.draw_totals(self.kind, rng, counts)
-            errors, scatter = levels * errors, levels**2 * scatter
-        return counts.astype(float) * means + errors, scatter
+            levels = self.model.levels_of(tasks, cells.actions)
+            standard = noise.draw_totals(self.kind, rng, cells.counts)
+            errors = noise.Totals(levels * standard.sums, levels**2 * standard.scatter)
+        return noise.Totals(cells.counts.astype(float) * means + errors.sums, errors.scatter)
 
-    def _fixed_cells(self, table: Array, context: int, rng: Generator) -> tuple[Array, ...]:
+    def _cells_of_counts(self, table: Array, context: int, rng: Generator) -> _Cells:
+        """Spread the pulls of an (R, A) table of counts over the contexts."""
         rows, actions = np.nonzero(table)
-        counts, num_contexts = table[rows, actions], self.instance.num_contexts
+        counts = table[rows, actions]
+        num_contexts = self.instance.num_contexts
         if num_contexts == 1 or not len(rows):
-            return rows, np.zeros_like(rows), actions, counts
+            return _Cells(rows, np.zeros_like(rows), actions, counts)
         if counts.sum() >= INT64_SAFE:
             raise ScheduleError(f"a batch with contexts is limited to {INT64_SAFE:.1e} pulls; set a `budget`")
+        # The two ways have one distribution. Each gives keys: a (row, action) pair's index times S, plus a context.
         if counts.sum() < len(counts) * num_contexts:
+            # There are few pulls, so each draws its own context.
             drawn = self.contexts(rng, int(counts.sum()))
             drawn[0] = context
-            keys, counts = np.unique(
-                np.repeat(np.arange(len(counts)), counts) * num_contexts + drawn, return_counts=True
-            )
+            pair_of_pull = np.repeat(np.arange(len(counts)), counts)
+            keys, counts = np.unique(pair_of_pull * num_contexts + drawn, return_counts=True)
         else:
+            # Each pair draws one multinomial. The first pull is set aside, since its context is known.
             counts[0] -= 1
-            split = rng.multinomial(counts, self._probs)
-            split[0, context] += 1
-            keys = np.flatnonzero(split)
-            counts = split.ravel()[keys]
-        cells, contexts = np.divmod(keys, num_contexts)
-        return rows[cells], contexts, actions[cells], counts
+            by_context = rng.multinomial(counts, self._probs)
+            by_context[0, context] += 1
+            keys = np.flatnonzero(by_context)
+            counts = by_context.ravel()[keys]
+        pairs, contexts = np.divmod(keys, num_contexts)
+        return _Cells(rows[pairs], contexts, actions[pairs], counts)
 
-    def _rule_cells(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> tuple[Array, ...]:
+    def _cells_of_rule(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> _Cells:
+        """Let the batch's rule choose `limit` pulls. A rule sees no rewards, so those can be drawn afterwards."""
         from .kernels import count_cells, follow_rule
 
         if limit > MAX_RULE_PULLS:
             raise ScheduleError(f"{limit:.3g} sequential pulls pass the limit of {MAX_RULE_PULLS:.0e}; set a `budget`")
         table = batch.view(self.instance.features)
-        counts = np.zeros((len(table), len(batch.tasks) * table.shape[1]), dtype=np.int64)
-        for start in range(0, limit, _CHUNK):
-            drawn = self.contexts(rng, min(_CHUNK, limit - start))
+        num_contexts, num_actions = table.shape[:2]
+        num_rows = len(batch.tasks)
+        counts = np.zeros((num_contexts, num_rows * num_actions), dtype=np.int64)
+        for start in range(0, limit, _RULE_CHUNK):
+            drawn = self.contexts(rng, min(_RULE_CHUNK, limit - start))
             if start == 0:
                 drawn[0] = context
-            count_cells(follow_rule(batch, table, drawn, start), drawn, counts)
-        by_row = counts.reshape(len(table), len(batch.tasks), table.shape[1]).swapaxes(0, 1)
-        cells = np.nonzero(by_row)
-        return *cells, by_row[cells]
+            chosen = follow_rule(batch, table, drawn, start)
+            count_cells(chosen, drawn, counts)
+        by_row = counts.reshape(num_contexts, num_rows, num_actions).swapaxes(0, 1)  # (R, S, A)
+        rows, contexts, actions = np.nonzero(by_row)
+        return _Cells(rows, contexts, actions, by_row[rows, contexts, actions])

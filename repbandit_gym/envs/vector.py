@@ -1,4 +1,4 @@
-"""The base envs as native NumPy vector envs."""
+"""The base envs as native NumPy vector envs. E is the number of copies."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,38 +11,66 @@ from gymnasium.vector.utils import batch_space
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from .actions import check_vector_actions
 from .continuous import RepBPIContinuousEnv
 from .core import RepBAIEnv, RepBanditEnv, RepBPIEnv
 from .simulator import streams_of
 
+_MAX_COPIES = 10**7
+# The copies together draw about this many numbers ahead. Longer blocks take more memory, and fewer calls to refill.
+_NUMBERS_AHEAD = 2**20
+_SHORTEST_BLOCK = 8
+_LONGEST_BLOCK = 1000
 
-class _Ahead:
-    """Each copy's next random values, drawn in blocks from a generator of its own."""
+
+class _DrawnAhead:
+    """Each copy's next random values, drawn in blocks from a generator of its own.
+
+    The blocks lie end to end in one array, so that a single `take` serves all copies.
+
+    Args:
+        draw: `draw(rng, count)` gives that many values, each a number or an array.
+        num_envs: E.
+    """
 
     def __init__(self, draw: Callable[[np.random.Generator, int], Array], num_envs: int) -> None:
         example = draw(np.random.default_rng(0), 1)
-        self._draw, self._size = draw, int(np.clip(2**20 // (num_envs * example.size), 8, 1000))
-        self._values = np.empty((num_envs * self._size, *example.shape[1:]), example.dtype)
-        self._starts = np.arange(num_envs) * self._size
-        self._next, self._safe_takes = self._starts + self._size, 0
+        self._draw = draw
+        self._block_size = int(np.clip(_NUMBERS_AHEAD // (num_envs * example.size), _SHORTEST_BLOCK, _LONGEST_BLOCK))
+        self._values = np.empty((num_envs * self._block_size, *example.shape[1:]), example.dtype)
+        self._starts = np.arange(num_envs) * self._block_size  # (E,) where each copy's block begins.
+        self._next = self._starts + self._block_size  # (E,) where its next value is. All blocks start used up.
+        self._takes_until_refill = 0
         self._rngs: list[Any] = [None] * num_envs
 
     def seed(self, copy: int, rng: np.random.Generator) -> None:
-        self._rngs[copy], self._next[copy], self._safe_takes = rng, self._starts[copy] + self._size, 0
+        """Give one copy a new generator, and discard what its old one drew."""
+        self._rngs[copy] = rng
+        self._next[copy] = self._starts[copy] + self._block_size
+        self._takes_until_refill = 0
 
     def take(self, moving: Array | int) -> Array:
-        """Every copy's next value. Only the `moving` ones use it up."""
-        if not self._safe_takes:
-            used, size = self._next - self._starts, self._size
-            for copy in np.flatnonzero(2 * used > size).tolist():
-                own, count = self._values[copy * size : (copy + 1) * size], int(used[copy])
-                own[: size - count], own[size - count :] = own[count:], self._draw(self._rngs[copy], count)
-                self._next[copy] = copy * size
-            self._safe_takes = size - int((self._next - self._starts).max())
+        """Every copy's next value. Only the copies in the (E,) mask `moving` use theirs up; 1 stands for all."""
+        if not self._takes_until_refill:
+            self._refill()
         values = self._values.take(self._next, axis=0)
         self._next += moving
-        self._safe_takes -= 1
+        self._takes_until_refill -= 1
         return values
+
+    def _refill(self) -> None:
+        """In each block that is over half used, move the unused values to the front and draw new ones behind them."""
+        size = self._block_size
+        used = self._next - self._starts
+        for copy in np.flatnonzero(2 * used > size).tolist():
+            start = copy * size
+            block = self._values[start : start + size]
+            count = int(used[copy])
+            fresh = self._draw(self._rngs[copy], count)
+            block[: size - count] = block[count:]
+            block[size - count :] = fresh
+            self._next[copy] = start
+        self._takes_until_refill = size - int((self._next - self._starts).max())
 
 
 class RepBanditVectorEnv(VectorEnv):
@@ -71,94 +99,121 @@ class RepBanditVectorEnv(VectorEnv):
         disable_env_checker: bool | None = None,
         **params: Any,
     ) -> None:
-        self.num_envs = checks.whole("num_envs", num_envs, 1, 10**7)
+        self.num_envs = checks.whole("num_envs", num_envs, 1, _MAX_COPIES)
         if params.get("render_mode"):
             raise InputError("the native vector env does not render; use vectorization_mode='sync'")
         env = self.single(**params)
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}
-        self.problem, self.score, self._simulator = env.problem, env.score, env.simulator
-        steps = None if max_episode_steps in (None, -1) else checks.whole("max_episode_steps", max_episode_steps)
-        self._budget = min((limit for limit in (env.problem.budget, steps) if limit), default=None)
-        self.single_action_space, self.single_observation_space = env.action_space, env.observation_space
+        self.problem = env.problem
+        self.score = env.score
+        self._simulator = env.simulator
+        self._budget = env.problem.budget
+        if max_episode_steps not in (None, -1):
+            steps = checks.whole("max_episode_steps", max_episode_steps)
+            self._budget = min(self._budget or steps, steps)
+
+        self.single_action_space = env.action_space
+        self.single_observation_space = env.observation_space
         self.action_space = batch_space(env.action_space, self.num_envs)
         self.observation_space = batch_space(env.observation_space, self.num_envs)
-        self._limits = np.tile(np.array([env.problem.num_tasks, env.problem.num_arms], np.uint64), (self.num_envs, 1))
-        self._ended: Array | None = None
-        self._contexts_ahead = _Ahead(env.simulator.contexts, self.num_envs)
-        self._draws_ahead = _Ahead(env.simulator.draws, self.num_envs)
+        limits = np.array([env.problem.num_tasks, env.problem.num_arms], np.uint64)
+        self._action_limits = np.tile(limits, (self.num_envs, 1))
+
+        self._contexts_ahead = _DrawnAhead(env.simulator.contexts, self.num_envs)
+        self._noise_ahead = _DrawnAhead(env.simulator.draws, self.num_envs)
         self.pulls = np.zeros(self.num_envs, dtype=np.int64)
-        self._contexts = np.zeros((self.num_envs, *(env.observation_space.shape or ())), env.observation_space.dtype)
+        context_shape = env.observation_space.shape or ()
+        self._contexts = np.zeros((self.num_envs, *context_shape), env.observation_space.dtype)
+        # (E,) the copies that wait for a reset, or None before the first `reset`.
+        self._ended: Array | None = None
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
-        """Reset all copies, or those in `options["reset_mask"]`. Copy i gets `seed + i`, or the i-th of a list."""
-        count, mask = self.num_envs, (options or {}).get("reset_mask")
-        if mask is not None and (np.shape(mask) != (count,) or np.asarray(mask).dtype != bool):
-            raise InputError(f"reset_mask has shape {np.shape(mask)}; pass {count} booleans")
-        if np.ndim(seed) and len(seed) != count:
-            raise InputError(f"there are {len(seed)} seeds for {count} copies; give one for each, or a single number")
-        if np.ndim(seed):
-            seeds = [None if own is None else checks.whole("seed", own, 0) for own in seed]
-        elif seed is None:
-            seeds = [None] * count
-        else:
-            super().reset(seed=(seed := checks.whole("seed", seed, 0)))
-            seeds = list(range(seed, seed + count))
-        mask = np.ones(count, dtype=bool) if mask is None or self._ended is None else np.asarray(mask)
+        """Start new episodes.
+
+        Args:
+            seed: A number, to which each copy adds its index; or a list with a seed or None for each copy.
+            options: Its "reset_mask" may give the (E,) copies to reset. The first call resets all.
+
+        Returns:
+            Each copy's context, and an empty info.
+        """
+        mask = (options or {}).get("reset_mask")
+        if mask is not None and (np.shape(mask) != (self.num_envs,) or np.asarray(mask).dtype != bool):
+            raise InputError(f"reset_mask has shape {np.shape(mask)}; pass {self.num_envs} booleans")
+        seeds = self._seeds_of_copies(seed)
+        is_first = self._ended is None
+        mask = np.ones(self.num_envs, dtype=bool) if mask is None or is_first else np.asarray(mask)
         for copy in np.flatnonzero(mask).tolist():
-            if seeds[copy] is not None or self._ended is None:
-                streams = streams_of(np.random.default_rng(seeds[copy]))
-                for ahead, stream in zip((self._contexts_ahead, self._draws_ahead), streams, strict=True):
-                    ahead.seed(copy, stream)
+            if seeds[copy] is not None or is_first:
+                context_rng, noise_rng = streams_of(np.random.default_rng(seeds[copy]))
+                self._contexts_ahead.seed(copy, context_rng)
+                self._noise_ahead.seed(copy, noise_rng)
         if self._ended is None:
-            self._ended = mask.copy()
-        self.pulls[mask], self._ended[mask], self._contexts[mask] = 0, False, self._contexts_ahead.take(mask)[mask]
+            self._ended = np.zeros(self.num_envs, dtype=bool)
+        self._restart(mask)
+        self._ended[mask] = False
         return self._contexts.copy(), {}
 
+    def _seeds_of_copies(self, seed: Any) -> list[int | None]:
+        """Each copy's seed, or None. A single number also seeds the vector env's own generator."""
+        if seed is None:
+            return [None] * self.num_envs
+        if not np.ndim(seed):
+            first = checks.whole("seed", seed, 0)
+            super().reset(seed=first)
+            return list(range(first, first + self.num_envs))
+        if len(seed) != self.num_envs:
+            raise InputError(
+                f"there are {len(seed)} seeds for {self.num_envs} copies; give one for each, or a single number"
+            )
+        return [None if own is None else checks.whole("seed", own, 0) for own in seed]
+
+    def _restart(self, copies: Array) -> None:
+        """Give the copies in this (E,) mask a whole budget and a new context."""
+        self._contexts[copies] = self._contexts_ahead.take(copies)[copies]
+        self.pulls[copies] = 0
+
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        """Pull once in each copy. If any action is bad, none is spent."""
+        """Pull once in each copy, by (E, 2) tasks and arms. If any action is bad, no pull is spent."""
         if self._ended is None:
             raise ResetNeeded("no episode has started; call reset() before the first step")
-        actions, resetting = self._check(actions), self._ended
+        actions = check_vector_actions(actions, self._action_limits, self._simulator.instance)
+        # A copy that ended at the last step spends this one on its reset, and makes no pull.
+        resetting = self._ended
         if self._mode is AutoresetMode.DISABLED and resetting.any():
             raise ResetNeeded("a copy has ended; reset it with options={'reset_mask': ...}")
-        draws = self._draws_ahead.take(~resetting if self._budget else 1)
+        draws = self._noise_ahead.take(~resetting if self._budget else 1)
         rewards = self._simulator.rewards(actions[:, 0], self._contexts, actions[:, 1], draws)
         if self.problem.num_contexts != 1:
             self._contexts = self._contexts_ahead.take(1)
         self.pulls += 1
-        truncated, info = np.zeros(self.num_envs, dtype=bool), dict[str, Any]()
-        if self._budget:
-            rewards[resetting], self.pulls[resetting] = 0, 0
-            truncated = self.pulls == self._budget
-            if self._mode is not AutoresetMode.SAME_STEP:
-                self._ended = truncated.copy()
-            elif truncated.any():
-                final = np.fromiter(self._contexts.copy(), object, self.num_envs)
-                final[~truncated] = None
-                info = {"final_obs": final, "final_info": {}}
-                info |= {f"_{key}": truncated.copy() for key in info}
-                self.pulls[truncated], self._contexts[truncated] = 0, self._contexts_ahead.take(truncated)[truncated]
-        return self._contexts.copy(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
-    def _check(self, actions: Any) -> Array:
-        given = np.asarray(actions)
-        if given.shape != self._limits.shape or given.dtype.kind not in "iuf":
-            raise InputError(
-                f"actions of shape {given.shape} and type {given.dtype}; pass {self._limits.shape} integers"
-            )
-        if given.dtype != np.int64:
-            given = np.where((given == np.floor(given)) & (np.abs(given) < 2.0**62), given, -1).astype(np.int64)
-        invalid = given.view(np.uint64) >= self._limits  # Negative numbers turn huge.
-        if invalid.any():
-            copy = int(invalid.any(axis=1).argmax())
-            raise InputError(
-                f"action {np.asarray(actions)[copy].tolist()} of copy {copy} is invalid; use a whole task below "
-                f"{self.problem.num_tasks} and a whole arm below {self.problem.num_arms}, from 0"
-            )
-        if not self.problem.complete:
-            self._simulator.instance.require_available(given[:, 0], given[:, 1])
-        return given
+        terminated = np.zeros(self.num_envs, dtype=bool)
+        if not self._budget:
+            truncated = np.zeros(self.num_envs, dtype=bool)
+            return self._contexts.copy(), rewards, terminated, truncated, {}
+        rewards[resetting] = 0
+        self.pulls[resetting] = 0
+        truncated = self.pulls == self._budget
+        info = {}
+        if self._mode is not AutoresetMode.SAME_STEP:
+            self._ended = truncated.copy()
+        elif truncated.any():
+            info = self._final_info(truncated)
+            self._restart(truncated)
+        return self._contexts.copy(), rewards, terminated, truncated, info
+
+    def _final_info(self, truncated: Array) -> dict[str, Any]:
+        """The last observations of the copies in this (E,) mask, in the form of Gymnasium's same-step reset."""
+        observations = np.fromiter(self._contexts.copy(), object, self.num_envs)
+        observations[~truncated] = None
+        return {
+            "final_obs": observations,
+            "final_info": {},
+            "_final_obs": truncated.copy(),
+            "_final_info": truncated.copy(),
+        }
 
 
 class RepBAIVectorEnv(RepBanditVectorEnv):
