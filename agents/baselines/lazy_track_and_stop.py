@@ -8,7 +8,10 @@ from repbandit_gym.util.checks import Array
 
 from .sequential import Round, SequentialAgent, track
 
-_LAZINESS = 1.5  # The design is solved again when the pulls have grown by this factor.
+# The designs are solved again when the pulls have grown by this factor. A larger one is faster, and tracks older gaps.
+_LAZINESS = 1.5
+# A design is solved to within this part of its optimal value. A smaller one costs more of the solver's steps.
+_DESIGN_TOLERANCE = 0.05
 
 
 class LazyTrackAndStop(SequentialAgent):
@@ -18,24 +21,38 @@ class LazyTrackAndStop(SequentialAgent):
     """
 
     def start(self) -> None:
-        """Express the arms in the basis of the spanning ones, which forced exploration pulls."""
+        """Start every task without a design."""
         arms = self.geometry.arms
-        self._relative = arms @ np.linalg.inv(arms[self.geometry.spanning])
-        self._weights, self._targets = np.zeros(self.counts.shape), np.zeros(self.counts.shape)
-        self._solved_at = np.zeros(len(self.counts))
+        # (n, r) the arms in the basis of the spanning ones, which are those that forced exploration pulls.
+        self._coordinates = arms @ np.linalg.inv(arms[self.geometry.spanning])
+        self._designs = np.zeros(self.counts.shape)
+        self._targets = np.zeros(self.counts.shape)  # The sum of the designs over all pulls so far.
+        self._solved_at = np.zeros(self.problem.num_tasks)
 
     def choose(self, state: Round) -> Array:
-        """A spanning arm while the least eigenvalue is below sqrt(t / d); else track the designs' sum."""
-        tasks, geometry = state.tasks, self.geometry
+        """The arm furthest behind its target, or the least pulled spanning arm in a task that must explore."""
+        tasks = state.tasks
         if state.time >= _LAZINESS * self._solved_at[tasks[0]]:
-            means = geometry.means(state.inverse, self.sums[tasks])
-            self._weights[tasks] = oracle_designs(geometry.arms, means, state.leaders, self.epsilon, tol=0.05)[0]
-            self._solved_at[tasks] = state.time
-        self._targets[tasks] += state.repeats * self._weights[tasks]
-        arms = track(state.counts, self._targets[tasks])
+            self._solve_designs(state)
+        self._targets[tasks] += state.repeats * self._designs[tasks]
+        tracked = track(state.counts, self._targets[tasks])
 
-        floor, spanning_counts = np.sqrt(state.time / geometry.size), state.counts[:, geometry.spanning]
-        starved = spanning_counts.min(axis=1) < floor  # The least eigenvalue is at least the least count.
-        if starved.any() and not geometry.independent:
-            starved[starved] = np.linalg.eigvalsh(gram(self._relative, state.counts[starved]))[:, 0] < floor
-        return np.where(starved, geometry.spanning[spanning_counts.argmin(axis=1)], arms)
+        spanning_counts = state.counts[:, self.geometry.spanning]
+        forced = self.geometry.spanning[spanning_counts.argmin(axis=1)]
+        return np.where(self._must_explore(state, spanning_counts), forced, tracked)
+
+    def _solve_designs(self, state: Round) -> None:
+        means = self.geometry.means(state.inverse, self.sums[state.tasks])
+        designs, _ = oracle_designs(self.geometry.arms, means, state.leaders, self.epsilon, tol=_DESIGN_TOLERANCE)
+        self._designs[state.tasks] = designs
+        self._solved_at[state.tasks] = state.time
+
+    def _must_explore(self, state: Round, spanning_counts: Array) -> Array:
+        """(T,) whether the least eigenvalue of a task's Gram matrix, in the spanning basis, is below sqrt(t / d)."""
+        floor = np.sqrt(state.time / self.geometry.size)
+        # That eigenvalue is at least the least count of a spanning arm, and equals it for independent arms.
+        is_below = spanning_counts.min(axis=1) < floor
+        if is_below.any() and not self.geometry.independent:
+            eigenvalues = np.linalg.eigvalsh(gram(self._coordinates, state.counts[is_below]))
+            is_below[is_below] = eigenvalues[:, 0] < floor
+        return is_below

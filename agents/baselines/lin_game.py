@@ -9,55 +9,79 @@ from repbandit_gym.util.checks import Array
 from ..common.geometry import at
 from .sequential import Round, SequentialAgent, track
 
+# Every arm gets this much more weight, so that a proposed design can be inverted. More would distort the design.
+_MIN_WEIGHT = 1e-7
+# A new learner's sum of mixability gaps. A smaller one starts it at a higher learning rate.
+_INITIAL_MIX_GAP = 0.01
+_NO_LEARNER = -1
+
 
 class LinGame(SequentialAgent):
-    """Play the lower bound's game: AdaHedge proposes a design, and nature the closest other answer.
+    """Play the lower bound's game: AdaHedge proposes a design, and nature the closest means with another answer.
 
     The guarantee is that of the `threshold`.
     """
 
     def start(self) -> None:
-        """There is one learner for each task and leader, made when that arm first leads."""
-        self._learners = np.full(self.counts.shape, -1)
-        self._gains, self._mix_gaps = np.zeros((0, self.problem.num_arms)), np.zeros((0, 1))
-        self._targets = self.counts * 0
+        """Start without learners. Each task gets one for each arm when that arm first leads."""
+        self._learners = np.full(self.counts.shape, _NO_LEARNER)  # (M, n) each one's row in the next two tables.
+        self._total_gains = np.zeros((0, self.problem.num_arms))
+        self._mix_gaps = np.zeros((0, 1))
+        self._targets = np.zeros(self.counts.shape)  # The first pulls, plus the sum of all proposed designs.
         self._targets[:, self.geometry.spanning] = 1
 
     def choose(self, state: Round) -> Array:
-        """One round of the game, then tracking of the sum of all proposals."""
-        geometry, tasks, leaders = self.geometry, state.tasks, state.leaders
-        learners = self._learners_of(tasks, leaders)
-        totals, mix_gaps = self._gains[learners], self._mix_gaps[learners]
-        weights, potential = _hedge(totals, mix_gaps)
+        """Play one round of the game, and choose the arm that is furthest behind the sum of all proposed designs."""
+        learners = self._learners_of(state.tasks, state.leaders)
+        total_gains = self._total_gains[learners]
+        mix_gaps = self._mix_gaps[learners]
+        designs, potential = _hedge(total_gains, mix_gaps)
+        gains = self._optimistic_gains(state, self._best_response(state, designs))
 
-        # Nature's best response moves the means by `shifts`, to put the closest rival in the lead.
-        inverse = geometry.invert(weights + 1e-7)
-        variances = geometry.variances(inverse, leaders)
+        # AdaHedge's mixability gap is the rise of its potential, less the gain that its design earned.
+        new_total_gains = total_gains + gains
+        _, new_potential = _hedge(new_total_gains, mix_gaps)
+        earned = np.vecdot(designs, gains)[:, None]
+        self._mix_gaps[learners] += np.maximum(new_potential - potential - earned, 0)
+        self._total_gains[learners] = new_total_gains
+
+        self._targets[state.tasks] += state.repeats * designs
+        return track(state.counts, self._targets[state.tasks])
+
+    def _best_response(self, state: Round, designs: Array) -> Array:
+        """(T, n) nature's move: the change of the means, least in the designs' norms, that puts a rival in the lead."""
+        geometry = self.geometry
+        inverse = geometry.invert(designs + _MIN_WEIGHT)
+        variances = geometry.variances(inverse, state.leaders)
         rivals = (state.margins**2 / variances).argmin(axis=1)
-        covariances = geometry.covariances(inverse, leaders) - geometry.covariances(inverse, rivals)
-        shifts = covariances * at(state.margins, rivals) / at(variances, rivals)
+        covariances = geometry.covariances(inverse, state.leaders) - geometry.covariances(inverse, rivals)
+        return covariances * at(state.margins, rivals) / at(variances, rivals)
 
+    def _optimistic_gains(self, state: Round, shifts: Array) -> Array:
+        """(T, n) upper confidence bounds on the evidence, shift^2 / 2 a pull, that each arm gives against nature."""
         optimism = math.log(state.time + 1)
-        bonus = np.sqrt(2 * optimism * geometry.own_variances(state.inverse))
-        gains = state.repeats * np.minimum((np.abs(shifts) + bonus) ** 2 / 2, optimism)
-        mixed = _hedge(totals + gains, mix_gaps)[1] - potential
-        self._gains[learners] = totals + gains
-        self._mix_gaps[learners] += np.maximum(mixed - np.vecdot(weights, gains)[:, None], 0)
-        self._targets[tasks] += state.repeats * weights
-        return track(state.counts, self._targets[tasks])
+        bonuses = np.sqrt(2 * optimism * self.geometry.own_variances(state.inverse))
+        return state.repeats * np.minimum((np.abs(shifts) + bonuses) ** 2 / 2, optimism)
 
     def _learners_of(self, tasks: Array, leaders: Array) -> Array:
-        new = self._learners[tasks, leaders] < 0
-        if count := int(new.sum()):
-            self._learners[tasks[new], leaders[new]] = len(self._gains) + np.arange(count)
-            self._gains = np.vstack([self._gains, np.zeros((count, self.problem.num_arms))])
-            self._mix_gaps = np.vstack([self._mix_gaps, np.full((count, 1), 0.01)])
+        """(T,) the rows of the learners of these tasks and leaders. Any that does not exist yet is made."""
+        is_new = self._learners[tasks, leaders] == _NO_LEARNER
+        num_new = int(is_new.sum())
+        if num_new:
+            self._learners[tasks[is_new], leaders[is_new]] = len(self._total_gains) + np.arange(num_new)
+            self._total_gains = np.vstack([self._total_gains, np.zeros((num_new, self.problem.num_arms))])
+            self._mix_gaps = np.vstack([self._mix_gaps, np.full((num_new, 1), _INITIAL_MIX_GAP)])
         return self._learners[tasks, leaders]
 
 
-def _hedge(totals: Array, mix_gaps: Array) -> tuple[Array, Array]:
-    """AdaHedge's (T, n) weights and (T, 1) potential, at the learning rate log(n) / (sum of mixability gaps)."""
-    rate, best = math.log(totals.shape[1]) / mix_gaps, totals.max(axis=1, keepdims=True)
-    weights = np.exp(rate * (totals - best))
-    total = weights.sum(axis=1, keepdims=True)
-    return weights / total, best + np.log(total) / rate
+def _hedge(total_gains: Array, mix_gaps: Array) -> tuple[Array, Array]:
+    """AdaHedge's state, given (T, n) sums of gains and (T, 1) sums of mixability gaps.
+
+    Returns:
+        The (T, n) exponential weights, and the (T, 1) potential log(sum(exp(rate * gains))) / rate.
+    """
+    rate = math.log(total_gains.shape[1]) / mix_gaps
+    best = total_gains.max(axis=1, keepdims=True)
+    weights = np.exp(rate * (total_gains - best))
+    total_weight = weights.sum(axis=1, keepdims=True)
+    return weights / total_weight, best + np.log(total_weight) / rate

@@ -9,5 +9,6 @@ class LinGapE(SequentialAgent):
     """Sharpen the comparison of the leader with its most ambiguous rival. The guarantee is the `threshold`'s."""
 
     def choose(self, state: Round) -> Array:
-        """The arm whose pull most lowers that comparison's variance."""
-        return self.sharpen(state, state.leaders, (state.widths - state.margins).argmax(axis=1))
+        """The arm whose pull most lowers the variance of the lead over the rival that could be furthest ahead."""
+        rivals = (state.widths - state.margins).argmax(axis=1)
+        return self.sharpen(state, state.leaders, rivals)

@@ -1,6 +1,8 @@
 """The adaptor that runs a single-task agent on each task."""
 
 import copy
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,25 @@ from ..common.groups import part_of, task_budgets
 from .fixed_budget import require_budget
 
 
+@dataclass
+class _Copy:
+    """The agent of one task.
+
+    Attributes:
+        agent: The copy of the user's agent.
+        arms: The task's available arms. The agent knows each by its position here.
+        pulls_left: What remains of the task's part of the budget. It is infinite if the budget is not divided.
+    """
+
+    agent: Any
+    arms: Array
+    pulls_left: float
+
+    @property
+    def spent(self) -> bool:
+        return self.pulls_left == 0
+
+
 class PerTask:
     """Give each task its own copy of an agent, at confidence delta / M, and let the copies pull in turn.
 
@@ -26,6 +47,10 @@ class PerTask:
     Args:
         agent: An agent, or its name.
         **params: Its parameters, if it is given by name.
+
+    Example:
+        >>> PerTask("LinGapE", threshold="heuristic").guarantee
+        'heuristic'
     """
 
     guarantee = "the agent's"
@@ -37,82 +62,106 @@ class PerTask:
         self._template = make_agent(agent, **params) if isinstance(agent, str) else check_methods(agent)
         if hasattr(self._template, "reveal"):
             raise InputError("PerTask shows no truth to its copies; run the oracle agent directly")
-        self.setting, self.mode, self.guarantee = describe_agent(self._template).values()
-        self._copies: list[Any] = []
+        description = describe_agent(self._template)
+        self.setting = description["setting"]
+        self.mode = description["mode"]
+        self.guarantee = description["guarantee"]
         self.needs_noise_std = getattr(self._template, "needs_noise_std", True)
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
+        self._copies: list[_Copy] = []
 
     def assumes_on(self, problem: Problem) -> set[str]:
-        """What the agent's proof needs on one task, whose rank is never in doubt."""
+        """What the agent's proof needs on one task of `problem`. One task's rank is never in doubt."""
         one_task = part_of(problem, 1, np.arange(problem.num_arms), problem.budget)
-        refuting = [agent for agent in self._copies if getattr(agent, "refuted", None)]
-        assumed = set().union(*(assumptions_of(agent, one_task) for agent in (self._template, *refuting)))
+        assumed = set(assumptions_of(self._template, one_task))
+        for member in self._copies:
+            if getattr(member.agent, "refuted", None):  # A copy that has given up one claim may lean on others.
+                assumed.update(assumptions_of(member.agent, one_task))
         return assumed - {"rank"}
 
     @property
     def refuted(self) -> list[str]:
         """The claims that every copy has refuted, and so that none leans on."""
-        by_copy = [set(getattr(agent, "refuted", ())) for agent in self._copies]
-        return sorted(set.intersection(*by_copy)) if by_copy else []
+        if not self._copies:
+            return []
+        by_copy = [set(getattr(member.agent, "refuted", ())) for member in self._copies]
+        return sorted(set.intersection(*by_copy))
 
     @property
     def certified(self) -> Array:
-        """(M,) the tasks whose copy has proven its answer. One that has used up its part of the budget has not."""
+        """(M,) the tasks whose copy has proven its answer. A copy that its budget has cut short has not."""
         waiting = set(self._queue)
         certified = np.zeros(len(self._copies), dtype=bool)
-        for task, agent in enumerate(self._copies):
-            spent = self._left[task] == 0
-            declined = task not in waiting and not spent
-            stopped = getattr(agent, "finished", declined or (spent and self.mode == "fixed-budget"))
-            certified[task] = proof_of(agent, 1, stopped=stopped).certified[0]
+        for task, member in enumerate(self._copies):
+            # Where a copy does not say, it has finished if it declined to pull, or if it meant to spend its budget.
+            seems_finished = self.mode == "fixed-budget" if member.spent else task not in waiting
+            stopped = getattr(member.agent, "finished", seems_finished)
+            certified[task] = proof_of(member.agent, 1, stopped=stopped).certified[0]
         return certified
-
-    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Start a copy on each task."""
-        check_fit(self, problem)
-        budgets: list[int | None] = [None] * problem.num_tasks
-        if problem.budget is not None and self.mode != "fixed-confidence":
-            require_budget(self, problem, 1)
-            budgets = list(task_budgets(problem).tolist())
-        self._copies = []
-        relabel(self, problem)
-        self._arms, self._complete = [np.flatnonzero(row) for row in problem.available], problem.complete
-        self._copies = [copy.deepcopy(self._template) for _ in budgets]
-        problems: dict[tuple[bytes, int | None], Problem] = {}
-        for agent, arms, budget, stream in zip(self._copies, self._arms, budgets, rng.spawn(len(budgets)), strict=True):
-            if (key := (arms.tobytes(), budget)) not in problems:
-                problems[key] = part_of(problem, 1, arms, budget or problem.budget)
-            agent.reset(problems[key], stream)
-        self._left = [budget or -1 for budget in budgets]
-        self._queue, self._next = list(range(len(budgets))), 0
 
     @property
     def finished(self) -> bool:
-        """Whether every copy has stopped or spent its part."""
-        return all(self._left[task] == 0 or getattr(self._copies[task], "finished", False) for task in self._queue)
+        """Whether every copy has stopped, or has spent its part of the budget."""
+        waiting = (self._copies[task] for task in self._queue)
+        return all(member.spent or getattr(member.agent, "finished", False) for member in waiting)
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Start a copy on each task of `problem`, with a random stream of its own from `rng`."""
+        check_fit(self, problem)
+        budgets = self._task_budgets(problem)
+        self._copies = []  # What the last run's copies refuted must not reach the new label.
+        relabel(self, problem)
+        self._has_all_arms = problem.complete
+        self._queue = list(range(problem.num_tasks))  # The tasks whose copies may still want pulls.
+        self._turn = 0  # The position in the queue of the task that pulls next.
+
+        task_problems: dict[tuple[bytes, int | None], Problem] = {}  # Tasks that are alike share one problem.
+        for available, budget, stream in zip(problem.available, budgets, rng.spawn(problem.num_tasks), strict=True):
+            arms = np.flatnonzero(available)
+            kind = (arms.tobytes(), budget)
+            if kind not in task_problems:
+                task_problems[kind] = part_of(problem, 1, arms, budget or problem.budget)
+            agent = copy.deepcopy(self._template)
+            agent.reset(task_problems[kind], stream)
+            self._copies.append(_Copy(agent, arms, pulls_left=budget or math.inf))
+
+    def _task_budgets(self, problem: Problem) -> list[int | None]:
+        """Each task's part of the budget, or None for each if the copies are to stop by themselves."""
+        if problem.budget is None or self.mode == "fixed-confidence":
+            return [None] * problem.num_tasks
+        require_budget(self, problem, each=1)
+        return task_budgets(problem).tolist()
 
     def act(self, observation: Any) -> tuple[int, int] | None:
-        """The pull of the next copy that wants one."""
+        """The (task, arm) of the next copy that wants a pull, or None when no copy does."""
         while self._queue:
-            self._next %= len(self._queue)
-            task = self._queue[self._next]
-            if self._left[task] and (action := self._copies[task].act(observation)) is not None:
-                arms, arm = self._arms[task], action[1]
-                return task, arm if self._complete else int(arms[checks.whole("arm", arm, 0, len(arms) - 1)])
-            del self._queue[self._next]
+            self._turn %= len(self._queue)
+            task = self._queue[self._turn]
+            member = self._copies[task]
+            action = None if member.spent else member.agent.act(observation)
+            if action is None:
+                del self._queue[self._turn]
+                continue
+            arm = action[1]
+            if not self._has_all_arms:
+                position = checks.whole("arm", arm, 0, len(member.arms) - 1)
+                arm = int(member.arms[position])
+            return task, arm
         return None
 
     def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
-        """Pass the reward to the task's copy."""
-        arm = action[1] if self._complete else int(np.searchsorted(self._arms[action[0]], action[1]))
-        self._copies[action[0]].observe(observation, (0, arm), checks.reward(reward))
-        self.guarantee = weaker(self.guarantee, getattr(self._copies[action[0]], "guarantee", ""))
-        self._left[action[0]] -= 1
-        self._next += 1
+        """Pass the reward to the copy of the task that was pulled."""
+        task, arm = action
+        member = self._copies[task]
+        position = arm if self._has_all_arms else int(np.searchsorted(member.arms, arm))
+        member.agent.observe(observation, (0, position), checks.reward(reward))
+        self.guarantee = weaker(self.guarantee, getattr(member.agent, "guarantee", ""))
+        member.pulls_left -= 1
+        self._turn += 1
 
     def recommend(self) -> Array:
-        """The copies' answers, stacked."""
-        answers = np.concatenate([np.asarray(agent.recommend()) for agent in self._copies])
-        if self._complete:
+        """The copies' answers, with one row for each task."""
+        answers = np.concatenate([np.asarray(member.agent.recommend()) for member in self._copies])
+        if self._has_all_arms:
             return answers
-        return np.array([arms[int(answer)] for arms, answer in zip(self._arms, answers, strict=True)])
+        return np.array([member.arms[int(answer)] for member, answer in zip(self._copies, answers, strict=True)])

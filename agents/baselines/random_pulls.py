@@ -20,10 +20,11 @@ class RandomPulls:
     supports_unavailable = True
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Start on `problem`."""
+        """Start on `problem`, and draw the pulls from `rng`."""
         check_fit(self, problem)
-        self._observer, self._rng = Observer(problem), rng
-        self._pairs = np.flatnonzero(problem.available)
+        self._observer = Observer(problem)
+        self._rng = rng
+        self._cells = np.flatnonzero(problem.available)  # Each is task * n + arm.
 
     @property
     def finished(self) -> bool:
@@ -31,15 +32,16 @@ class RandomPulls:
         return self._observer.pulls == self._observer.problem.budget
 
     def act(self, observation: Any) -> tuple[int, int] | None:
-        """A random pair."""
-        problem = self._observer.problem
-        pair = int(self._pairs[self._rng.integers(len(self._pairs))])
-        return None if self.finished else divmod(pair, problem.num_arms)
+        """A random available (task, arm), or None once the budget is spent."""
+        cell = int(self._cells[self._rng.integers(len(self._cells))])
+        if self.finished:
+            return None
+        return divmod(cell, self._observer.problem.num_arms)
 
     def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Update the estimates."""
         self._observer.update(observation, *action, reward)
 
     def recommend(self) -> Array:
-        """The greedy answer."""
+        """The answer that is greedy for the estimates."""
         return self._observer.recommend()

@@ -42,63 +42,90 @@ class SB3:
             import_extra("stable_baselines3", "sb3")
             raise InputError(f"model={model!r} is no stable-baselines3 model; pass one, or a saved one's path")
         self.deterministic = checks.flag("deterministic", deterministic)
-        self._trained_on = getattr(self.model, training.ATTRIBUTE, {})
+        self._trained_on = getattr(self.model, training.ATTRIBUTE, {})  # What `repbandit train` notes on a model.
         self.stop = self._trained_on.get("stops", False) if stop is None else checks.flag("stop", stop)
         self.mode = "fixed-confidence" if self.stop else "fixed-budget"
         self.guarantee = "proven" if self.stop else "heuristic"
-        self._masked = "action_masks" in checks.parameter_names(self.model.policy.predict)
-        self.supports_unavailable = self._masked and isinstance(self.model.action_space, Discrete)
-        own = getattr(self.model, "_vec_normalize_env", None)
-        self._normalizer = own if vec_normalize is None else training.load_normalizer(vec_normalize)
+        self._takes_masks = "action_masks" in checks.parameter_names(self.model.policy.predict)
+        # Only a mask over (task, arm) pairs can rule out an arm in some tasks and not in others.
+        self.supports_unavailable = self._takes_masks and isinstance(self.model.action_space, Discrete)
+        if vec_normalize is None:
+            self._normalizer = getattr(self.model, "_vec_normalize_env", None)
+        else:
+            self._normalizer = training.load_normalizer(vec_normalize)
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Check that the model fits `problem`, and start."""
+        """Check that the model fits `problem`, and start. Any sampled actions are seeded from `rng`."""
         if not problem.complete or problem.noise_std is None:
             check_fit(self, problem)
         if problem.budget is None:
             raise InputError("SB3 needs the env's `budget`: its policy observes the part that is left; set one")
-        self._observer, self._rng, self._state = Observer(problem), rng, None
+        self._observer = Observer(problem)
+        self._rng = rng
+        self._recurrent_state = None
         relabel(self, problem)
+        self._check_spaces(problem)
+        self._check_scaling()
+
+    def _check_spaces(self, problem: Problem) -> None:
+        """Refuse a model that was trained on other numbers of tasks or arms, or on other observations."""
         shape = [problem.num_tasks, problem.num_arms]
-        actions, observations = self.model.action_space, self.model.observation_space
-        if (
-            observations.shape != self._observer.space.shape
-            or actions not in (Discrete(shape[0] * shape[1]), MultiDiscrete(shape))
-            or self._trained_on.get("shape", shape) != shape
-        ):
-            known = " (tasks, arms = {}, {})".format(*self._trained_on["shape"]) if self._trained_on else ""
-            raise InputError(
-                f"the model has observations of shape {observations.shape} and actions {actions}{known}, but "
-                f"{shape[0]} tasks and {shape[1]} arms give observations of shape {self._observer.space.shape}; "
-                "use the env parameters that it was trained with, or train it again"
-            )
-        last = getattr(self.model, "_last_obs", None)
-        if self._normalizer is None and last is not None and not self._observer.could_give(last):
+        actions = self.model.action_space
+        observations = self.model.observation_space
+        observations_fit = observations.shape == self._observer.space.shape
+        actions_fit = actions in (Discrete(problem.num_tasks * problem.num_arms), MultiDiscrete(shape))
+        if observations_fit and actions_fit and self._trained_on.get("shape", shape) == shape:
+            return
+        trained_shape = " (tasks, arms = {}, {})".format(*self._trained_on["shape"]) if self._trained_on else ""
+        raise InputError(
+            f"the model has observations of shape {observations.shape} and actions {actions}{trained_shape}, but "
+            f"{problem.num_tasks} tasks and {problem.num_arms} arms give observations of shape "
+            f"{self._observer.space.shape}; use the env parameters that it was trained with, or train it again"
+        )
+
+    def _check_scaling(self) -> None:
+        """Refuse a model whose last observation in training was rescaled, unless that rescaling is known."""
+        last_observation = getattr(self.model, "_last_obs", None)
+        if self._normalizer is not None or last_observation is None:
+            return
+        if not self._observer.could_give(last_observation):
             raise InputError(
                 "the model was trained on rescaled observations; pass `vec_normalize`, which VecNormalize.save writes"
             )
 
     @property
     def finished(self) -> bool:
-        """Whether the run has reached the end that this agent works towards."""
-        observer = self._observer
-        return bool(observer.certified.all()) if self.stop else observer.pulls == observer.problem.budget
+        """Whether every task is certified or, for an agent that does not `stop`, whether the budget is spent."""
+        if self.stop:
+            return bool(self._observer.certified.all())
+        return self._budget_is_spent
+
+    @property
+    def _budget_is_spent(self) -> bool:
+        return self._observer.pulls == self._observer.problem.budget
 
     def act(self, observation: Any) -> tuple[int, int] | None:
-        """The policy's action."""
-        observer = self._observer
-        if self.finished or observer.pulls == observer.problem.budget:
+        """The (task, arm) that the policy chooses, or None at the end of the run."""
+        if self.finished or self._budget_is_spent:
             return None
-        vector = observer.vector(observation)
-        options: dict[str, Any] = {"state": self._state, "deterministic": self.deterministic}
+        action = self._predict(observation)
+        if action.ndim == 0:  # A `Discrete` action is task * n + arm.
+            return divmod(int(action), self._observer.problem.num_arms)
+        task, arm = action.tolist()
+        return task, arm
+
+    def _predict(self, observation: Any) -> Array:
+        """The policy's action, in the model's own action space."""
+        vector = self._observer.vector(observation)
         if self._normalizer is not None:
             vector = self._normalizer.normalize_obs(vector)
-        if self._masked:
-            options["action_masks"] = observer.action_mask(flat=self.supports_unavailable)
-        with contextlib.nullcontext() if self.deterministic else training.seeded(int(self._rng.integers(2**32))):
-            action, self._state = self.model.predict(vector, **options)
-        task, arm = divmod(int(action), observer.problem.num_arms) if action.ndim == 0 else action.tolist()
-        return task, arm
+        options: dict[str, Any] = {"state": self._recurrent_state, "deterministic": self.deterministic}
+        if self._takes_masks:
+            options["action_masks"] = self._observer.action_mask(flat=self.supports_unavailable)
+        seeding = contextlib.nullcontext() if self.deterministic else training.seeded(int(self._rng.integers(2**32)))
+        with seeding:
+            action, self._recurrent_state = self.model.predict(vector, **options)
+        return action
 
     def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:
         """Update the statistics that the policy sees."""

@@ -1,6 +1,7 @@
-"""The stopping rule that the sequential baselines share.
+"""The thresholds of the stopping rule that the sequential baselines share.
 
-A task stops when, for every rival, (lead + epsilon)^2 / (2 variance) passes a threshold.
+A task stops when (lead + epsilon)^2 / (2 variance) passes a threshold for every rival of its leader.
+In this module, `delta` is the chance of error that one task is allowed.
 """
 
 import math
@@ -12,34 +13,51 @@ from repbandit_gym.util.checks import Array
 
 from ..common.geometry import Geometry, at
 
-_U = 0.1  # The ridge, as a part of the first pulls' Gram matrix. Any positive value is valid.
+# The ridge u, as a part of the first pulls' Gram matrix. Any positive value is valid. The threshold has the factor
+# 1 + u, which favours a small u, and a term log((1 + u) / u) / 2 for each dimension, which favours a large one.
+_RIDGE = 0.1
 
 
 def heuristic_threshold(counts: Array, delta: float) -> Array:
-    """(T, 1) log((1 + log t) / delta). It is common in experiments, and has no proof."""
-    return np.log((1 + np.log(counts.sum(axis=1, keepdims=True))) / delta)
+    """(T, 1) log((1 + log t) / delta), where (T, n) counts sum to t. It is common in experiments, and has no proof."""
+    pulls = counts.sum(axis=1, keepdims=True)
+    return np.log((1 + np.log(pulls)) / delta)
 
 
 def proven_threshold(geometry: Geometry, counts: Array, leaders: Array, delta: float) -> Array:
-    """(T, 1) or (T, n) thresholds that hold at all times under any sampling, once each spanning arm is pulled.
+    """Jedra and Proutiere's threshold, which holds at all times and under any sampling.
 
-    This is Jedra and Proutiere's: with A_0 the Gram matrix of those first pulls, A >= (A + u A_0) / (1 + u)
-    turns the self-normalised bound of Abbasi-Yadkori et al. for the ridge u A_0 into one for least squares.
-    Independent arms need it only in the plane of the best arm and one other, which saves the factor d.
+    Let A be the Gram matrix, and A_0 that of one pull of each spanning arm. Then A >= (A + u A_0) / (1 + u) turns the
+    self-normalised bound of Abbasi-Yadkori et al. for the ridge u A_0 into a bound for least squares:
+
+        (1 + u) log(sqrt(det A / det A_0) ((1 + u) / u)^(d / 2) / delta).
+
+    Independent arms need that bound only in the n - 1 planes of the best arm and one other, which saves the factor d.
+
+    Args:
+        geometry: The arms.
+        counts: (T, n) the pulls so far, which must include each spanning arm.
+        leaders: (T,) the arms with the best estimates.
+        delta: One task's chance of error.
+
+    Returns:
+        (T, n) thresholds by rival for independent arms, or else (T, 1) for all rivals.
     """
-    per_dimension = math.log((1 + _U) / _U) / 2
+    per_dimension = math.log((1 + _RIDGE) / _RIDGE) / 2
     if geometry.independent:
-        volume = np.log(counts * at(counts, leaders)) / 2 + 2 * per_dimension
-        return (1 + _U) * (volume + math.log((geometry.size - 1) / delta))
-    first = 2 * np.linalg.slogdet(geometry.arms[geometry.spanning])[1]
-    volume = (np.linalg.slogdet(gram(geometry.arms, counts))[1] - first) / 2 + geometry.size * per_dimension
-    return (1 + _U) * (volume[:, None] - math.log(delta))
+        log_volume = np.log(counts * at(counts, leaders)) / 2 + 2 * per_dimension
+        num_planes = geometry.size - 1
+        return (1 + _RIDGE) * (log_volume + math.log(num_planes / delta))
+    first_log_det = 2 * np.linalg.slogdet(geometry.arms[geometry.spanning]).logabsdet
+    log_dets = np.linalg.slogdet(gram(geometry.arms, counts)).logabsdet
+    log_volume = (log_dets - first_log_det) / 2 + geometry.size * per_dimension
+    return (1 + _RIDGE) * (log_volume[:, None] - math.log(delta))
 
 
 def fixed_design_threshold(num_arms: int, look: int, delta: float) -> Array:
     """The threshold at look 1, 2, ... of a sampling rule that reads no rewards.
 
     Each estimated lead is then sub-Gaussian with a fixed variance, and a wrong stop needs one of n - 1 arms to
-    seem better than the best. Look r spends the part 1 / (r (r + 1)) of delta.
+    seem better than the best. Look r spends the part 1 / (r (r + 1)) of delta, and those parts sum to 1.
     """
     return np.log((num_arms - 1) * look * (look + 1) / delta)

@@ -1,12 +1,10 @@
 """A fixed-confidence agent that learns the shared subspace first."""
 
 from repbandit_gym.design.linalg import in_span
-from repbandit_gym.design.rounding import apportion_spanning
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
-from ..common.geometry import g_optimal
 from .lin_gap_e import LinGapE
 from .principal import principal_arms
 
@@ -17,9 +15,9 @@ class SubspaceLinGapE(LinGapE):
     Heuristic: it trusts the stated rank, and takes the learned subspace for exact.
 
     Args:
-        pulls: Those of the common design, for each task and dimension.
-        threshold: LinGapE's, by default the heuristic one.
-        block: LinGapE's.
+        pulls: The pulls of the common design, for each task and dimension.
+        threshold: LinGapE's stopping threshold, by default the heuristic one.
+        block: How often LinGapE repeats a decision, as a part of the pulls so far.
     """
 
     guarantee = "heuristic"
@@ -27,15 +25,16 @@ class SubspaceLinGapE(LinGapE):
 
     def __init__(self, pulls: int = 20, threshold: str = "heuristic", block: float = 0.002) -> None:
         super().__init__(threshold, block)
-        self.pulls, self.guarantee = checks.whole("pulls", pulls), "heuristic"
+        self.pulls = checks.whole("pulls", pulls)
+        self.guarantee = "heuristic"  # Even with the proven threshold.
 
     def plan(self) -> Plan:
-        """The first stage's data is used again inside the subspace."""
-        self._inside, arms = self.problem.arms, in_span(self.problem.arms)
-        (common,) = apportion_spanning(arms, g_optimal(arms)[None], [self.pulls * arms.shape[1]])
-        self._inside = yield from principal_arms(self, arms, common)
+        """Learn the subspace, and then run LinGapE in it on all the data, that of the first stage included."""
+        self._working_arms = self.problem.arms  # For a best guess before the subspace is learned.
+        arms = in_span(self.problem.arms)
+        self._working_arms = yield from principal_arms(self, arms, self.pulls * arms.shape[1])
         yield from super().plan()
 
     def guessing_arms(self) -> Array:
         """The arms inside the subspace, once it is learned."""
-        return self._inside
+        return self._working_arms

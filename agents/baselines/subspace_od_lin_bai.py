@@ -1,13 +1,10 @@
 """A fixed-budget agent that learns the shared subspace first."""
 
 from repbandit_gym.design.linalg import in_span
-from repbandit_gym.design.rounding import apportion_spanning
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 
-from ..common.geometry import g_optimal
 from ..common.groups import task_budgets
-from .fixed_budget import require_budget
 from .od_lin_bai import ODLinBAI
 from .principal import principal_arms
 
@@ -27,10 +24,12 @@ class SubspaceODLinBAI(ODLinBAI):
         self.fraction = checks.real("fraction", fraction, 0, 1, strict=True)
 
     def plan(self) -> Plan:
-        """The first stage's data is used again inside the subspace."""
-        problem, arms = self.problem, in_span(self.problem.arms)
-        dim, budgets = arms.shape[1], task_budgets(problem)
-        require_budget(self, problem, 2 * dim)
-        (common,) = apportion_spanning(arms, g_optimal(arms)[None], [max(dim, int(self.fraction * budgets.min()))])
-        inside = yield from principal_arms(self, arms, common)
-        yield from self.halve(inside, budgets - common.sum(), (self.counts.copy(), self.sums.copy()))
+        """Learn the subspace, and then halve the arms in it. Every phase uses the first stage's data again."""
+        arms = in_span(self.problem.arms)
+        dim = arms.shape[1]
+        self._require_pulls(2 * dim)
+        budgets = task_budgets(self.problem)
+        common_pulls = max(dim, int(self.fraction * budgets.min()))
+        projected_arms = yield from principal_arms(self, arms, common_pulls)
+        first_stage = (self.counts.copy(), self.sums.copy())
+        yield from self.halve(projected_arms, budgets - common_pulls, earlier=first_stage)

@@ -2,21 +2,18 @@
 
 from repbandit_gym.interface.protocol import Plan
 
-from ..common.base import BAIAgent
 from ..common.groups import task_budgets
-from .fixed_budget import share_equally
+from .fixed_budget import FixedBudgetAgent, share_equally
 
 
-class Uniform(BAIAgent):
+class Uniform(FixedBudgetAgent):
     """Spend the budget equally on all tasks and arms, and answer by ridge regression. Heuristic: no delta."""
 
-    mode = "fixed-budget"
-    needs_noise_std = False
-
     def _new_plan(self) -> Plan:
-        return self.plan()  # `active_arms` already leaves out what is unavailable.
+        return self.plan()  # No groups are needed, since `active_arms` already leaves out what is unavailable.
 
     def plan(self) -> Plan:
-        """One batch."""
-        yield from self.pull(share_equally(task_budgets(self.problem), self.active_arms), None, "pulls")
+        """Make all pulls in one batch."""
+        counts = share_equally(task_budgets(self.problem), self.active_arms)
+        yield from self.pull(counts, None, "pulls")
         self.end_phase()

@@ -19,7 +19,8 @@ class UniformBPI(BPIAgent):
     def plan(self) -> Plan:
         """Pull, and leave the answer to ridge regression."""
         tasks = np.arange(self.problem.num_tasks)
-        counts = share_equally(task_budgets(self.problem), np.ones((len(tasks), self.problem.num_arms), dtype=bool))
+        all_actions = np.ones((len(tasks), self.problem.num_arms), dtype=bool)
+        counts = share_equally(task_budgets(self.problem), all_actions)
         for block in self.row_blocks(len(tasks)):
             yield Pulls(counts[block], tasks[block])
         self.end_phase()

@@ -17,14 +17,16 @@ class XYOracle(Oracle, SequentialAgent):
 
     def start(self) -> None:
         """Solve each task's design."""
-        means = self.truth.mean_table()[:, 0][self.cells] / self.unit
-        self._weights = oracle_designs(self.geometry.arms, means, means.argmax(axis=1), self.epsilon)[0]
+        all_means = self.truth.mean_table()[:, 0]  # (M, n), in RepBAI's one context.
+        means = all_means[self.cells] / self.unit
+        best_arms = self.problem.goal.answers(means)
+        self._designs, _ = oracle_designs(self.geometry.arms, means, best_arms, self.epsilon)
 
     def choose(self, state: Round) -> Array:
-        """The arm furthest behind its design, with a vanishing share for the spanning arms.
+        """The arm furthest behind its task's design, where each spanning arm is due sqrt(t / d) more pulls.
 
-        Without that share, an estimate that the design never improves could hold a wrong leader for ever.
+        Without those pulls, an estimate that the design never improves could hold a wrong leader for ever.
         """
-        targets = state.time * self._weights[state.tasks]
+        targets = state.time * self._designs[state.tasks]
         targets[:, self.geometry.spanning] += (state.time / self.geometry.size) ** 0.5
         return track(state.counts, targets)

@@ -12,9 +12,9 @@ class XYStatic(SequentialAgent):
     reads_rewards = False
 
     def start(self) -> None:
-        """Solve the one design."""
-        self._weights = pairs_optimal(self.problem.arms).weights
+        """Solve the one design that all tasks follow."""
+        self._design = pairs_optimal(self.problem.arms).weights
 
     def choose(self, state: Round) -> Array:
         """The arm furthest behind the design."""
-        return track(state.counts, state.time * self._weights)
+        return track(state.counts, state.time * self._design)
