@@ -8,10 +8,22 @@ BIN := $(VENV)/bin
 endif
 RECENT := -c "import sys; sys.exit(sys.version_info < (3, 11))"
 
-.PHONY: demo test bench validate leaderboard venv
+.PHONY: demo check test bench validate leaderboard venv
 
 demo: $(VENV)/.installed
 	$(BIN)/repbandit reproduce --quick --out out/demo
+
+# The tests that are quick for what they cover.
+QUICK := tests/test_layout.py tests/test_docstrings.py tests/design tests/envs/test_core.py tests/envs/test_scoring.py \
+  tests/running/test_labels.py tests/agents/bayes/test_model.py tests/agents/certified/test_closed_forms.py \
+  tests/agents/certified/test_certificate.py tests/agents/baselines/test_stopping.py tests/studies/test_sheets.py \
+  tests/studies/test_claims.py tests/tables/test_forms.py
+
+check: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2 $(QUICK)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -28,6 +40,7 @@ bench: $(VENV)/.installed-dev
 validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py
 	$(BIN)/python tests/benchmarks/bayes.py
+	$(BIN)/python tests/benchmarks/untidy.py
 
 leaderboard: $(VENV)/.installed
 	for name in standard unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done

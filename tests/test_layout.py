@@ -1,6 +1,7 @@
 """Imports go one way between the folders, as docs/development.md lists them."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 
@@ -35,6 +36,24 @@ def test_every_folder_is_listed_below_all_that_it_may_import():
     assert found <= ALLOWED.keys()
     names = [folder.rpartition("/")[2] for folder in ALLOWED]
     assert all(set(allowed) <= set(names[:place]) for place, allowed in enumerate(ALLOWED.values()))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join([PACKAGES[top], *path.relative_to(ROOT / top).with_suffix("").parts]): path
+        for top in PACKAGES
+        for path in ROOT.glob(f"{top}/*/**/*.py")
+    }
+    needs = {
+        module: {name.rpartition(".")[0] for name in imports(path)} & paths.keys() for module, path in paths.items()
+    }
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+def test_only_a_studys_store_knows_sql():
+    sources = [path for top in PACKAGES for path in ROOT.glob(f"{top}/**/*.py")]
+    with_sql = {path.parent.name for path in sources if re.search(r"sqlite3|\.execute\(", path.read_text("utf-8"))}
+    assert with_sql == {"store"}
 
 
 @pytest.mark.parametrize("folder", ALLOWED)

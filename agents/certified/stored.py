@@ -7,7 +7,7 @@ import numpy as np
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import without_rounding
 
-from .certificate.subspace import UNBOUNDED
+from .certificate.numerics import UNBOUNDED
 
 
 def upgraded(state: Mapping[str, Array]) -> Mapping[str, Array]:

@@ -29,7 +29,15 @@ from .model import MODES, Cell, Entrant
 from .values import TOP_LEVEL_KEYS, locate, place, points_of, table_of, tables_of, text_of
 
 # The env arguments that may be lists. Any other list is taken for a misplaced sweep.
-_LIST_ARGUMENTS = ("task_column", "arm_column", "drop_columns", "missing_values", "reward_range", "noise_std")
+_LIST_ARGUMENTS = (
+    "task_column",
+    "arm_column",
+    "drop_columns",
+    "drop_rows",
+    "missing_values",
+    "reward_range",
+    "noise_std",
+)
 # The attributes of a cell's problem that reports show.
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
 
@@ -96,7 +104,9 @@ def _env_tables(content: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]
 def _read_section(table: dict[str, Any], content: dict[str, Any], entrants: dict[str, BuiltEntrant]) -> _Section:
     fixed = dict(table)  # Once the section's own keys are popped, the env's arguments remain.
     if "id" not in fixed:
-        raise InputError(f'there is no id among {checks.listing(fixed)}; add id = "RepBAI-v0" or another env')
+        raise InputError(
+            f'there is no id among {checks.listing(fixed) or "its keys"}; add id = "RepBAI-v0" or another env'
+        )
     env_id = fixed.pop("id")
     if ":" not in str(env_id):  # "module:Id" names another package's env.
         checks.one_of("env id", env_id, ENV_IDS)

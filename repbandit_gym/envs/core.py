@@ -1,6 +1,8 @@
 """The base envs, `RepBAI-v0` and `RepBPI-v0`."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -232,6 +234,25 @@ class RepBanditEnv(gym.Env):
         self._noise_ahead = self.simulator.draws(self._noise_rng, size)[::-1].tolist()
         self._pulls_drawn += size
 
+    @contextlib.contextmanager
+    def reporting_pulls(self, report: Callable[[Any, tuple[int, int], float], None]) -> Iterator[None]:
+        """Within the block, pass the context, action and reward of each single pull to `report`, as they truly were."""
+        step_generally = self._step_generally
+
+        def reporting_step(task: int, arm: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+            context = np.copy(self._context)
+            outcome = step_generally(task, arm)
+            report(context, (task, arm), outcome[1])
+            return outcome
+
+        self._step_generally = reporting_step  # type: ignore[method-assign]
+        self._reserved_draws = Simulator.most_ahead  # No pull takes the hot path.
+        try:
+            yield
+        finally:
+            del self._step_generally
+            self._prepare_hot_path()
+
     def check_action(self, action: Any) -> tuple[int, int]:
         """The task and the arm as Python integers, or an `InputError` that says what is wrong with the action."""
         return actions.check_action(action, self.instance)
@@ -263,7 +284,7 @@ class RepBanditEnv(gym.Env):
 
     def score(self, recommendation: Any) -> Score:
         """Score (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts."""
-        return score(self.instance, recommendation, self.problem.epsilon)
+        return score(self.instance, recommendation, self.problem.epsilon, self.problem.goal)
 
     def render(self) -> Any:
         """The pulls and the mean reward seen for each task and arm, as text or as an image."""

@@ -84,33 +84,28 @@ class WrapperWatch:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """Record the pulls and resets that reach the env under the wrappers."""
-        step = self._core.step
+        """Record the pulls and resets that the base env makes, under all wrappers and subclasses."""
         reset = self._core.reset
 
-        def recording_step(action: Any) -> Any:
-            context = np.copy(self._core.context)
+        def record_pull(context: Any, action: tuple[int, int], reward: float) -> None:
             as_drawn = np.array_equal(context, self._drawn_context)
-            outcome = step(action)
-            _, reward, _, _, info = outcome
             self._drawn_context = np.copy(self._core.context)
-            self._pulls.append(_Pull(context, as_drawn, action, info.get("sample", reward)))
-            return outcome
+            self._pulls.append(_Pull(context, as_drawn, action, reward))
 
         def recording_reset(**options: Any) -> Any:
             self._was_reset = True
             return reset(**options)
 
-        # Attributes of the env hide its class's methods. Any that the user has set are put back afterwards.
+        # An attribute of the env hides its class's method. One that the user has set is put back afterwards.
         attributes = vars(self._core)
-        replaced: dict[str, Any] = {name: attributes[name] for name in ("step", "reset") if name in attributes}
-        attributes.update(step=recording_step, reset=recording_reset)
+        users_own = {"reset": attributes["reset"]} if "reset" in attributes else {}
+        attributes["reset"] = recording_reset
         try:
-            yield
+            with self._core.reporting_pulls(record_pull):
+                yield
         finally:
-            del attributes["step"]
             del attributes["reset"]
-            attributes.update(replaced)
+            attributes.update(users_own)
 
     def compare(self, context: Any, action: Any, reward: Any) -> None:
         """Check what the agent is about to observe against the pulls since the last check."""
@@ -119,8 +114,8 @@ class WrapperWatch:
         if difference:
             self.changed = True
             warnings.warn(
-                f"a wrapper of {self._env} changes the {difference}, so the agent does "
-                "not observe the problem that it was told, and any proof is void; remove that wrapper",
+                f"a wrapper or subclass of {self._env} changes the {difference}, so the agent does "
+                "not observe the problem that it was told, and any proof is void; remove that change",
                 AssumptionWarning,
                 stacklevel=4,
             )
@@ -132,7 +127,7 @@ class WrapperWatch:
         if len(self._pulls) != 1:
             return "actions"
         pull = self._pulls[0]
-        if pull.action is not action and tuple(pull.action) != tuple(action):
+        if pull.action != self._core.check_action(action):
             return "actions"
         if not (pull.context_as_drawn and _same_context(pull.context, context)):
             return "contexts"

@@ -97,7 +97,8 @@ def run(
     if isinstance(agent, BatchedAgent) and not stepwise and _can_batch(agent, env):
         ending = _run_in_batches(agent, core, problem.budget, scorer)
     else:
-        watch = None if env is core else WrapperWatch(env)
+        is_bare = env is core and _is_inherited(core.step, RepBanditEnv.step)
+        watch = None if is_bare else WrapperWatch(env)
         with watch.watching() if watch else contextlib.nullcontext():
             ending = _run_pull_by_pull(agent, env, observation, info, watch, scorer)
 

@@ -50,7 +50,10 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     values = table.values([reward], numerals)[:, 0]
     if not table.exact_names:  # Otherwise the caller knows the names, and refuses any other.
         summaries.check_long(table, task_names, arm_names)
-    if counts is not None and not is_export:
+    if counts is not None and vocabulary.is_mean(table.headings[reward]):
+        values = values * counts
+        table.notes.append(f"Each {table.headings[reward]!r} is read as the mean of its count, and not as the total")
+    elif counts is not None and not is_export:
         doubts.warn_of_rates(table, values, counts)
     _skip_unused_columns(table, task_codes * len(arm_names) + arm_codes, values, counts)
     records = Records(

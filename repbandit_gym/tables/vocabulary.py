@@ -47,6 +47,11 @@ def is_count(name: str) -> bool:
     return bool(_COUNT.fullmatch(words_of(name)))
 
 
+def is_mean(name: str) -> bool:
+    """Whether this is like "mean" or "avg_score"."""
+    return not {"mean", "average", "avg"}.isdisjoint(words_of(name).split())
+
+
 def is_counter(name: str) -> bool:
     """Whether this is like "seed", "iteration" or "question_id"."""
     return bool(_COUNTER.fullmatch(words_of(name)))

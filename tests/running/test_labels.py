@@ -6,6 +6,7 @@ import pytest
 from support import Counting, make, play
 
 import repbandit_gym as rb
+from repbandit_gym.envs.core import RepBAIEnv
 from repbandit_gym.instances.base import Replicates
 from repbandit_gym.running.labels import guarantee_on
 from repbandit_gym.wrappers import FlatAction, StatisticsObservation
@@ -164,3 +165,15 @@ def test_a_reward_outside_the_range_voids_any_proof(name):
         while action := agent.act(0):
             agent.observe(0, action, next(rewards, action[1]))
     assert agent.guarantee == "proof void"
+
+
+@pytest.mark.filterwarnings("ignore::repbandit_gym.AssumptionWarning")
+@pytest.mark.parametrize(("sign", "label"), [(1, "proven"), (-1, "proof void")])
+def test_a_subclass_that_changes_the_rewards_voids_the_proof(sign, label):
+    class Signed(RepBAIEnv):
+        def step(self, action):
+            observation, reward, *rest = super().step(action)
+            return observation, sign * reward, *rest
+
+    env = Signed(rb.BAIInstance(np.eye(2), [[2, 0]]))
+    assert rb.run(rb.make_agent("CertifiedRepBAI"), env, seed=0).guarantee == label

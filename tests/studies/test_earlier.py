@@ -105,3 +105,10 @@ def test_one_plot_a_cell_beats_the_highest_plot_whatever_each_sites_level(tmp_pa
     assert ours < 0.9 * highest
     shifted = plots + rng.normal(0, 1e5, (36, 1))
     assert (answers_after_one_plot(tmp_path / "shifted", shifted, tasks, arms, **settings) == answers).all()
+
+
+def test_a_column_of_means_is_not_taken_for_totals(path):
+    study = rb.Study.create(path, ["x"], ["a", "b"], epsilon=0.1)
+    table = pd.DataFrame({"task": "x", "arm": ["a", "b"], "mean": [10.5, 12.0], "n": [2, 50]})
+    study.add(table, reward_column="mean", count_column="n")
+    assert rows(path, HELD) == [(0, 0, 21, 2), (0, 1, 600, 50)]

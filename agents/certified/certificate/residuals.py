@@ -15,6 +15,8 @@ from .noise import NoiseEvidence, greatest_lower_bound
 
 # Results are coarse if more than this share equal the one before. Rounding to a third of the noise level gives as many.
 MAX_SHARE_OF_REPEATS = 0.1
+# Nothing is bet while the share seen is above this. It is higher, so that a test soon ends any such wait.
+_SHARE_IN_DOUBT = 0.15
 # The chance of calling results coarse, at one look, when they repeat just that often.
 _COARSENESS_LEVEL = 1e-3
 # More pairs than this settle the question, and are scaled down to keep the counts within the binomial's range.
@@ -105,7 +107,7 @@ class NoiseRecord(Stateful):
     def may_be_coarse(self, tasks: Array) -> Array:
         """(T, K) the parts in which, or in whose task, rewards have so far repeated too often, perhaps by chance."""
         repeats, pairs = self._repeats_and_pairs(tasks)
-        excess = repeats - MAX_SHARE_OF_REPEATS * pairs
+        excess = repeats - _SHARE_IN_DOUBT * pairs
         return (excess > 0) | (excess.sum(axis=1, keepdims=True) > 0)
 
     def _repeats_and_pairs(self, tasks: Array | slice) -> tuple[Array, Array]:

@@ -117,7 +117,7 @@ def test_a_certificate_goes_on_from_its_plain_arrays(setting):
     agent.reset(env.problem, np.random.default_rng(0))
     while (batch := agent.next_batch()).stage != "shared":
         agent.observe_batch(env.pull_batch(batch))
-    original = agent._certificate
+    original = agent._certificate if setting == "BPI" else agent._run.certificate
     copy = (
         BPICertificate(Claims(env.problem), 2)
         if setting == "BPI"

@@ -150,7 +150,7 @@ def test_one_stray_reward_refutes_a_range_though_its_cell_would_hide_it():
     with pytest.warns(rb.AssumptionWarning, match="outside reward_range"):
         for pull in range(400):
             agent.observe(0, agent.act(0), 1.001 if pull == 200 else 0.5 + 0.01 * (-1) ** (pull // 3))
-    assert not agent.can_certify
+    assert agent.refuted == ["reward_range"] and agent.guarantee == "proof void"
 
 
 @pytest.mark.filterwarnings("error")

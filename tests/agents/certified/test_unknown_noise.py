@@ -148,3 +148,10 @@ def test_a_batch_that_the_budget_cuts_can_still_refute_a_claim():
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         assert run(0.0).certified.tolist() == [True, False]
         assert not run(1000.0).certified.any()
+
+
+def test_rounding_near_the_limit_does_not_stall_a_run():
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        agent = on_measurements(lambda task, arm, rng=rng: round(rng.normal(10 * arm, 2.75)), num_tasks=5)
+        assert agent.counts.sum() < 5000
