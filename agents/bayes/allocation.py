@@ -1,5 +1,6 @@
 """Where the next pulls go. They are chosen in *chunks*: several pulls of one arm in one task."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,12 @@ from repbandit_gym.interface.batches import INT64_SAFE
 from repbandit_gym.util.checks import Array
 
 from .kernels import choose_greedily
+from .model import Judged
 from .posterior import Mixture, Verdict
 from .prior import pick
+
+# The kernel's gains leave out the constant 1 / (2 sqrt(2 pi)) of the normal density's derivative.
+_LOG_GAIN_TO_LOSS = float(np.log(2 * np.sqrt(2 * np.pi)))
 
 
 @dataclass(frozen=True)
@@ -43,26 +48,25 @@ class Chunks:
 
 
 def greedy_chunks(
-    mixture: Mixture,
-    verdict: Verdict,
-    noises: Array,
-    informative: Array,
-    request: ChunkRequest,
-    rng: np.random.Generator,
+    judged: Judged, sizes: Array, informative: Array, request: ChunkRequest, rng: np.random.Generator
 ) -> Chunks:
     """Choose each task's chunks one by one, each on the arm that most lowers the task's doubts.
 
     Args:
-        mixture: The tasks' posteriors.
-        verdict: What those say of the answers.
-        noises: (T, n) the variance of a chunk's mean reward; infinite for an arm that may not be pulled.
-        informative: (n,) arms to consider even if they cannot be best, since they tell of others.
+        judged: The T tasks' posteriors.
+        sizes: (T, 1) the pulls in a chunk.
+        informative: (w,) arms to consider even if they cannot be best, since they tell of others.
         request: What to choose.
         rng: Draws the component of its mixture that each task plans for, and breaks ties.
     """
+    mixture = judged.mixture
+    verdict = judged.verdict
+    noises = judged.noise / sizes  # The variance of a chunk's mean reward.
+    effects = judged.effect_variances
     tasks = np.arange(len(noises))
     lowers_regret = request.epsilon is None
-    components = _draw_components(mixture, verdict, lowers_regret, rng)
+    shares = _shares_of_the_loss(mixture, verdict, lowers_regret)
+    components = pick(shares, rng)
     margins = verdict.margins[tasks, components] + (request.epsilon or 0)
 
     # The candidates are the leader, then the informative arms, and then the rivals, the closest first.
@@ -82,18 +86,71 @@ def greedy_chunks(
     covariances = mixture.covariances(components, candidates)
     power = float(lowers_regret)
     choose_greedily(
-        covariances, of_candidates(margins), of_candidates(noises), power, request.chunks_a_rival, chosen, gains
+        covariances,
+        of_candidates(margins),
+        of_candidates(noises),
+        effects,
+        power,
+        request.chunks_a_rival,
+        chosen,
+        gains,
     )
+    if effects.any():
+        gains = _share_the_first_gains(gains)
     # A chunk is taken only after those before it, so it is worth no more than they are.
-    return Chunks(np.take_along_axis(candidates, chosen, axis=1), np.minimum.accumulate(gains, axis=1))
+    chunks = Chunks(np.take_along_axis(candidates, chosen, axis=1), np.minimum.accumulate(gains, axis=1))
+    if judged.jumps is None:
+        return chunks
+    log_scales = np.full(sizes.shape, _LOG_GAIN_TO_LOSS)
+    if lowers_regret:
+        return _with_chunks_for_jumps(chunks, judged.jumps.expected_regrets, sizes, log_scales)
+    # The drawn component stands for the whole mixture, so its gains count by its weight over its chance to be drawn.
+    chances = shares[tasks, components] / shares.sum(axis=1)
+    log_scales[:, 0] += np.log(chances / mixture.weights[tasks, components])
+    return _with_chunks_for_jumps(chunks, judged.jumps.remaining_risks, sizes, log_scales)
 
 
-def _draw_components(mixture: Mixture, verdict: Verdict, lowers_regret: bool, rng: np.random.Generator) -> Array:
-    """(T,) a component of each task's mixture, drawn by its part in the task's risk or expected regret."""
+def _share_the_first_gains(log_gains: Array) -> Array:
+    """Under a shared effect, a task's first chunk gains little by itself. So its first few get their best mean gain."""
+    places = np.arange(log_gains.shape[1])
+    log_means = np.logaddexp.accumulate(log_gains, axis=1) - np.log(places + 1)
+    last = log_means.argmax(axis=1, keepdims=True)
+    return np.where(places <= last, log_means.max(axis=1, keepdims=True), log_gains)
+
+
+def _with_chunks_for_jumps(chunks: Chunks, losses: Callable[[Array], Array], sizes: Array, log_scales: Array) -> Chunks:
+    """Merge in the chunks that would best rule out unseen extremes, wherever they gain more.
+
+    Args:
+        chunks: Those chosen by the Gaussian posterior.
+        losses: Gives the (T, w) losses from unseen extremes that would remain after (T, w) more pulls.
+        sizes: (T, 1) the pulls in a chunk.
+        log_scales: (T, 1) what turns the logarithm of a fall in those losses into one of the chunks' gains.
+    """
+    num_tasks, num_chunks = chunks.arms.shape
+    tasks = np.arange(num_tasks)
+    arms = np.empty_like(chunks.arms)
+    falls = np.empty_like(chunks.gains)
+    planned = np.zeros_like(losses(sizes))
+    for place in range(num_chunks):
+        possible_falls = losses(planned) - losses(planned + sizes)
+        arms[:, place] = possible_falls.argmax(axis=1)
+        falls[:, place] = possible_falls[tasks, arms[:, place]]
+        planned[tasks, arms[:, place]] += sizes[:, 0]
+    gains = np.log(falls, out=np.full(falls.shape, -np.inf), where=falls > 0) + log_scales
+
+    all_arms = np.hstack([chunks.arms, arms])
+    all_gains = np.hstack([chunks.gains, gains])
+    best = np.argsort(-all_gains, axis=1, kind="stable")[:, :num_chunks]
+    return Chunks(np.take_along_axis(all_arms, best, axis=1), np.take_along_axis(all_gains, best, axis=1))
+
+
+def _shares_of_the_loss(mixture: Mixture, verdict: Verdict, lowers_regret: bool) -> Array:
+    """(T, G) each component's part in its task's risk or expected regret. None is quite 0."""
     shares = verdict.risks
     if lowers_regret:
         shares = mixture.weights * (verdict.widths * verdict.doubts).sum(axis=2)
-    return pick(shares + 1e-290 * mixture.weights, rng)
+    return shares + 1e-290 * mixture.weights
 
 
 def evenly(total: int, weights: Array, rng: np.random.Generator) -> Array:

@@ -21,10 +21,12 @@ from repbandit_gym.util.totals import Totals
 from ..common.base import LinearAgent
 from ..common.data import CellData
 from ..common.precision import warn_unseparated
-from ..common.resumable import stage_pulls_as_state, stage_pulls_in
+from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .model import Model
 from .pace import Pace, check_mode, check_rounds
 from .rules import InRounds, UntilSure
+
+_ROUND_EFFECTS = "round_effects."  # The start of their keys in a stored state.
 
 
 class BayesRepBAI(LinearAgent):
@@ -88,12 +90,13 @@ class BayesRepBAI(LinearAgent):
 
     def recommend(self) -> Array:
         """(M,) the answers that are best by the posterior means."""
-        means = self._model_on_all_data().means
+        model = self._model_on_all_data()
+        means = model.slots.unpack(model.means)
         return self.problem.goal.answers(means, self.problem.available)
 
     def _for_the_user(self, table: Array) -> Array:
-        """An (M, n) table in the rewards' own units, with NaN for the unavailable arms."""
-        return np.where(self.problem.available, table * self.unit, np.nan)
+        """One of the model's tables as (M, n), in the rewards' own units, with NaN for the unavailable arms."""
+        return np.where(self.problem.available, self._model.slots.unpack(table) * self.unit, np.nan)
 
     def _model_on_all_data(self) -> Model:
         """The model, with every task's posterior up to date.
@@ -139,7 +142,12 @@ class BayesRepBAI(LinearAgent):
 
     def record(self, batch: Batch, tally: Tally) -> None:
         """Add a batch's rewards to the data. This happens before the plan goes on."""
-        self._data.add(batch, tally, self.scatter_of(tally))
+        scatter = self.scatter_of(tally)
+        shape = (len(batch.tasks), self.problem.num_arms)
+        counts = tally.table(shape, tally.counts.astype(float))
+        totals = Totals.of_single_rewards(counts, tally.table(shape) / self.unit, tally.table(shape, scatter))
+        self._model.observe_round(self._data.known(), batch.tasks, totals)
+        self._data.add(batch, tally, scatter)
         self._rule.pulls += tally.total
         self._rule.batches += 1
 
@@ -158,6 +166,7 @@ class BayesRepBAI(LinearAgent):
         return {
             **self._data.state(),
             **stage_pulls_as_state(self.stage_pulls),
+            **prefixed(_ROUND_EFFECTS, self._model.round_effects.state()),
             "batches": self._rule.batches,
             "batch.counts": batch.counts.astype(float),
             "batch.tasks": batch.tasks,
@@ -175,6 +184,8 @@ class BayesRepBAI(LinearAgent):
     def _restore(self, state: Mapping[str, Array]) -> Pulls:
         """Take the data from a `state`, and give the batch that was out."""
         self._data.restore(state)
+        if part(state, _ROUND_EFFECTS):  # Release 0.2 stored none.
+            self._model.round_effects.restore(state, _ROUND_EFFECTS)
         self.stage_pulls = stage_pulls_in(state)
         self._rule.pulls = sum(self.stage_pulls.values())
         self._rule.batches = int(state["batches"])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
@@ -36,11 +37,15 @@ class Evidence:
         precisions: (T, r) the inverse variances of the estimates, and 0 where nothing is known.
         estimates: (T, r) the least-squares estimates of theta's coordinates.
         axes: (T, r, r) each task's axes as columns. It is None for one-hot arms, whose axes are the arms.
+        some_arms: (T, w) where tasks have few of the one-hot arms, those to which their columns belong; or None.
+        size: The number of all those arms.
     """
 
     precisions: Array
     estimates: Array
     axes: Array | None
+    some_arms: Array | None = None
+    size: int = 0
 
     @classmethod
     def of(cls, arms: Array | None, weights: Array, moments: Array) -> "Evidence":
@@ -54,6 +59,11 @@ class Evidence:
         if arms is None:
             return cls(weights, _estimates(weights, moments), None)
         return cls.of_fits(gram(arms, weights), moments @ arms)
+
+    @classmethod
+    def of_some_arms(cls, arms: Array, size: int, weights: Array, moments: Array) -> "Evidence":
+        """As `of`, for (T, w) tables whose columns belong to these (T, w) arms, of `size` one-hot ones."""
+        return cls(weights, _estimates(weights, moments), None, arms, size)
 
     @classmethod
     def of_fits(cls, grams: Array, moments: Array) -> "Evidence":
@@ -71,14 +81,27 @@ class Evidence:
 
     def rotate(self, columns: Array) -> Array:
         """The (r, c) columns in each task's coordinates, as (T, r, c), or as (1, r, c) for one-hot arms."""
+        if self.some_arms is not None:
+            return columns[self.some_arms]
         rotated = columns[None] if self.axes is None else self.axes.mT @ columns
         return np.ascontiguousarray(rotated)
 
     def unrotate(self, vectors: Array) -> Array:
         """(T, r) vectors that are each in a task's coordinates, back in the common coordinates."""
+        if self.some_arms is not None:
+            spread = np.zeros((len(vectors), self.size))
+            np.put_along_axis(spread, self.some_arms, vectors, axis=1)
+            return spread
         if self.axes is None:
             return vectors
         return (self.axes @ vectors[..., None])[..., 0]
+
+    def sum_by_arm(self, weights: Array, values: Array) -> Array:
+        """(r, c) for each one-hot arm, the sum over the tasks of its entry in `weights` times the (T, c) values."""
+        if self.some_arms is None:
+            return weights.T @ values
+        starts = np.arange(0, weights.size + 1, weights.shape[1])
+        return csc_array((weights.ravel(), self.some_arms.ravel(), starts), (self.size, len(weights))) @ values
 
     def precisions_about_shared(self, psi: Array | float) -> Array:
         """(T, r) 1 / (psi + 1 / precision): the precisions of the estimates about mu + W z, with e summed out."""

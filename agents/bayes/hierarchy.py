@@ -16,16 +16,16 @@ _RELEARN_GROWTH = 1.15  # It is sampled again when the pulls have grown by this 
 
 
 @dataclass(frozen=True)
-class _Sweeps:
+class Sweeps:
     """How many sweeps of the sampler to discard, and how many to keep as draws. More are steadier, and slower."""
 
     discarded: int
     kept: int
 
 
-_FIRST = _Sweeps(discarded=10, kept=8)
-_QUICK = _Sweeps(discarded=3, kept=8)
-_THOROUGH = _Sweeps(discarded=4, kept=24)
+FIRST_SWEEPS = Sweeps(discarded=10, kept=8)
+_QUICK = Sweeps(discarded=3, kept=8)
+_THOROUGH = Sweeps(discarded=4, kept=24)
 
 
 class Hierarchy:
@@ -86,10 +86,11 @@ class Hierarchy:
         self._learned_at = pulls
         return True
 
-    def learn(self, sweeps: _Sweeps = _FIRST) -> None:
+    def learn(self, sweeps: Sweeps = FIRST_SWEEPS) -> None:
         """Sample the prior anew."""
         largest, widest = self._scales()
-        self._spreads = Spreads.up_to(largest, self._problem.num_tasks, self._share, self._delta)
+        spreads = Spreads.up_to(largest, self._problem.num_tasks, self._share, self._delta)
+        self._spreads: Spreads = spreads.without_low_levels(self._grid_weights()) if self.ready else spreads
         if self._share:
             evidence = self._evidence(self._sample)
             self._draws = self._chain.run(evidence, self._spreads, widest, sweeps.discarded, sweeps.kept)
@@ -98,14 +99,17 @@ class Hierarchy:
             constant = np.full((self._size, int(self._one_hot)), widest[1])
             self._draws = [Draw(np.hstack([mean, constant]), np.ones(1))]
 
+    def _grid_weights(self) -> Array:
+        """(G,) the share of the tasks at each value of psi, as last learned."""
+        return np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0)
+
     def directions(self) -> Array | None:
         """(d, k) the directions in which the thetas are far stronger than a task's own part, the strongest first."""
         if not self._share or not self.ready:
             return None
         columns = np.hstack([self._columns_of(draw) for draw in self._draws])
         values, vectors = np.linalg.eigh(columns @ columns.T / len(self._draws))
-        grid_weights = np.mean([draw.weights @ self._spreads.tables for draw in self._draws], axis=0)
-        mean_psi = grid_weights @ self._spreads.grid
+        mean_psi = self._grid_weights() @ self._spreads.grid
         # The tasks' own parts alone give eigenvalues up to psi (1 + sqrt(r / M))^2, by Marchenko and Pastur's law.
         least = max(4 * mean_psi * (1 + np.sqrt(len(values) / len(self._sample))) ** 2, 0.01 * values[-1])
         return np.linalg.qr(self._as_thetas(vectors[:, values > least][:, ::-1]))[0]

@@ -48,32 +48,35 @@ def _condition(
     num_factors = columns.shape[2] - 1
     lower = np.empty((num_factors, num_factors))
     moment = np.empty(num_factors)
+    num_products = (num_factors + 1) * (num_factors + 2) // 2
+    products = np.empty((precisions.shape[1], num_products))
+    sums = np.empty(num_products)
     for task in range(len(precisions)):
-        task_columns = columns[task % len(columns)]
+        _fill_products(estimates[task], columns[task % len(columns)], products)
         for level in range(spreads.shape[1]):
             psi = spreads[task % len(spreads), level]
-            squares = 0.0
             determinant = 1.0
             log_determinant = 0.0
-
-            # Sum e'D e in `squares`, b in `moment`, and the lower triangle of W'D W in `lower`.
-            lower[:] = 0.0
-            moment[:] = 0.0
+            sums[:] = 0.0
             for i in range(precisions.shape[1]):
                 if precisions[task, i] > 0:
                     widening = 1 + psi * precisions[task, i]
                     weight = precisions[task, i] / widening
-                    residual = estimates[task, i] - task_columns[i, 0]
-                    squares += weight * residual**2
                     determinant *= widening
                     if determinant > _MAX_PRODUCT:
                         log_determinant += math.log(determinant)
                         determinant = 1.0
-                    for k in range(num_factors):
-                        weighted = weight * task_columns[i, k + 1]
-                        moment[k] += weighted * residual
-                        for j in range(k + 1):
-                            lower[k, j] += weighted * task_columns[i, j + 1]
+                    for place in range(num_products):
+                        sums[place] += weight * products[i, place]
+
+            # Those sums are e'D e, then for each factor its entry of b and its row of the lower triangle of W'D W.
+            squares = sums[0]
+            place = 1
+            for k in range(num_factors):
+                moment[k] = sums[place]
+                for j in range(k + 1):
+                    lower[k, j] = sums[place + 1 + j]
+                place += k + 2
 
             # Row by row, `lower` becomes Cholesky's factor L of P, `moment` becomes L^-1 b, and `root` becomes L^-T.
             root = roots[task, level]
@@ -90,6 +93,20 @@ def _condition(
                 for j in range(k, num_factors):
                     mean += root[k, j] * moment[j]
                 factors[task, level, k] = mean
+
+
+@_step
+def _fill_products(estimates: Array, columns: Array, products: Array) -> None:
+    """For each coordinate, the lower triangle of v v', row by row, where v is its residual and then its loadings."""
+    for i in range(len(estimates)):
+        residual = estimates[i] - columns[i, 0]
+        products[i, 0] = residual**2
+        place = 1
+        for k in range(1, columns.shape[1]):
+            products[i, place] = columns[i, k] * residual
+            for j in range(1, k + 1):
+                products[i, place + j] = columns[i, k] * columns[i, j]
+            place += k + 1
 
 
 @_step
@@ -120,7 +137,14 @@ def _substitute_row(lower: Array, k: int, moment: Array, root: Array) -> None:
 
 
 def _choose_greedily(
-    covariances: Array, margins: Array, noises: Array, power: float, reach: float, chosen: Array, gains: Array
+    covariances: Array,
+    margins: Array,
+    noises: Array,
+    effects: Array,
+    power: float,
+    reach: float,
+    chosen: Array,
+    gains: Array,
 ) -> None:
     """For each task, choose a sequence of chunks of pulls, each on the arm that most lowers the task's loss.
 
@@ -131,6 +155,7 @@ def _choose_greedily(
         covariances: (T, C, C) of the candidate arms' means, with the leader first. They are overwritten.
         margins: (T, C) the leader's lead over each candidate, plus any slack.
         noises: (T, C) the variance of a chunk's mean reward. It is infinite for an arm that may not be pulled.
+        effects: (T,) the variance of an effect that all of a task's chunks share.
         power: 0 if the loss is the chance of a wrong answer, and 1 if it is the expected regret.
         reach: The chunks that a rival can still hope for. A lead that they could hardly overturn counts as wider.
         chosen: (T, steps) receives the candidates' indices.
@@ -140,7 +165,10 @@ def _choose_greedily(
     log_slopes = np.empty(size)
     falls = np.empty(size)
     pivot = np.empty(size)
+    with_effect = np.empty(size)  # The covariance of each mean with the effect.
     for task in range(len(margins)):
+        with_effect[:] = 0.0
+        effect_variance = effects[task]
         covariance = covariances[task]
         noise = noises[task]
         margin = margins[task]
@@ -153,19 +181,20 @@ def _choose_greedily(
             for rival in range(1, size):
                 if log_slopes[rival] > steepest - _NEGLIGIBLE_LOG_SLOPE:
                     weight = math.exp(log_slopes[rival] - steepest)
+                    lead_with_effect = with_effect[0] - with_effect[rival]
                     for i in range(size):
-                        falls[i] += weight * (covariance[0, i] - covariance[rival, i]) ** 2
+                        falls[i] += weight * (covariance[0, i] - covariance[rival, i] + lead_with_effect) ** 2
 
             best = 0
             best_gain = 0.0
             for i in range(size):
-                gain = falls[i] / (covariance[i, i] + noise[i])
+                gain = falls[i] / (covariance[i, i] + 2 * with_effect[i] + effect_variance + noise[i])
                 if gain > best_gain * _TIE_FACTOR:
                     best = i
                     best_gain = gain
             chosen[task, step] = best
             gains[task, step] = steepest + math.log(best_gain) if best_gain > 0 else _LOG_OF_NO_GAIN
-            _observe(covariance, best, noise[best], pivot)
+            effect_variance = _observe(covariance, with_effect, effect_variance, best, noise[best], pivot)
 
 
 @_step
@@ -189,14 +218,22 @@ def _find_log_slopes(
 
 
 @_step
-def _observe(covariance: Array, arm: int, noise: float, pivot: Array) -> None:
-    """Condition a (C, C) covariance, in place, on one noisy observation of an arm. `pivot` is (C,) scratch space."""
-    deviation = math.sqrt(abs(covariance[arm, arm]) + noise)
+def _observe(
+    covariance: Array, with_effect: Array, effect_variance: float, arm: int, noise: float, pivot: Array
+) -> float:
+    """Condition on one noisy observation of an arm's mean plus the effect, and give the effect's new variance.
+
+    The (C, C) `covariance` and the (C,) `with_effect` change in place. `pivot` is (C,) scratch space.
+    """
+    deviation = math.sqrt(abs(covariance[arm, arm] + 2 * with_effect[arm] + effect_variance) + noise)
+    effect_pivot = (with_effect[arm] + effect_variance) / deviation
     for i in range(len(pivot)):
-        pivot[i] = covariance[arm, i] / deviation
+        pivot[i] = (covariance[arm, i] + with_effect[i]) / deviation
     for j in range(len(pivot)):
+        with_effect[j] -= pivot[j] * effect_pivot
         for i in range(len(pivot)):
             covariance[j, i] -= pivot[j] * pivot[i]
+    return effect_variance - effect_pivot**2
 
 
 condition = compile_cached(
@@ -205,5 +242,7 @@ condition = compile_cached(
     allocates=True,
 )
 choose_greedily = compile_cached(
-    "void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8, f8, i8[:, ::1], f8[:, ::1])", _choose_greedily, allocates=True
+    "void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, i8[:, ::1], f8[:, ::1])",
+    _choose_greedily,
+    allocates=True,
 )

@@ -1,6 +1,11 @@
-"""The hierarchical model of a RepBAI problem: from totals by cell to every task's verdict."""
+"""The hierarchical model of a RepBAI problem: from totals by cell to every task's verdict.
+
+Its core is the Gaussian hierarchy of `prior`. Four things around that core let it cope with untidy data: a noise level
+for each cell, outlying cells, unseen extremes in a range, and effects of whole rounds. Tables are (M, w), by `Slots`.
+"""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,12 +16,45 @@ from repbandit_gym.util.totals import Totals
 
 from ..common.geometry import geometry_of
 from .evidence import Evidence
-from .hierarchy import Hierarchy
+from .extremes import Extremes, JumpRisks
+from .hierarchy import FIRST_SWEEPS, Hierarchy, Sweeps
+from .outliers import OutlierPosteriors, Outliers
 from .posterior import Mixture, Verdict
 from .prior import Draw
-from .variances import reward_variances
+from .rounds import RoundEffects, typical_noise
+from .slots import Slots
+from .variances import binary_variances, cell_noise, has_one_level, is_binary, is_possible_in
 
 _WIDE_CONSTANT = 4.0  # How many times wider than the arms' differences a prior must be to leave a task's level free.
+_TASKS_A_LOADING = 4  # With missing cells, an arm needs this many tasks for each factor, which else would fit noise.
+_BLOCK_NUMBERS = 2**19  # The numbers in the posteriors of the tasks that are judged together. They should fit a cache.
+_NEGLIGIBLE_OUTLIERS = 1e-4  # With fewer expected in the whole table, the time to allow for them is saved.
+# Above this risk, the bound that treats rivals as independent is too loose to report, and this many draws replace it.
+_RISK_TO_SAMPLE = 0.05
+_CONFIDENCE_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    """The posteriors of a block of tasks, and what follows from them.
+
+    Attributes:
+        tasks: (T,) the tasks.
+        mixture: Their posteriors.
+        verdict: What those say of the answers.
+        noise: (T, w) the variance of one reward; infinite where the arm is unavailable.
+        effect_variances: (T,) the variance of the effect that the results of a task's next batch will share.
+        outliers: The posteriors before they were reduced to `mixture`, or None where no cell is an outlier.
+        jumps: The further risks from unseen extremes, or None where there is no room for any.
+    """
+
+    tasks: Array
+    mixture: Mixture
+    verdict: Verdict
+    noise: Array
+    effect_variances: Array
+    outliers: OutlierPosteriors | None
+    jumps: JumpRisks | None
 
 
 class Model(Hierarchy):
@@ -24,99 +62,190 @@ class Model(Hierarchy):
 
     Attributes:
         geometry: The arms.
-        variances: (M, n) the variance of one reward, as of the last `take`.
-        means: (M, n) the posterior means, as of each task's last verdict.
-        deviations: (M, n) likewise.
+        slots: The arm in each column of the tables.
+        round_effects: What all results of a task's batch share.
+        variances: (M, w) the variance of one reward, as of the last `take`.
+        means: (M, w) the posterior means, as of each task's last verdict.
+        deviations: (M, w) likewise, the posterior standard deviations.
         judged_on: The number of rewards by which every task was last judged, or 0 if some verdicts are older.
     """
 
     def __init__(self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator) -> None:
-        self.geometry = geometry = geometry_of(problem.arms)
+        geometry = geometry_of(problem.arms)
         super().__init__(problem, share, stopping, rng, geometry.size, geometry.independent)
+        self.geometry = geometry
+        self.slots = Slots(problem.available, packs=geometry.independent)
+        self.round_effects = RoundEffects()
+        self.means: Array = np.zeros(self.slots.available.shape)
+        self.deviations = np.full(self.slots.available.shape, np.inf)
+        self.judged_on = 0.0
+        self._epsilon = problem.epsilon / problem.reward_unit
+        self._extremes: Extremes | None = None
+        self._outliers: Outliers | None = None
+        # The arms in the model's coordinates, in which their mean squared length is 1.
         self._arms = None if geometry.independent else geometry.arms * np.sqrt(problem.num_arms / geometry.size)
-        self.means, self.deviations = np.zeros(problem.available.shape), np.full(problem.available.shape, np.inf)
+
+        if self.slots.arms is not None:
+            tasks_an_arm = int(problem.available.sum()) // problem.num_arms
+            self._chain.max_factors = min(self._chain.max_factors, max(tasks_an_arm // _TASKS_A_LOADING, 1))
+
         # Where nothing says how large rewards are, the size of a task's rewards must say nothing of its arms.
         ones = np.ones(problem.num_arms)
         spans_a_constant = np.allclose(geometry.arms @ (ones @ geometry.arms), ones)
         self._centres_tasks = spans_a_constant and problem.reward_range is None and self.estimates_noise
         self._chain.keeps_constant_wide = self._centres_tasks and geometry.independent
-        self._centres = np.zeros((problem.num_tasks, 1))
-        self.judged_on = 0.0
+        self._task_centres = np.zeros((problem.num_tasks, 1))
 
-    def take(self, data: Totals) -> None:
+    def take(self, totals: Totals) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
+        plain = self.slots.pack_totals(totals)
+        data, efficiency = self.round_effects.corrected(plain)
         self.judged_on = 0.0
-        self._counts, self._sums = data.counts, data.sums
-        self.variances = np.ones(data.counts.shape)
-        if self.estimates_noise:
-            guesses = self.means if self.ready else None
-            self.variances = reward_variances(data, self._ends, guesses, self._share)
+        self._estimate_noise(plain, data)
+        self._weights = data.counts * efficiency
+        self._estimates = data.means
         if self._centres_tasks:
             cells = (data.counts > 0).sum(axis=1)
             centres = data.means.sum(axis=1) / np.maximum(cells, 1)
-            self._centres = np.where(cells > 0, centres, centres[cells > 0].mean())[:, None]
-            self._sums = data.sums - self._centres * data.counts
+            self._task_centres = np.where(cells > 0, centres, centres[cells > 0].mean())[:, None]
+            self._estimates = data.means - self._task_centres
 
-    def judge(self, tasks: Array) -> Iterator[tuple[Array, Mixture, Verdict]]:
-        """Bring these tasks' figures up to date, block by block."""
-        problem, columns = self._problem, self._draws[0].columns
-        each = len(self._spreads.grid) * (
-            columns.size * len(self._draws) + problem.num_arms * (1 if self._arms is None else len(columns))
+    def _estimate_noise(self, plain: Totals, data: Totals) -> None:
+        """Set the variances and the room for extremes, from the totals before and after their correction."""
+        self._extremes = None
+        ends = self._ends if self._ends and is_possible_in(plain, self._ends) else None
+        if not self.estimates_noise and has_one_level(data):
+            self.variances = np.ones(data.counts.shape)
+        elif ends and is_binary(plain, ends):
+            self.variances = binary_variances(data.counts, self.means if self.ready else data.means, ends)
+        else:
+            noise = cell_noise(data, self.slots, ends, self._share)
+            self.variances = noise.variances
+            if ends and self._one_hot:  # With features, the other arms vouch for a cell.
+                self._extremes = Extremes(data, noise.typical, self.slots, ends, self._share)
+
+    def observe_round(self, before: Totals, tasks: Array, batch: Totals) -> None:
+        """Compare a batch with the posterior before it, to find and remove what its results share.
+
+        Args:
+            before: The (M, n) totals before the batch.
+            tasks: (T,) its distinct tasks.
+            batch: Its (T, n) totals.
+        """
+        comparable = before.counts[tasks].any(axis=1) & batch.counts.any(axis=1)
+        if not comparable.any():
+            return
+        if not self.ready:
+            self.judge_all(before)
+        tasks = tasks[comparable]
+        data = self.slots.pack_totals(before)
+        packed = self.slots.pack_totals(batch[comparable], tasks)
+        self.round_effects.observe(
+            data, tasks, packed, self.means[tasks], self.deviations[tasks], self.variances[tasks]
         )
-        for block in blocks(len(tasks), each, 2**19):
-            some = tasks[block]
-            mixture = Mixture.of(self._evidence(some), self._arms, self._spreads, self._draws)
-            verdict = Verdict.of(mixture, problem.available[some], problem.epsilon / problem.reward_unit, problem.goal)
-            self.means[some] = verdict.means + self._centre + self._centres[some]
-            unmeasured = ~self._counts[some].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
-            self.deviations[some] = np.hypot(verdict.deviations, unmeasured * self._centres.std())
-            self.risks[some] = verdict.risks.sum(axis=1)
-            yield some, mixture, verdict
 
-    def judge_all(self, data: Totals) -> None:
+    def learn(self, sweeps: Sweeps = FIRST_SWEEPS) -> None:
+        """Sample the prior anew, and then learn how often a cell defies it."""
+        super().learn(sweeps)
+        if not (self._share and self._one_hot):
+            return
+        evidence = self._evidence(self._sample)
+        mixture = Mixture.of(evidence, None, self._spreads, self._draws[-1:])
+        largest = self._spreads.grid[-1]
+        if self._ends:
+            largest = min(largest, (self._ends[1] - self._ends[0]) ** 2 / 12)  # That of an even spread over the range.
+        outliers = Outliers.learn(mixture, evidence, largest, stopping=self._delta is not None)
+        self._outliers = outliers if outliers.chance * self.means.size > _NEGLIGIBLE_OUTLIERS else None
+
+    def judge(self, tasks: Array) -> Iterator[Judged]:
+        """Bring these tasks' figures up to date, block by block."""
+        size, num_columns = self._draws[0].columns.shape
+        width = self.means.shape[1]
+        if self._one_hot:
+            numbers_a_component = width * (num_columns * len(self._draws) + 1)
+        else:
+            numbers_a_component = size * (num_columns * len(self._draws) + width)
+        for block in blocks(len(tasks), len(self._spreads.grid) * numbers_a_component, _BLOCK_NUMBERS):
+            yield self._judge_block(tasks[block])
+
+    def _judge_block(self, tasks: Array) -> Judged:
+        goal = self._problem.goal
+        available = self.slots.available[tasks]
+        evidence = self._evidence(tasks)
+        mixture = Mixture.of(evidence, self._arms, self._spreads, self._draws)
+        outliers = self._outliers.posteriors(mixture, evidence) if self._outliers else None
+        if outliers:
+            mixture = outliers.as_mixture()
+        verdict = Verdict.of(mixture, available, self._epsilon, goal)
+
+        self.means[tasks] = verdict.means + self._centre + self._task_centres[tasks]
+        unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
+        self.deviations[tasks] = np.hypot(verdict.deviations, unmeasured * self._task_centres.std())
+        self.risks[tasks] = verdict.risks.sum(axis=1)
+        jumps = None
+        if self._extremes:
+            rivals = goal.comparisons(verdict.leaders, available).rivals
+            jumps = self._extremes.risks(tasks, self.means[tasks], verdict.leaders, rivals, self._epsilon)
+            self.risks[tasks] += (1 - self.risks[tasks]) * np.minimum(jumps.risks.sum(axis=1), 1)
+        noise = np.where(available, self.variances[tasks], np.inf)
+        effect_variances = self.round_effects.size**2 * typical_noise(self.variances[tasks], available)
+        return Judged(tasks, mixture, verdict, noise, effect_variances, outliers, jumps)
+
+    def judge_all(self, totals: Totals) -> None:
         """Take the (M, n) totals, and bring every task's figures up to date."""
-        self.take(data)
+        self.take(totals)
         if not self.ready:
             self.learn()
         for _ in self.judge(np.arange(self._problem.num_tasks)):
             pass
-        self.judged_on = data.counts.sum()
+        self.judged_on = totals.counts.sum()
 
     def confidences(self) -> Array:
-        """(M,) the chance that each answer is within epsilon. A large risk is overstated, and so is sampled instead."""
-        problem, rng, confidences = self._problem, np.random.default_rng(0), np.clip(1 - self.risks, 0, 1)
-        for some, mixture, verdict in self.judge(np.flatnonzero(self.risks > 0.05)) if self.ready else ():
-            for row, (task, leader) in enumerate(zip(some, verdict.leaders, strict=True)):
-                draws = mixture.sample(row, 1000, rng)
-                regrets = draws[:, problem.available[task]].max(axis=1) - draws[:, leader]
-                confidences[task] = np.mean(regrets <= problem.epsilon / problem.reward_unit)
+        """(M,) the chance that each answer is within epsilon."""
+        confidences = np.clip(1 - self.risks, 0, 1)
+        if not self.ready:
+            return confidences
+        rng = np.random.default_rng(0)
+        for judged in self.judge(np.flatnonzero(self.risks > _RISK_TO_SAMPLE)):
+            for row, task in enumerate(judged.tasks):
+                draws = (judged.outliers or judged.mixture).sample(row, _CONFIDENCE_DRAWS, rng)
+                draws[:, ~self.slots.available[task]] = -np.inf
+                regrets = self._problem.goal.regrets(draws, np.full(len(draws), judged.verdict.leaders[row]))
+                confidences[task] = np.mean(regrets <= self._epsilon)
+            if judged.jumps:
+                confidences[judged.tasks] *= 1 - judged.jumps.likely_risks()
         return confidences
 
     def _columns_of(self, draw: Draw) -> Array:
         columns = super()._columns_of(draw)
         if self._chain.keeps_constant_wide:  # The tasks' own levels take the place of that prior.
             columns -= columns.mean(axis=0)
-            columns[:, 0] += self._centres.mean()
-            columns[:, -1] = self._centres.std()
+            columns[:, 0] += self._task_centres.mean()
+            columns[:, -1] = self._task_centres.std()
         return columns
 
     def _as_thetas(self, columns: Array) -> Array:
-        return np.linalg.lstsq(self._problem.arms, columns if self._arms is None else self._arms @ columns)[0]
+        arm_means = columns if self._arms is None else self._arms @ columns
+        return np.linalg.lstsq(self._problem.arms, arm_means)[0]
 
     def _evidence(self, tasks: Array) -> Evidence:
-        counts, variances = self._counts[tasks], self.variances[tasks]
-        return Evidence.of(self._arms, counts / variances, (self._sums[tasks] - self._centre * counts) / variances)
+        precisions = self._weights[tasks] / self.variances[tasks]
+        moments = precisions * (self._estimates[tasks] - self._centre)
+        if self.slots.arms is None:
+            return Evidence.of(self._arms, precisions, moments)
+        return Evidence.of_some_arms(self.slots.arms[tasks], self._size, precisions, moments)
 
     def _scales(self) -> tuple[float, Array]:
-        """It also sets the centre."""
-        seen = self._counts > 0
-        cells, means = np.maximum(seen.sum(axis=1), 1), self._sums / np.maximum(self._counts, 1)
-        self._centre = means[seen].mean() if self._arms is None else 0.0
-        offsets = np.where(seen, means - self._centre, 0).sum(axis=1) / cells * (self._arms is None)
-        squares = np.where(seen, means - self._centre - offsets[:, None], 0) ** 2
-        floor = (self.variances / np.maximum(self._counts, 1))[seen].mean()  # Chance may hide a signal of this size.
-        typical = squares.sum() / seen.sum() + floor
+        """The scales of the prior, from the plain means. With one-hot arms, this also sets the centre."""
+        seen = self._weights > 0
+        cells = np.maximum(seen.sum(axis=1), 1)
+        self._centre = self._estimates[seen].mean() if self._one_hot else 0.0
+        centred = np.where(seen, self._estimates - self._centre, 0)
+        task_levels = centred.sum(axis=1) / cells if self._one_hot else np.zeros(len(cells))
+        squares = np.where(seen, centred - task_levels[:, None], 0) ** 2
+
+        hidden_by_noise = (self.variances / np.maximum(self._weights, 1))[seen].mean()
+        typical = squares.sum() / seen.sum() + hidden_by_noise
         largest = max(4 * typical, (squares.sum(axis=1) / cells).max())
-        if self._centres_tasks:
-            return largest, 2 * np.sqrt([typical, _WIDE_CONSTANT**2 * typical])
-        return largest, 2 * np.sqrt([typical, (offsets**2).mean() + typical])
+        of_the_constant = _WIDE_CONSTANT**2 * typical if self._centres_tasks else (task_levels**2).mean() + typical
+        return largest, 2 * np.sqrt([typical, of_the_constant])

@@ -49,7 +49,7 @@ def propose_factor(evidence: Evidence, spreads: Spreads, columns: Array, start: 
 def _total_precision(evidence: Evidence, weights: Array, largest_psi: float) -> Array:
     """The sum of the tasks' (T, r) precisions and a weak prior's: (r, r), or its (r,) diagonal for one-hot arms."""
     if evidence.axes is None:
-        return weights.sum(axis=0) + 1 / largest_psi
+        return evidence.unrotate(weights).sum(axis=0) + 1 / largest_psi
     task_precisions = (evidence.axes * weights[:, None]) @ evidence.axes.mT
     return task_precisions.sum(axis=0) + np.eye(weights.shape[1]) / largest_psi
 

@@ -55,6 +55,7 @@ class Chain:
 
     Attributes:
         keeps_constant_wide: Whether the constant column stays at its widest, so that nothing is learned of it.
+        max_factors: The most free factors that it may add.
     """
 
     keeps_constant_wide = False
@@ -64,7 +65,7 @@ class Chain:
         self._num_constants = int(one_hot)
         self._num_free = 1  # The columns are mu, then the free factors, then any constant.
         affordable = size if one_hot else max(1, _MAX_JOINT_UNKNOWNS // size - 1)
-        self._max_factors = min(size - self._num_constants, num_tasks - 1, _MAX_FACTORS, affordable)
+        self.max_factors = min(size - self._num_constants, num_tasks - 1, _MAX_FACTORS, affordable)
         self._columns = np.zeros((size, 1 + self._num_constants))
         self._scales = np.zeros(0)  # Each column's tau, from the first run on.
         self._next_direction = rng.standard_normal(size)  # The search for a new factor starts here.
@@ -89,7 +90,7 @@ class Chain:
         grew = True
         while grew:
             free_before = self._num_free
-            if self._num_free <= self._max_factors:
+            if self._num_free <= self.max_factors:
                 self._add_factor(evidence, spreads)
             for _ in range(burn_in):
                 self._sweep(evidence, spreads, widest)

@@ -43,8 +43,8 @@ def draw_columns_by_arm(
     """
     num_columns = factors.shape[1]
     free = num_columns - constant.shape[1]
-    grams = (weights.T @ _outer_products(factors)).reshape(-1, num_columns, num_columns)  # (r, c, c)
-    moments = (weights * evidence.estimates).T @ factors  # (r, c)
+    grams = evidence.sum_by_arm(weights, _outer_products(factors)).reshape(-1, num_columns, num_columns)  # (r, c, c)
+    moments = evidence.sum_by_arm(weights * evidence.estimates, factors)  # (r, c)
 
     explained_by_constant = (grams[:, :free, free:] @ constant[..., None])[..., 0]
     precisions = grams[:, :free, :free] + np.diag(scales[:free] ** -2.0)

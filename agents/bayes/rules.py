@@ -28,6 +28,8 @@ _RIVALS_SHARE = 0.04
 _MAX_NOISE_TO_UNCERTAINTY = 2
 # Such pulls may take at most one in this many of those that are left after the round.
 _SPARE_PULLS_DIVISOR = 3
+# The least size of a round where its results share an effect. Larger rounds compare arms better, and adapt less.
+_PULLS_A_CELL_UNDER_EFFECTS = 0.6
 
 
 class Rule:
@@ -75,7 +77,7 @@ class Rule:
         """(M, n) weights by which to pull before anything is known. It also finds the informative arms."""
         geometry = self._model.geometry
         available = self._problem.available
-        self._informative = np.zeros(self._problem.num_arms, dtype=bool)
+        self._informative = np.zeros(self._model.means.shape[1], dtype=bool)
         if geometry.independent:
             return available.astype(float)
         design = g_optimal(geometry.arms)
@@ -93,12 +95,13 @@ class Rule:
 
     def _judge_and_choose(self, tasks: Array, chunk_sizes: Array, request: ChunkRequest) -> Chunks:
         """Bring the risks of these tasks up to date, and choose chunks of the (M,) sizes for them."""
-        blocks = []
-        for some, mixture, verdict in self._model.judge(tasks):
-            noises = self._model.variances[some] / chunk_sizes[some, None]
-            noises = np.where(self._problem.available[some], noises, np.inf)
-            blocks.append(greedy_chunks(mixture, verdict, noises, self._informative, request, self._rng))
-        return Chunks(np.vstack([block.arms for block in blocks]), np.vstack([block.gains for block in blocks]))
+        arms = []
+        gains = []
+        for judged in self._model.judge(tasks):
+            chunks = greedy_chunks(judged, chunk_sizes[judged.tasks, None], self._informative, request, self._rng)
+            arms.append(self._model.slots.arms_in(chunks.arms, judged.tasks))
+            gains.append(chunks.gains)
+        return Chunks(np.vstack(arms), np.vstack(gains))
 
 
 class UntilSure(Rule):
@@ -165,6 +168,10 @@ class InRounds(Rule):
         while self.pulls < budget:
             pulls_left = budget - self.pulls
             rounds_left = max(rounds - self.batches, 1)
+            if self._model.round_effects.size:  # Each round then costs a task about one pull, so rounds must be large.
+                rounds_left = min(
+                    rounds_left, max(round(pulls_left / (_PULLS_A_CELL_UNDER_EFFECTS * (design > 0).sum())), 1)
+                )
             size = pulls_left // rounds_left or pulls_left
             if not self._data.known().counts.any():
                 yield Pulls(evenly(size, design, self._rng), tasks, "first")
@@ -199,5 +206,6 @@ class InRounds(Rule):
         unseen = (design > 0) & (self._data.known(tasks).counts == 0)
         if not 0 < unseen.sum() <= spare_pulls:
             return np.zeros_like(unseen)
-        noise_to_uncertainty = self._model.variances[tasks] / self._model.deviations[tasks] ** 2
+        model = self._model
+        noise_to_uncertainty = model.slots.unpack(model.variances[tasks] / model.deviations[tasks] ** 2, tasks)
         return unseen & (np.median(noise_to_uncertainty[unseen]) < _MAX_NOISE_TO_UNCERTAINTY)

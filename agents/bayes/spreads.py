@@ -12,6 +12,8 @@ from repbandit_gym.util.checks import Array
 
 # The values of psi, as parts of the largest that a task could need. Every sweep's time grows with their number.
 _GRID = 3.0 ** np.arange(-11, 1)
+# Low levels that together hold less than this share of the tasks are merged.
+_NEGLIGIBLE_SHARE = 0.01
 
 # The prior chance of an exactly low rank. A larger one saves pulls where the rank is exact, and errs more elsewhere.
 _MAX_CHANCE_OF_EXACT_RANK = 0.75
@@ -84,6 +86,19 @@ class Spreads:
                 tables.append(log_normals + stray_chance * stray_table)
                 weights.append(level_weights * width_weight * stray_weight)
         return cls(largest * _GRID, np.vstack(tables), np.concatenate(weights))
+
+    def without_low_levels(self, grid_weights: Array) -> "Spreads":
+        """The same on a shorter grid, which saves time. The lowest level that is kept takes the weight of the rest.
+
+        Args:
+            grid_weights: The share of the tasks at each of the highest levels, as last learned. One level is kept
+                below those that have any to speak of, so that the grid can grow downwards again.
+        """
+        in_use = int((np.cumsum(grid_weights) > _NEGLIGIBLE_SHARE).sum())
+        first = max(len(self.grid) - in_use - 1, 0)
+        tables = self.tables[:, first:].copy()
+        tables[:, 0] += self.tables[:, :first].sum(axis=1)
+        return Spreads(self.grid[first:], tables, self.weights)
 
     def learn(self, log_likelihoods: Array) -> Array:
         """(L,) the candidates' posterior weights, from the (T, G) log-likelihoods of each task's psi."""

@@ -13,8 +13,9 @@ from repbandit_agents.bayes.kernels import choose_greedily
 from repbandit_agents.bayes.pace import riskiest_tasks
 from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
+from repbandit_agents.bayes.slots import Slots
 from repbandit_agents.bayes.spreads import Spreads
-from repbandit_agents.bayes.variances import reward_variances
+from repbandit_agents.bayes.variances import cell_noise
 from repbandit_gym.util.totals import Totals
 
 
@@ -71,7 +72,7 @@ def test_the_greedy_choice_is_that_of_the_plain_loop():
     rng = np.random.default_rng(0)
     root, margins, noises = rng.standard_normal((5, 5)), np.append(0, rng.random(4)), rng.uniform(1, 3, 5)
     covariance, chosen, gains = root @ root.T, np.empty((1, 12), dtype=np.int64), np.empty((1, 12))
-    choose_greedily(covariance[None].copy(), margins[None], noises[None], 1.0, np.inf, chosen, gains)
+    choose_greedily(covariance[None].copy(), margins[None], noises[None], np.zeros(1), 1.0, np.inf, chosen, gains)
 
     def variances(matrix):
         return (matrix[0, 0] + np.diag(matrix) - 2 * matrix[0])[1:]
@@ -97,17 +98,19 @@ def test_a_costly_task_keeps_more_of_the_risk():
     assert riskiest_tasks(np.array([0.03, 0.03, 1e-9]), np.array([10, 1000, 5]), 0.04).tolist() == [0]
 
 
+def variances_of(data):
+    return cell_noise(data, Slots(np.ones(data.counts.shape, dtype=bool), packs=True), None, True).variances
+
+
 def test_an_arm_that_is_noisier_in_every_task_does_not_taint_the_others():
     rng, levels = np.random.default_rng(0), np.array([0.1, 0.1, 0.1, 2])
     rewards = levels[:, None] * rng.standard_normal((300, 4, 3))
     data = Totals.of_single_rewards(np.full((300, 4), 3.0), rewards.sum(axis=2), 3 * rewards.var(axis=2))
-    variances = reward_variances(data, None, None, True)
+    variances = variances_of(data)
     ratios = variances.mean(axis=0) / levels**2
     assert ((ratios > 1) & (ratios < 2.5)).all()
 
 
 def test_equal_rewards_without_a_range_are_no_sign_of_low_noise():
     counts, sums = np.array([[7.0, 5, 7], [1, 2, 1]]), np.array([[0.0, 0, 0], [0, 0, 1]])
-    assert reward_variances(Totals.of_single_rewards(counts, sums, 0 * sums), None, None, True).min() > (1 / 23) * (
-        22 / 23
-    )
+    assert variances_of(Totals.of_single_rewards(counts, sums, 0 * sums)).min() > (1 / 23) * (22 / 23)
