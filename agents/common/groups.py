@@ -28,9 +28,9 @@ def part_of(problem: Problem, num_tasks: int, arms: Array, budget: int | None) -
     """The problem of that many tasks with only these arms: their share of delta, and no claim of low rank."""
     features = problem.features if len(arms) == problem.num_arms else problem.features[:, arms]
     delta = problem.delta / (problem.num_tasks / num_tasks)
-    return dataclasses.replace(
-        problem, features=features, num_tasks=num_tasks, rank=problem.dim, delta=delta, budget=budget, available=None
-    )
+    changes: dict[str, Any] = {"features": features, "num_tasks": num_tasks, "rank": problem.dim, "delta": delta}
+    # The agents that work in parts know nothing of items.
+    return dataclasses.replace(problem, **changes, budget=budget, available=None, num_items=None, paired=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,6 +47,7 @@ class Pulls:
         counts: (R, n) whole numbers of any size.
         tasks: (R,) the task of each row, by default 0 to R - 1. A task may have several rows.
         stage: The name under which the pulls are reported.
+        by_item: Whether the tally is to have each single reward too, which an agent needs to pair them by item.
 
     Example:
         >>> batch = Pulls([[3, 1], [0, 2]])
@@ -56,7 +57,8 @@ class Pulls:
         [[2, 1], [0, 1]]
     """
 
-    def __init__(self, counts: Any, tasks: Any = None, stage: str = "pulls") -> None:
+    def __init__(self, counts: Any, tasks: Any = None, stage: str = "pulls", by_item: bool = False) -> None:
+        self.by_item = by_item
         self.counts = exact_counts(counts)
         if self.counts.ndim != 2:
             raise InputError(f"a batch's counts have shape {self.counts.shape}; use (tasks, arms)")
@@ -156,6 +158,8 @@ class Tally:
             the same sums of products as all its pulls, and so the same least squares. Otherwise None.
         seen: With continuous contexts, the first (K, A, d) that the batch met, up to `contexts_kept`. Otherwise None.
         repeats: (C,) how many of the rewards equal the one before them, where they came one by one. Otherwise None.
+        rewards: For a batch with `by_item`, every reward: entry after entry, and within one in the order of its
+            pulls, and so of their items. Otherwise None.
 
     Example:
         In row 0, arm 1 gave the rewards 1 and 3.
@@ -179,6 +183,7 @@ class Tally:
     factors: Any = None
     seen: Any = None
     repeats: Any = None
+    rewards: Any = None
 
     def __post_init__(self) -> None:
         if self.squares is None and self.scatter is not None:
@@ -192,6 +197,10 @@ class Tally:
 
     def __getitem__(self, entries: slice) -> "Tally":
         arrays = {name: value[entries] for name, value in vars(self).items() if np.ndim(value)}
+        if self.rewards is not None:
+            is_kept = np.zeros(len(self.rows), dtype=bool)
+            is_kept[entries] = True
+            arrays["rewards"] = self.rewards[np.repeat(is_kept, self.counts)]
         return replace(self, **arrays)
 
     @property

@@ -21,6 +21,9 @@ VOID = "proof void"
 # Every assumption that a proof may make, in words. Labels check these names, and a study's claim spells them out.
 _IN_WORDS = {
     "independent": "the measurements are independent",
+    "fresh pulls": "every pull is a fresh draw",
+    "items": "an arm's result on an item does not depend on when it is measured",
+    "independent items": "the items are independent, and the arms' noises on one are too",
     "contexts": "the contexts are independent and identically distributed",
     "linear": "the means are linear in the features",
     "reward_range": "every reward lies in the reward_range from {low:g} to {high:g}",
@@ -36,7 +39,10 @@ _IN_WORDS = {
 
 def assumptions_of(agent: Any, problem: Problem) -> set[str]:
     """What the proof needs on this problem: the agent's `assumes_on(problem)` if it has one, or else its `assumes`."""
-    return set(agent.assumes_on(problem) if hasattr(agent, "assumes_on") else getattr(agent, "assumes", ()))
+    assumed = set(agent.assumes_on(problem) if hasattr(agent, "assumes_on") else getattr(agent, "assumes", ()))
+    if problem.paired:
+        assumed.add("items" if getattr(agent, "supports_items", False) else "fresh pulls")
+    return assumed
 
 
 def every_assumption(declared: Collection[str], problem: Problem, refuted: Collection[str] = ()) -> list[str]:
@@ -49,7 +55,8 @@ def every_assumption(declared: Collection[str], problem: Problem, refuted: Colle
     """
     bounded = problem.reward_range is not None
     implied = {
-        "independent": True,
+        "independent": not problem.paired,
+        "independent items": problem.paired and problem.num_items is None,
         "contexts": problem.setting == "BPI",
         "linear": True,
         "reward_range": bounded,
@@ -84,12 +91,13 @@ def trusted_rank(agent: Any, problem: Problem) -> int:
 
 
 def relabel(agent: Any, problem: Problem) -> None:
-    """Void a proven agent's `guarantee` while its problem lacks a value that the proof leans on, and only then."""
+    """Void a proven agent's `guarantee` while its problem lacks a value that the proof needs, or has items."""
     if agent.guarantee in (PROVEN, UNFINISHED, VOID):
         needed = assumptions_of(agent, problem) & {"theta_bound"}
         if getattr(agent, "needs_noise_std", True):
             needed.add("noise_std")
-        agent.guarantee = PROVEN if all(map(problem.given, needed)) else VOID
+        ignores_items = "fresh pulls" in assumptions_of(agent, problem)
+        agent.guarantee = PROVEN if all(map(problem.given, needed)) and not ignores_items else VOID
 
 
 def weaker(guarantee: str, news: str) -> str:

@@ -52,6 +52,10 @@ class Problem:
         available: (M, n) the arms that each task of a RepBAI problem may pull and recommend. By default all.
         reward_range: (low, high) that no reward leaves, or None.
         feature_limit: In a continuous problem, the norm that no feature vector passes. Otherwise None.
+        num_items: (M,) the size of each task's pool of items, or None. An arm's t-th pull in a task then meets that
+            task's t-th item, in a hidden random order, and the truth is the mean over the pool.
+        paired: Whether pulls meet items in that way. Without `num_items`, the supply of items is endless.
+        item_std: The part of `noise_std` that is known to be an item's effect on all arms alike.
         goal: What an answer is, and when it is right.
         complete: Whether every arm is available in every task.
     """
@@ -68,6 +72,9 @@ class Problem:
     available: Any = None
     reward_range: tuple[float, float] | None = None
     feature_limit: float | None = None
+    num_items: Any = None
+    paired: bool = False
+    item_std: float = 0.0
     goal: Goal = field(init=False, default=BestArm())
     complete: bool = field(init=False, default=True)
 
@@ -75,6 +82,7 @@ class Problem:
         self._check_features()
         self._check_numbers()
         self._check_available()
+        self._check_items()
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         if assumed and self.reward_range is None:
             names = " and ".join(f"`{name}`" for name in assumed)
@@ -125,6 +133,18 @@ class Problem:
         self._set("complete", bool(self.available.all()))
         if self.setting == "BPI" and not self.complete:
             raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
+
+    def _check_items(self) -> None:
+        self._set("paired", checks.flag("paired", self.paired) or self.num_items is not None)
+        self._set("item_std", checks.real("item_std", self.item_std, 0, self.noise_std or np.inf))
+        if self.paired and self.setting == "BPI":
+            raise InputError("only a RepBAI problem can have items; leave out `num_items` and `paired`")
+        if self.num_items is None:
+            return
+        sizes = checks.array("num_items", np.atleast_1d(self.num_items), "(M,)")
+        if len(sizes) not in (1, self.num_tasks) or (sizes < 1).any() or (sizes % 1).any():
+            raise InputError(f"num_items must be one whole number from 1, or {self.num_tasks}, one for each task")
+        self._set("num_items", np.broadcast_to(sizes.astype(np.int64), self.num_tasks))
 
     def given(self, name: str) -> bool:
         """Whether `noise_std` or `theta_bound` was stated. No proof may lean on one that was not."""

@@ -27,6 +27,7 @@ class _Cell:
     scatter: float = 0.0
     repeats: int = 0
     last_reward: float | None = None
+    rewards: list[float] = dataclasses.field(default_factory=list)  # Only for a batch that asks for them.
 
 
 class _BufferedStream:
@@ -81,6 +82,7 @@ class Steps:
         self._stream = _BufferedStream(len(self._tasks), problem) if problem.continuous else None
         self._low, self._high = problem.reward_range or (-math.inf, math.inf)
         self._strays = False
+        self._keeps_rewards = isinstance(batch, Pulls) and batch.by_item
 
     def choose(self, context: Any) -> tuple[int, int]:
         """The (task, arm) of the next pull. It stays the same until `add` takes its reward."""
@@ -122,6 +124,8 @@ class Steps:
         if reward == cell.last_reward:
             cell.repeats += 1
         cell.last_reward = reward
+        if self._keeps_rewards:
+            cell.rewards.append(reward)
         if self._stream is None:
             count = cell.count
             if count:  # Welford's update of the squared distances from the mean.
@@ -152,6 +156,7 @@ class Steps:
             scatter=np.array([cell.scatter for cell in cells], dtype=float),
             strays=self._strays,
             repeats=repeats,
+            rewards=np.array([reward for cell in cells for reward in cell.rewards]) if self._keeps_rewards else None,
         )
 
 

@@ -41,6 +41,8 @@ def _breaks(core: RepBanditEnv, assumption: str, agent: Any) -> bool:
     match assumption:
         case "independent":  # Replayed noise has no known law, unless it lies in a range.
             return rewards.kind == "replay" and rewards.range is None
+        case "fresh pulls":  # On items, arms share their luck, and a pool runs out.
+            return problem.paired
         case "linear":
             return instance.offsets is not None
         case "gaussian":
