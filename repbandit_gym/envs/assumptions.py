@@ -22,7 +22,7 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
     """Say what may mislead an agent here, or keep it from stopping."""
     for message in _misleading_traits(instance, rewards):
         warnings.warn(message, AssumptionWarning, stacklevel=3)
-    ties = describe_ties(instance, problem.epsilon) if problem.budget is None else ""
+    ties = describe_ties(instance, problem.epsilon) if problem.budget is None and problem.num_items is None else ""
     needs_every_context = problem.setting == "BPI" and not problem.continuous and problem.epsilon == 0
     if ties:
         warnings.warn(ties, TieWarning, stacklevel=3)

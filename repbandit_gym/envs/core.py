@@ -19,10 +19,12 @@ from ..util import checks
 from ..util.errors import InputError
 from . import actions
 from .assumptions import describe_ties, warn_of_broken_assumptions
+from .item_batches import answer_on_items
 from .render import History, as_image, as_text
 from .rewards import DEFAULT_NOISE, describe_rewards
 from .scoring import Score, score
 from .simulator import Simulator, streams_of
+from .supplies import item_stream_of, supply_of
 
 # Single pulls are drawn ahead in blocks, which start at this size and double. A short episode then wastes few draws.
 _FIRST_BLOCK = 64
@@ -49,9 +51,10 @@ class RepBanditEnv(gym.Env):
         shuffle_seed: Puts the tasks and arms in a random order.
         delta: The allowed probability that any task's answer is wrong.
         epsilon: The simple regret that a correct answer may have: by default 0 in RepBAI, 0.1 in RepBPI.
-        noise: "gaussian", "uniform", "rademacher", "bernoulli", or "replay" for a table's own observations. By
-            default Gaussian, unless the table holds counts or there is a `reward_range`.
+        noise: "gaussian", "uniform", "rademacher", "bernoulli", "replay" for a table's own observations, or "items" for
+            its pools. By default Gaussian, unless the table holds items or counts, or there is a `reward_range`.
         noise_std: The noise level, or one for each task or cell: by default the instance's own, or else 1.
+        item_std: Gives Gaussian rewards an endless supply of items, whose effects have this standard deviation.
         reward_range: (low, high) that no reward leaves, which agents are told.
         reveal_noise: False hides the noise level from agents.
         theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
@@ -84,6 +87,7 @@ class RepBanditEnv(gym.Env):
         epsilon: float | None = None,
         noise: str = DEFAULT_NOISE,
         noise_std: Any = None,
+        item_std: float | None = None,
         reward_range: tuple[float, float] | None = None,
         reveal_noise: bool = True,
         theta_bound: float | None = None,
@@ -100,6 +104,7 @@ class RepBanditEnv(gym.Env):
             checks.one_of("render_mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self._reward_arguments: dict[str, Any] = {"noise": noise, "noise_std": noise_std, "reward_range": reward_range}
+        self._reward_arguments["item_std"] = item_std
         self._theta_bound = theta_bound
         self._reveal_noise = checks.flag("reveal_noise", reveal_noise)
         self._goal: dict[str, Any] = {
@@ -147,11 +152,10 @@ class RepBanditEnv(gym.Env):
             **self._told_of_contexts(),
             num_tasks=instance.num_tasks,
             rank=instance.rank,
-            noise_std=rewards.level if self._reveal_noise else None,
+            **rewards.told(instance, self._reveal_noise),
             theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
             setting=self.setting,
             available=instance.available,
-            reward_range=rewards.range,
             **self._goal,
         )
         if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):  # This allows for rounding error.
@@ -159,6 +163,7 @@ class RepBanditEnv(gym.Env):
                 f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
             )
         self.simulator: Simulator = self.simulator_class(instance, rewards)
+        self.supply = supply_of(self.simulator)
         self._prepare_hot_path()
 
     def _prepare_hot_path(self) -> None:
@@ -170,7 +175,7 @@ class RepBanditEnv(gym.Env):
         is_plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
         # The hot path leaves this many draws of each block to the general path. In a plain env that is the last one,
         # which may end the budget. In any other env it is the whole block.
-        self._reserved_draws = 1 if is_plain else Simulator.most_ahead
+        self._reserved_draws = 1 if is_plain and not self.supply else Simulator.most_ahead
 
     def _told_of_contexts(self) -> dict[str, Any]:
         """The arguments of `Problem` that describe the contexts."""
@@ -186,7 +191,10 @@ class RepBanditEnv(gym.Env):
         if self._seeded_by is not self.np_random:
             self._seeded_by = self.np_random
             self._context_rng, self._noise_rng = streams_of(self.np_random)
+            self._item_rng = item_stream_of(self.np_random) if self.supply else self._noise_rng
             self._discard_draws()
+        if self.supply:
+            self.supply.restart(0, self._item_rng)
         # The episode's first context uses up one from the queue, so one more joins its far end.
         self._contexts_ahead[:0] = self.simulator.observations(self._context_rng, 1)
         self._context = self._contexts_ahead.pop()
@@ -217,7 +225,10 @@ class RepBanditEnv(gym.Env):
         if not self._noise_ahead:
             self._draw_block()
         # The simulator may refuse a continuous context, so the draws are used up only after it has answered.
-        reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead[-1]))
+        if self.supply:
+            reward = float(self.supply.pull(0, task, arm, self._noise_ahead[-1]))
+        else:
+            reward = float(self.simulator.rewards(task, self._context, arm, self._noise_ahead[-1]))
         self._noise_ahead.pop()
         self._context = self._contexts_ahead.pop()
         if self._history is not None:
@@ -272,7 +283,10 @@ class RepBanditEnv(gym.Env):
         actions.check_batch(batch, self.instance)
         self._discard_draws()
         pulls = self._within_budget(batch.total)
-        tally = self.simulator.answer(batch, pulls, self._context, self._context_rng, self._noise_rng)
+        if self.supply:
+            tally = answer_on_items(self.supply, batch, pulls, self._context_rng, self._noise_rng)
+        else:
+            tally = self.simulator.answer(batch, pulls, self._context, self._context_rng, self._noise_rng)
         if pulls and self.problem.num_contexts != 1:
             self._context = self.simulator.observations(self._context_rng, 1)[0]
         if self._history is not None:

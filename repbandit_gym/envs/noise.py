@@ -8,7 +8,7 @@ from numpy.random import Generator
 from ..instances.replicates import Replicates
 from ..util.checks import Array
 
-KINDS = ("gaussian", "uniform", "rademacher", "bernoulli", "replay")
+KINDS = ("gaussian", "uniform", "rademacher", "bernoulli", "replay", "items")
 ADDITIVE_KINDS = {"gaussian": np.inf, "uniform": np.sqrt(3), "rademacher": 1.0}
 """The kinds that are added to the mean, and how many standard deviations a draw can lie from 0."""
 

@@ -1,5 +1,6 @@
 """An env's arguments about rewards, checked against its instance."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..util.errors import InputError
 from .noise import ADDITIVE_KINDS, KINDS
 
 Range = tuple[float, float]
+# The kinds whose rewards are a table's own observations.
+_REAL_KINDS = ("replay", "items")
 
 
 class _Unchosen(str):
@@ -27,10 +30,12 @@ class Rewards:
 
     Attributes:
         kind: One of `KINDS`.
-        level: The largest standard deviation or, for Bernoulli and replayed rewards in a range, half of that range.
+        level: The largest standard deviation or, for Bernoulli and real rewards in a range, half of that range.
+            It leaves out `item_std`.
         levels: (M, n) each cell's standard deviation, or None if all are `level`.
         range: (low, high) in the units that agents maximise, or None.
         guessed: Whether `level` is 1 for want of any other.
+        item_std: With an endless supply of items, the standard deviation of their effects. Otherwise None.
     """
 
     kind: str
@@ -38,6 +43,17 @@ class Rewards:
     levels: Array | None
     range: Range | None
     guessed: bool
+    item_std: float | None = None
+
+    @property
+    def paired(self) -> bool:
+        """Whether the arms of a task meet the same items."""
+        return self.kind == "items" or self.item_std is not None
+
+    @property
+    def whole_level(self) -> float:
+        """`level` together with the items' effects. They are independent, so the variances add."""
+        return math.hypot(self.level, self.item_std) if self.item_std else self.level
 
     @property
     def one_level(self) -> bool:
@@ -46,8 +62,18 @@ class Rewards:
 
     @property
     def plain_gaussian(self) -> bool:
-        """Whether the noise is Gaussian and of one level, as the lower bounds assume."""
-        return self.kind == "gaussian" and self.one_level
+        """Whether the noise is Gaussian, independent and of one level, as the lower bounds assume."""
+        return self.kind == "gaussian" and self.one_level and not self.paired
+
+    def told(self, instance: Instance, reveal_noise: bool) -> dict[str, Any]:
+        """The arguments of `Problem` that describe the rewards."""
+        return {
+            "noise_std": self.whole_level if reveal_noise else None,
+            "item_std": (self.item_std or 0.0) if reveal_noise else 0.0,
+            "reward_range": self.range,
+            "paired": self.paired,
+            "num_items": instance.pools.sizes if instance.pools and self.kind == "items" else None,
+        }
 
     def levels_of(self, tasks: Any, actions: Any) -> Array | float:
         """The noise level of each (task, action), or the one level that all share."""
@@ -71,7 +97,9 @@ class Rewards:
             raise InputError(f"a context gives rewards outside ({low:g}, {high:g}); widen the range, or rescale thetas")
 
 
-def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_range: Any) -> Rewards:
+def describe_rewards(
+    instance: Instance, noise: str, noise_std: Any, reward_range: Any, item_std: Any = None
+) -> Rewards:
     """Check an env's arguments about rewards.
 
     Args:
@@ -79,6 +107,7 @@ def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_rang
         noise: One of `KINDS`, or `DEFAULT_NOISE` for the kind that suits the instance.
         noise_std: One level, (M,) or (M, n) levels, or None.
         reward_range: (low, high) in the table's own units, or None.
+        item_std: The standard deviation of the effects of an endless supply of items, or None.
 
     Returns:
         How the rewards are to be drawn.
@@ -86,10 +115,15 @@ def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_rang
     stated_range = None if reward_range is None else checks.interval("reward_range", reward_range)
     kind = checks.one_of("noise", noise, KINDS)
     if isinstance(noise, _Unchosen):
-        kind = "gaussian" if noise_std is not None else _suited_kind(instance, stated_range)
+        is_gaussian = item_std is not None or (noise_std is not None and not instance.on_items)
+        kind = "gaussian" if is_gaussian else _suited_kind(instance, stated_range)
+    if item_std is not None:
+        item_std = _checked_item_std(instance, kind, stated_range, item_std)
+    if kind == "items":
+        stated_range = _range_of_pools(instance, stated_range)
     if kind == "replay" and instance.replicates is None:
         raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
-    range_sets_level = kind == "bernoulli" or (kind == "replay" and stated_range is not None)
+    range_sets_level = kind == "bernoulli" or (kind in _REAL_KINDS and stated_range is not None)
     if range_sets_level and noise_std is not None:
         raise InputError(f"noise={kind!r} in a range has a level of its own; leave out `noise_std`")
 
@@ -97,7 +131,7 @@ def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_rang
     stated_level = instance.noise_std if noise_std is None else noise_std
     if np.ndim(noise_std):
         levels = _levels_by_cell(instance, noise_std)
-        if kind == "replay":
+        if kind in _REAL_KINDS:
             raise InputError("replayed rewards have levels of their own; give one `noise_std`, or a `reward_range`")
         stated_level = levels.max()
     level = 1.0 if stated_level is None else checks.real("noise_std", stated_level)
@@ -115,11 +149,38 @@ def describe_rewards(instance: Instance, noise: str, noise_std: Any, reward_rang
             level = (high - low) / 2  # Hoeffding's lemma: a bounded reward is sub-Gaussian at this level.
         if instance.minimize:
             maximised_range = (-high, 0.0 - low)
-    return Rewards(kind, level, levels, maximised_range, guessed=stated_level is None and not range_sets_level)
+    guessed = stated_level is None and not range_sets_level
+    return Rewards(kind, level, levels, maximised_range, guessed, item_std)
+
+
+def _checked_item_std(instance: Instance, kind: str, stated_range: Range | None, item_std: Any) -> float:
+    """Refuse an endless supply of items anywhere but on Gaussian rewards in RepBAI."""
+    if instance.setting != "BAI":
+        raise InputError("only RepBAI-v0 has items; leave out `item_std`")
+    if kind != "gaussian":
+        raise InputError(f"`item_std` is for Gaussian noise, not noise={kind!r}; leave out one of the two")
+    if stated_range is not None:
+        raise InputError("the Gaussian effects of `item_std` leave any `reward_range`; leave out one of the two")
+    return checks.real("item_std", item_std)
+
+
+def _range_of_pools(instance: Instance, stated_range: Range | None) -> Range | None:
+    """The stated range, or else (0, 1) if every result is 0 or 1."""
+    if instance.pools is None:
+        raise InputError(
+            "noise='items' needs every arm's result on every item; read a table with `item_column`, "
+            "use rb.BAIInstance.of_items, or set `item_std` for Gaussian items"
+        )
+    if stated_range is not None:
+        return stated_range
+    results = instance.in_own_units(instance.pools.rewards)
+    return (0.0, 1.0) if ((results == 0) | (results == 1)).all() else None
 
 
 def _suited_kind(instance: Instance, stated_range: Range | None) -> str:
     """The kind of noise for an env that is given neither a kind nor a level."""
+    if instance.on_items:
+        return "items"
     if instance.rates or (stated_range == (0, 1) and not instance.replicates):
         return "bernoulli"
     if stated_range and instance.replicates:
@@ -155,7 +216,10 @@ def _require_range(instance: Instance, stated_range: Range, kind: str, levels: A
     """Refuse a range that the most extreme noise can take a reward out of."""
     has_noise = np.any(levels)
     if kind == "gaussian" and has_noise:
-        raise InputError(f"Gaussian rewards leave any reward_range; set `noise` to one of {', '.join(KINDS[1:])}")
+        raise InputError(f"Gaussian rewards leave any reward_range; set `noise` to one of {', '.join(KINDS[1:-1])}")
+    if kind == "items":
+        _require_pools_within(instance, stated_range)
+        return
     if kind == "replay":
         assert instance.replicates is not None
         lowest_noise, highest_noise = instance.replicates.extremes()
@@ -164,6 +228,21 @@ def _require_range(instance: Instance, stated_range: Range, kind: str, levels: A
         lowest_noise = -highest_noise
     rule = f"rewards must stay in reward_range={stated_range}"
     _require_within(instance, stated_range, [lowest_noise, highest_noise], rule, "widen the range")
+
+
+def _require_pools_within(instance: Instance, stated_range: Range) -> None:
+    """Refuse a result outside the range. Results are passed on as they are, so no rounding error is allowed."""
+    assert instance.pools is not None
+    low, high = stated_range
+    for extreme in instance.pools.extremes():
+        results = instance.in_own_units(extreme)
+        outside = instance.available & ((results < low) | (results > high))
+        if outside.any():
+            task, arm = np.argwhere(outside)[0]
+            raise InputError(
+                f"rewards must stay in reward_range={stated_range}, but arm {instance.arm_name(arm)} in task "
+                f"{instance.task_name(task)} gives {results[task, arm]}; widen the range"
+            )
 
 
 def _require_within(instance: Instance, ends: Range, shifts: list[Any], rule: str, cure: str) -> None:

@@ -17,6 +17,8 @@ MAX_TABLE = 20_000_000
 """Past this many mean rewards, each is computed when it is needed."""
 MAX_RULE_PULLS = 2 * 10**10
 """The most pulls under a rule, which takes tens of nanoseconds for each."""
+MAX_SINGLE_REWARDS = 10**7
+"""The most pulls of a batch whose rewards are made one by one. They take about a second, and under a gigabyte."""
 # A rule's contexts are drawn this many at a time: enough to hide the cost of a call, and few enough to stay in cache.
 _RULE_CHUNK = 2**16
 
@@ -27,13 +29,42 @@ def streams_of(rng: Generator) -> tuple[Generator, Generator]:
     return np.random.default_rng(context_seed), np.random.default_rng(noise_seed)
 
 
-class _Cells(NamedTuple):
+class Cells(NamedTuple):
     """The C distinct (row, context, action) that a batch pulls, sorted by row, and how often. All are (C,)."""
 
     rows: Array
     contexts: Array
     actions: Array
     counts: Array
+
+
+def require_few_pulls(pulls: int, most: int = MAX_SINGLE_REWARDS) -> None:
+    """Refuse a batch that is too large for its rewards to be made one by one."""
+    if pulls > most:
+        raise ScheduleError(
+            f"a batch of {pulls:.3g} pulls passes the limit of {most:,} for `by_item` and `item_std`, which "
+            "simulate every reward; use smaller batches, a `budget`, or a larger `epsilon`"
+        )
+
+
+def tally_of_rewards(cells: Cells, entries: Array, rewards: Array, weights: Array, *, by_item: bool) -> Tally:
+    """The tally of K single rewards.
+
+    Args:
+        cells: The tally's entries.
+        entries: (K,) the entry of each reward, in rising order.
+        rewards: (K,) the rewards.
+        weights: (K,) how often each was met.
+        by_item: Whether the tally is to hold the rewards too.
+    """
+    num_entries = len(cells.rows)
+    sums = np.bincount(entries, weights * rewards, num_entries)
+    # Distances from an entry's first reward keep their precision at any offset, and are exactly 0 if all are equal.
+    first_rewards = rewards[np.searchsorted(entries, np.arange(num_entries))]
+    distances = rewards - first_rewards[entries]
+    mean_distances = np.bincount(entries, weights * distances, num_entries) / cells.counts.astype(float)
+    scatter = np.bincount(entries, weights * (distances - mean_distances[entries]) ** 2, num_entries)
+    return Tally(*cells, sums, scatter=scatter, rewards=rewards if by_item else None)
 
 
 class Simulator:
@@ -123,14 +154,27 @@ class Simulator:
         Returns:
             The counts and the rewards' totals of each (row, context, action) that was pulled.
         """
-        if isinstance(batch, Pulls):
-            cells = self._cells_of_counts(batch.first(limit), context, context_rng)
-        else:
-            cells = self._cells_of_rule(batch, limit, context, context_rng)
+        cells = self.cells(batch, limit, context, context_rng)
+        if isinstance(batch, Pulls) and batch.by_item:
+            return self._answer_singly(batch.tasks[cells.rows], cells, noise_rng)
         totals = self._draw_totals(batch.tasks[cells.rows], cells, noise_rng)
         return Tally(cells.rows, cells.contexts, cells.actions, cells.counts, totals.sums, scatter=totals.scatter)
 
-    def _draw_totals(self, tasks: Array, cells: _Cells, rng: Generator) -> noise.Totals:
+    def cells(self, batch: Batch, limit: int, context: int, rng: Generator) -> Cells:
+        """Where a batch's first `limit` pulls fall. The first meets `context`, and `rng` draws the other contexts."""
+        if isinstance(batch, Pulls):
+            return self._cells_of_counts(batch.first(limit), context, rng)
+        return self._cells_of_rule(batch, limit, context, rng)
+
+    def _answer_singly(self, tasks: Array, cells: Cells, rng: Generator) -> Tally:
+        """Draw every reward of the cells, whose (C,) tasks are given."""
+        require_few_pulls(int(cells.counts.sum()))
+        entries = np.repeat(np.arange(len(tasks)), cells.counts)
+        draws = self.draws(rng, len(entries))
+        rewards = self.rewards(tasks[entries], cells.contexts[entries], cells.actions[entries], draws)
+        return tally_of_rewards(cells, entries, rewards, np.ones(len(entries)), by_item=True)
+
+    def _draw_totals(self, tasks: Array, cells: Cells, rng: Generator) -> noise.Totals:
         """The totals of the rewards in each cell, whose (C,) tasks are given."""
         means = self.means(tasks, cells.contexts, cells.actions)
         if self.kind == "bernoulli":
@@ -145,13 +189,13 @@ class Simulator:
             errors = noise.Totals(levels * standard.sums, levels**2 * standard.scatter)
         return noise.Totals(cells.counts.astype(float) * means + errors.sums, errors.scatter)
 
-    def _cells_of_counts(self, table: Array, context: int, rng: Generator) -> _Cells:
+    def _cells_of_counts(self, table: Array, context: int, rng: Generator) -> Cells:
         """Spread the pulls of an (R, A) table of counts over the contexts."""
         rows, actions = np.nonzero(table)
         counts = table[rows, actions]
         num_contexts = self.instance.num_contexts
         if num_contexts == 1 or not len(rows):
-            return _Cells(rows, np.zeros_like(rows), actions, counts)
+            return Cells(rows, np.zeros_like(rows), actions, counts)
         if counts.sum() >= INT64_SAFE:
             raise ScheduleError(f"a batch with contexts is limited to {INT64_SAFE:.1e} pulls; set a `budget`")
         # The two ways have one distribution. Each gives keys: a (row, action) pair's index times S, plus a context.
@@ -169,9 +213,9 @@ class Simulator:
             keys = np.flatnonzero(by_context)
             counts = by_context.ravel()[keys]
         pairs, contexts = np.divmod(keys, num_contexts)
-        return _Cells(rows[pairs], contexts, actions[pairs], counts)
+        return Cells(rows[pairs], contexts, actions[pairs], counts)
 
-    def _cells_of_rule(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> _Cells:
+    def _cells_of_rule(self, batch: RulePulls, limit: int, context: int, rng: Generator) -> Cells:
         """Let the batch's rule choose `limit` pulls. A rule sees no rewards, so those can be drawn afterwards."""
         from .kernels import count_cells, follow_rule
 
@@ -189,4 +233,4 @@ class Simulator:
             count_cells(chosen, drawn, counts)
         by_row = counts.reshape(num_contexts, num_rows, num_actions).swapaxes(0, 1)  # (R, S, A)
         rows, contexts, actions = np.nonzero(by_row)
-        return _Cells(rows, contexts, actions, by_row[rows, contexts, actions])
+        return Cells(rows, contexts, actions, by_row[rows, contexts, actions])

@@ -11,6 +11,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import availability
 from .limits import check_sizes
+from .pools import Pools
 from .replicates import Replicates
 
 ROUNDING = 1e-13
@@ -63,12 +64,14 @@ class Instance:
 
     setting: str
     continuous = False
-    # `BAIInstance` describes the next five.
+    # `BAIInstance` describes the next seven.
     noise_std: float | None = None
     offsets: Array | None = None
     replicates: Replicates | None = None
     minimize = False
     rates = False
+    pools: Pools | None = None
+    on_items = False
     source: str | None = None
     notes: tuple[str, ...] = ()
 
@@ -148,6 +151,8 @@ class Instance:
         table = np.abs(self.thetas[tasks]) @ np.abs(self.features).reshape(-1, self.dim).T
         if self.offsets is not None:
             table += np.abs(self.offsets[tasks])
+        if self.pools is not None:
+            table += self.pools.magnitudes[tasks]
         return ROUNDING * table.reshape(-1, self.num_contexts, self.num_arms)
 
     def mean_blocks(self) -> Iterator[tuple[slice, Array]]:
@@ -240,6 +245,8 @@ class BAIInstance(Instance):
         available: (M, n) the arms that each task may pull and recommend. By default all.
         minimize: Whether the means, as given here, are the negatives of a cost. Output then shows the cost.
         rates: Whether the means are rates of success, so that envs draw Bernoulli rewards by default.
+        pools: Every arm's result on every item, for `noise="items"`. `of_items` and `item_column` supply them.
+        on_items: Whether envs use the pools by default.
 
     Example:
         >>> instance = BAIInstance(arms=[[1, 0], [0, 1], [1, 1]], thetas=[[2, -1]])
@@ -263,6 +270,8 @@ class BAIInstance(Instance):
         available: Any = None,
         minimize: bool = False,
         rates: bool = False,
+        pools: Pools | None = None,
+        on_items: bool = False,
     ) -> None:
         self.arms = checks.array("arms", arms, "(n, d)")
         super().__init__(self.arms[None], np.ones(1), thetas, rank, task_names, arm_names)
@@ -282,6 +291,42 @@ class BAIInstance(Instance):
         self.rates = checks.flag("rates", rates)
         if replicates and not replicates.counts[self.available].all():
             raise InputError("an available arm has no replicate; give it one, or mark it in `available`")
+        self.pools = pools
+        self.on_items = checks.flag("on_items", on_items) and pools is not None
+        if pools is not None:
+            _require_shape("pools", pools.means, shape)
+            self.tolerance += 2 * ROUNDING * float(pools.magnitudes.max())
+
+    @staticmethod
+    def of_items(
+        pools: Any,
+        available: Any = None,
+        *,
+        rank: int | None = None,
+        task_names: Sequence[Any] | None = None,
+        arm_names: Sequence[Any] | None = None,
+        minimize: bool = False,
+    ) -> "BAIInstance":
+        """The instance whose truth is each arm's mean over each task's pool of items. Its arms are one-hot.
+
+        Args:
+            pools: For each of M tasks, an (items, n) array of every arm's results. Pools may differ in size.
+            available: (M, n) the arms that each task has. The results of the others are ignored, and may be NaN.
+            rank: The rank that agents are told. By default full.
+            task_names: M names for output.
+            arm_names: n names for output.
+            minimize: Whether the results are costs.
+
+        Example:
+            >>> BAIInstance.of_items([[[1, 0], [1, 1]], [[0, 1]]]).means.tolist()
+            [[1.0, 0.5], [0.0, 1.0]]
+        """
+        from .from_table import instance_of_arrays
+
+        instance = instance_of_arrays(pools, available, rank, checks.flag("minimize", minimize))
+        instance.task_names = _check_names("task_names", task_names, instance.num_tasks)
+        instance.arm_names = _check_names("arm_names", arm_names, instance.num_arms)
+        return instance
 
     @property
     def means(self) -> Array:

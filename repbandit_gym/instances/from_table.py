@@ -12,6 +12,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import groups_of
 from .base import ROUNDING, BAIInstance
+from .from_items import pools_of, records_of_arrays, without_incomplete_items
 from .limits import MAX_DIM, check_sizes
 from .replicates import Replicates
 
@@ -39,6 +40,8 @@ def read_table(
             _check_shape(num_tasks, num_arms, one_hot=features is None)
 
     records = read_records(source, checked, check_shape)
+    if records.items is not None and checked.missing == "complete":
+        records = without_incomplete_items(records)
     if features is None:
         return instance_of(records, rank, minimize=minimize)
     arm_names = records.arm_names if records.has_arm_names else None
@@ -48,13 +51,20 @@ def read_table(
     return instance
 
 
+def instance_of_arrays(pools: Any, available: Any, rank: int | None, minimize: bool) -> BAIInstance:
+    """The instance of one (items, n) array of results for each task. See `BAIInstance.of_items`."""
+    instance = instance_of(records_of_arrays(pools, available), rank, minimize=minimize)
+    instance.source = None  # It was read from no table.
+    return instance
+
+
 def instance_of(
     records: Records, rank: int | None, arms: Array | None = None, *, minimize: bool = False
 ) -> BAIInstance:
     """The instance whose means are those of the records' cells. A cell without records is unavailable.
 
     Args:
-        records: The observations.
+        records: The observations. If they have items, the instance has pools, and envs use them by default.
         rank: The rank that agents are told, or None for full.
         arms: (n, d) features, or None for one-hot arms.
         minimize: Whether lower values are better.
@@ -64,6 +74,10 @@ def instance_of(
     trials = records.totals(records.counts)  # (M, n)
     available = trials > 0
     means = np.divide(records.totals(rewards), trials, out=np.zeros(records.shape), where=available)
+    pools = None
+    if records.items is not None:
+        pools = pools_of(records, rewards)
+        means = pools.means
 
     noise_std = None
     replicates = None
@@ -97,6 +111,8 @@ def instance_of(
         available=available,
         minimize=minimize,
         rates=_are_successes(records),
+        pools=pools,
+        on_items=pools is not None,
     )
     instance.source = records.source
     instance.notes = records.notes

@@ -66,6 +66,8 @@ def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
         available=instance.available[cells],
         minimize=instance.minimize,
         rates=instance.rates,
+        pools=None if instance.pools is None else instance.pools.selected(tasks, arms),
+        on_items=instance.on_items,
     )
     selection.source = instance.source
     selection.notes = instance.notes

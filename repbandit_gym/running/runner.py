@@ -144,7 +144,8 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
             limit = wrapper._max_episode_steps
             problem = dataclasses.replace(problem, budget=min(limit, problem.budget or limit))
     check_fit(agent, problem)
-    if problem.budget is None:
+    can_grade_everything = problem.num_items is not None and getattr(agent, "supports_items", False)
+    if problem.budget is None and not can_grade_everything:
         ties = core.describe_ties()
         if ties:
             raise InputError(ties)

@@ -8,6 +8,7 @@ from ..util import checks
 from ..util.checks import Array
 from . import doubts, summaries, vocabulary
 from .columns import Columns
+from .items import claim_items, read_items
 from .names import factorise, key_of, natural_order
 from .numerals import is_missing
 from .records import Records
@@ -33,6 +34,7 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     arm_columns = table.claim("arm_column", options.arm_column or ["arm"])
     reward = table.claim_one("reward_column", options.reward_column or ["reward"])
     table.drop_named_rows([task_columns, arm_columns])
+    items, item_names = read_items(table, claim_items(table), [*task_columns, *arm_columns, reward])
     is_export = _is_export(table, reward)
     counts = _export_counts(table) if is_export else table.counts(options.count_column)
     if len(table.rows) > _MANY_ROWS:
@@ -55,7 +57,8 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         table.notes.append(f"Each {table.headings[reward]!r} is read as the mean of its count, and not as the total")
     elif counts is not None and not is_export:
         doubts.warn_of_rates(table, values, counts)
-    _skip_unused_columns(table, task_codes * len(arm_names) + arm_codes, values, counts)
+    cells = task_codes * len(arm_names) + arm_codes
+    _skip_unused_columns(table, cells if items is None else cells * len(item_names) + items, values, counts)
     records = Records(
         table.sheet.source,
         task_codes,
@@ -65,6 +68,8 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         task_names,
         arm_names,
         percentages=bool(numerals.percentages.any()),
+        items=items,
+        item_names=item_names,
     )
     return records.transposed() if options.transpose else records
 

@@ -10,7 +10,8 @@ from ..util.errors import InputError
 
 MISSING = ("unavailable", "complete", "error")
 # The options that are stored as tuples.
-_LISTS = ("task_column", "arm_column", "reward_column", "count_column", "drop_columns", "drop_rows", "missing_values")
+_COLUMNS = ("task_column", "arm_column", "reward_column", "count_column", "item_column")
+_LISTS = (*_COLUMNS, "drop_columns", "drop_rows", "missing_values")
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class TableOptions:
         encoding: The text encoding, if the file has no byte-order mark and is not UTF-8.
         decimal: "." or ",", if the numbers leave it open.
         drop_rows: The names of rows to leave out. In a long table, they are names of tasks or of arms.
+        item_column: The columns that name the question, fold or seed on which a row was measured.
     """
 
     task_column: Any = None
@@ -46,6 +48,7 @@ class TableOptions:
     encoding: str | None = None
     decimal: str | None = None
     drop_rows: Any = None
+    item_column: Any = None
 
     def __post_init__(self) -> None:
         checks.flag("transpose", self.transpose)

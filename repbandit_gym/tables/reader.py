@@ -1,6 +1,5 @@
 """From a source to records, by either layout."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ from ..util.errors import InputError
 from .blocks import complete_block
 from .columns import Columns
 from .header import Header, find_header, find_named, header_at
+from .items import require_single_results
 from .long import long_records
 from .names import key_of
 from .options import TableOptions
@@ -44,6 +44,7 @@ def read_records(
     table = Columns(sheet, header, options, exact_names=exact_names)
     read_layout = long_records if is_long else wide_records
     records = _without_missing(table, read_layout(table, check_shape))
+    require_single_results(table, records)
     if options.missing == "complete":
         tasks, arms = complete_block(records.totals() > 0)
         return records.keep(tasks, arms, "outside the complete block")
@@ -140,14 +141,7 @@ def _without_missing(table: Columns, records: Records) -> Records:
         raise table.sheet.error("every value is missing; check the options and the file")
     if not kept.all():
         table.notes.append(f"Skipped {checks.counted((~kept).sum(), 'missing value')}")
-    records = dataclasses.replace(
-        records,
-        tasks=records.tasks[kept],
-        arms=records.arms[kept],
-        values=values[kept],
-        counts=None if counts is None else counts[kept],
-        notes=tuple(table.notes),
-    )
+    records = records.only(kept, tuple(table.notes))
     num_tasks, num_arms = records.shape
     observed_tasks = np.bincount(records.tasks, minlength=num_tasks) > 0
     observed_arms = np.bincount(records.arms, minlength=num_arms) > 0

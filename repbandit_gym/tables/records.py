@@ -25,6 +25,8 @@ class Records:
         has_arm_names: Whether `arm_names` say more than each arm's place.
         notes: What was skipped or assumed, as sentences.
         percentages: Whether any reward was written as a percentage, and so read as a fraction.
+        items: (N,) indices into `item_names`, or None if the table was read without items.
+        item_names: The items' names. Tasks may use the same names, and no task need use them all.
     """
 
     source: str
@@ -38,6 +40,8 @@ class Records:
     has_arm_names: bool = True
     notes: tuple[str, ...] = ()
     percentages: bool = False
+    items: Array | None = None
+    item_names: list[str] = dataclasses.field(default_factory=list)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,6 +70,18 @@ class Records:
             has_arm_names=self.has_task_names,
         )
 
+    def only(self, kept: Array, notes: tuple[str, ...]) -> "Records":
+        """The records in this (N,) mask, with these notes. All names stay."""
+        return dataclasses.replace(
+            self,
+            tasks=self.tasks[kept],
+            arms=self.arms[kept],
+            values=self.values[kept],
+            counts=None if self.counts is None else self.counts[kept],
+            items=None if self.items is None else self.items[kept],
+            notes=notes,
+        )
+
     def keep(self, tasks: Array, arms: Array, why: str) -> "Records":
         """The records of the tasks and arms in these (M,) and (n,) masks, with a note on the others."""
         if tasks.all() and arms.all():
@@ -81,15 +97,12 @@ class Records:
         new_task_numbers = np.cumsum(tasks) - 1
         new_arm_numbers = np.cumsum(arms) - 1
         return dataclasses.replace(
-            self,
+            self.only(kept, tuple(notes)),
             tasks=new_task_numbers[self.tasks[kept]],
             arms=new_arm_numbers[self.arms[kept]],
-            values=self.values[kept],
-            counts=None if self.counts is None else self.counts[kept],
             task_names=[self.task_names[index] for index in np.flatnonzero(tasks)],
             arm_names=[self.arm_names[index] for index in np.flatnonzero(arms)],
             # Once some are left out, the old numbers of the others serve as their names.
             has_task_names=self.has_task_names or not tasks.all(),
             has_arm_names=self.has_arm_names or not arms.all(),
-            notes=tuple(notes),
         )

@@ -10,6 +10,7 @@ import numpy as np
 from ..util.checks import Array
 from . import doubts, layouts, summaries
 from .columns import Columns
+from .items import claim_items, read_items
 from .names import NAME_HEADINGS, name_rows
 from .numerals import Numerals, is_missing, is_number, is_whole
 from .records import Records
@@ -59,6 +60,9 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     _note_skipped_texts(table, texts)
     if naming:
         codes, row_names = table.names(naming)
+    elif table.options.item_column:  # The rows are the items of a single task.
+        codes = np.zeros(len(table.rows), dtype=np.intp)
+        row_names = ["0"]
     else:
         codes = np.arange(len(table.rows))
         row_names = [str(row) for row in range(len(table.rows))]
@@ -120,6 +124,7 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     options = table.options
     if options.count_column:  # It is claimed before the names are sought, and read after rows are dropped.
         table.claim_one("count_column", options.count_column)
+    item_columns = claim_items(table)
     transposed = options.transpose or options.arm_column is not None
     stated = options.task_column if options.arm_column is None else options.arm_column
     if len(table.rows) * len(table.free) > _MANY_CELLS:
@@ -130,14 +135,15 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
             check_shape(least_rows, least_columns)
     wide = read_wide(table, "arm" if transposed else "task", stated)
     counts = table.counts(options.count_column)
+    items, item_names = read_items(table, item_columns, wide.naming)
     layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)
     if len(wide.columns) == 1 and len(wide.texts + wide.naming) > 1:
         raise table.sheet.error(f"there is one column of numbers beside several of names; {_LONG_HINT}")
     headings = [table.headings[column] for column in wide.columns]
     summaries.check_wide(table, headings, wide.row_names if wide.naming else [], wide.codes, wide.values)
     doubts.warn_of_unlike_columns(table, wide.columns, wide.values)
-    doubts.warn_of_splitting_columns(table, wide.texts, wide.codes, wide.values[:, 0])
-    if len(wide.row_names) < len(wide.codes):
+    if items is None and len(wide.row_names) < len(wide.codes):
+        doubts.warn_of_splitting_columns(table, wide.texts, wide.codes, wide.values[:, 0])
         table.notes.append("Rows that repeat a name are pooled as its observations")
     rows, columns = np.divmod(np.arange(wide.values.size), len(headings))
     if counts is not None:
@@ -154,6 +160,8 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         has_task_names=bool(wide.naming),
         has_arm_names=not headings_are_places,
         percentages=wide.percentages,
+        items=None if items is None else items[rows],
+        item_names=item_names,
     )
     return records.transposed() if transposed else records
 
@@ -184,7 +192,9 @@ def _find_names(table: Columns, role: str) -> list[int]:
         main = _main_column_of_names(table, role, texts)
         if main is None:
             return []
-        naming = _telling_rows_apart(table, main, [column for column in texts if column != main])
+        # With items the rows need no names of their own, and a column of text may well hold the questions.
+        others = [] if table.options.item_column else [column for column in texts if column != main]
+        naming = _telling_rows_apart(table, main, others)
     if len(naming) > 1:
         headings = " and ".join(repr(table.headings[column]) for column in naming)
         table.notes.append(f"The {role}s are named by {headings}")

@@ -1,0 +1,58 @@
+"""The column of items: the questions, folds or seeds on which the arms were measured."""
+
+import numpy as np
+
+from ..util import checks
+from ..util.checks import Array
+from .columns import Columns
+from .names import natural_order
+from .records import Records
+
+
+def claim_items(table: Columns) -> list[int]:
+    """Claim the columns that name the items. There are none without `item_column`."""
+    return table.claim("item_column", table.options.item_column or ())
+
+
+def read_items(table: Columns, columns: list[int], other_roles: list[int]) -> tuple[Array | None, list[str]]:
+    """Each row's item.
+
+    Args:
+        table: The table.
+        columns: The columns that name the items, if any do.
+        other_roles: The columns that hold tasks, arms or rewards.
+
+    Returns:
+        The (R,) indices into the names, and the sorted names. Without columns, None and no names.
+    """
+    if not columns:
+        return None, []
+    for column in set(columns).intersection(other_roles):
+        problem = "this column has another role too; set `item_column` to the column of questions, folds or seeds"
+        raise table.sheet.error(problem, None, table.headings[column])
+    codes, names = table.names(columns)
+    order = sorted(range(len(names)), key=lambda item: (natural_order(names[item]), names[item]))
+    return np.argsort(order)[codes], [names[item] for item in order]
+
+
+def require_single_results(table: Columns, records: Records) -> None:
+    """Refuse records with items unless each is the only result of its arm on its task's item."""
+    if records.items is None:
+        return
+    if records.counts is not None and (records.counts != 1).any():
+        raise table.sheet.error(
+            "a row with an item is one result, but some rows have counts above 1; "
+            "give each item's own result, or leave out `item_column`"
+        )
+    order = np.lexsort((records.items, records.cells))
+    is_repeat = (np.diff(records.cells[order]) == 0) & (np.diff(records.items[order]) == 0)
+    if is_repeat.any():
+        record = order[is_repeat.argmax()]
+        task = records.task_names[records.tasks[record]]
+        arm = records.arm_names[records.arms[record]]
+        item = records.item_names[records.items[record]]
+        raise table.sheet.error(
+            f"arm {arm!r} has several results on item {item!r} of task {task!r} "
+            f"({checks.counted(is_repeat.sum(), 'repeat')} in all); keep one or their mean, choose rows with `where`, "
+            "or add the column that tells them apart to `item_column`"
+        )
