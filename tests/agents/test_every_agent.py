@@ -15,7 +15,9 @@ from repbandit_gym.instances.named import BUILDERS
 from repbandit_gym.interface.registry import describe_agent
 from repbandit_gym.running.runner import prepare
 
-NAMES = [name for name in rb.agent_names() if name != "SB3"]  # SB3 needs a model for each size.
+# Exhaustive runs only on pools of items, so baselines/test_item_rivals.py holds it to these rules.
+WITHOUT_POOLS = [name for name in rb.agent_names() if name != "Exhaustive"]
+NAMES = [name for name in WITHOUT_POOLS if name != "SB3"]  # SB3 needs a model for each size.
 DECLARED = {name: describe_agent(rb.make_agent(name)) for name in NAMES}
 every_agent = pytest.mark.parametrize("name", NAMES)
 
@@ -49,7 +51,7 @@ def test_the_package_exports_what_it_registers():
     ("name", "setting", "instance"),
     [
         (name, setting, instance)
-        for name in rb.agent_names()
+        for name in WITHOUT_POOLS
         for setting, builders in BUILDERS.items()
         if DECLARED.get(name, {"setting": "any"})["setting"] in (setting[:3], "any")
         for instance in builders

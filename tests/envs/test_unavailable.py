@@ -12,7 +12,8 @@ AVAILABLE = np.array([[0, 1, 1, 1], [1, 1, 0, 0], [0, 0, 0, 1], [0, 1, 1, 1], [1
 ARMS = {"one-hot": np.eye(4), "features": np.array([[2.0, 0], [1, 0.2], [0, 1], [-1, -1]])}
 PLUGIN = f"{EXAMPLES}/plugin/successive_elimination.py:SuccessiveElimination"
 REFUSED = {"DouExpDes", "SubspaceODLinBAI", "SubspaceLinGapE"}
-NAMES = [name for name in rb.agent_names() if name != "SB3" and rb.make_agent(name).setting != "BPI"]
+LEFT_OUT = {"SB3", "Exhaustive"}  # One needs a model, and the other pools of items.
+NAMES = [name for name in rb.agent_names() if name not in LEFT_OUT and rb.make_agent(name).setting != "BPI"]
 
 
 def holed(arms="one-hot", **params):

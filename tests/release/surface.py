@@ -90,7 +90,7 @@ def envs():
 def agents():
     for name in rb.agent_names():
         yield f"agent:{name} exists"
-        if name != "SB3":
+        if name not in ("SB3", "Exhaustive"):  # One needs a model, and the other pools of items.
             agent = rb.make_agent(name)
             env = gym.make("RepBPI-v0" if agent.setting == "BPI" else "RepBAI-v0", num_tasks=3, budget=90)
             rb.run(agent, env, seed=0)
