@@ -9,7 +9,8 @@ from gymnasium.envs.registration import WrapperSpec
 if TYPE_CHECKING:
     from .envs.scoring import Score
     from .instances import make_instance
-    from .instances.base import BAIInstance, BPIInstance
+    from .instances.base import BAIInstance
+    from .instances.contextual import BPIInstance
     from .instances.continuous import ContinuousInstance
     from .instances.diagnostics import diagnose, lower_bound
     from .instances.storage import load_instance, save_instance
@@ -104,7 +105,7 @@ _MODULES = {
     "Agent": "interface.protocol",
     "AssumptionWarning": "util.errors",
     "BAIInstance": "instances.base",
-    "BPIInstance": "instances.base",
+    "BPIInstance": "instances.contextual",
     "BatchedAgent": "interface.protocol",
     "BestArm": "interface.goals",
     "Certifies": "interface.abilities",

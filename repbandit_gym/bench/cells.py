@@ -32,6 +32,7 @@ from .values import TOP_LEVEL_KEYS, locate, place, points_of, table_of, tables_o
 _LIST_ARGUMENTS = (
     "task_column",
     "arm_column",
+    "item_column",
     "drop_columns",
     "drop_rows",
     "missing_values",

@@ -6,7 +6,7 @@ from ..bench.report.tables import align, number
 from ..envs.core import RepBanditEnv
 from ..envs.scoring import means_of
 from ..instances.reading import describe_reading
-from ..running.description import own_range
+from ..running.description import item_facts, own_range
 from ..running.runner import Result
 from ..util import checks
 
@@ -34,10 +34,16 @@ def task_table(lines: list[list[str]]) -> str:
 def _problem_text(facts: dict[str, Any]) -> str:
     """One line on what agents are told, from the facts of a run or of an env."""
     level = "hidden" if facts["noise_std"] is None else f"{facts['noise_std']:g}"
-    rewards = f"{facts['noise']} rewards"
+    rewards = "recorded rewards" if facts["noise"] == "items" else f"{facts['noise']} rewards"
     if facts["reward_range"]:
         low, high = facts["reward_range"]
         rewards += f" from {low:g} to {high:g}"
+    if facts["num_items"]:
+        rewards += f" on {checks.counted(sum(facts['num_items']), 'item')}"
+    elif facts["paired"]:
+        rewards += " on endless items"
+    if facts["item_std"]:
+        level += f" (of which item_std={facts['item_std']:g})"
     return f"delta={facts['delta']:g}, epsilon={facts['epsilon']:g}, {rewards}, noise_std={level}"
 
 
@@ -56,6 +62,7 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "budget": problem.budget,
         "noise": env.simulator.kind,
         "reward_range": own_range(env),
+        **item_facts(problem),
         "samples": result.samples,
         "correct": result.correct,
         "truncated": result.truncated,

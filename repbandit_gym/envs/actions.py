@@ -58,6 +58,8 @@ def check_batch(batch: Batch, instance: Instance) -> None:
         raise InputError(
             f"the batch does not fit the env; use {instance.num_arms} arms, and tasks below {instance.num_tasks}"
         )
+    if instance.continuous and isinstance(batch, Pulls) and batch.by_item:
+        raise InputError("a tally on continuous contexts holds no single rewards; leave out `by_item`, or use `step`")
     if instance.complete:
         return
     # A rule may choose any arm.

@@ -9,13 +9,19 @@ from ..instances.base import Instance
 from ..interface.problem import Problem
 from ..util import checks
 from ..util.checks import Array
-from ..util.errors import AssumptionWarning, TieWarning
+from ..util.errors import AssumptionWarning, InputError, TieWarning
 from .rewards import Rewards
 
 # A gap that is this many times below the noise level takes over ten thousand pulls of its context to resolve.
 _NOISE_TO_TINY_GAP = 100
 # Features are ill scaled if their width in some direction is below this fraction of their greatest width.
 _LEAST_RELATIVE_WIDTH = 1e-6
+
+
+def require_theta_bound(instance: Instance, stated: float | None) -> None:
+    """Refuse a stated bound on the norm of theta that is false."""
+    if stated is not None and float(stated) < instance.theta_bound * (1 - 1e-9):  # This allows for rounding error.
+        raise InputError(f"theta_bound={stated} is below the norm of a theta; use at least {instance.theta_bound:g}")
 
 
 def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Rewards) -> None:

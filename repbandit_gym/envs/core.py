@@ -18,7 +18,7 @@ from ..interface.problem import Problem
 from ..util import checks
 from ..util.errors import InputError
 from . import actions
-from .assumptions import describe_ties, warn_of_broken_assumptions
+from .assumptions import describe_ties, require_theta_bound, warn_of_broken_assumptions
 from .item_batches import answer_on_items
 from .render import History, as_image, as_text
 from .rewards import DEFAULT_NOISE, describe_rewards
@@ -65,6 +65,7 @@ class RepBanditEnv(gym.Env):
     Attributes:
         problem: What an agent may know.
         instance: The truth, for scoring and analysis.
+        supply: The episode's hidden items, or None if pulls are fresh draws.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 10}  # noqa: RUF012
@@ -158,10 +159,7 @@ class RepBanditEnv(gym.Env):
             available=instance.available,
             **self._goal,
         )
-        if self.problem.theta_bound < instance.theta_bound * (1 - 1e-9):  # This allows for rounding error.
-            raise InputError(
-                f"theta_bound={self._theta_bound} is below the norm of a theta; use at least {instance.theta_bound:g}"
-            )
+        require_theta_bound(instance, self._theta_bound)
         self.simulator: Simulator = self.simulator_class(instance, rewards)
         self.supply = supply_of(self.simulator)
         self._prepare_hot_path()
@@ -182,7 +180,7 @@ class RepBanditEnv(gym.Env):
         return {"features": self.instance.features}
 
     def describe_ties(self) -> str:
-        """Why no agent could ever stop on this instance, or "" if one can."""
+        """Why no agent could ever stop on this instance, or "" if one can without grading everything."""
         return describe_ties(self.instance, self.problem.epsilon)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:

@@ -24,6 +24,10 @@ class _Unchosen(str):
 DEFAULT_NOISE = _Unchosen("gaussian")
 
 
+class DefaultLevel(float):
+    """An env's own default for `noise_std`. Pools have a level of their own, and do without it."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rewards:
     """How rewards are drawn, and what agents may be told about them.
@@ -121,6 +125,7 @@ def describe_rewards(
         item_std = _checked_item_std(instance, kind, stated_range, item_std)
     if kind == "items":
         stated_range = _range_of_pools(instance, stated_range)
+        noise_std = None if isinstance(noise_std, DefaultLevel) else noise_std
     if kind == "replay" and instance.replicates is None:
         raise InputError("noise='replay' needs real observations; load a long table (task, arm, reward)")
     range_sets_level = kind == "bernoulli" or (kind in _REAL_KINDS and stated_range is not None)

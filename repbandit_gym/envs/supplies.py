@@ -1,5 +1,6 @@
 """The hidden items of an episode: pools in a random order, or an endless supply. E is the number of copies."""
 
+from copy import copy as shallow_copy
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,6 @@ class Supply:
         simulator: Holds the instance, and how its rewards are drawn.
         periods: (M,) the pulls after which an arm starts again at a task's first item.
         places: (E, M, n) the place of the item that each cell's next pull meets.
-        exhausted: (E, M, n) whether the cell has met every item.
     """
 
     def __init__(self, simulator: Simulator, copies: int, periods: Array) -> None:
@@ -33,12 +33,16 @@ class Supply:
         self.simulator = simulator
         self.periods = periods
         self.places = np.zeros(shape, dtype=np.int64)
-        self.exhausted = np.zeros(shape, dtype=bool)
+
+    def trial(self) -> "Supply":
+        """The same items, on which pulls can be tried without moving the arms of this supply."""
+        trial = shallow_copy(self)
+        trial.places = self.places.copy()
+        return trial
 
     def restart(self, copy: int, rng: Generator) -> None:
         """Draw one copy's items anew, and put every arm before the first."""
         self.places[copy] = 0
-        self.exhausted[copy] = False
 
     def rewards(self, copies: Any, tasks: Any, arms: Any, places: Any, draws: Any) -> Array:
         """The rewards of arms on the items at these places. `draws` are the simulator's, for any noise of their own."""
@@ -46,10 +50,8 @@ class Supply:
 
     def advance(self, copies: Any, tasks: Any, arms: Any, counts: Any) -> None:
         """Move these distinct cells on by `counts` items."""
-        periods = self.periods[tasks]
         reached = self.places[copies, tasks, arms] + counts
-        self.exhausted[copies, tasks, arms] |= reached >= periods
-        self.places[copies, tasks, arms] = reached % periods
+        self.places[copies, tasks, arms] = reached % self.periods[tasks]
 
     def pull(self, copies: Any, tasks: Any, arms: Any, draws: Any) -> Array:
         """Pull once in each of these distinct copies. The arguments are all numbers, or all arrays of one length."""

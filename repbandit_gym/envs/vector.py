@@ -15,6 +15,7 @@ from .actions import check_vector_actions
 from .continuous import RepBPIContinuousEnv
 from .core import RepBAIEnv, RepBanditEnv, RepBPIEnv
 from .simulator import streams_of
+from .supplies import item_stream_of, supply_of
 
 _MAX_COPIES = 10**7
 # The copies together draw about this many numbers ahead. Longer blocks take more memory, and fewer calls to refill.
@@ -122,6 +123,8 @@ class RepBanditVectorEnv(VectorEnv):
 
         self._contexts_ahead = _DrawnAhead(env.simulator.contexts, self.num_envs)
         self._noise_ahead = _DrawnAhead(env.simulator.draws, self.num_envs)
+        self._supply = supply_of(env.simulator, self.num_envs)
+        self._item_rngs: dict[int, np.random.Generator] = {}
         self.pulls = np.zeros(self.num_envs, dtype=np.int64)
         context_shape = env.observation_space.shape or ()
         self._contexts = np.zeros((self.num_envs, *context_shape), env.observation_space.dtype)
@@ -146,9 +149,12 @@ class RepBanditVectorEnv(VectorEnv):
         mask = np.ones(self.num_envs, dtype=bool) if mask is None or is_first else np.asarray(mask)
         for copy in np.flatnonzero(mask).tolist():
             if seeds[copy] is not None or is_first:
-                context_rng, noise_rng = streams_of(np.random.default_rng(seeds[copy]))
+                rng = np.random.default_rng(seeds[copy])
+                context_rng, noise_rng = streams_of(rng)
                 self._contexts_ahead.seed(copy, context_rng)
                 self._noise_ahead.seed(copy, noise_rng)
+                if self._supply:
+                    self._item_rngs[copy] = item_stream_of(rng)
         if self._ended is None:
             self._ended = np.zeros(self.num_envs, dtype=bool)
         self._restart(mask)
@@ -170,9 +176,15 @@ class RepBanditVectorEnv(VectorEnv):
         return [None if own is None else checks.whole("seed", own, 0) for own in seed]
 
     def _restart(self, copies: Array) -> None:
-        """Give the copies in this (E,) mask a whole budget and a new context."""
+        """Give the copies in this (E,) mask a whole budget, a new context, and new items."""
         self._contexts[copies] = self._contexts_ahead.take(copies)[copies]
         self.pulls[copies] = 0
+        self._restart_items(copies)
+
+    def _restart_items(self, copies: Array) -> None:
+        if self._supply:
+            for copy in np.flatnonzero(copies).tolist():
+                self._supply.restart(copy, self._item_rngs[copy])
 
     def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
         """Pull once in each copy, by (E, 2) tasks and arms. If any action is bad, no pull is spent."""
@@ -184,7 +196,11 @@ class RepBanditVectorEnv(VectorEnv):
         if self._mode is AutoresetMode.DISABLED and resetting.any():
             raise ResetNeeded("a copy has ended; reset it with options={'reset_mask': ...}")
         draws = self._noise_ahead.take(~resetting if self._budget else 1)
-        rewards = self._simulator.rewards(actions[:, 0], self._contexts, actions[:, 1], draws)
+        if self._supply:
+            rewards = self._supply.pull(np.arange(self.num_envs), actions[:, 0], actions[:, 1], draws)
+            self._restart_items(resetting)  # This also undoes their pulls.
+        else:
+            rewards = self._simulator.rewards(actions[:, 0], self._contexts, actions[:, 1], draws)
         if self.problem.num_contexts != 1:
             self._contexts = self._contexts_ahead.take(1)
         self.pulls += 1

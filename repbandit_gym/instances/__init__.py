@@ -12,7 +12,8 @@ from ..util import checks
 from ..util.errors import InputError
 from ..util.loading import load_callable, names_code
 from ..util.seeds import Purpose, generator
-from .base import BPIInstance, Instance, require_instance
+from .base import Instance, require_instance
+from .contextual import BPIInstance
 from .continuous import FAMILY, ContinuousInstance
 from .from_table import read_table
 from .named import BUILDERS

@@ -11,7 +11,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import availability
 from .limits import check_sizes
-from .pools import Pools
+from .pools import Pools, pools_of_arrays
 from .replicates import Replicates
 
 ROUNDING = 1e-13
@@ -321,53 +321,23 @@ class BAIInstance(Instance):
             >>> BAIInstance.of_items([[[1, 0], [1, 1]], [[0, 1]]]).means.tolist()
             [[1.0, 0.5], [0.0, 1.0]]
         """
-        from .from_table import instance_of_arrays
-
-        instance = instance_of_arrays(pools, available, rank, checks.flag("minimize", minimize))
-        instance.task_names = _check_names("task_names", task_names, instance.num_tasks)
-        instance.arm_names = _check_names("arm_names", arm_names, instance.num_arms)
-        return instance
+        checked, available = pools_of_arrays(pools, available, minimize=checks.flag("minimize", minimize))
+        replicates = checked.replicates(available)
+        return BAIInstance(
+            np.eye(available.shape[1]),
+            checked.means,
+            rank,
+            task_names=task_names,
+            arm_names=arm_names,
+            noise_std=replicates.pooled_std(),
+            replicates=replicates,
+            available=available,
+            minimize=minimize,
+            pools=checked,
+            on_items=True,
+        )
 
     @property
     def means(self) -> Array:
         """The (M, n) mean rewards, with -inf for an unavailable arm."""
         return self.mean_table()[:, 0]
-
-
-class BPIInstance(Instance):
-    """A RepBPI instance: in context s, task m's action a has the mean reward `features[s, a] @ thetas[m]`.
-
-    Args:
-        features: (S, A, d) features.
-        context_probs: (S,) the probability of each context.
-        thetas: (M, d) reward parameters.
-        rank: The rank that agents are told. By default min(M, d), which claims nothing.
-        task_names: M names for output.
-        arm_names: A names for output.
-
-    Example:
-        >>> instance = BPIInstance(features=[[[1], [0]], [[0], [2]]], context_probs=[0.9, 0.1], thetas=[[3]])
-        >>> instance.means.tolist()
-        [[[3.0, 0.0], [0.0, 6.0]]]
-    """
-
-    setting = "BPI"
-
-    def __init__(
-        self,
-        features: Any,
-        context_probs: Any,
-        thetas: Any,
-        rank: int | None = None,
-        *,
-        task_names: Sequence[Any] | None = None,
-        arm_names: Sequence[Any] | None = None,
-    ) -> None:
-        features = checks.array("features", features, "(S, A, d)")
-        probs = checks.probabilities(context_probs, len(features))
-        super().__init__(features, probs, thetas, rank, task_names, arm_names)
-
-    @property
-    def means(self) -> Array:
-        """The (M, S, A) mean rewards."""
-        return self.mean_table()

@@ -14,7 +14,8 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.seeds import Purpose, generator
-from .base import BPIInstance, Instance
+from .base import Instance
+from .contextual import BPIInstance
 
 FAMILY = "BPI-Continuous"
 Sampler = Callable[[Generator, int], Any]

@@ -1,6 +1,6 @@
-"""From results on items to pools, and from arrays of such results to records."""
+"""From a table's results on items to pools."""
 
-from typing import Any
+import warnings
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from ..tables.records import Records
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from ..util.masks import availability
 from .pools import Pools
 
 
@@ -38,7 +37,7 @@ def without_incomplete_items(records: Records) -> Records:
     lost_items = checks.counted(len(np.unique(rows[dropped])), "item")
     note = f"Skipped {lost_items} that some arm lacks, with {checks.counted(dropped.sum(), 'value')}"
     kept = records.only(~dropped, notes=(*records.notes, note))
-    has_items = kept.totals().any(axis=1)
+    has_items = np.bincount(kept.tasks, minlength=kept.shape[0]) > 0
     return kept.keep(has_items, np.ones(kept.shape[1], dtype=bool), "without any item that every arm has")
 
 
@@ -46,6 +45,12 @@ def pools_of(records: Records, rewards: Array) -> Pools:
     """Each task's pool, from records with items and their rewards. An arm must have all of a task's items, or none."""
     _require_every_item(records)
     rows, tasks = _pool_rows(records)
+    if len(tasks) == records.shape[0] > 1:
+        warnings.warn(
+            f"{records.source}: every task has a single item; check `task_column`, "
+            "or set it to [] if a wide table's items are all of one task",
+            stacklevel=2,
+        )
     checks.size_within(f"{records.source}: items x arms", len(tasks), records.shape[1])
     table = np.zeros((len(tasks), records.shape[1]))
     table[rows, records.arms] = rewards
@@ -67,52 +72,3 @@ def _require_every_item(records: Records) -> None:
         f"{records.task_names[task]!r} ({checks.counted(len(np.unique(rows[incomplete])), 'item')} with gaps); "
         "add the results, or set `missing` to 'complete' to drop such items"
     )
-
-
-def records_of_arrays(pools: Any, available: Any) -> Records:
-    """The records of one (items, n) array for each of M tasks, less the cells that are not in the (M, n) mask."""
-    tables = _as_tables(pools)
-    num_arms = tables[0].shape[1]
-    is_available = availability(available, len(tables), num_arms)
-    sizes = [len(table) for table in tables]
-    task_of_row = np.repeat(np.arange(len(tables)), sizes)
-    item_of_row = np.concatenate([np.arange(size) for size in sizes])
-    rows, arms = np.nonzero(is_available[task_of_row])
-    values = np.concatenate(tables)[rows, arms]
-    if not np.isfinite(values).all():
-        first = np.isfinite(values).argmin()
-        place = f"pools[{task_of_row[rows[first]]}][{item_of_row[rows[first]]}, {arms[first]}]"
-        raise InputError(f"{place} is {values[first]}; give the result, drop the item, or mark the arm in `available`")
-    return Records(
-        source="the pools",
-        tasks=task_of_row[rows],
-        arms=arms,
-        values=values,
-        counts=None,
-        task_names=[str(task) for task in range(len(tables))],
-        arm_names=[str(arm) for arm in range(num_arms)],
-        has_task_names=False,
-        has_arm_names=False,
-        items=item_of_row[rows],
-        item_names=[str(item) for item in range(max(sizes))],
-    )
-
-
-def _as_tables(pools: Any) -> list[Array]:
-    """The pools as arrays of floats, each with at least one item, and all with the same arms."""
-    cure = "pass a list with an (items, arms) array for each task"
-    try:
-        tables = [np.asarray(pool, dtype=float) for pool in pools]
-    except (TypeError, ValueError):
-        raise InputError(f"pools does not hold arrays of numbers; {cure}") from None
-    if not tables:
-        raise InputError(f"pools is empty; {cure}")
-    for task, table in enumerate(tables):
-        if table.ndim != 2 or not table.size:
-            raise InputError(f"pools[{task}] has shape {table.shape}; {cure}")
-        if table.shape[1] != tables[0].shape[1]:
-            raise InputError(
-                f"pools[{task}] has {table.shape[1]} arms, but pools[0] has {tables[0].shape[1]}; "
-                "give every pool a column for every arm, and mark those that a task lacks in `available`"
-            )
-    return tables

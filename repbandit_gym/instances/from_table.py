@@ -12,7 +12,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import groups_of
 from .base import ROUNDING, BAIInstance
-from .from_items import pools_of, records_of_arrays, without_incomplete_items
+from .from_items import pools_of, without_incomplete_items
 from .limits import MAX_DIM, check_sizes
 from .replicates import Replicates
 
@@ -51,32 +51,25 @@ def read_table(
     return instance
 
 
-def instance_of_arrays(pools: Any, available: Any, rank: int | None, minimize: bool) -> BAIInstance:
-    """The instance of one (items, n) array of results for each task. See `BAIInstance.of_items`."""
-    instance = instance_of(records_of_arrays(pools, available), rank, minimize=minimize)
-    instance.source = None  # It was read from no table.
-    return instance
-
-
 def instance_of(
-    records: Records, rank: int | None, arms: Array | None = None, *, minimize: bool = False
+    records: Records, rank: int | None, arms: Array | None = None, *, minimize: bool = False, on_items: bool = True
 ) -> BAIInstance:
     """The instance whose means are those of the records' cells. A cell without records is unavailable.
 
     Args:
-        records: The observations. If they have items, the instance has pools, and envs use them by default.
+        records: The observations. If they have items, the instance has pools.
         rank: The rank that agents are told, or None for full.
         arms: (n, d) features, or None for one-hot arms.
         minimize: Whether lower values are better.
+        on_items: Whether envs use any pools by default.
     """
     _check_shape(*records.shape, one_hot=arms is None)
     rewards = 0.0 - records.values if minimize else records.values
     trials = records.totals(records.counts)  # (M, n)
     available = trials > 0
     means = np.divide(records.totals(rewards), trials, out=np.zeros(records.shape), where=available)
-    pools = None
-    if records.items is not None:
-        pools = pools_of(records, rewards)
+    pools = None if records.items is None else pools_of(records, rewards)
+    if pools is not None and on_items:
         means = pools.means
 
     noise_std = None
@@ -86,9 +79,8 @@ def instance_of(
         deviations = rewards - means.ravel()[records.cells]
         # Sorting by cell and then by reward makes the instance independent of the order of the table's rows.
         deviations = deviations[np.lexsort((rewards, records.cells))]
-        degrees_of_freedom = len(rewards) - available.sum()
-        noise_std = float(np.sqrt(deviations @ deviations / degrees_of_freedom))
         replicates = Replicates(records.totals(), deviations)
+        noise_std = replicates.pooled_std()
 
     if arms is None:
         arms = np.eye(records.shape[1])
@@ -112,7 +104,7 @@ def instance_of(
         minimize=minimize,
         rates=_are_successes(records),
         pools=pools,
-        on_items=pools is not None,
+        on_items=on_items,
     )
     instance.source = records.source
     instance.notes = records.notes

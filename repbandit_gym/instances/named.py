@@ -12,7 +12,8 @@ from numpy.random import Generator
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from .base import BAIInstance, BPIInstance, Instance
+from .base import BAIInstance, Instance
+from .contextual import BPIInstance
 from .continuous import FAMILY, ContinuousInstance
 from .limits import check_sizes
 from .untidy import untidy

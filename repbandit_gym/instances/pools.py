@@ -8,6 +8,9 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from ..util.masks import availability
+from .limits import check_sizes
+from .replicates import Replicates
 
 
 class Pools:
@@ -47,6 +50,13 @@ class Pools:
         """Each cell's (M, n) lowest reward, and its highest."""
         return np.minimum.reduceat(self.rewards, self.starts), np.maximum.reduceat(self.rewards, self.starts)
 
+    def replicates(self, available: Array) -> Replicates:
+        """The results of the cells in this (M, n) mask, without their items, so that they can be replayed."""
+        rows, arms = np.nonzero(available[self.tasks])
+        deviations = self.rewards[rows, arms] - self.means[self.tasks[rows], arms]
+        by_cell = np.lexsort((arms, self.tasks[rows]))
+        return Replicates(self.sizes[:, None] * available, deviations[by_cell])
+
     def selected(self, tasks: Array, arms: Array) -> "Pools":
         """The pools of these tasks and arms, in this order."""
         sizes = self.sizes[tasks]
@@ -54,3 +64,41 @@ class Pools:
         shifts = self.starts[tasks] - (np.cumsum(sizes) - sizes)
         old_rows = np.arange(sizes.sum()) + np.repeat(shifts, sizes)
         return Pools(sizes, self.rewards[np.ix_(old_rows, arms)])
+
+
+def pools_of_arrays(pools: Any, available: Any, *, minimize: bool) -> tuple[Pools, Array]:
+    """Check the arguments of `BAIInstance.of_items`, and return the pools and the (M, n) mask of available arms."""
+    tables = _as_tables(pools)
+    check_sizes(len(tables), 1, tables[0].shape[1], tables[0].shape[1])
+    is_available = availability(available, len(tables), tables[0].shape[1])
+    for task, table in enumerate(tables):
+        lacking = ~np.isfinite(table) & is_available[task]
+        if lacking.any():
+            item, arm = np.argwhere(lacking)[0]
+            raise InputError(
+                f"pools[{task}][{item}, {arm}] is {table[item, arm]}; "
+                "give the result, drop the item, or mark the arm in `available`"
+            )
+    sizes = [len(table) for table in tables]
+    results = np.where(np.repeat(is_available, sizes, axis=0), np.concatenate(tables), 0)
+    return Pools(sizes, 0.0 - results if minimize else results), is_available
+
+
+def _as_tables(pools: Any) -> list[Array]:
+    """The pools as arrays of floats, each with at least one item, and all with the same arms."""
+    cure = "pass a list with an (items, arms) array for each task"
+    try:
+        tables = [np.asarray(pool, dtype=float) for pool in pools]
+    except (TypeError, ValueError):
+        raise InputError(f"pools does not hold arrays of numbers; {cure}") from None
+    if not tables:
+        raise InputError(f"pools is empty; {cure}")
+    for task, table in enumerate(tables):
+        if table.ndim != 2 or not table.size:
+            raise InputError(f"pools[{task}] has shape {table.shape}; {cure}")
+        if table.shape[1] != tables[0].shape[1]:
+            raise InputError(
+                f"pools[{task}] has {table.shape[1]} arms, but pools[0] has {tables[0].shape[1]}; "
+                "give every pool a column for every arm, and mark those that a task lacks in `available`"
+            )
+    return tables

@@ -18,6 +18,10 @@ def describe_reading(instance: Instance) -> str | None:
     lines.append("Lower is better" if instance.minimize else "Higher is better")
     if instance.replicates:
         lines.append(f"There are {len(instance.replicates.deviations):,} observations")
+    if instance.pools:
+        sizes = instance.pools.sizes
+        each = f"{sizes.min():,}" if sizes.min() == sizes.max() else f"{sizes.min():,} to {sizes.max():,}"
+        lines.append(f"The pools hold {checks.counted(sizes.sum(), 'item')}, {each} a task")
     if not instance.complete:
         unavailable = ~instance.available
         task, arm = divmod(int(unavailable.argmax()), instance.num_arms)

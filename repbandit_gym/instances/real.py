@@ -80,6 +80,8 @@ def classifiers(*, rank: int | None = None) -> BAIInstance:
     parts = [read_records(files[name], TableOptions(task_column="Resamples:")) for name in arm_names]
     task_name_of_record = np.concatenate([np.take(part.task_names, part.tasks) for part in parts])
     task_names, tasks = np.unique(task_name_of_record, return_inverse=True)
+    resample_of_record = np.concatenate([np.take(part.arm_names, part.arms) for part in parts])
+    item_names, items = np.unique(resample_of_record, return_inverse=True)
     records = Records(
         source="classifiers",
         tasks=tasks,
@@ -88,8 +90,10 @@ def classifiers(*, rank: int | None = None) -> BAIInstance:
         counts=None,
         task_names=task_names.tolist(),
         arm_names=arm_names,
+        items=items,
+        item_names=item_names.tolist(),
     )
-    return instance_of(_with_every_arm(records), rank)
+    return instance_of(_with_every_arm(records), rank, on_items=False)
 
 
 class Dataset(NamedTuple):

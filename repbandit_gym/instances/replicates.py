@@ -27,6 +27,11 @@ class Replicates:
             raise InputError("replicate counts must not be negative, and must sum to the number of deviations")
         self.starts = _starts_of(self.counts)
 
+    def pooled_std(self) -> float | None:
+        """The standard deviation within cells, or None if no cell has two observations."""
+        degrees_of_freedom = len(self.deviations) - np.count_nonzero(self.counts)
+        return float(np.sqrt(self.deviations @ self.deviations / degrees_of_freedom)) if degrees_of_freedom else None
+
     def extremes(self) -> tuple[Array, Array]:
         """Each cell's (M, n) lowest deviation, and its highest. Both are 0 in a cell without observations."""
         observed = self.counts > 0

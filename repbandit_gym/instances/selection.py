@@ -6,7 +6,8 @@ from ..tables.blocks import complete_block
 from ..util import checks
 from ..util.checks import Array
 from ..util.seeds import Purpose, generator
-from .base import BAIInstance, BPIInstance, Instance
+from .base import BAIInstance, Instance
+from .contextual import BPIInstance
 from .continuous import ContinuousInstance
 
 

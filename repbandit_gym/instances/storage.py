@@ -9,11 +9,13 @@ import numpy as np
 from ..util import checks
 from ..util.errors import InputError
 from ..util.files import replacing
-from .base import BAIInstance, BPIInstance, Instance, require_instance
+from .base import BAIInstance, Instance, require_instance
+from .contextual import BPIInstance
 from .continuous import ContinuousInstance
+from .pools import Pools
 from .replicates import Replicates
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_UNPACKED_BYTES = 2 * 2**30
 
 
@@ -44,7 +46,11 @@ def _fields_of(instance: Instance) -> dict[str, Any]:
         "available": None if instance.complete else instance.available,
         "minimize": instance.minimize or None,
         "rates": instance.rates or None,
+        "on_items": instance.on_items or None,
     }
+    if instance.pools:
+        fields["pool_sizes"] = instance.pools.sizes
+        fields["pool_rewards"] = instance.pools.rewards
     if instance.replicates:
         fields["replicate_counts"] = instance.replicates.counts
         fields["replicate_deviations"] = instance.replicates.deviations
@@ -85,7 +91,9 @@ def _instance_of(fields: dict[str, Any]) -> Instance:
         return BPIInstance(fields["features"], fields["context_probs"], **arguments)
     if "replicate_counts" in fields:
         arguments["replicates"] = Replicates(fields["replicate_counts"], fields["replicate_deviations"])
-    arguments |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates") if key in fields}
+    if "pool_sizes" in fields:
+        arguments["pools"] = Pools(fields["pool_sizes"], fields["pool_rewards"])
+    arguments |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates", "on_items") if key in fields}
     (arms,) = fields["features"]  # RepBAI has one context.
     return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **arguments)
 

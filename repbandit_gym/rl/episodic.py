@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import gymnasium as gym
 
 from ..envs.core import RepBanditEnv
+from ..envs.rewards import DefaultLevel
 from ..instances import instance_parameters, is_random, make_instance
 from ..util import checks
 from ..util.checks import Array
@@ -57,12 +58,19 @@ class EpisodicEnv(RepBanditEnv):
         if "num_tasks" in instance_keys:  # Only a named instance has the sizes that the defaults set.
             keys_with_defaults = keys_with_defaults + instance_keys
         defaults = {key: value for key, value in self.defaults.items() if key in keys_with_defaults}
+        if "noise_std" in defaults:
+            defaults["noise_std"] = DefaultLevel(defaults["noise_std"])
         params = defaults | params
         if params["budget"] is None:
             raise InputError("budget=None would let an episode go on for ever; set a `budget`")
         super().__init__(instance, instance_seed=instance_seed or 0, **params)
         if self.stops and self.problem.noise_std is None:
             raise InputError("this env's stopping rule needs the noise level; leave out reveal_noise=False")
+        if self.stops and self.problem.paired:
+            raise InputError(
+                "this env's stopping rule needs fresh pulls, and is no proof on items; "
+                "use RepBAI-FixedBudget-v0, leave out `item_std`, or set noise='replay' for a table"
+            )
         is_redrawn = instance_seed is None and is_random(instance, self.setting)
         self._source_to_redraw = instance if is_redrawn else None
         self._instance_params = {key: value for key, value in params.items() if key in instance_keys}

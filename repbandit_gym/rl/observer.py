@@ -57,6 +57,12 @@ class _Leads:
     doubts: Array
 
 
+def _narrowed(allowed: Array, preferred: Array) -> Array:
+    """The allowed cells that are also preferred, or all allowed cells if none is."""
+    both = allowed & preferred
+    return both if both.any() else allowed
+
+
 class Observer:
     """Ridge regression for each task, and the observation, answer and stopping rule that follow from it.
 
@@ -98,7 +104,10 @@ class Observer:
 
     @property
     def certified(self) -> Array:
-        """(M,) the RepBAI tasks whose greedy arm is within epsilon. All such claims hold with probability 1 - delta."""
+        """(M,) the RepBAI tasks whose greedy arm is within epsilon. All such claims hold with probability 1 - delta.
+
+        That needs fresh pulls. On items the rule is only a guide.
+        """
         return self.progress >= 1
 
     def update(self, context: Any, task: int, arm: int, reward: float) -> None:
@@ -214,16 +223,21 @@ class Observer:
     def action_mask(self, flat: bool = True) -> Array:
         """The actions worth taking: the available arms of uncertified tasks, or of all tasks if all are certified.
 
+        A cell that has met its whole pool is left out, as long as any other has not.
+
         Args:
             flat: Whether an action is one number, task * n + arm.
 
         Returns:
             (M * n,) booleans if `flat`. Otherwise (M + n,): the open tasks, and then all arms.
         """
-        open_tasks = ~self.certified | self.certified.all()
+        allowed = self.problem.available
+        if self.problem.num_items is not None:
+            allowed = _narrowed(allowed, self._counts < self.problem.num_items[:, None])
+        allowed = _narrowed(allowed, ~self.certified[:, None])
         if flat:
-            return (open_tasks[:, None] & self.problem.available).ravel()
-        return np.append(open_tasks, np.ones(self.problem.num_arms, dtype=bool))
+            return allowed.flatten()
+        return np.append(allowed.any(axis=1), np.ones(self.problem.num_arms, dtype=bool))
 
     def recommend(self) -> Array:
         """The greedy answer."""

@@ -84,7 +84,7 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
 
 
 class ActionMask(gym.Wrapper, RecordConstructorArgs):
-    """Adds `action_masks()` for MaskablePPO, which rules out unavailable arms and certified tasks."""
+    """Adds `action_masks()` for MaskablePPO, which rules out unavailable arms, exhausted cells and certified tasks."""
 
     def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)

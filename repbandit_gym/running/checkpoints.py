@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..envs.core import RepBanditEnv
+from ..envs.item_batches import answer_on_items
 from ..envs.scoring import Score
 from ..interface.batches import Batch, RulePulls, Tally
 from ..interface.protocol import BatchedAgent
@@ -70,6 +71,8 @@ class Checkpoints:
         trial = copy.copy(batch)
         if isinstance(trial, RulePulls):
             trial.states = trial.states.copy()
+        if self._env.supply:
+            return answer_on_items(self._env.supply.trial(), trial, count, self._rng, self._rng)
         return self._env.simulator.answer(trial, count, self._env.context, self._rng, self._rng)
 
     def scores(self, final: Score) -> dict[int, Score]:

@@ -27,10 +27,17 @@ def describe_env(env: gym.Env) -> dict[str, Any]:
         "noise": rewards.kind,
         "noise_std": problem.noise_std,
         "reward_range": own_range(core),
+        **item_facts(problem),
         **diagnose(core.instance, problem.delta, problem.epsilon, gaussian_level),
         "schedules": schedules,
         "reading": describe_reading(core.instance),
     }
+
+
+def item_facts(problem: Problem) -> dict[str, Any]:
+    """What agents are told of items, as plain values."""
+    num_items = None if problem.num_items is None else problem.num_items.tolist()
+    return {"paired": problem.paired, "num_items": num_items, "item_std": problem.item_std}
 
 
 def _schedules(problem: Problem) -> dict[str, Any]:

@@ -43,6 +43,8 @@ def _breaks(core: RepBanditEnv, assumption: str, agent: Any) -> bool:
             return rewards.kind == "replay" and rewards.range is None
         case "fresh pulls":  # On items, arms share their luck, and a pool runs out.
             return problem.paired
+        case "noise_std":  # A pool's standard deviation does not make its results sub-Gaussian.
+            return rewards.kind == "items" and rewards.range is None
         case "linear":
             return instance.offsets is not None
         case "gaussian":

@@ -84,7 +84,7 @@ class Columns:
         """Leave out the rows that `drop_rows` names. This must precede the reading of any values.
 
         Args:
-            namings: For the tasks, the arms or both, the columns that give their names.
+            namings: For the tasks, the arms and any items, the columns that give their names.
         """
         if not self.options.drop_rows:
             return

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
+from . import doubts, vocabulary
 from .columns import Columns
 from .names import natural_order
 from .records import Records
@@ -31,6 +32,9 @@ def read_items(table: Columns, columns: list[int], other_roles: list[int]) -> tu
         problem = "this column has another role too; set `item_column` to the column of questions, folds or seeds"
         raise table.sheet.error(problem, None, table.headings[column])
     codes, names = table.names(columns)
+    like_summaries = [name for name in names if name.casefold() in vocabulary.SUMMARIES]
+    if like_summaries and not table.exact_names:  # Otherwise the caller knows the names.
+        doubts.warn(table, f"{like_summaries[0]!r} is read as an item; if it sums up others, name it in `drop_rows`")
     order = sorted(range(len(names)), key=lambda item: (natural_order(names[item]), names[item]))
     return np.argsort(order)[codes], [names[item] for item in order]
 

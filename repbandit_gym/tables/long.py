@@ -33,8 +33,9 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     task_columns = table.claim("task_column", options.task_column or ["task"])
     arm_columns = table.claim("arm_column", options.arm_column or ["arm"])
     reward = table.claim_one("reward_column", options.reward_column or ["reward"])
-    table.drop_named_rows([task_columns, arm_columns])
-    items, item_names = read_items(table, claim_items(table), [*task_columns, *arm_columns, reward])
+    item_columns = claim_items(table)
+    table.drop_named_rows([task_columns, arm_columns, item_columns])
+    items, item_names = read_items(table, item_columns, [*task_columns, *arm_columns, reward])
     is_export = _is_export(table, reward)
     counts = _export_counts(table) if is_export else table.counts(options.count_column)
     if len(table.rows) > _MANY_ROWS:

@@ -31,7 +31,7 @@ class TableOptions:
         sheet: The workbook's sheet, if several hold tables.
         encoding: The text encoding, if the file has no byte-order mark and is not UTF-8.
         decimal: "." or ",", if the numbers leave it open.
-        drop_rows: The names of rows to leave out. In a long table, they are names of tasks or of arms.
+        drop_rows: The names of rows to leave out. They may be those of items, or of a long table's tasks or arms.
         item_column: The columns that name the question, fold or seed on which a row was measured.
     """
 

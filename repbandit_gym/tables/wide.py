@@ -47,10 +47,10 @@ class Wide:
     percentages: bool
 
 
-def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
+def read_wide(table: Columns, role: str, stated: Sequence[Any] | None, item_columns: Sequence[int] = ()) -> Wide:
     """Read a table whose rows are a `role`, "task" or "arm". The `stated` columns name them, if any are."""
     naming = _find_names(table, role) if stated is None else table.claim(f"{role}_column", stated)
-    table.drop_named_rows([naming])
+    table.drop_named_rows([naming, item_columns])
     free = table.free
     numerals = table.survey(free)
     is_text = _text_columns(numerals)
@@ -60,7 +60,7 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None) -> Wide:
     _note_skipped_texts(table, texts)
     if naming:
         codes, row_names = table.names(naming)
-    elif table.options.item_column:  # The rows are the items of a single task.
+    elif item_columns:  # The rows are the items of a single task.
         codes = np.zeros(len(table.rows), dtype=np.intp)
         row_names = ["0"]
     else:
@@ -133,7 +133,7 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
             check_shape(least_columns, least_rows)
         else:
             check_shape(least_rows, least_columns)
-    wide = read_wide(table, "arm" if transposed else "task", stated)
+    wide = read_wide(table, "arm" if transposed else "task", stated, item_columns)
     counts = table.counts(options.count_column)
     items, item_names = read_items(table, item_columns, wide.naming)
     layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)

@@ -153,6 +153,11 @@ def test_the_named_instances_agree_with_the_tables_and_with_pandas():
     classifiers = rb.make_instance("classifiers")
     assert as_series(classifiers) == pytest.approx(pd.DataFrame(files).dropna().stack().to_dict())
     assert classifiers.means.shape == (112, 40) and (classifiers.replicates.counts == 30).all()
+    assert not classifiers.on_items and (classifiers.pools.sizes == 30).all()
+    for path in upstream("*_accuracy.csv")[:3]:
+        resamples = pd.read_csv(path, index_col=0).loc[list(classifiers.task_names)].sort_index(axis=1)
+        arm = classifiers.arm_names.index(path.name.split("_")[0])
+        assert classifiers.pools.rewards[:, arm] == pytest.approx(resamples.to_numpy().ravel())
 
 
 def run(capsys, table, *flags):
