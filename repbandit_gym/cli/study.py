@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import re
 from collections.abc import Callable
 
 from ..studies import sheets
+from ..studies.items import ENDLESS
 from ..studies.picture import save_picture
 from ..studies.study import Study
 from ..tables.options import TableOptions
@@ -26,6 +28,7 @@ _PROBLEM_FLAGS = (
 )
 _TABLE_FLAGS = tuple(checks.parameter_names(TableOptions))
 _SHEET_FLAGS = ("sheet", "encoding", "decimal")
+_PLAIN_WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")  # Unlike 007, it is written the same as a number.
 
 
 def new(args: argparse.Namespace) -> None:
@@ -38,11 +41,21 @@ def new(args: argparse.Namespace) -> None:
         params=dict(args.param),
         unavailable=args.unavailable,
         seed=args.seed,
+        items=_items_of(args.items),
         **flag_values(args, _PROBLEM_FLAGS),
     )
     tasks = checks.counted(len(args.tasks), "task")
     arms = checks.counted(len(args.arms), "arm")
     print(f"Made {args.study}, with {tasks} and {arms}.")
+
+
+def _items_of(words: list[str] | None) -> str | list[str] | list[int] | None:
+    """The argument `items`, from the words after --items. They are numbers if all of them are plain whole numbers."""
+    if words == [ENDLESS]:
+        return ENDLESS
+    if words and all(map(_PLAIN_WHOLE_NUMBER.fullmatch, words)):
+        return [int(word) for word in words]
+    return words
 
 
 def add(args: argparse.Namespace) -> None:
@@ -127,11 +140,14 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
 def _new_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tasks", nargs="+", action="extend", required=True, metavar="NAME")
     parser.add_argument("--arms", nargs="+", action="extend", required=True, metavar="NAME")
+    parser.add_argument(
+        "--items", nargs="+", action="extend", metavar="ID", help="what all arms are measured on: ids, or endless"
+    )
     parser.add_argument("--agent", default="BayesRepBAI", metavar="NAME", help="default BayesRepBAI")
     parser.add_argument(
         "--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair that cannot be measured"
     )
-    parser.add_argument("--seed", type=int, help="seeds the agent")
+    parser.add_argument("--seed", type=int, help="seeds the agent, and the order of any items")
     add_pairs(parser, "--param", "a parameter of the agent, such as rounds=3")
     add_flags(parser, _PROBLEM_FLAGS)
 

@@ -13,6 +13,7 @@ _MAX_SHOWN_CONFIDENCE = 0.999
 
 def status_facts(status: Status) -> dict[str, Any]:
     """A study's status as plain values, which JSON can hold."""
+    cache = {} if status.cached is None else {"cached": status.cached, "reused": status.reused}
     return {
         "format_version": 1,
         "agent": status.agent,
@@ -23,6 +24,7 @@ def status_facts(status: Status) -> dict[str, Any]:
         "pending": status.pending,
         "unasked": status.unasked,
         "earlier": status.earlier,
+        **cache,
         "pulls": int(status.counts.sum()),
         "tasks": {name: _task_facts(status, task) for task, name in enumerate(status.tasks)},
     }
@@ -78,6 +80,8 @@ def _totals_text(facts: dict[str, Any]) -> str:
     totals = (
         f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
     )
+    if facts.get("cached"):
+        totals += f" Of {facts['cached']:,} in the cache, {facts['reused']:,} are among the results."
     batch_is_told = facts["pulls"] > 0 and not facts["pending"] and not facts["unasked"]
     if batch_is_told and not facts["done"]:
         totals += " The agent is not registered, so it sees the last batch only at the next `study ask`."

@@ -1,35 +1,93 @@
 """Handing out a batch's pulls, and taking them back from processes that have ended."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ..util.checks import Array
 from . import holders
-from .store import Transaction
+from .cache import cached_rewards, tell_from_cache
+from .definition import Definition
+from .items import ItemOrder
+from .records import Pull
+from .store import MEETING, Transaction
 from .store.transaction import PullRow
 
 
-def hand_out(db: Transaction, count: int) -> list[PullRow]:
+def hand_out(db: Transaction, definition: Definition, count: int) -> list[Pull]:
     """Give this process up to `count` pulls of the last batch: first those that were released, and then new ones."""
     holder = holders.this_process()
-    released = db.take_released(count, holder)
-    return released + _issue(db, count - len(released), holder)
+    pulls = db.take_released(count, holder)
+    if definition.order is None:
+        new_pulls, rows = _next_pulls(db, count - len(pulls), in_passes=False)
+        db.add_pulls(new_pulls, rows, holder)
+    else:
+        new_pulls = _issue_with_items(db, definition.order, count - len(pulls), holder)
+    return named(db, definition, pulls + new_pulls)
 
 
-def _issue(db: Transaction, count: int, holder: str) -> list[PullRow]:
-    """Give ids to up to `count` further pulls of the last batch. Its cells take turns."""
+def named(db: Transaction, definition: Definition, rows: Sequence[PullRow]) -> list[Pull]:
+    """These stored pulls, with the user's names for their tasks, arms and items."""
+    order = definition.order
+    if order is None:
+        return [Pull(number, definition.tasks[task], definition.arms[arm]) for number, task, arm in rows]
+    items = db.items.numbers_of([number for number, _, _ in rows])
+    return [
+        Pull(number, definition.tasks[task], definition.arms[arm], order.id_of(task, item))
+        for (number, task, arm), item in zip(rows, items, strict=True)
+    ]
+
+
+def _next_pulls(db: Transaction, count: int, *, in_passes: bool) -> tuple[list[PullRow], list[int]]:
+    """Up to `count` further pulls of the last batch, and their rows in its plan. Its cells take turns.
+
+    With `in_passes`, they come in just the order that `Pulls` defines, however many are taken at a time.
+    """
     span = db.last_span()
     start = db.count_asked() + 1 - span.first_pull
     end = min(span.size, start + count)
     if end <= start:
-        return []
+        return [], []
     plan = next(db.batches_from(span.number)).plan
-    counts = (plan.first(end) - plan.first(start)).astype(np.int64)
+    made = plan.first(start)
+    counts = (plan.first(end) - made).astype(np.int64)
     cells = np.repeat(np.arange(counts.size), counts.ravel())
     turns = np.arange(len(cells)) - np.searchsorted(cells, cells)  # 0 for each cell's first pull, 1 for its second.
+    if in_passes:
+        turns += made.astype(np.int64).ravel()[cells]
     rows, arms = np.divmod(cells[np.argsort(turns, kind="stable")], counts.shape[1])
     ids = range(span.first_pull + start, span.first_pull + end)
-    pulls = list(zip(ids, plan.tasks[rows].tolist(), arms.tolist(), strict=True))
-    db.add_pulls(pulls, rows.tolist(), holder)
-    return pulls
+    return list(zip(ids, plan.tasks[rows].tolist(), arms.tolist(), strict=True)), rows.tolist()
+
+
+def _issue_with_items(db: Transaction, order: ItemOrder, count: int, holder: str) -> list[PullRow]:
+    """Store further pulls of the last batch, until `count` of them are not in the cache, and give those."""
+    to_measure: list[PullRow] = []
+    look_ahead = count
+    while len(to_measure) < count and db.count_unasked():
+        pulls, rows = _next_pulls(db, look_ahead, in_passes=True)
+        meetings = _meetings(db, order, pulls)
+        rewards = cached_rewards(db, order, meetings)
+        is_unknown = np.isnan(rewards)
+        taken = int((is_unknown.cumsum() <= count - len(to_measure)).sum())
+        db.add_pulls(pulls[:taken], rows[:taken], holder)
+        db.items.add_meetings(meetings[:taken])
+        tell_from_cache(db, meetings[:taken], rewards[:taken])
+        to_measure += [pulls[index] for index in np.flatnonzero(is_unknown[:taken])]
+        look_ahead *= 2  # A long run of cached results takes few steps.
+    return to_measure
+
+
+def _meetings(db: Transaction, order: ItemOrder, pulls: Sequence[PullRow]) -> Array:
+    """The place and the item that each of the next pulls will have, as `MEETING`s."""
+    cells = {(task, arm) for _, task, arm in pulls}
+    next_places = {cell: db.items.next_place(*cell) for cell in cells}
+    meetings = []
+    for number, task, arm in pulls:
+        place = next_places[task, arm]
+        next_places[task, arm] += 1
+        meetings.append((number, task, arm, place, order.number_at(task, place)))
+    return np.array(meetings, MEETING)
 
 
 def release_orphans(db: Transaction, *, own_too: bool) -> None:

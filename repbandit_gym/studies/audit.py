@@ -30,19 +30,46 @@ def refute_stated_level(definition: Definition, results: Array, refuted: Collect
     """The stated noise level, if the results contradict it and the agent still leans on it.
 
     A certified agent tests that level itself, but only when a batch is complete. Other agents never do.
+
+    Args:
+        definition: The study's arguments.
+        results: Its told results: as `OBSERVATION`s, or in a study with items as `ITEM_RESULT`s.
+        refuted: The claims that its agent has done without.
     """
     level = definition.noise_std
     if level is None or definition.reward_range is not None or "noise_std" in refuted or not len(results):
         return []
-    _, counts, sums, scatter = totals_by_cell(results["task"] * len(definition.arms) + results["arm"], results["total"])
-    scatter = without_rounding(scatter, sums**2)
-    counts = np.append(counts, counts.sum())  # Each cell, and then all together.
-    scatter = np.append(scatter, scatter.sum())
+    samples = _samples_of_fresh_pulls if definition.order is None else _samples_of_items
+    counts, scatter = samples(definition, results)
     # Laurent and Massart's bound on n squared noises, with a union over the cells and over every n.
     chance = definition.delta * _FALSE_ALARMS / (len(definition.tasks) * len(definition.arms) + 1)
     logarithms = np.log(counts * (counts + 1.0) / chance)
-    least = np.sqrt(scatter / (counts + 2 * np.sqrt(counts * logarithms) + 2 * logarithms)).max()
+    least = np.sqrt(scatter / (counts + 2 * np.sqrt(counts * logarithms) + 2 * logarithms)).max(initial=0)
     return [Refutation("noise_std", f"the noise level is at least {least:.3g}")] if least > level else []
+
+
+def _samples_of_fresh_pulls(definition: Definition, results: Array) -> tuple[Array, Array]:
+    """The size and the scatter of each sample to test: each cell, and then all together."""
+    _, counts, sums, scatter = totals_by_cell(results["task"] * len(definition.arms) + results["arm"], results["total"])
+    scatter = without_rounding(scatter, sums**2)
+    return np.append(counts, counts.sum()), np.append(scatter, scatter.sum())
+
+
+def _samples_of_items(definition: Definition, results: Array) -> tuple[Array, Array]:
+    """The same on items, where cells are not pooled: the arms share each item's effect, so they are not independent.
+
+    A cell's first n items are a random sample. Drawing them without replacement only narrows the tails (Hoeffding,
+    1963), but a second pass repeats them, and is left out.
+    """
+    pool_sizes = definition.problem().num_items
+    if pool_sizes is not None:
+        results = results[results["place"] < pool_sizes[results["task"]]]
+    cell_of_each = results["task"] * len(definition.arms) + results["arm"]
+    cells, _, sums, scatter = totals_by_cell(cell_of_each, results["total"])
+    # The results that came first, as from the cache, may be the extreme ones. So n includes the gaps between them.
+    counts = np.zeros(len(cells), dtype=np.int64)
+    np.maximum.at(counts, np.searchsorted(cells, cell_of_each), results["place"] + 1)
+    return counts, without_rounding(scatter, sums**2)
 
 
 def audit_certificates(results: Array, progress: Progress) -> list[Refutation]:

@@ -40,6 +40,8 @@ def claim_in_words(definition: Definition, progress: Progress, refutations: list
     if evidence:
         refuted = [_NAMES.get(claim, claim) + detail for claim, detail in evidence.items()]
         sentences.append(f"The data refuted {' and '.join(refuted)}.")
+    if proof.guarantee == VOID and "fresh pulls" in progress.assumes:
+        sentences.append("The agent takes every pull for a fresh draw. For a proof, use one that supports items.")
     if proof.guarantee == VOID and "gaussian" in evidence and definition.reward_range is None:
         sentences.append("For a proof on results that are often equal, start a study with a reward_range.")
     return " ".join(sentences)
@@ -51,7 +53,7 @@ def _promise(definition: Definition, progress: Progress, failures: int) -> str:
     if "noise_std" in progress.refuted and "one level" not in progress.refuted:
         declared |= {"gaussian", "one level"}  # Format 1 did not store what the new start assumed.
     names = every_assumption(declared, problem, progress.refuted)
-    if definition.features is None:  # Any means are linear in one-hot arms.
+    if definition.features is None and "linear" in names:  # Any means are linear in one-hot arms.
         names.remove("linear")
     clauses = [in_words(name, problem, definition.reward_range) for name in names]
     clauses.insert(1, f"failures are independent of the values that they hide ({failures:,} so far)")

@@ -1,9 +1,11 @@
 """What a study is about. It never changes."""
 
 import dataclasses
+import functools
 import json
 import logging
 import os
+import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -19,14 +21,19 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
+from .items import ItemOrder, Items, checked_items, hashed
 
 MAX_REWARD = 1e150
 """The square of a larger reward could overflow."""
+_SEED_BITS = 52  # A seed of this size is exact in any reader of JSON.
 
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """The arguments of `Study.create` as plain values. `reward_range` is in the user's own units."""
+    """The arguments of `Study.create` as plain values. `reward_range` is in the user's own units.
+
+    With items, `order_key` fixes their order. No agent is given it, or anything from which it follows.
+    """
 
     tasks: list[str]
     arms: list[str]
@@ -43,6 +50,8 @@ class Definition:
     theta_bound: float | None
     budget: int | None
     seed: int
+    items: Items | None = None
+    order_key: str = ""
 
     @classmethod
     def of(
@@ -63,7 +72,11 @@ class Definition:
             **rest,
         }
         checks.flag("minimize", values["minimize"])
-        checks.whole("seed", values["seed"], 0)
+        seed = values["seed"]
+        values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)
+        values["items"] = checked_items(values.get("items"), tasks)
+        if values["items"] is not None:
+            values["order_key"] = secrets.token_hex() if seed is None else hashed("order", values["seed"]).hex()
         if values["reward_range"] is not None:
             values["reward_range"] = checks.interval("reward_range", values["reward_range"])
         try:
@@ -81,6 +94,20 @@ class Definition:
     def as_json(self) -> str:
         """The stored form."""
         return json.dumps(dataclasses.asdict(self))
+
+    @functools.cached_property
+    def order(self) -> ItemOrder | None:
+        """The order of the items, or None in a study without any."""
+        return None if self.items is None else ItemOrder(self.items, self.tasks, self.order_key)
+
+    @property
+    def agent_seed(self) -> int:
+        """What seeds the agent. A generator shows its seed, so with items that is a hash, which hides their order."""
+        return self.seed if self.items is None else int.from_bytes(hashed("agent", self.seed))
+
+    def with_a_new_order(self) -> "Definition":
+        """The same with any items in an order that is independent of this one."""
+        return self if self.items is None else dataclasses.replace(self, order_key=secrets.token_hex())
 
     def signed(self, rewards: Any) -> Any:
         """From the user's units to those that agents maximise, and back."""
@@ -105,12 +132,21 @@ class Definition:
                 budget=self.budget,
                 available=available,
                 reward_range=(ends[0], ends[1]) if ends else None,
+                num_items=None if self.order is None else self.order.sizes,
+                paired=self.order is not None,
                 **bound,
             )
 
     def new_agent(self) -> Any:
         """The agent, not yet started."""
         return make_agent(self.agent, **self.params)
+
+    def may_never_end(self) -> bool:
+        """Whether a tie would keep the study going for ever. An agent that knows of items stops at a pool's end."""
+        if self.epsilon or self.budget is not None:
+            return False
+        has_pools = self.order is not None and self.order.pools is not None
+        return not (has_pools and getattr(self.new_agent(), "supports_items", False))
 
     def outside_range(self, rewards: Any) -> Array:
         """Which of these rewards lie outside the stated range. Without a range none does, and NaN never does."""

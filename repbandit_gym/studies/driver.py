@@ -6,7 +6,7 @@ import numpy as np
 
 from ..interface.abilities import GivesPosterior, LearnsFromEarlier, Posterior, Resumable
 from ..interface.batches import Pulls, Tally
-from ..interface.guarantees import assumptions_of, proof_of
+from ..interface.guarantees import VOID, assumptions_of, proof_of, weaker
 from ..interface.protocol import BatchedAgent, check_fit
 from ..interface.registry import describe_agent
 from ..util import checks
@@ -68,7 +68,7 @@ class Driver:
                 f"{self._definition.agent} needs the truth, which a study does not have; use another agent"
             )
         check_fit(agent, self.problem)
-        agent.reset(self.problem, np.random.default_rng(self._definition.seed))
+        agent.reset(self.problem, np.random.default_rng(self._definition.agent_seed))
         return self._progress_of(agent, done=False, truncated=False)
 
     def advance(self, db: Transaction) -> None:
@@ -89,7 +89,7 @@ class Driver:
             if not (isinstance(agent, LearnsFromEarlier) and isinstance(agent, GivesPosterior)):
                 return None
             agent.take_earlier(known)
-            agent.reset(self.problem, np.random.default_rng(self._definition.seed))  # type: ignore[attr-defined]
+            agent.reset(self.problem, np.random.default_rng(self._definition.agent_seed))  # type: ignore[attr-defined]
             self._belief = (known.counts.sum(), agent.posterior())
         return self._belief[1]
 
@@ -107,13 +107,13 @@ class Driver:
         if must_rebuild:
             self._start(db, state, last)
         for batch in db.batches_from(self._waits_for):
-            self._require_asked_for(batch)
-            self._batched.observe_batch(self._tally(db, batch))
+            asked = self._require_asked_for(batch)
+            self._batched.observe_batch(self._tally(db, batch, by_item=asked.by_item or self.problem.paired))
 
     def _start(self, db: Transaction, state: bytes | None, last: int) -> None:
         """Start the new agent: at the last batch from its state, or else at the beginning."""
         agent = self._agent
-        seed = self._definition.seed
+        seed = self._definition.agent_seed
         takes_batches = all(getattr(type(agent), name) is getattr(BatchedAgent, name) for name in ("act", "observe"))
         self._batched = agent if takes_batches else _OneByOne(agent, self.problem.num_tasks, self.problem.num_arms)
         if state is None:
@@ -125,7 +125,8 @@ class Driver:
         if not takes_batches:
             self._batched.expect(next(db.batches_from(last)).plan)
 
-    def _require_asked_for(self, batch: StoredBatch) -> None:
+    def _require_asked_for(self, batch: StoredBatch) -> Pulls:
+        """The batch that the agent waits for, which must be the stored one."""
         asked = self._batched.next_batch()
         same_tasks = isinstance(asked, Pulls) and np.array_equal(asked.tasks, batch.plan.tasks)
         if not (same_tasks and np.array_equal(asked.counts, batch.plan.counts)):
@@ -134,12 +135,14 @@ class Driver:
                 "numbers have changed. No result is lost; go on with the versions that began the study, or "
                 "export it and add that to a new one"
             )
+        return asked
 
-    def _tally(self, db: Transaction, batch: StoredBatch) -> Tally:
+    def _tally(self, db: Transaction, batch: StoredBatch, *, by_item: bool) -> Tally:
         """A complete batch's rewards, as the agent takes them."""
         rows, arms, rewards = db.rewards_in(batch.span)
         cell_of_each = rows * self.problem.num_arms + arms
-        cells, counts, sums, scatter = totals_by_cell(cell_of_each, self._definition.signed(rewards))
+        signed = self._definition.signed(rewards)
+        cells, counts, sums, scatter = totals_by_cell(cell_of_each, signed)
         return Tally(
             rows=cells // self.problem.num_arms,
             contexts=np.zeros_like(cells),
@@ -149,6 +152,8 @@ class Driver:
             scatter=scatter,
             strays=bool(self._definition.outside_range(rewards).any()),
             repeats=count_repeats(cell_of_each, rewards),
+            # A cell's pulls meet their items in the order of their ids, which a stable sort keeps.
+            rewards=signed[np.argsort(cell_of_each, kind="stable")] if by_item else None,
         )
 
     def _store_next_batch(self, db: Transaction) -> None:
@@ -173,13 +178,19 @@ class Driver:
 
     def _progress_of(self, agent: Any, *, done: bool, truncated: bool) -> Progress:
         posterior = agent.posterior() if isinstance(agent, GivesPosterior) and isinstance(agent, Resumable) else None
+        guarantee = describe_agent(agent)["guarantee"]
+        assumes = assumptions_of(agent, self.problem)
+        certified = proof_of(agent, self.problem.num_tasks, stopped=done and not truncated).certified
+        if "fresh pulls" in assumes:  # The agent knows nothing of the study's items, and may not have said so.
+            guarantee = weaker(guarantee, VOID)
+            certified = np.zeros_like(certified)
         return Progress(
             done=done,
             truncated=truncated,
-            guarantee=describe_agent(agent)["guarantee"],
-            assumes=sorted(assumptions_of(agent, self.problem)),
+            guarantee=guarantee,
+            assumes=sorted(assumes),
             refuted=[str(claim) for claim in getattr(agent, "refuted", ())],
             answers=np.asarray(agent.recommend(), dtype=np.int64),
-            certified=proof_of(agent, self.problem.num_tasks, stopped=done and not truncated).certified,
+            certified=certified,
             posterior=posterior if isinstance(posterior, Posterior) else None,
         )

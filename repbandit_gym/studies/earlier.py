@@ -6,8 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from ..tables.options import TableOptions
-from ..tables.reader import read_records
+from ..tables.records import Records
 from ..util.checks import Array
 from ..util.errors import ConflictError, InputError
 from ..util.totals import Totals
@@ -17,9 +16,8 @@ from .reading import refuse_ambiguous_percentages, report_notes
 from .store import OBSERVATION, Transaction
 
 
-def read_earlier(table: object, options: TableOptions, definition: Definition) -> Array:
+def as_observations(records: Records, definition: Definition) -> Array:
     """A table's rows as `OBSERVATION`s, if the study allows them all."""
-    records = read_records(table, options, exact_names=True)
     observations = np.zeros(len(records.values), OBSERVATION)
     observations["task"] = index_of("task", records.task_names, definition.tasks)[records.tasks]
     observations["arm"] = index_of("arm", records.arm_names, definition.arms)[records.arms]

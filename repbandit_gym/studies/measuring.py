@@ -4,6 +4,7 @@ Threads both measure and store. Ctrl-C reaches only the main thread, so it can n
 """
 
 import contextlib
+import inspect
 import logging
 import math
 import queue
@@ -14,7 +15,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from ..util import checks
-from ..util.errors import ConflictError, MeasurementError
+from ..util.errors import ConflictError, InputError, MeasurementError
 from .asking import release_orphans
 from .definition import MAX_REWARD, Definition
 from .records import Pull
@@ -26,7 +27,8 @@ _PULLS_A_THREAD = 4  # How many are asked for at once. More saves transactions, 
 
 _log = logging.getLogger("repbandit_gym")
 
-Measure = Callable[[str, str], Any]
+Measure = Callable[..., Any]
+"""Takes a task and an arm, and in a study with items an item too. It returns the reward."""
 
 
 class Asker(Protocol):
@@ -82,7 +84,7 @@ class Recorder:
                 self.stop(error)
             elif self._failures[pull.id] > self._retries:
                 too_often = MeasurementError(
-                    f"measuring {pull.arm!r} in {pull.task!r} failed {self._failures[pull.id]} times, last with "
+                    f"measuring {_in_words(pull)} failed {self._failures[pull.id]} times, last with "
                     f"{cause}. All results are kept; mend the cause, and run again"
                 )
                 too_often.__cause__ = error
@@ -95,7 +97,7 @@ class Recorder:
             if db.refute(out_of_range(pull.id, reward)):
                 low, high = self._definition.reward_range or (-math.inf, math.inf)
                 message = (
-                    f"measuring {pull.arm!r} in {pull.task!r} gave {reward:g}, outside the reward_range from {low:g} "
+                    f"measuring {_in_words(pull)} gave {reward:g}, outside the reward_range from {low:g} "
                     f"to {high:g}. That is on record and refutes the range, so this study proves nothing. Run again "
                     "to go on to a best guess, or export it and add that to a new study with a range that holds"
                 )
@@ -173,14 +175,32 @@ class Crew:
             self._handled.put(pull)
 
     def _measure_and_store(self, pull: Pull) -> None:
+        arguments = (pull.task, pull.arm) if pull.item is None else (pull.task, pull.arm, pull.item)
         try:
-            value = self._measure(pull.task, pull.arm)
+            value = self._measure(*arguments)
         except BaseException as error:
             self._measured.add(pull)
             self._recorder.take_error(pull, error)
         else:
             self._measured.add(pull)
             self._recorder.take_value(pull, value)
+
+
+def _in_words(pull: Pull) -> str:
+    cell = f"{pull.arm!r} in {pull.task!r}"
+    return cell if pull.item is None else f"{cell} on the item {pull.item!r}"
+
+
+def require_takes_items(measure: Measure) -> None:
+    """Refuse a function that cannot be given an item, before its errors go on record as failed measurements."""
+    try:
+        signature = inspect.signature(measure, follow_wrapped=False)
+    except (TypeError, ValueError):  # Some compiled functions show no signature.
+        return
+    try:
+        signature.bind("task", "arm", "item")
+    except TypeError:
+        raise InputError("this study has items; give a function measure(task, arm, item)") from None
 
 
 def measure_all(study: Asker, store: Store, recorder: Recorder, measure: Measure, jobs: int) -> None:

@@ -1,13 +1,23 @@
 """What a study says and checks whenever it reads numbers from a user's table."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
+from ..tables.options import TableOptions
+from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .definition import Definition
 
 _log = logging.getLogger("repbandit_gym")
+
+
+def table_options(options: Mapping[str, Any]) -> TableOptions:
+    """The options for a table, with an error that names the nearest one for any that is unknown."""
+    for key in options:
+        checks.one_of("table option", key, checks.parameter_names(TableOptions))
+    return TableOptions(**options)
 
 
 def report_notes(notes: Iterable[str]) -> None:

@@ -1,19 +1,51 @@
 """The plain records that a study keeps."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from ..interface.abilities import Posterior
 from ..interface.batches import Pulls
 from ..util.checks import Array
+from .items import Item
 
 
-class Pull(NamedTuple):
-    """One measurement to make: of this arm in this task. Tell its result under its `id`."""
-
+class _PullFields(NamedTuple):
     id: int
     task: str
     arm: str
+
+
+class Pull(_PullFields):
+    """One measurement to make: of this arm in this task, on its `item`. Tell its result under its `id`.
+
+    As a tuple, it is (id, task, arm), with or without an item.
+
+    Example:
+        >>> pull = Pull(1, "algebra", "small model", item=17)
+        >>> number, task, arm = pull
+        >>> pull.item
+        17
+    """
+
+    _item: Item | None = None
+
+    def __new__(cls, id: int, task: str, arm: str, item: Item | None = None) -> Self:
+        """Keep the item beside the tuple."""
+        pull = super().__new__(cls, id, task, arm)
+        pull._item = item
+        return pull
+
+    @property
+    def item(self) -> Any:
+        """The id of the item to measure on, or None in a study without items."""
+        return self._item
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**{**self._asdict(), "item": self.item, **changes})
+
+    def __repr__(self) -> str:
+        fields = super().__repr__()
+        return fields if self.item is None else f"{fields.removesuffix(')')}, item={self.item!r})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,6 +11,7 @@ from ..util import checks
 from ..util.errors import InputError
 from ..util.loading import UntrustedCodeError, only_registered_code
 from .audit import refute_stated_level
+from .cache import first_on_each_item, store_in_cache
 from .definition import Definition
 from .driver import Driver
 from .earlier import store_earlier
@@ -24,18 +25,24 @@ def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> No
     """Write the new study's file, and log how much was saved."""
     remains = read_remains(path)
     definition, progress = _with_the_rest_of_the_budget(_without_refuted_claims(remains), len(remains.results))
-    observations = np.concatenate([remains.earlier, remains.results])
+    definition = definition.with_a_new_order()  # A new proof cannot bet on an order that has been seen.
+    observations = np.concatenate([remains.earlier, remains.results]) if definition.order is None else remains.earlier
+    on_items = np.concatenate([remains.item_results, remains.cache])
+    num_rescued = len(observations) + len(on_items)
     with Store.creating(new_path, definition, progress) as db:
         store_earlier(db, observations, "keep")
+        store_in_cache(db, definition, first_on_each_item(on_items))
         for refutation in remains.refutations:
             db.refute(refutation)
         if "gaussian" in remains.refuted_by_agent:
             db.refute(Refutation("gaussian", "many results of the damaged study were equal"))
 
     of_those_stored = "" if remains.stored is None else f" of the {remains.stored:,} that were stored"
-    _log.warning("Rescued %s%s", checks.counted(len(observations), "observation"), of_those_stored)
-    if remains.stored in (None, len(observations)):
+    _log.warning("Rescued %s%s", checks.counted(num_rescued, "observation"), of_those_stored)
+    if remains.stored in (None, num_rescued):
         _log.warning("Damage can also change a value, so compare the new study's export with your own records")
+    if len(on_items):
+        _log.warning("The results on items are cached, and count again when the new order reaches them")
     if definition.budget is not None:
         _log.warning("The new study has a budget of %s", checks.counted(definition.budget, "pull"))
 
@@ -43,7 +50,8 @@ def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> No
 def _without_refuted_claims(remains: Remains) -> Definition:
     """The new study's agent never tests its claims on the rescued results, so it must not lean on refuted ones."""
     definition = remains.definition
-    found = refute_stated_level(definition, remains.results, refuted=())
+    results = remains.results if definition.order is None else remains.item_results
+    found = refute_stated_level(definition, results, refuted=())
     refuted = {*remains.refuted_by_agent, *(refutation.claim for refutation in found)}
     for claim in sorted(refuted & {"noise_std", "theta_bound"}):
         lighter = dataclasses.replace(definition, **{claim: None})  # type: ignore[arg-type]

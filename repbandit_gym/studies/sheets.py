@@ -22,14 +22,18 @@ from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.files import replacing
 from ..util.spreadsheets import as_text
+from .asking import named
+from .cache import unused_cache
 from .definition import Definition
-from .names import is_same
+from .names import is_same, item_cell
 from .reading import refuse_ambiguous_percentages, report_notes
 from .records import Pull
 from .store import Transaction
 
 _COLUMNS = ("id", "task", "arm", "reward")
 _EXPORT_COLUMNS = (*_COLUMNS, "count")
+_ITEM_COLUMN = "item"
+_ITEM_EXPORT_COLUMNS = ("id", "task", "arm", _ITEM_COLUMN, "reward", "count")
 _ATTEMPT_COLUMN = "attempt"
 _STUDY_COLUMN = "study"
 _WORDS_FOR_FAILED = ("failed", "fail")
@@ -44,30 +48,53 @@ def require_new(path: str | os.PathLike[str]) -> None:
         raise InputError(f"{path} would hold CSV text, which Excel refuses under that name; end the name in .csv")
 
 
-def write_pulls(db: Transaction, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
+def write_pulls(db: Transaction, definition: Definition, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
     """Write a sheet with an empty column for the rewards. If a pull has failed before, attempts are numbered."""
     failures = db.failures()
-    columns = {
+    columns: dict[str, Sequence[Any]] = {
         "id": [pull.id for pull in pulls],
         "task": [as_text(pull.task) for pull in pulls],
         "arm": [as_text(pull.arm) for pull in pulls],
-        "reward": [""] * len(pulls),
     }
+    if definition.order is not None:
+        columns[_ITEM_COLUMN] = [item_cell(item) for item in _items_of(db, definition, [pull.id for pull in pulls])]
+    columns["reward"] = [""] * len(pulls)
     if any(pull.id in failures for pull in pulls):
         columns[_ATTEMPT_COLUMN] = [failures.get(pull.id, 0) + 1 for pull in pulls]
     columns[_STUDY_COLUMN] = [db.identity()] * len(pulls)
     _write(path, list(columns), zip(*columns.values(), strict=True))
 
 
+def _items_of(db: Transaction, definition: Definition, ids: list[int]) -> list[Any]:
+    """The item that the study has given each of these pulls."""
+    asked = db.look_up(ids)
+    for number in ids:
+        if number not in asked:
+            raise InputError(f"no pull has the id {number}; use one that `ask` gave")
+    return [pull.item for pull in named(db, definition, [(number, *asked[number][:2]) for number in ids])]
+
+
 def export(db: Transaction, definition: Definition, path: str | os.PathLike[str]) -> None:
     """Write a long table of all results. Earlier observations have no id, and each is the total of its `count`."""
     tasks = [as_text(name) for name in definition.tasks]
     arms = [as_text(name) for name in definition.arms]
-    observations = np.concatenate([db.earlier(), db.results()]).tolist()
-    rows = (
-        (number or "", tasks[task], arms[arm], total, int(count)) for number, task, arm, total, count in observations
-    )
-    _write(path, _EXPORT_COLUMNS, rows)
+    order = definition.order
+    if order is None:
+        observations = np.concatenate([db.earlier(), db.results()]).tolist()
+        rows = (
+            (number or "", tasks[task], arms[arm], total, int(count))
+            for number, task, arm, total, count in observations
+        )
+        _write(path, _EXPORT_COLUMNS, rows)
+        return
+    without_items = [
+        ("", tasks[task], arms[arm], "", total, int(count)) for _, task, arm, total, count in db.earlier().tolist()
+    ]
+    with_items = [
+        (number or "", tasks[task], arms[arm], item_cell(order.id_of(task, item)), reward, 1)
+        for number, task, arm, _, item, reward in np.concatenate([unused_cache(db), db.items.results()]).tolist()
+    ]
+    _write(path, _ITEM_EXPORT_COLUMNS, [*without_items, *with_items])
 
 
 def _write(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -109,6 +136,8 @@ def read_filled(db: Transaction, definition: Definition, table: Columns) -> Fill
     _require_own_sheet(db, table)
     _skip_rows_without_a_result(table, reward_column)
     ids = _read_ids(db, definition, table, [id_column, task_column, arm_column])
+    if definition.order is not None:
+        _require_own_items(table, _items_of(db, definition, ids.tolist()))
     failed = np.array([key_of(cell) in _WORDS_FOR_FAILED for cell in table.cells([reward_column])[:, 0]], dtype=bool)
     new_failures = _new_failures(db, table, ids, failed)
     table.rows = table.rows[~failed]
@@ -124,6 +153,17 @@ def _require_own_sheet(db: Transaction, table: Columns) -> None:
             if key_of(cell).startswith("study-") and key_of(cell) != db.identity():
                 problem = f"the row belongs to {cell}, and this is {db.identity()}; tell it to the study that asked"
                 raise table.error(problem, row, column)
+
+
+def _require_own_items(table: Columns, items: list[Any]) -> None:
+    """Refuse a row that was measured on another item than its pull's."""
+    if _ITEM_COLUMN not in table.keys:
+        raise table.sheet.error(f"the column {_ITEM_COLUMN} is missing; keep it as `study ask` wrote it")
+    column = table.claim_one(_ITEM_COLUMN, [_ITEM_COLUMN])
+    for row, (cell, item) in enumerate(zip(table.cells([column])[:, 0], items, strict=True)):
+        if not is_same(cell, str(item)):
+            problem = f"this pull is on the item {item!r}, not {cell!r}; measure that item, and keep rows whole"
+            raise table.error(problem, row, column)
 
 
 def _skip_rows_without_a_result(table: Columns, reward_column: int) -> None:
@@ -142,7 +182,7 @@ def _read_ids(db: Transaction, definition: Definition, table: Columns, columns: 
     rows = table.cells(columns).tolist()
     ids = [_as_id(number) for number, _, _ in rows]
     asked = db.look_up(ids)
-    is_an_export = tuple(table.keys) == _EXPORT_COLUMNS
+    is_an_export = tuple(table.keys) in (_EXPORT_COLUMNS, _ITEM_EXPORT_COLUMNS)
     for index, (number, task_name, arm_name) in enumerate(rows):
         task, arm, told = asked.get(ids[index], (None, None, None))
         if is_an_export and told is None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..interface.abilities import Posterior
 from ..interface.goals import Goal
+from ..interface.guarantees import every_assumption
 from ..util.checks import Array
 from ..util.totals import Totals
 from .audit import refute_stated_level
@@ -45,6 +46,8 @@ class Status:
         means: (M, n) posterior means, or else plain means; NaN where there is none.
         widths: (M, n) half of their 95% intervals. Plain ones ignore how the pulls were chosen.
         available: (M, n) the cells that can be measured.
+        cached: The earlier results on known items, or None in a study without items.
+        reused: Those of them that pulls have met. They are among the results told, but were not asked for.
     """
 
     tasks: list[str]
@@ -65,6 +68,8 @@ class Status:
     means: Array
     widths: Array
     available: Array
+    cached: int | None = None
+    reused: int = 0
 
 
 def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
@@ -78,25 +83,34 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     with store.transaction(write=False) as db:
         progress = db.progress()
         results = db.results()
-        refutations = db.refutations() + refute_stated_level(definition, results, progress.refuted)
+        has_items = definition.order is not None
+        audited = db.items.results() if has_items else results
+        refutations = db.refutations()
         earlier = cell_totals(definition, db.earlier())
         first_of_last_batch = db.last_span().first_pull
         pending = db.count_pending()
         unasked = db.count_unasked()
         failures = sum(db.failures().values())
+        cached = db.items.count_cached() if has_items else None
+        reused = db.items.count_reused() if cached else 0
 
     problem = definition.problem()
     available = problem.available
+    # A proof on pools may well do without a stated noise level, and is then none the worse if that is wrong.
+    if not has_items or "noise_std" in every_assumption(progress.assumes, problem):
+        refutations += refute_stated_level(definition, audited, progress.refuted)
     own = cell_totals(definition, results)
     known = own + earlier
     seen_by_agent = results if progress.done else results[results["id"] < first_of_last_batch]
     proof = proof_so_far(progress, refutations)
 
+    # Totals do not show which results share an item, so with items the agent's own posterior is the better one.
+    has_news = len(seen_by_agent) < len(results) and not (has_items and len(seen_by_agent))
     posterior = progress.posterior
     answers = progress.answers
     if posterior is None:
         answers = _with_plain_guesses(problem.goal, progress, known, seen_by_agent["task"])
-    elif progress.stale or len(seen_by_agent) < len(results):  # The stored posterior has not seen all the data.
+    elif progress.stale or has_news:  # The stored posterior has not seen all the data.
         posterior = belief(known) or posterior
         answers = np.where(progress.certified, answers, problem.goal.answers(posterior.means, available))
 
@@ -104,7 +118,7 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done
     if posterior is not None:
         informed |= known.counts.any()
-    means, widths = _plain_intervals(own) if posterior is None else _posterior_intervals(posterior)
+    means, widths = _plain_intervals(own, problem.num_items) if posterior is None else _posterior_intervals(posterior)
 
     return Status(
         tasks=definition.tasks,
@@ -125,6 +139,8 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         means=definition.signed(means),
         widths=widths,
         available=available,
+        cached=cached,
+        reused=reused,
     )
 
 
@@ -144,11 +160,16 @@ def _posterior_intervals(posterior: Posterior) -> tuple[Array, Array]:
     return np.where(np.isfinite(widths), posterior.means, np.nan), widths
 
 
-def _plain_intervals(totals: Totals) -> tuple[Array, Array]:
+def _plain_intervals(totals: Totals, pool_sizes: Array | None) -> tuple[Array, Array]:
     """(M, n) each cell's mean, and half of Student's 95% interval for it. Too few results give NaN."""
     from scipy.special import stdtrit
 
     means = np.where(totals.counts > 0, totals.means, np.nan)
     freedom = np.where(totals.freedom > 0, totals.freedom, np.nan)
     standard_errors = np.sqrt(totals.scatter / freedom / (freedom + 1))
+    if pool_sizes is not None:
+        # Only the unseen share of a pool is uncertain. A second pass is no random sample, and gets no interval.
+        unseen_share = 1 - totals.counts / pool_sizes[:, None]
+        variances_of_rest = totals.scatter / freedom * unseen_share / np.maximum(totals.counts, 1)
+        standard_errors = np.sqrt(np.where(unseen_share >= 0, variances_of_rest, np.nan))
     return means, stdtrit(freedom, 0.975) * standard_errors

@@ -2,30 +2,28 @@
 
 import contextlib
 import os
-import secrets
 import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from ..interface.abilities import LearnsFromEarlier, Posterior, Resumable
-from ..tables.options import TableOptions
+from ..interface.abilities import Posterior
 from ..util import checks
 from ..util.errors import AssumptionWarning, InputError
 from ..util.loading import UntrustedCodeError, only_registered_code
 from ..util.totals import Totals
 from . import sheets
-from .asking import hand_out
+from .adding import add_table
+from .asking import hand_out, named
 from .definition import Definition
 from .driver import Driver
-from .earlier import read_earlier, store_earlier
-from .measuring import Measure, Recorder, measure_all
+from .measuring import Measure, Recorder, measure_all, require_takes_items
+from .reading import table_options
 from .records import Pull
 from .rescuing import rescue
 from .status import Status, read_status
 from .store import Snapshot, Store
-from .store.transaction import PullRow
 from .telling import Told, out_of_range, store_told
 
 MAX_ASK = 10**7
@@ -78,6 +76,7 @@ class Study:
         theta_bound: float | None = None,
         budget: int | None = None,
         seed: int | None = None,
+        items: Any = None,
     ) -> "Study":
         """Start a study in a new file. Arguments that are not listed here are those of `Problem`.
 
@@ -91,7 +90,9 @@ class Study:
             unavailable: The (task, arm) pairs, by name, that cannot be measured.
             available: Or the (M, n) mask of those that can.
             minimize: Whether lower is better. Rewards and their range are always in your own units.
-            seed: Seeds the agent.
+            seed: Seeds the agent, and the order of any items.
+            items: What all arms are measured on, such as questions or folds: a list of ids for all tasks, a mapping
+                from each task to its ids, or "endless" for seeds. By default every pull is a fresh draw.
         """
         definition = Definition.of(
             tasks,
@@ -109,10 +110,11 @@ class Study:
             reward_range=reward_range,
             theta_bound=theta_bound,
             budget=budget,
-            seed=secrets.randbits(52) if seed is None else seed,
+            seed=seed,
+            items=items,
         )
         progress = Driver(definition).try_out()
-        if not epsilon and budget is None:
+        if definition.may_never_end():
             message = "with epsilon=0 and no budget, a study whose best arms are tied never ends; set one of the two"
             warnings.warn(message, AssumptionWarning, stacklevel=2)
         with Store.creating(path, definition, progress):
@@ -134,7 +136,7 @@ class Study:
     def rescue(cls, path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> "Study":
         """Start a new study with the arguments of a damaged one, and with all that is whole in it.
 
-        Those results become earlier observations and leave the budget, so any proof starts again.
+        Those results leave the budget, and become earlier observations or with items the cache. Any proof starts again.
 
         Args:
             path: The damaged file, which is not changed.
@@ -147,9 +149,14 @@ class Study:
         """Up to `count` pulls, failed ones first. The list is empty if the study is done, or waits for results."""
         self._require_writable()
         count = checks.whole("count", count, 1, MAX_ASK)
-        with self._driver_lock, self._store.transaction() as db:
-            self._driver.advance(db)
-            return self._named(hand_out(db, count))
+        while True:
+            with self._driver_lock, self._store.transaction() as db:
+                self._driver.advance(db)
+                asked_before = db.count_asked()
+                pulls = hand_out(db, self._definition, count)
+                cache_has_told_all = not pulls and db.count_asked() > asked_before
+            if not cache_has_told_all:  # Otherwise the batch may be complete, and the next one due.
+                return pulls
 
     def tell(
         self, id: Any, reward: Any = None, *, failed: Mapping[int, str] | None = None, keep_out_of_range: bool = False
@@ -183,28 +190,23 @@ class Study:
     def add(self, table: Any, *, repeats: str | None = None, **options: Any) -> int:
         """Take earlier observations, and return how many. They inform the prior and the plan, but no certificate.
 
+        In a study with items, rows that name theirs are only a cache: a pull that meets one is told from it.
+
         Args:
             table: A file or a frame, with this study's names.
             repeats: For rows that equal observations in the study: "skip" them, or "keep" them as new ones. Without
                 it, the same table again adds nothing, and one that repeats much is refused.
-            **options: Those of docs/data.md, such as `reward_column`.
+            **options: Those of docs/data.md, such as `reward_column` and `item_column`.
         """
         self._require_writable()
-        if repeats is not None:
-            checks.one_of("repeats", repeats, ("skip", "keep"))
-        observations = read_earlier(table, _table_options(options), self._definition)
-        agent = self._definition.new_agent()
-        if not (isinstance(agent, LearnsFromEarlier) and isinstance(agent, Resumable)):
-            message = f"{self._definition.agent} makes no use of earlier observations, though the study keeps them"
-            warnings.warn(message, stacklevel=2)
-        with self._store.transaction() as db:
-            return store_earlier(db, observations, repeats)
+        return add_table(self._store, self._definition, table, table_options(options), repeats)
 
     def run(self, measure: Measure, *, jobs: int = 1, retries: int = 2, progress: bool = True) -> None:
         """Call `measure(task, arm)` until the study is done. It takes over pulls that were left pending.
 
         Args:
-            measure: Returns one reward. An exception, or a value that is no finite number, is a failure.
+            measure: Returns one reward. An exception, or a value that is no finite number, is a failure. In a study
+                with items, it is called as `measure(task, arm, item)`.
             jobs: The threads that measure at once.
             retries: How often a pull is tried again.
             progress: Show a progress bar.
@@ -217,6 +219,8 @@ class Study:
         self._require_writable()
         jobs = checks.whole("jobs", jobs, 1, _MAX_JOBS)
         retries = checks.whole("retries", retries, 0)
+        if self._definition.order is not None:
+            require_takes_items(measure)
         with tqdm(total=self._definition.budget, initial=self.pulls, unit="pull", disable=not progress) as bar:
             measure_all(self, self._store, Recorder(self._store, self._definition, retries, bar.update), measure, jobs)
 
@@ -224,7 +228,7 @@ class Study:
         """Write these pulls to a new CSV file, with an empty column for their rewards."""
         self._require_writable()
         with self._store.transaction(write=False) as db:
-            sheets.write_pulls(db, path, pulls)
+            sheets.write_pulls(db, self._definition, path, pulls)
 
     def tell_sheet(
         self, path: str | os.PathLike[str], *, keep_out_of_range: bool = False, **options: Any
@@ -240,7 +244,7 @@ class Study:
             How many results were new, and how many failures were.
         """
         self._require_writable()
-        table = sheets.open_sheet(path, _table_options(options))
+        table = sheets.open_sheet(path, table_options(options))
         with self._store.transaction(write=False) as db:
             filled = sheets.read_filled(db, self._definition, table)
         causes = dict.fromkeys(filled.failed, "failed")
@@ -260,7 +264,7 @@ class Study:
     def pending(self) -> list[Pull]:
         """The pulls that were asked for and not told."""
         with self._store.transaction(write=False) as db:
-            return self._named(db.pending())
+            return named(db, self._definition, db.pending())
 
     @property
     def unasked(self) -> int:
@@ -332,13 +336,3 @@ class Study:
     def _require_writable(self) -> None:
         if self._read_only:
             raise InputError(f"{self._store.path} was opened with read_only=True; open it without that to go on")
-
-    def _named(self, rows: Sequence[PullRow]) -> list[Pull]:
-        definition = self._definition
-        return [Pull(number, definition.tasks[task], definition.arms[arm]) for number, task, arm in rows]
-
-
-def _table_options(options: Mapping[str, Any]) -> TableOptions:
-    for key in options:
-        checks.one_of("table option", key, checks.parameter_names(TableOptions))
-    return TableOptions(**options)

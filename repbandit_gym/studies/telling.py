@@ -9,6 +9,7 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import ConflictError, InputError
+from .asking import named
 from .audit import dropped_values
 from .definition import Definition
 from .records import Pull, Refutation
@@ -80,9 +81,9 @@ def store_told(db: Transaction, definition: Definition, told: Told) -> int:
     for number in (*told.ids, *told.causes):
         if number not in asked:
             raise InputError(f"no pull has the id {number}; use one that `ask` gave. Nothing was stored")
-    for pull in told.named:
-        task, arm, _ = asked[pull.id]
-        if (pull.task, pull.arm) != (definition.tasks[task], definition.arms[arm]):
+    own_pulls = named(db, definition, [(pull.id, *asked[pull.id][:2]) for pull in told.named])
+    for pull, own in zip(told.named, own_pulls, strict=True):
+        if (pull.task, pull.arm) != (own.task, own.arm) or pull.item not in (None, own.item):
             raise InputError(f"{pull} is another study's; tell it to the one that asked. Nothing was stored")
 
     new: dict[int, float] = {}

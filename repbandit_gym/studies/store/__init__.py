@@ -2,7 +2,19 @@
 
 from .blobs import pack, unpack
 from .file import Snapshot, Store
+from .items import ITEM_RESULT, MEETING
 from .rescue import Remains, read_remains
 from .transaction import OBSERVATION, Transaction
 
-__all__ = ["OBSERVATION", "Remains", "Snapshot", "Store", "Transaction", "pack", "read_remains", "unpack"]
+__all__ = [
+    "ITEM_RESULT",
+    "MEETING",
+    "OBSERVATION",
+    "Remains",
+    "Snapshot",
+    "Store",
+    "Transaction",
+    "pack",
+    "read_remains",
+    "unpack",
+]

@@ -22,15 +22,20 @@ from ..definition import Definition
 from ..records import Refutation
 from .blobs import unpack_progress
 from .file import copied, existing, is_marked_as_study
+from .items import ITEM_RESULT
 from .transaction import OBSERVATION
 
-_COLUMNS = {
-    "study": "definition, progress",
-    "origin": "definition",
-    "pulls": "task, arm, reward, cause",
-    "earlier": "task, arm, total, count",
-    "refutations": "claim, evidence",
-    "ledger": "observations",
+# What to read. The parts that a later format added are read apart, since an older file lacks them.
+_PARTS = {
+    "study": "definition, progress FROM study",
+    "origin": "definition FROM origin",
+    "pulls": "task, arm, reward, cause FROM pulls",
+    "pulls with items": "task, arm, place, item, reward FROM pulls",
+    "earlier": "task, arm, total, count FROM earlier",
+    "cache": "task, arm, 0, item, reward FROM cache",
+    "refutations": "claim, evidence FROM refutations",
+    "ledger": "observations FROM ledger",
+    "ledger of the cache": "cached FROM ledger",
 }
 _LEAST_ROW_BYTES = 10  # No table has more rows than the file's size over this.
 _MAX_MISSING_BYTES = 2**30  # A header that claims more is itself damaged.
@@ -47,14 +52,18 @@ class Remains:
         definition: The study's arguments.
         results: Its whole results, as `OBSERVATION`s.
         earlier: Its whole earlier observations.
+        item_results: Those of its whole results that have items, as `ITEM_RESULT`s.
+        cache: What is whole of its cache.
         refutations: The claims that it had found false.
         refuted_by_agent: The claims that its agent had found false, if that can be read.
-        stored: How many observations of both kinds it had, or None if that cannot be read.
+        stored: How many observations of all kinds it had, or None if that cannot be read.
     """
 
     definition: Definition
     results: Array
     earlier: Array
+    item_results: Array
+    cache: Array
     refutations: list[Refutation]
     refuted_by_agent: list[str]
     stored: int | None
@@ -67,7 +76,7 @@ def read_remains(path: str | os.PathLike[str]) -> Remains:
         raise InputError(f"{path} is not a study, or has lost its beginning; check the path, or use a backup")
     first = _read_filled_with(file, b"\x00")
     second = _read_filled_with(file, b"\x01")
-    tables = {name: dict(sorted(first[name].items() & second[name].items())) for name in _COLUMNS}
+    tables = {name: dict(sorted(first[name].items() & second[name].items())) for name in _PARTS}
 
     definition = _first_definition([*tables["study"].values(), *tables["origin"].values()])
     if definition is None:
@@ -78,13 +87,18 @@ def read_remains(path: str | os.PathLike[str]) -> Remains:
     causes = [row[3] for row in tables["pulls"].values() if isinstance(row[3], str)]
     refutations = [Refutation(str(claim), str(evidence)) for claim, evidence in tables["refutations"].values()]
     counts = [count for (count,) in tables["ledger"].values() if isinstance(count, int)]
+    num_cached = sum(count for (count,) in tables["ledger of the cache"].values() if isinstance(count, int))
+    item_results = [(number, *row) for number, row in tables["pulls with items"].items()]
+    cache = [(0, *row) for row in tables["cache"].values()]
     return Remains(
         definition,
         np.array(list(filter(is_sound, results)), OBSERVATION),
         np.array(list(filter(is_sound, earlier)), OBSERVATION),
+        _sound_item_results(definition, item_results),
+        _sound_item_results(definition, cache),
         refutations + dropped_values(definition, causes),
         _refuted_by_agent(tables["study"]),
-        counts[0] if counts else None,
+        counts[0] + num_cached if counts else None,
     )
 
 
@@ -117,6 +131,19 @@ def _soundness_test(definition: Definition) -> Callable[[tuple[Any, ...]], bool]
     return is_sound
 
 
+def _sound_item_results(definition: Definition, rows: list[tuple[Any, ...]]) -> Array:
+    """The rows that are sound observations, and name an item of their task, as `ITEM_RESULT`s."""
+    order = definition.order
+    is_sound = _soundness_test(definition)
+    sound_rows = []
+    for row in rows:
+        number, task, arm, place, item, reward = row
+        has_item = isinstance(place, int) and place >= 0 and isinstance(item, int)
+        if order and has_item and is_sound((number, task, arm, reward, 1)) and 0 <= item < order.count_in(task):
+            sound_rows.append(row)
+    return np.array(sound_rows, ITEM_RESULT)
+
+
 def _read_filled_with(path: Path, filler: bytes) -> dict[str, Rows]:
     with copied(path) as copy:
         with copy.open("r+b") as file:
@@ -127,12 +154,12 @@ def _read_filled_with(path: Path, filler: bytes) -> dict[str, Rows]:
             most_rows = file.tell() // _LEAST_ROW_BYTES
         with contextlib.closing(sqlite3.connect(copy)) as db:
             db.text_factory = lambda text: text.decode(errors="replace")
-            return {table: _readable_rows(db, table, most_rows) for table in _COLUMNS}
+            return {part: _readable_rows(db, part, most_rows) for part in _PARTS}
 
 
-def _readable_rows(db: sqlite3.Connection, table: str, most_rows: int) -> Rows:
+def _readable_rows(db: sqlite3.Connection, part: str, most_rows: int) -> Rows:
     """A table's rows by their numbers. After an error it asks for single rows, until it is past the damage."""
-    select = f"SELECT rowid, {_COLUMNS[table]} FROM {table}"
+    select = f"SELECT rowid, {_PARTS[part]}"
     rows: Rows = {}
     number = 1
     failures = 0
@@ -144,7 +171,7 @@ def _readable_rows(db: sqlite3.Connection, table: str, most_rows: int) -> Rows:
                     number = row[0] + 1
                     failures = 0
             break
-        except sqlite3.OperationalError:  # There is no such table.
+        except sqlite3.OperationalError:  # There is no such table or column.
             break
         except (sqlite3.DatabaseError, UnicodeDecodeError):
             with contextlib.suppress(sqlite3.DatabaseError, UnicodeDecodeError):

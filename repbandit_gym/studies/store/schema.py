@@ -11,7 +11,7 @@ from ..records import Progress
 from .blobs import pack_progress
 from .transaction import Transaction
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = 0x52426779
 
 _FORMAT_1 = (
@@ -34,6 +34,17 @@ _ADDED_IN_FORMAT_2 = (
     "CREATE TABLE ledger (batches INTEGER NOT NULL, observations INTEGER NOT NULL, checksum INTEGER NOT NULL)",
     "CREATE TABLE refutations (claim TEXT NOT NULL UNIQUE, evidence TEXT NOT NULL)",
 )
+_ADDED_IN_FORMAT_3 = (
+    "ALTER TABLE pulls ADD COLUMN place INTEGER",
+    "ALTER TABLE pulls ADD COLUMN item INTEGER",
+    "CREATE UNIQUE INDEX places ON pulls (task, arm, place) WHERE item IS NOT NULL",
+    """CREATE TABLE cache (
+        task INTEGER NOT NULL, arm INTEGER NOT NULL, item INTEGER NOT NULL, reward REAL NOT NULL,
+        UNIQUE (task, arm, item)
+    )""",
+    "ALTER TABLE ledger ADD COLUMN cached INTEGER NOT NULL DEFAULT 0",
+    "ALTER TABLE ledger ADD COLUMN item_checksum INTEGER NOT NULL DEFAULT 0",
+)
 
 
 def version_of(db: sqlite3.Connection) -> int:
@@ -53,7 +64,7 @@ def create(db: sqlite3.Connection, definition: Definition, progress: Progress) -
 
 def migrate(db: sqlite3.Connection) -> None:
     """Bring the file to today's format, within the transaction that is open."""
-    steps = {1: _from_format_1}
+    steps = {1: _from_format_1, 2: _from_format_2}
     for version in range(version_of(db), FORMAT_VERSION):
         steps[version](db)
         db.execute(f"PRAGMA user_version = {version + 1}")
@@ -72,3 +83,8 @@ def _from_format_1(db: sqlite3.Connection) -> None:
     causes = [cause for (cause,) in db.execute("SELECT cause FROM pulls WHERE cause IS NOT NULL ORDER BY id")]
     for refutation in dropped_values(definition, causes) + audit_certificates(results, view.progress()):
         view.refute(refutation)
+
+
+def _from_format_2(db: sqlite3.Connection) -> None:
+    for statement in _ADDED_IN_FORMAT_3:
+        db.execute(statement)

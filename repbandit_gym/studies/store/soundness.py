@@ -8,8 +8,9 @@ import numpy as np
 from ..definition import Definition
 from ..records import Span
 from .blobs import unpack
+from .checksums import checksum
 from .schema import version_of
-from .transaction import Transaction, checksum
+from .transaction import Transaction
 
 
 def require_whole(db: sqlite3.Connection, file_size: int) -> None:
@@ -23,6 +24,8 @@ def require_whole(db: sqlite3.Connection, file_size: int) -> None:
         _check_agent(Transaction(db))
         if version_of(db) >= 2:
             _check_ledger(db)
+        if version_of(db) >= 3:
+            _check_items(db)
     except (AttributeError, KeyError, OverflowError, TypeError, ValueError) as error:
         raise sqlite3.DatabaseError("a record is missing or garbled") from error
     except sqlite3.OperationalError as error:
@@ -76,3 +79,13 @@ def _check_ledger(db: sqlite3.Connection) -> None:
     _require(expected == checksum(observations), "a result has changed")
     _require(view.identity(), "its identity is missing")
     view.refutations()
+
+
+def _check_items(db: sqlite3.Connection) -> None:
+    """No pull has another item than it was asked for with, and the pulls to come follow the same order."""
+    view = Transaction(db)
+    _require(view.items.agree_with_ledger(), "an item or a cached result has changed")
+    definition = Definition.from_json(view.definition())
+    spare = Definition.from_json(db.execute("SELECT definition FROM origin").fetchone()[0])
+    is_same = definition.items == spare.items and definition.order_key == spare.order_key
+    _require(is_same, "its items or their order have changed")

@@ -10,6 +10,8 @@ from ...interface.batches import INT64_SAFE, Pulls
 from ...util.checks import Array
 from ..records import Progress, Refutation, Span, StoredBatch
 from .blobs import pack_plan, pack_progress, unpack_plan, unpack_progress
+from .checksums import CHECKSUM_MODULUS, checksum
+from .items import ItemTables
 
 OBSERVATION = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("total", "f8"), ("count", "f8")])
 """A told result, or with the id 0 an earlier observation. It is the `total` of `count` rewards."""
@@ -18,20 +20,9 @@ _RESULTS = "SELECT id, task, arm, reward, 1 FROM pulls WHERE reward IS NOT NULL"
 _EARLIER = "SELECT 0, task, arm, total, count FROM earlier"
 _MAX_PLACEHOLDERS = 900  # Every SQLite takes this many in one statement.
 _MAX_CAUSE = 2000  # The characters that are kept of a failure's cause.
-_CHECKSUM_MODULUS = 2**61
 
 PullRow = tuple[int, int, int]
 """A pull's id, task and arm."""
-
-
-def checksum(observations: Array) -> int:
-    """A number that any change to these observations would change. That of a union is the sum of its parts'."""
-    mixed = np.zeros(len(observations), dtype=np.uint64)
-    for field in OBSERVATION.names or ():
-        bits = (observations[field] + 0).view(np.uint64)  # Adding 0 turns -0.0 into 0.0, as SQLite does.
-        mixed = (mixed ^ bits) * np.uint64(0x9E3779B97F4A7C15)  # Knuth's multiplicative hash.
-        mixed ^= mixed >> np.uint64(31)
-    return int(mixed.sum()) % _CHECKSUM_MODULUS
 
 
 class Transaction:
@@ -39,6 +30,7 @@ class Transaction:
 
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
+        self.items = ItemTables(db)
 
     def _value(self, query: str, *parameters: Any) -> Any:
         row = self._db.execute(query, parameters).fetchone()
@@ -194,6 +186,6 @@ class Transaction:
 
     def enter_in_ledger(self, observations: Array) -> None:
         """Count stored observations, so that the loss or change of any shows when the file is opened."""
-        query = f"UPDATE ledger SET observations = observations + ?, checksum = (checksum + ?) % {_CHECKSUM_MODULUS}"
+        query = f"UPDATE ledger SET observations = observations + ?, checksum = (checksum + ?) % {CHECKSUM_MODULUS}"
         if len(observations):
             self._db.execute(query, [len(observations), checksum(observations)])
