@@ -22,6 +22,12 @@ DECLARED = {name: describe_agent(rb.make_agent(name)) for name in NAMES}
 every_agent = pytest.mark.parametrize("name", NAMES)
 
 
+def new_agent(name, **params):
+    """FRace gets a limit, since by default it spends 1,000 batches on arms that tie."""
+    limits = {"max_items": 100} if name == "FRace" else {}
+    return rb.make_agent(name, **limits | params)
+
+
 def env_for(name, **params):
     declared = DECLARED[name]
     budget = 600 if declared["mode"] == "fixed-budget" else None
@@ -63,7 +69,7 @@ def test_runs_on_every_instance_of_its_kind(name, setting, instance):
     env = make(setting, budget=(60 if name == "SB3" else 2400) if spends else None, **params)
     truth = env.unwrapped.instance
     model = name == "SB3" and untrained_model(setting[:3], 3, truth.num_arms, truth.num_contexts)
-    agent = rb.make_agent(name, **({"model": model} if model else {}))
+    agent = new_agent(name, **({"model": model} if model else {}))
     result = rb.run(agent, env, seed=0)
     assert result.samples > 0 and not result.truncated
     assert is_right(name, result) or model or truth.rank_residual
@@ -79,15 +85,15 @@ def test_conforms(name):
 def test_counts_every_step_and_repeats_itself(name):
     params = {"num_tasks": 4, "dim": 3, "rank": 1, "epsilon": 0.5}
     env = Counting(env_for(name, **params))
-    assert rb.run(rb.make_agent(name), env, seed=1).samples == env.steps > 0
-    first, second = (rb.run(rb.make_agent(name), env_for(name, **params), seed=1) for _ in range(2))
+    assert rb.run(new_agent(name), env, seed=1).samples == env.steps > 0
+    first, second = (rb.run(new_agent(name), env_for(name, **params), seed=1) for _ in range(2))
     assert first.samples == second.samples and np.array_equal(first.recommendation, second.recommendation)
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["setting"] == "BAI"])
 def test_batches_and_steps_agree_without_noise(name):
     params = {"instance": "random", "num_tasks": 3, "dim": 3, "rank": 1, "epsilon": 0.3, "noise_std": 0, "budget": 5000}
-    batched, stepped = (rb.run(rb.make_agent(name), env_for(name, **params), seed=0, stepwise=s) for s in (False, True))
+    batched, stepped = (rb.run(new_agent(name), env_for(name, **params), seed=0, stepwise=s) for s in (False, True))
     assert (batched.samples, batched.stage_pulls) == (stepped.samples, stepped.stage_pulls)
     assert np.array_equal(batched.recommendation, stepped.recommendation) and is_right(name, batched)
 
@@ -95,7 +101,7 @@ def test_batches_and_steps_agree_without_noise(name):
 @pytest.mark.parametrize("stepwise", [False, True])
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["mode"] == "fixed-confidence"])
 def test_a_budget_truncates(name, stepwise):
-    result = rb.run(rb.make_agent(name), env_for(name, num_tasks=4, budget=77), seed=0, stepwise=stepwise)
+    result = rb.run(new_agent(name), env_for(name, num_tasks=4, budget=77), seed=0, stepwise=stepwise)
     assert result.truncated and result.samples == 77
 
 
@@ -106,7 +112,7 @@ def test_the_units_of_rewards_change_no_decision(name):
         instance = rb.BAIInstance(base.arms, scale * base.thetas, 2) if base.setting == "BAI" else None
         instance = instance or rb.BPIInstance(base.features, base.context_probs, scale * base.thetas, 2)
         env = env_for(name, instance=instance, noise_std=0.5 * scale, epsilon=0.4 * scale)
-        result = rb.run(rb.make_agent(name), env, seed=0)
+        result = rb.run(new_agent(name), env, seed=0)
         return result.samples, result.recommendation.tolist()
 
     assert run(1) == run(1024) == run(1 / 1024)
@@ -130,7 +136,7 @@ def test_awkward_instances(name, case):
     instance = rb.BAIInstance(arms @ turn, thetas @ turn, 1)
     if DECLARED[name]["setting"] == "BPI":
         instance = rb.BPIInstance([instance.arms, instance.arms[::-1]], [0.5, 0.5], instance.thetas, 1)
-    assert is_right(name, rb.run(rb.make_agent(name), env_for(name, instance=instance, epsilon=0.6), seed=1))
+    assert is_right(name, rb.run(new_agent(name), env_for(name, instance=instance, epsilon=0.6), seed=1))
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["guarantee"] == "proven"])
@@ -140,7 +146,7 @@ def test_proven_agents_keep_delta(name):
     if DECLARED[name]["setting"] == "BPI":
         instance = rb.BPIInstance([instance.arms, instance.arms[::-1]], [0.7, 0.3], instance.thetas, 1)
     env = env_for(name, instance=instance, epsilon=0.3, delta=0.2, noise_std=0.3)
-    errors = sum(not rb.run(rb.make_agent(name), env, seed=seed).correct for seed in range(60))
+    errors = sum(not rb.run(new_agent(name), env, seed=seed).correct for seed in range(60))
     assert consistent_with(0.2, errors, 60)
 
 
