@@ -28,16 +28,20 @@ def answer_on_items(supply: Supply, batch: Batch, limit: int, context_rng: Gener
     has_pools = isinstance(supply, PoolSupply)
     if not limit or not (has_pools or simulator.model.item_std):  # Items without any effect need no simulation.
         return simulator.answer(batch, limit, 0, context_rng, noise_rng)
+    one_pass = int(supply.periods.sum()) * simulator.instance.num_arms if has_pools else 0
+    most_rewards = max(MAX_SINGLE_REWARDS, one_pass)
     if by_item or not has_pools:
-        one_pass = int(supply.periods.sum()) * simulator.instance.num_arms if has_pools else 0
-        require_few_pulls(limit, max(MAX_SINGLE_REWARDS, one_pass))
+        require_few_pulls(limit, most_rewards)
     cells = simulator.cells(batch, limit, 0, context_rng)
     tasks = batch.tasks[cells.rows]
-    runs = _in_order_of_entries(list(_take_turns(supply, tasks, cells)))
+    moved = supply.trial()
+    runs = _in_order_of_entries(list(_take_turns(moved, tasks, cells)))
 
     # A run repeats itself after a whole pool, so unless every reward is wanted, one pass with weights is enough.
     periods = supply.periods[tasks[runs.entries]]
     sizes = (runs.lengths if by_item else np.minimum(runs.lengths, periods)).astype(np.int64)
+    require_few_pulls(int(sizes.sum()), most_rewards)  # Only a task with many rows can need so many.
+    supply.places = moved.places
     run = np.repeat(np.arange(len(sizes)), sizes)
     steps = np.arange(len(run)) - (np.cumsum(sizes) - sizes)[run]
     weights = np.ones(len(run))

@@ -18,7 +18,7 @@ MAX_TABLE = 20_000_000
 MAX_RULE_PULLS = 2 * 10**10
 """The most pulls under a rule, which takes tens of nanoseconds for each."""
 MAX_SINGLE_REWARDS = 10**7
-"""The most pulls of a batch whose rewards are made one by one. They take about a second, and under a gigabyte."""
+"""The most pulls of a batch whose rewards are made one by one. They take seconds, and about a gigabyte."""
 # A rule's contexts are drawn this many at a time: enough to hide the cost of a call, and few enough to stay in cache.
 _RULE_CHUNK = 2**16
 
@@ -42,8 +42,8 @@ def require_few_pulls(pulls: int, most: int = MAX_SINGLE_REWARDS) -> None:
     """Refuse a batch that is too large for its rewards to be made one by one."""
     if pulls > most:
         raise ScheduleError(
-            f"a batch of {pulls:.3g} pulls passes the limit of {most:,} for `by_item` and `item_std`, which "
-            "simulate every reward; use smaller batches, a `budget`, or a larger `epsilon`"
+            f"a batch of {pulls:.3g} pulls passes the limit of {most:,} where each reward is simulated, as for "
+            "`by_item` and `item_std`; use smaller batches, a `budget`, or a larger `epsilon`"
         )
 
 

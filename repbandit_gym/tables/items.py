@@ -1,5 +1,7 @@
 """The column of items: the questions, folds or seeds on which the arms were measured."""
 
+import unicodedata
+
 import numpy as np
 
 from ..util import checks
@@ -37,6 +39,17 @@ def read_items(table: Columns, columns: list[int], other_roles: list[int]) -> tu
         doubts.warn(table, f"{like_summaries[0]!r} is read as an item; if it sums up others, name it in `drop_rows`")
     order = sorted(range(len(names)), key=lambda item: (natural_order(names[item]), names[item]))
     return np.argsort(order)[codes], [names[item] for item in order]
+
+
+def warn_of_like_names(table: Columns, names: list[str]) -> None:
+    """Point to rows' names that differ only in letter case, letter width or a full stop, and so may split one pool."""
+    first_spellings: dict[str, str] = {}
+    for name in names:
+        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        first = first_spellings.setdefault(key, name)
+        if first != name:
+            doubts.warn(table, f"{first!r} and {name!r} are read as two names; if they are one, spell them alike")
+            return
 
 
 def require_single_results(table: Columns, records: Records) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from ..util.checks import Array
 from . import doubts, layouts, summaries
 from .columns import Columns
-from .items import claim_items, read_items
+from .items import claim_items, read_items, warn_of_like_names
 from .names import NAME_HEADINGS, name_rows
 from .numerals import Numerals, is_missing, is_number, is_whole
 from .records import Records
@@ -136,6 +136,8 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     wide = read_wide(table, "arm" if transposed else "task", stated, item_columns)
     counts = table.counts(options.count_column)
     items, item_names = read_items(table, item_columns, wide.naming)
+    if item_columns and not table.exact_names:
+        warn_of_like_names(table, wide.row_names)
     layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)
     if len(wide.columns) == 1 and len(wide.texts + wide.naming) > 1:
         raise table.sheet.error(f"there is one column of numbers beside several of names; {_LONG_HINT}")

@@ -65,6 +65,12 @@ def test_a_summary_among_the_items_is_pointed_out_and_can_be_dropped(read):
     assert read(WIDE + "law,Mean,3.7,4.7\n", drop_rows="Mean").pools.rewards.tolist() == POOL_REWARDS
 
 
+@pytest.mark.parametrize("spelling", ["Law", "law."])
+def test_a_pool_that_is_split_by_a_spelling_is_pointed_out(read, spelling):
+    with pytest.warns(UserWarning, match="are read as two names"):
+        read(WIDE.replace("law,9", f"{spelling},9"))
+
+
 def test_several_columns_may_name_an_item(read):
     assert read("task,q,seed,a,b\nt,1,0,1,0\nt,1,1,0,0\n", item_column=["q", "seed"]).pools.sizes.tolist() == [2]
 
