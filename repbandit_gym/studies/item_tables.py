@@ -26,7 +26,8 @@ def read_with_items(source: object, options: TableOptions) -> Records:
     roles = [options.task_column or ["task"], options.arm_column or ["arm"], options.reward_column or ["reward"]]
     row, roles_found = find_named(sheet, roles)
     is_long = roles_found == len(roles)
-    if options.item_column is None:
+    has_a_table = (sheet.widths > 1).any()  # Otherwise the general reader says what is wrong.
+    if options.item_column is None and has_a_table:
         header = header_at(sheet, row) if is_long else find_header(sheet, options)
         if _has_free_column_of_items(header, options):
             options = dataclasses.replace(options, item_column="item")

@@ -215,6 +215,9 @@ def test_a_table_that_does_not_fit_is_refused_whole(path):
             study.add(pd.concat([fresh, pd.DataFrame([row], columns=fresh.columns)]))
     with pytest.raises(rb.InputError, match="one result"):
         study.add(fresh.assign(reward=1, trials=2), count_column="trials")
+    path.with_name("empty.csv").touch()
+    with pytest.raises(rb.InputError, match="no table"):
+        study.add(path.with_name("empty.csv"))
     assert study.status().cached == 1
 
 
@@ -327,7 +330,7 @@ def test_format_3_goes_on_in_the_order_that_it_began(path):
     assert study.answers == {"x": "a", "y": "a"} and all(study.certified.values())
 
 
-@pytest.mark.parametrize("agent", ["CertifiedRepBAI"])
+@pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
 def test_the_main_agents_grade_no_item_twice_across_reopening(path, agent):
     make(path, agent=agent, items={"x": range(5), "y": range(12)}, epsilon=0)
     calls = []
