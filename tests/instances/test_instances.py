@@ -15,7 +15,8 @@ NAMED = [(setting, name) for setting, builders in BUILDERS.items() for name in b
 @pytest.mark.parametrize(("setting", "name"), NAMED)
 def test_named_instances(setting, name, num_tasks, tmp_path):
     instance = rb.make_instance(name, setting, num_tasks=num_tasks)
-    assert instance.num_tasks == num_tasks and instance.gaps.min() > 0
+    assert instance.num_tasks == num_tasks
+    assert instance.gaps.min() > 0 or name == "untidy"  # There, arms tie at the ceiling.
     assert np.allclose(instance.basis.T @ instance.basis, np.eye(instance.rank))
     assert (instance.rank_residual > 0) == (
         name in ("approximate-rank", "outliers", "subtle-outlier") and num_tasks > 2
