@@ -14,10 +14,12 @@ from repbandit_gym.util.totals import Totals
 
 from ..common.base import BAIAgent
 from ..common.geometry import geometry_of
+from ..common.items import without_item_effects
 from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .arm_run import ArmRun
 from .certificate.claims import Claims, Refuted
+from .item_run import ItemRun
 from .refutations import guarantee_after, leaves_a_proof, warn_of, with_restarts
 from .sharing import Rank, assumptions_on, check_rank, declared_assumptions, obstacle_to_sharing
 from .stored import upgraded
@@ -28,7 +30,8 @@ class CertifiedRepBAI(BAIAgent):
 
     The guarantee is proven for Gaussian noise of one level, known or not, when the stated rank holds. With
     `share=False` it needs no rank, and a known level may be any variance proxy. With a `reward_range` it works on each
-    task alone, and is proven for any rewards in that range. With `rank="auto"` it is heuristic.
+    task alone, and is proven for any rewards in that range. With `rank="auto"` it is heuristic. On items it bets on
+    paired differences, and never grades an item twice.
 
     Args:
         share: False works on each task alone, by the same rule.
@@ -41,9 +44,11 @@ class CertifiedRepBAI(BAIAgent):
 
     guarantee = "proven"
     needs_noise_std = False
+    supports_items = True
     keeps_scatter = True
     takes_cut_batch = True  # To test the claims on it.
 
+    _run: ArmRun | ItemRun
     _earlier: Totals | None = None
     _saved: Mapping[str, Array] | None = None  # While `resume` starts the plan, the state to go on from.
 
@@ -73,6 +78,8 @@ class CertifiedRepBAI(BAIAgent):
 
     def best_guess(self) -> Array:
         """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
+        if isinstance(self._run, ItemRun) and "reward_range" not in self.refuted:
+            return self._run.best_guess()
         leaders = self._run.certificate.accounts.leaders
         in_stage_two = self.stage_pulls.keys() - {"common"} and not self.refuted
         if in_stage_two:
@@ -80,6 +87,10 @@ class CertifiedRepBAI(BAIAgent):
         return np.where(self._run.certificate.certified() | self._run.given_up, leaders, super().best_guess())
 
     # The run.
+
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything and start on `problem`."""
+        super().reset(without_item_effects(problem), rng)
 
     def clear(self, problem: Problem) -> None:
         super().clear(problem)
@@ -92,12 +103,8 @@ class CertifiedRepBAI(BAIAgent):
         return with_restarts(self._certify, self._start_again)
 
     def _certify(self) -> Plan:
-        self.active_arms[:] = True
-        geometry = geometry_of(self.guessing_arms())
-        rank = self._rank_to_share(geometry.size)
-        if self._saved is not None:
-            rank = self._saved["rank"].item() or None
-        self._run = ArmRun(self.claims, geometry, rank, self.data, self.rng, self._end_phase_of_run)
+        self.active_arms[:] = self.problem.available
+        self._run = self._new_run()
         if self._saved is not None:
             self._run.restore(self._saved)
         yield from self._run.plan()
@@ -105,6 +112,15 @@ class CertifiedRepBAI(BAIAgent):
         unproven = ~self._run.certificate.certified()
         if unproven.any():
             warn_unseparated(self, int(unproven.sum()))
+
+    def _new_run(self) -> ArmRun | ItemRun:
+        if self.problem.paired:
+            return ItemRun(self.claims, self.share, self.data, self.end_phase)
+        geometry = geometry_of(self.guessing_arms())
+        rank = self._rank_to_share(geometry.size)
+        if self._saved is not None:
+            rank = self._saved["rank"].item() or None
+        return ArmRun(self.claims, geometry, rank, self.data, self.rng, self._end_phase_of_run)
 
     def _rank_to_share(self, dim: int) -> Rank:
         """The rank to look for in a span of dimension `dim`; or None, with the reason in the trace."""
@@ -193,8 +209,10 @@ class CertifiedRepBAI(BAIAgent):
             self.data.restore(self._saved)
             self.stage_pulls = stage_pulls_in(self._saved)
             self._note_refuted(self._saved["refuted"].tolist())
-            if self.problem.complete:
+            if self.problem.complete or self.problem.paired:
                 self.claims.restore(self._saved, "claims.")
+        if self.problem.paired:  # That run copes with unavailable arms itself.
+            return self.plan()
         if not self.problem.complete:
             self._rank_to_share(self.problem.dim)  # For the trace.
         return super()._new_plan()

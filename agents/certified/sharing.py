@@ -37,6 +37,7 @@ def obstacle_to_sharing(share: bool, rank: Rank, claims: Claims, dim: int) -> st
     has_contexts = problem.setting == "BPI"
     obstacles = {
         "share=False": not share,
+        "the pulls are paired by item": problem.paired,
         "some arms are unavailable": not problem.complete,
         "rewards in a range are not Gaussian": claims.bounded,
         "the noise levels differ": not claims.one_level,
@@ -52,6 +53,8 @@ def assumptions_on(problem: Problem, share: bool, rank: Rank, refuted: Collectio
     """What the proof needs on this problem, once these claims are refuted. Without sharing, it needs no rank."""
     claims = Claims(problem)
     claims.drop(refuted)
+    if problem.paired and (problem.num_items is not None or not claims.unknown_noise):
+        return set()
     span = Features.whitened(problem)[0].size
     if not obstacle_to_sharing(share, rank, claims, span):
         return set(declared_assumptions(problem.setting, share))

@@ -54,13 +54,14 @@ def every_assumption(declared: Collection[str], problem: Problem, refuted: Colle
         refuted: The claims that the agent has found false, and has done without.
     """
     bounded = problem.reward_range is not None
+    is_pool = problem.num_items is not None
     implied = {
         "independent": not problem.paired,
-        "independent items": problem.paired and problem.num_items is None,
+        "independent items": problem.paired and not is_pool,
         "contexts": problem.setting == "BPI",
-        "linear": True,
+        "linear": not problem.paired,
         "reward_range": bounded,
-        "noise_std": problem.given("noise_std") and not (bounded and _is_half_of_the_range(problem)),
+        "noise_std": problem.given("noise_std") and not (is_pool or (bounded and _is_half_of_the_range(problem))),
         "theta_bound": problem.given("theta_bound"),
     }
     names = {name for name, applies in implied.items() if applies and name not in refuted} | set(declared)

@@ -1,0 +1,214 @@
+"""What a RepBAI run on items has proven: Lemmas 9 and 10 of docs/items.md.
+
+A task's *frontier* is the number of its items that any arm has met. Only the items beyond it are *fresh*.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.items import ItemRewards, pool_sizes
+from ...common.state import Stateful
+from .accounts import Accounts
+from .claims import Claims
+from .levels import split_delta
+from .numerics import UNBOUNDED
+from .rules import require
+
+MOST_AT_RISK = 0.9
+"""The part of an account that one item's bet may lose. More wins faster against a rival that never wins."""
+
+
+@dataclass(frozen=True, eq=False)
+class FreshItems:
+    """The rewards of a batch of T tasks on their fresh items, of which a task has at most B.
+
+    Attributes:
+        rewards: (T, n, B) with 0 where an arm or an item is no part of the batch.
+        arms: (T, n) the arms that met the fresh items.
+        items: (T, 1, B) the places that hold an item.
+    """
+
+    rewards: Array
+    arms: Array
+    items: Array
+
+    def differences(self, leaders: Array) -> Array:
+        """(T, n, B) the leader's reward less each arm's, or 0."""
+        of_leaders = self.rewards[np.arange(len(leaders)), leaders, None]
+        return (of_leaders - self.rewards) * self.arms[..., None]
+
+
+class ItemCertificate(Stateful):
+    """The accounts of all tasks, and the totals that bound their pools' means.
+
+    A planner may call `lead` and `place` with any arguments. A call that the proof does not cover raises `IllegalMove`.
+
+    Args:
+        claims: The problem, and what it says of its rewards.
+        counts: (M, n) the items that each arm has met so far.
+        sums: (M, n) the sums of those rewards.
+
+    Attributes:
+        tasks: (T,) those of the placed batch. Without any, none is placed.
+        pulls: (T, n) its pulls.
+        stakes: (T, n) its stake on each fresh item, against each arm.
+    """
+
+    STATE = ("accounts", "counts", "sums", "tasks", "pulls", "stakes")
+
+    def __init__(self, claims: Claims, counts: Array, sums: Array) -> None:
+        problem = claims.problem
+        self.claims = claims
+        self.counts = counts.copy()
+        self.sums = sums.copy()
+        self.sizes = pool_sizes(problem)
+        self.is_pool = problem.num_items is not None
+        bounds_a_level = claims.unknown_noise and not self.is_pool
+        levels = split_delta(problem.delta, len(counts), sharing=False, contexts=False, unknown_noise=bounds_a_level)
+        self.accounts = Accounts(problem.num_tasks, problem.num_arms, levels.task, claims.epsilon)
+        self.accounts.fund(1.0)
+        self.accounts.leaders[:] = problem.available.argmax(axis=1)
+        self._clear_batch()
+
+    def _clear_batch(self) -> None:
+        self.tasks: Array = np.zeros(0, dtype=np.intp)
+        self.pulls: Array = np.zeros(0)
+        self.stakes: Array = np.zeros(0)
+
+    @property
+    def takes_bets(self) -> bool:
+        """False for a pool without a range, in which any item could outweigh all others."""
+        return self.claims.bounded or not self.is_pool
+
+    def rivals(self, tasks: Array | slice) -> Array:
+        """(T, n) the arms that the leaders have still to beat."""
+        rivals = self.accounts.rivals(tasks) & self.claims.problem.available[tasks]
+        return rivals & ~self._cannot_catch_up(tasks) if self.is_pool else rivals
+
+    def certified(self, tasks: Array | slice = slice(None)) -> Array:
+        """(T,) whether each task's leader has beaten all other arms, and so is its answer."""
+        return np.logical_not(self.rivals(tasks).any(axis=1))
+
+    def _cannot_catch_up(self, tasks: Array | slice) -> Array:
+        """(T, n) the arms that would stay within epsilon if they won, and the leader lost, all items that are left."""
+        claims = self.claims
+        sums = self.sums[tasks]
+        left = self.sizes[tasks] - self.counts[tasks]
+        if claims.bounded:
+            most = sums + left * claims.high
+            least = sums + left * claims.low
+        else:
+            most = np.where(left > 0, np.inf, sums)
+            least = np.where(left > 0, -np.inf, sums)
+        leaders_least = np.take_along_axis(least, self.accounts.leaders[tasks, None], axis=1)
+        return most <= leaders_least + claims.epsilon * self.sizes[tasks]
+
+    def lead(self, tasks: Array, leaders: Array) -> None:
+        """Choose the candidate answers. A certified task keeps its own."""
+        require(not len(self.tasks), "leaders change only between batches")
+        require(((leaders >= 0) & (leaders < self.counts.shape[1])).all(), "a leader is an arm")
+        require(self.claims.problem.available[tasks, leaders].all(), "a leader is available")
+        still_open = ~self.certified(tasks)
+        self.accounts.lead(tasks[still_open], leaders[still_open])
+
+    def place(self, tasks: Array, pulls: Array, stakes: Array) -> None:
+        """Fix a batch and its stakes.
+
+        Args:
+            tasks: (T,) distinct tasks.
+            pulls: (T, n) how many further items each arm is to meet. Those below the frontier carry no bet.
+            stakes: (T, n) the stake on each fresh item against each arm, for each unit of the agent's rewards.
+        """
+        require(not len(self.tasks), "a batch is settled before the next is placed")
+        require(tasks.min() >= 0 and np.bincount(tasks).max() == 1, "a batch has each task once")
+        require(((pulls >= 0) & (pulls == np.floor(pulls))).all(), "pulls are whole numbers")
+        require((np.isfinite(stakes) & (stakes >= 0)).all(), "stakes are finite and not negative")
+        require(self.takes_bets or not stakes.any(), "a bet on a pool needs a range")
+        after = self.counts[tasks] + pulls
+        require((after <= self.sizes[tasks]).all(), "no arm meets an item twice")
+        goes_beyond = after > self._frontiers(tasks)
+        require((after == after.max(axis=1, keepdims=True))[goes_beyond].all(), "arms meet fresh items together")
+        leader_goes_beyond = np.take_along_axis(goes_beyond, self.accounts.leaders[tasks, None], axis=1)
+        require((goes_beyond & leader_goes_beyond)[stakes > 0].all(), "a bet needs an item that no arm has met")
+        if not (self.claims.bounded or self.is_pool):
+            stakes = stakes * (self.variances(tasks, usable=True) < UNBOUNDED**2)
+        self.tasks = tasks.copy()
+        self.pulls = pulls.astype(float)
+        self.stakes = stakes.astype(float)
+
+    def _frontiers(self, tasks: Array) -> Array:
+        return self.counts[tasks].max(axis=1, keepdims=True)
+
+    def fresh_items(self, batch: ItemRewards) -> FreshItems:
+        """The placed batch's rewards on fresh items. If it was cut short, they are those that all its arms met."""
+        frontiers = self._frontiers(self.tasks)
+        arms = self.counts[self.tasks] + self.pulls > frontiers
+        made = np.zeros(self.pulls.shape)
+        np.add.at(made, (batch.rows, batch.arms), 1)
+        beyond = np.maximum(self.counts[self.tasks] + made - frontiers, 0)
+        lengths = np.where(arms, beyond, beyond.max(axis=1, keepdims=True)).min(axis=1).astype(np.intp)
+        places = batch.places - frontiers[batch.rows, 0].astype(np.intp)
+        is_fresh = (places >= 0) & (places < lengths[batch.rows])
+        rewards = np.zeros((*arms.shape, lengths.max()))
+        rewards[batch.rows[is_fresh], batch.arms[is_fresh], places[is_fresh]] = batch.values[is_fresh]
+        return FreshItems(rewards, arms, np.arange(lengths.max()) < lengths[:, None, None])
+
+    def settle(self, batch: ItemRewards) -> None:
+        """Take all rewards of the placed batch."""
+        require(len(self.tasks) and len(batch.values) == self.pulls.sum(), "rewards need a whole placed batch")
+        tasks = self.tasks
+        differences = self.fresh_items(batch).differences(self.accounts.leaders[tasks])
+        frontiers = self._frontiers(tasks)
+        self.counts[tasks] += self.pulls
+        np.add.at(self.sums, (tasks[batch.rows], batch.arms), batch.values)
+        if self.claims.bounded:
+            self._settle_in_a_range(differences, frontiers)
+        elif self.takes_bets:
+            self._settle_gaussian(differences, self._frontiers(tasks) - frontiers)
+        self._clear_batch()
+
+    def _settle_in_a_range(self, differences: Array, frontiers: Array) -> None:
+        """Lemma 9. An item's factor is 1 + stake (D - m), for D's mean m if the rival is level, or epsilon ahead."""
+        tasks = self.tasks
+        items_before = (frontiers + np.arange(differences.shape[2]))[:, None]  # (T, 1, B)
+        is_item = items_before < self._frontiers(tasks)[..., None]
+        if self.is_pool:
+            sums = self.sums[tasks]
+            final_leads = np.take_along_axis(sums, self.accounts.leaders[tasks, None], axis=1) - sums
+            leads_before = final_leads[..., None] - np.cumsum(differences[..., ::-1], axis=2)[..., ::-1]
+            sizes = self.sizes[tasks, None]
+            items_left = np.maximum(sizes - items_before, 1)
+            means_if_level = -leads_before / items_left
+            credits = self.claims.epsilon * sizes / items_left
+        else:
+            means_if_level = np.zeros(1)
+            credits = np.full(1, self.claims.epsilon)
+        worst_losses = np.maximum(self.claims.span + means_if_level, 1e-300)
+        stakes = np.minimum(self.stakes[..., None], MOST_AT_RISK / worst_losses) * is_item
+        plain = np.log1p(stakes * (differences - means_if_level)).sum(axis=2)
+        credited = np.log1p(stakes * (differences - means_if_level + credits)).sum(axis=2)
+        self.accounts.multiply(tasks, plain, credited)
+
+    def _settle_gaussian(self, differences: Array, lengths: Array) -> None:
+        """Lemma 10: Lemma 3's bet on each of the (T, 1) fresh items."""
+        variances = self.variances(self.tasks, usable=False)
+        returns = self.stakes * differences.sum(axis=2) - lengths * self.stakes**2 * variances / 2
+        self.accounts.settle(self.tasks, lengths * self.stakes, returns)
+
+    def variances(self, tasks: Array, *, usable: bool) -> Array:
+        """(T, n) bounds on the variance of the leader's Gaussian reward less each arm's, on one item.
+
+        Args:
+            tasks: (T,) the tasks.
+            usable: Whether to give no bound where the rewards may be coarse, as before a new bet.
+        """
+        claims = self.claims
+        if claims.known_noise:
+            return np.full(self.counts[tasks].shape, 2.0)
+        of_arms = claims.usable_variances(tasks) if usable else claims.variance_bounds(tasks)
+        if not claims.one_level:  # An arm's residuals show as little as half of its own variance.
+            of_arms = 2 * of_arms
+        return of_arms + np.take_along_axis(of_arms, self.accounts.leaders[tasks, None], axis=1)

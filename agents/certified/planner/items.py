@@ -1,0 +1,202 @@
+"""Which items a certified run asks for. A task's leader and all its rivals meet the fresh ones together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.geometry import at
+from ...common.state import Stateful
+from ..certificate.items import MOST_AT_RISK, FreshItems, ItemCertificate
+
+# A task's fresh items, as a part of those so far. More saves round trips, and overshoots more.
+_LEAST_GROWTH = 0.05
+_MOST_GROWTH = 0.3
+_STRIDE = 0.5  # Within those limits, they are this part of the items that the easiest rival is forecast to need.
+_MOST_REWARDS_A_TASK = 2**22  # In one batch, for the sake of memory.
+# The pairs of rewards that a pooled guess counts for in a rival's own mean squared difference.
+_POOLED_PAIRS = 8
+# A challenger takes the lead when it is ahead by so many deviations and epsilons. Each change loses the credit for
+# epsilon, and arms that were beaten with that credit must catch up.
+_EPSILONS_TO_LEAD = 0.5
+_DEVIATIONS_TO_LEAD = 0.3
+# In an endless supply, a beaten arm keeps this part of the frontier while the rest seem tied, and leads again when it
+# is so many deviations ahead. It may have been beaten by mischance.
+_SECOND_CHANCE = 0.04
+_DEVIATIONS_TO_RETURN = 3
+_FITTING_STEPS = 4
+_BISECTIONS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class _Guess:
+    """The (T, n) posterior means and variances of each arm's mean on the items that it has not met."""
+
+    means: Array
+    variances: Array
+
+
+class ItemPlanner(Stateful):
+    """Chooses leaders, batches and stakes. It reads the certificate, and proves nothing.
+
+    Args:
+        certificate: The run's certificate.
+        share: Whether an arm's results in other tasks inform its stakes.
+    """
+
+    STATE = ("_squares", "_pairs")
+
+    def __init__(self, certificate: ItemCertificate, share: bool) -> None:
+        self._certificate = certificate
+        self._accounts = certificate.accounts
+        self._available = certificate.claims.problem.available
+        self._share = share
+        self._squares = np.zeros(self._available.shape)  # Of each arm's differences from the leader of the time.
+        self._pairs = np.zeros(self._available.shape)
+
+    def learn(self, fresh: FreshItems) -> None:
+        """Note how much each arm of the placed batch differs from its leader, item by item."""
+        tasks = self._certificate.tasks
+        leaders = self._accounts.leaders[tasks]
+        is_rival = fresh.arms & (np.arange(fresh.arms.shape[1]) != leaders[:, None])
+        self._squares[tasks] += (fresh.differences(leaders) ** 2).sum(axis=2)
+        self._pairs[tasks] += is_rival * fresh.items.sum(axis=2)
+
+    def plan(self, tasks: Array) -> tuple[Array, Array, Array]:
+        """Choose the leaders of these open tasks, and give those still open with their (T, n) pulls and stakes."""
+        certificate = self._certificate
+        guess = self._guess(certificate.counts, certificate.sums)
+        self._choose_leaders(tasks, _Guess(guess.means[tasks], guess.variances[tasks]))
+        tasks = tasks[~certificate.certified(tasks)]
+        leaders = self._accounts.leaders[tasks]
+        rivals = certificate.rivals(tasks)
+        counts = certificate.counts[tasks]
+        frontiers = counts.max(axis=1, keepdims=True)
+        leads = at(guess.means[tasks], leaders) - guess.means[tasks]
+        lead_variances = at(guess.variances[tasks], leaders) + guess.variances[tasks]
+
+        if certificate.takes_bets:
+            stakes, growth_rates = self._stakes(tasks, leads, lead_variances)
+            lengths = self._batch_lengths(tasks, rivals, growth_rates, frontiers)
+        else:
+            stakes = np.zeros(counts.shape)
+            lengths = np.full(frontiers.shape, np.inf)
+        ends = np.minimum(frontiers + lengths, certificate.sizes[tasks])
+        in_the_race = rivals | (np.arange(counts.shape[1]) == leaders[:, None])
+        pulls = np.where(in_the_race, ends - counts, 0)
+        if not certificate.is_pool:
+            is_stalled = (rivals & (leads**2 < 4 * lead_variances)).any(axis=1, keepdims=True)
+            second_chances = (np.floor(_SECOND_CHANCE * frontiers) - counts) * is_stalled * self._available[tasks]
+            pulls = np.maximum(pulls, second_chances)
+        return tasks, pulls, stakes * rivals * (ends > frontiers)
+
+    def _mean_squares(self) -> Array:
+        """(M, n) the expected squared difference between each arm and its leader, on one item."""
+        claims = self._certificate.claims
+        before_any = claims.span**2 / 2 if claims.bounded else 2.0
+        axes = (0, 1) if self._share else 1
+        overall = self._squares.sum(axis=axes, keepdims=True) + before_any * (claims.bounded or not self._pairs.any())
+        pooled = overall / (self._pairs.sum(axis=axes, keepdims=True) + 1)
+        if self._share:
+            pooled = (self._squares.sum(axis=0) + _POOLED_PAIRS * pooled) / (self._pairs.sum(axis=0) + _POOLED_PAIRS)
+        return (self._squares + _POOLED_PAIRS * pooled) / (self._pairs + _POOLED_PAIRS) + 1e-200
+
+    def best_guess(self, counts: Array, sums: Array) -> Array:
+        """(M,) the arms that seem best by these (M, n) totals, which may include a batch that was cut short."""
+        sizes = self._certificate.sizes
+        values = sums / sizes + (1 - counts / sizes) * self._guess(counts, sums).means
+        return np.where(self._available, values, -np.inf).argmax(axis=1)
+
+    def _guess(self, counts: Array, sums: Array) -> _Guess:
+        """Shrink each cell's mean towards its task's level plus, with sharing, its arm's effect in all tasks."""
+        means = sums / np.maximum(counts, 1)
+        noise = (self._mean_squares() * self._available).sum(axis=1, keepdims=True) / 2
+        noise = noise / self._available.sum(axis=1, keepdims=True)
+        weights = counts / (counts + _POOLED_PAIRS) + 1e-12 * self._available
+        arm_effects = np.zeros(counts.shape[1])
+        for _ in range(_FITTING_STEPS if self._share else 1):
+            levels = (weights * (means - arm_effects)).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+            if self._share:
+                arm_effects = (weights * (means - levels)).sum(axis=0) / (weights.sum(axis=0) + 0.5)
+        residuals = (means - levels - arm_effects) * (counts > 0)
+
+        # The variance of the true means about that fit, by the method of moments, and at least what noise could hide.
+        axes = (0, 1) if self._share else 1
+        sampling = noise / np.maximum(counts, 1)
+        total_weight = weights.sum(axis=axes, keepdims=True)
+        excess = (weights * (residuals**2 - sampling)).sum(axis=axes, keepdims=True) / total_weight
+        hidden = (weights * sampling).sum(axis=axes, keepdims=True) / total_weight
+        spread = np.maximum(excess, 0) + 2 * hidden / np.sqrt((counts > 0).sum(axis=axes, keepdims=True) + 1)
+        trust = counts * spread / (counts * spread + noise)
+        return _Guess(levels + arm_effects + trust * residuals, spread * (1 - trust))
+
+    def _choose_leaders(self, tasks: Array, guess: _Guess) -> None:
+        certificate = self._certificate
+        values = guess.means
+        variances = guess.variances
+        contenders = certificate.rivals(tasks)
+        if certificate.is_pool:  # A pool's mean is its known part plus the guess for the rest.
+            unknown_share = 1 - certificate.counts[tasks] / certificate.sizes[tasks]
+            values = certificate.sums[tasks] / certificate.sizes[tasks] + unknown_share * values
+            variances = unknown_share**2 * variances
+        leaders = self._accounts.leaders[tasks]
+        ahead = values - at(values, leaders)
+        deviations = np.sqrt(variances + at(variances, leaders))
+        contenders &= ahead > _DEVIATIONS_TO_LEAD * deviations + _EPSILONS_TO_LEAD * self._accounts.epsilon
+        if certificate.is_pool:  # Dividing by the size may round two sums alike, so exhausted arms compare those.
+            sums = certificate.sums[tasks]
+            is_exact = (unknown_share == 0) & (at(unknown_share, leaders) == 0)
+            contenders |= certificate.rivals(tasks) & is_exact & (sums > at(sums, leaders))
+        else:
+            contenders |= self._available[tasks] & (ahead > self._accounts.epsilon + _DEVIATIONS_TO_RETURN * deviations)
+        challengers = np.where(contenders, values, -np.inf).argmax(axis=1)
+        certificate.lead(tasks, np.where(contenders.any(axis=1), challengers, leaders))
+
+    def _stakes(self, tasks: Array, leads: Array, lead_variances: Array) -> tuple[Array, Array]:
+        """The (T, n) stakes of Kelly, and an optimistic rate at which each account would then grow with an item."""
+        certificate = self._certificate
+        claims = certificate.claims
+        mean_squares = self._mean_squares()[tasks]
+        null_means = np.full(leads.shape, -claims.epsilon)  # Of a difference, if the rival is epsilon ahead.
+        if certificate.is_pool:
+            counts = certificate.counts[tasks]
+            frontiers = counts.max(axis=1, keepdims=True)
+            sums = certificate.sums[tasks] / np.maximum(counts, 1) * frontiers  # A guess for an arm that lags.
+            leads_so_far = at(sums, self._accounts.leaders[tasks]) - sums
+            sizes = certificate.sizes[tasks]
+            null_means = -(claims.epsilon * sizes + leads_so_far) / np.maximum(sizes - frontiers, 1)
+        edges = np.maximum(leads - null_means, 0)
+        if claims.bounded:
+            span = claims.span
+            stakes = _kelly_in_a_range(leads / span, mean_squares / span**2, null_means / span) / span
+            return stakes, (edges**2 + lead_variances) / (2 * (mean_squares + edges * span / 2))
+        variances = certificate.variances(tasks, usable=False)
+        return edges / variances, (edges**2 + lead_variances) / (2 * np.minimum(variances, 2 * mean_squares))
+
+    def _batch_lengths(self, tasks: Array, rivals: Array, growth_rates: Array, frontiers: Array) -> Array:
+        """(T, 1) the number of fresh items."""
+        needs = np.maximum(self._accounts.target - self._accounts.credited[tasks], 0)
+        items_needed = np.where(rivals, needs / (growth_rates + 1e-200), np.inf).min(axis=1, keepdims=True)
+        lengths = np.clip(_STRIDE * items_needed, _LEAST_GROWTH * frontiers, _MOST_GROWTH * frontiers)
+        least = 1 if self._certificate.claims.bounded else 2  # It takes two items to show the noise.
+        return np.clip(np.round(lengths), least, max(_MOST_REWARDS_A_TASK // rivals.shape[1], least))
+
+
+def _kelly_in_a_range(means: Array, mean_squares: Array, null_means: Array) -> Array:
+    """The stakes that maximise E log(1 + stake (D - null mean)), for a D in {-1, 0, 1} with these two moments."""
+    means = np.clip(means, -0.99, 0.99)
+    disagreements = np.clip(mean_squares, 1.05 * np.abs(means), 1)
+    wins = (disagreements + means) / 2
+    losses = (disagreements - means) / 2
+    null_means = np.clip(null_means, -0.99, 0.99)
+    low = np.zeros(means.shape)
+    high = MOST_AT_RISK / (1 + null_means)
+    for _ in range(_BISECTIONS):  # The expected logarithm is concave, so its slope falls.
+        stakes = (low + high) / 2
+        slope = np.zeros(means.shape)
+        for difference, chance in ((1, wins), (0, 1 - disagreements), (-1, losses)):
+            slope += chance * (difference - null_means) / (1 + stakes * (difference - null_means))
+        low = np.where(slope > 0, stakes, low)
+        high = np.where(slope > 0, high, stakes)
+    return low
