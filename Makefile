@@ -41,6 +41,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py
 	$(BIN)/python tests/benchmarks/bayes.py
 	$(BIN)/python tests/benchmarks/untidy.py
+	$(BIN)/python tests/benchmarks/items.py
 
 leaderboard: $(VENV)/.installed
 	for name in standard unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done

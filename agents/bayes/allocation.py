@@ -22,13 +22,13 @@ class ChunkRequest:
     """How many chunks to choose for each task, and to what end.
 
     Attributes:
-        epsilon: The slack, to lower the chance of a wrong answer; or None, to lower the expected regret.
+        lowers_regret: Whether to lower the expected regret, rather than the chance of a wrong answer.
         num_chunks: The chunks to choose for each task.
         num_candidates: The arms of a task to consider, besides the informative ones.
         chunks_a_rival: The chunks that one rival can still hope for. A lead that those cannot overturn is left alone.
     """
 
-    epsilon: float | None
+    lowers_regret: bool
     num_chunks: int
     num_candidates: int = 40
     chunks_a_rival: float = np.inf
@@ -64,10 +64,10 @@ def greedy_chunks(
     noises = judged.noise / sizes  # The variance of a chunk's mean reward.
     effects = judged.effect_variances
     tasks = np.arange(len(noises))
-    lowers_regret = request.epsilon is None
+    lowers_regret = request.lowers_regret
     shares = _shares_of_the_loss(mixture, verdict, lowers_regret)
     components = pick(shares, rng)
-    margins = verdict.margins[tasks, components] + (request.epsilon or 0)
+    margins = verdict.margins[tasks, components] + (0 if lowers_regret else judged.slacks)
 
     # The candidates are the leader, then the informative arms, and then the rivals, the closest first.
     distances = margins / verdict.widths[tasks, components] + 0.01 * rng.random(noises.shape)
@@ -190,3 +190,26 @@ def first_chunks(arms: Array, totals: Array, chunk_sizes: Array, num_arms: int) 
     counts = np.zeros((len(arms), num_arms))
     np.add.at(counts, (np.arange(len(arms))[:, None], arms), chunk_sizes[:, None] * is_taken)
     return counts
+
+
+def with_room(chunks: Chunks, chunk_sizes: Array, room: Array) -> Chunks:
+    """The chunks, with those last and worthless that would start beyond their cells' (T, n) room."""
+    rows = np.arange(len(room))
+    room = room.astype(float)
+    fits = np.empty(chunks.arms.shape, dtype=bool)
+    for place, arms in enumerate(chunks.arms.T):
+        fits[:, place] = room[rows, arms] > 0
+        room[rows, arms] -= chunk_sizes
+    order = np.argsort(~fits, axis=1, kind="stable")
+    gains = np.where(fits, chunks.gains, -np.inf)
+    return Chunks(np.take_along_axis(chunks.arms, order, axis=1), np.take_along_axis(gains, order, axis=1))
+
+
+def topped_up(counts: Array, total: int, room: Array) -> Array:
+    """The (T, n) pulls, raised to `total` as far as the room allows, in proportion to the room that they leave."""
+    spare = (room - counts).astype(np.int64)
+    missing = min(total - int(counts.sum()), int(spare.sum()))
+    if missing <= 0:
+        return counts
+    edges = np.cumsum(spare) * missing // spare.sum()
+    return counts + np.diff(edges, prepend=0).reshape(counts.shape)

@@ -20,19 +20,23 @@ from repbandit_gym.util.totals import Totals
 
 from ..common.base import LinearAgent
 from ..common.data import CellData
+from ..common.items import ItemRewards, without_item_effects
 from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .model import Model
 from .pace import Pace, check_mode, check_rounds
 from .rules import InRounds, UntilSure
 
-_ROUND_EFFECTS = "round_effects."  # The start of their keys in a stored state.
+# The starts of keys in a stored state.
+_ROUND_EFFECTS = "round_effects."
+_ITEMS = "items."
 
 
 class BayesRepBAI(LinearAgent):
     """Learn a hierarchical prior from all tasks, and pull where the posterior doubts most. Heuristic.
 
     It needs no rank, no `theta_bound` and no noise level. With a budget it spends it; without, it stops at delta.
+    On items it learns their effects, and never grades one twice.
 
     Args:
         share: False is the same rule on each task alone.
@@ -50,6 +54,7 @@ class BayesRepBAI(LinearAgent):
 
     setting = "BAI"
     supports_unavailable = True
+    supports_items = True
     needs_noise_std = False
 
     _model: Model
@@ -116,6 +121,10 @@ class BayesRepBAI(LinearAgent):
 
     # The run.
 
+    def reset(self, problem: Problem, rng: np.random.Generator) -> None:
+        """Forget everything and start on `problem`."""
+        super().reset(without_item_effects(problem), rng)
+
     def clear(self, problem: Problem) -> None:
         """Start without data. `reset` calls this."""
         self._pace = Pace.of(problem, self.rounds, self.mode)
@@ -146,7 +155,10 @@ class BayesRepBAI(LinearAgent):
         shape = (len(batch.tasks), self.problem.num_arms)
         counts = tally.table(shape, tally.counts.astype(float))
         totals = Totals.of_single_rewards(counts, tally.table(shape) / self.unit, tally.table(shape, scatter))
-        self._model.observe_round(self._data.known(), batch.tasks, totals)
+        if self.problem.paired:
+            self._model.items.add(batch.tasks, ItemRewards.of(tally, self._data.counts[batch.tasks], self.unit))
+        else:
+            self._model.observe_round(self._data.known(), batch.tasks, totals)
         self._data.add(batch, tally, scatter)
         self._rule.pulls += tally.total
         self._rule.batches += 1
@@ -167,6 +179,7 @@ class BayesRepBAI(LinearAgent):
             **self._data.state(),
             **stage_pulls_as_state(self.stage_pulls),
             **prefixed(_ROUND_EFFECTS, self._model.round_effects.state()),
+            **(prefixed(_ITEMS, self._model.items.state()) if self.problem.paired else {}),
             "batches": self._rule.batches,
             "batch.counts": batch.counts.astype(float),
             "batch.tasks": batch.tasks,
@@ -186,7 +199,10 @@ class BayesRepBAI(LinearAgent):
         self._data.restore(state)
         if part(state, _ROUND_EFFECTS):  # Release 0.2 stored none.
             self._model.round_effects.restore(state, _ROUND_EFFECTS)
+        if self.problem.paired:
+            self._model.items.restore(state, _ITEMS)
         self.stage_pulls = stage_pulls_in(state)
         self._rule.pulls = sum(self.stage_pulls.values())
         self._rule.batches = int(state["batches"])
-        return Pulls(state["batch.counts"], state["batch.tasks"], str(state["batch.stage"]))
+        stage = str(state["batch.stage"])
+        return Pulls(state["batch.counts"], state["batch.tasks"], stage, by_item=self.problem.paired)

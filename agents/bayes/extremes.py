@@ -124,7 +124,9 @@ class Extremes:
         self._down = [unseen, own, kind(seen_share * down_share, seen_size)]
         self._up = [unseen, own, kind(seen_share * (1 - down_share), seen_size)]
 
-    def risks(self, tasks: Array, means: Array, leaders: Array, rivals: Array, epsilon: float) -> JumpRisks:
+    def risks(
+        self, tasks: Array, means: Array, leaders: Array, rivals: Array, epsilon: Array, unknown_shares: Array
+    ) -> JumpRisks:
         """The risks that unseen jumps add to these tasks' answers.
 
         Args:
@@ -132,14 +134,15 @@ class Extremes:
             means: (T, w) their posterior means.
             leaders: (T,) their answers.
             rivals: (T, w) the arms that those must beat.
-            epsilon: By how much a rival may be better.
+            epsilon: (T, 1) by how much a rival may be better.
+            unknown_shares: (T, w) the part of each mean that jumps can still move. It is below 1 in a pool.
         """
         rows = np.arange(len(tasks))
         counts = self._counts[tasks]
         margins = np.where(rivals, means[rows, leaders, None] - means + epsilon, np.inf)
-        up = _chances(self._up, tasks, margins, self._ends[1] - means, counts)
+        up = _chances(self._up, tasks, margins / unknown_shares, self._ends[1] - means, counts)
 
-        closest = margins.min(axis=1, keepdims=True)
+        closest = margins.min(axis=1, keepdims=True) / unknown_shares[rows, leaders, None]
         room_below = means[rows, leaders, None] - self._ends[0]
         down = _chances(
             self._down, (tasks[:, None], leaders[:, None]), closest, room_below, counts[rows, leaders, None]

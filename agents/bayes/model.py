@@ -1,7 +1,7 @@
 """The hierarchical model of a RepBAI problem: from totals by cell to every task's verdict.
 
-Its core is the Gaussian hierarchy of `prior`. Four things around that core let it cope with untidy data: a noise level
-for each cell, outlying cells, unseen extremes in a range, and effects of whole rounds. Tables are (M, w), by `Slots`.
+Its core is the Gaussian hierarchy of `prior`. Around that core are a noise level for each cell, outlying cells, unseen
+extremes in a range, and the effects of whole rounds or of items. Tables are (M, w), by `Slots`.
 """
 
 from collections.abc import Iterator
@@ -15,9 +15,11 @@ from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
 from ..common.geometry import geometry_of
+from ..common.items import pool_sizes
 from .evidence import Evidence
 from .extremes import Extremes, JumpRisks
 from .hierarchy import FIRST_SWEEPS, Hierarchy, Sweeps
+from .items import ItemFit, ItemLog, Pools
 from .outliers import OutlierPosteriors, Outliers
 from .posterior import Mixture, Verdict
 from .prior import Draw
@@ -32,6 +34,7 @@ _NEGLIGIBLE_OUTLIERS = 1e-4  # With fewer expected in the whole table, the time 
 # Above this risk, the bound that treats rivals as independent is too loose to report, and this many draws replace it.
 _RISK_TO_SAMPLE = 0.05
 _CONFIDENCE_DRAWS = 1000
+_LEAST_UNKNOWN_SHARE = 1e-30  # Stands for 0 in a cell that has met its whole pool, and may be divided by.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +45,8 @@ class Judged:
         tasks: (T,) the tasks.
         mixture: Their posteriors.
         verdict: What those say of the answers.
-        noise: (T, w) the variance of one reward; infinite where the arm is unavailable.
+        slacks: (T, 1) how far a rival may be ahead of a right answer.
+        noise: (T, w) the variance of one reward as a measure of its mean; infinite where the arm is unavailable.
         effect_variances: (T,) the variance of the effect that the results of a task's next batch will share.
         outliers: The posteriors before they were reduced to `mixture`, or None where no cell is an outlier.
         jumps: The further risks from unseen extremes, or None where there is no room for any.
@@ -51,10 +55,20 @@ class Judged:
     tasks: Array
     mixture: Mixture
     verdict: Verdict
+    slacks: Array
     noise: Array
     effect_variances: Array
     outliers: OutlierPosteriors | None
     jumps: JumpRisks | None
+
+
+def _features_of(problem: Problem) -> Array:
+    """(n, d) the features in which the model takes the means to be linear."""
+    if problem.num_items is not None:  # Means over a pool are as they fall, and each can be known exactly.
+        return np.eye(problem.num_arms)
+    if problem.paired:  # The mean effect of the items so far moves all arms alike.
+        return np.column_stack([problem.arms, np.full(problem.num_arms, np.abs(problem.arms).max())])
+    return problem.arms
 
 
 class Model(Hierarchy):
@@ -64,6 +78,7 @@ class Model(Hierarchy):
         geometry: The arms.
         slots: The arm in each column of the tables.
         round_effects: What all results of a task's batch share.
+        items: Each single reward, if the pulls are paired.
         variances: (M, w) the variance of one reward, as of the last `take`.
         means: (M, w) the posterior means, as of each task's last verdict.
         deviations: (M, w) likewise, the posterior standard deviations.
@@ -71,15 +86,19 @@ class Model(Hierarchy):
     """
 
     def __init__(self, problem: Problem, share: bool, stopping: bool, rng: np.random.Generator) -> None:
-        geometry = geometry_of(problem.arms)
+        geometry = geometry_of(_features_of(problem))
         super().__init__(problem, share, stopping, rng, geometry.size, geometry.independent)
         self.geometry = geometry
         self.slots = Slots(problem.available, packs=geometry.independent)
         self.round_effects = RoundEffects()
+        self.items = ItemLog()
         self.means: Array = np.zeros(self.slots.available.shape)
         self.deviations = np.full(self.slots.available.shape, np.inf)
         self.judged_on = 0.0
         self._epsilon = problem.epsilon / problem.reward_unit
+        self._item_fit: ItemFit | None = None
+        self._pools: Pools | None = None
+        self._step: float | None = None  # The distance between rewards that are all at the ends of the range.
         self._extremes: Extremes | None = None
         self._outliers: Outliers | None = None
         # The arms in the model's coordinates, in which their mean squared length is 1.
@@ -99,7 +118,11 @@ class Model(Hierarchy):
     def take(self, totals: Totals) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
         plain = self.slots.pack_totals(totals)
-        data, efficiency = self.round_effects.corrected(plain)
+        if self.items.has_any:
+            self._item_fit = self.items.fit(totals.counts.shape, self.slots)
+            if self._problem.num_items is not None:
+                self._pools = Pools(pool_sizes(self._problem), self._item_fit)
+        data, efficiency = (self._item_fit or self.round_effects).corrected(plain)
         self.judged_on = 0.0
         self._estimate_noise(plain, data)
         self._weights = data.counts * efficiency
@@ -113,11 +136,15 @@ class Model(Hierarchy):
     def _estimate_noise(self, plain: Totals, data: Totals) -> None:
         """Set the variances and the room for extremes, from the totals before and after their correction."""
         self._extremes = None
+        self._step = None
         ends = self._ends if self._ends and is_possible_in(plain, self._ends) else None
         if not self.estimates_noise and has_one_level(data):
             self.variances = np.ones(data.counts.shape)
         elif ends and is_binary(plain, ends):
             self.variances = binary_variances(data.counts, self.means if self.ready else data.means, ends)
+            if self._item_fit:
+                self.variances = self._item_fit.binary_noise(self.variances)
+            self._step = ends[1] - ends[0]
         else:
             noise = cell_noise(data, self.slots, ends, self._share)
             self.variances = noise.variances
@@ -176,7 +203,17 @@ class Model(Hierarchy):
         outliers = self._outliers.posteriors(mixture, evidence) if self._outliers else None
         if outliers:
             mixture = outliers.as_mixture()
-        verdict = Verdict.of(mixture, available, self._epsilon, goal)
+        centres = self._centre + self._task_centres[tasks]
+        noise = self.variances[tasks] * (self._item_fit.noise_factors(tasks) if self._item_fit else 1)
+        slacks = np.full((len(tasks), 1), self._epsilon)
+        unknown_shares = np.ones(available.shape)
+        if self._pools:
+            mixture = self._pools.posteriors(tasks, mixture, centres, self.variances[tasks])
+            outliers = None
+            slacks = self._pools.slacks(self._epsilon, self._step)[tasks]
+            unknown_shares = np.maximum(self._pools.unknown_shares(tasks), _LEAST_UNKNOWN_SHARE)
+            noise *= unknown_shares**2
+        verdict = Verdict.of(mixture, available, slacks[..., None], goal)
 
         self.means[tasks] = verdict.means + self._centre + self._task_centres[tasks]
         unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
@@ -185,11 +222,11 @@ class Model(Hierarchy):
         jumps = None
         if self._extremes:
             rivals = goal.comparisons(verdict.leaders, available).rivals
-            jumps = self._extremes.risks(tasks, self.means[tasks], verdict.leaders, rivals, self._epsilon)
+            jumps = self._extremes.risks(tasks, self.means[tasks], verdict.leaders, rivals, slacks, unknown_shares)
             self.risks[tasks] += (1 - self.risks[tasks]) * np.minimum(jumps.risks.sum(axis=1), 1)
-        noise = np.where(available, self.variances[tasks], np.inf)
         effect_variances = self.round_effects.size**2 * typical_noise(self.variances[tasks], available)
-        return Judged(tasks, mixture, verdict, noise, effect_variances, outliers, jumps)
+        noise = np.where(available, noise, np.inf)
+        return Judged(tasks, mixture, verdict, slacks, noise, effect_variances, outliers, jumps)
 
     def judge_all(self, totals: Totals) -> None:
         """Take the (M, n) totals, and bring every task's figures up to date."""
@@ -211,7 +248,7 @@ class Model(Hierarchy):
                 draws = (judged.outliers or judged.mixture).sample(row, _CONFIDENCE_DRAWS, rng)
                 draws[:, ~self.slots.available[task]] = -np.inf
                 regrets = self._problem.goal.regrets(draws, np.full(len(draws), judged.verdict.leaders[row]))
-                confidences[task] = np.mean(regrets <= self._epsilon)
+                confidences[task] = np.mean(regrets <= judged.slacks[row])
             if judged.jumps:
                 confidences[judged.tasks] *= 1 - judged.jumps.likely_risks()
         return confidences

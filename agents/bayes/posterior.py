@@ -186,13 +186,13 @@ class Verdict:
     risks: Array
 
     @classmethod
-    def of(cls, mixture: Mixture, available: Array, epsilon: float, goal: Goal = _BEST_ARM) -> "Verdict":
+    def of(cls, mixture: Mixture, available: Array, epsilon: float | Array, goal: Goal = _BEST_ARM) -> "Verdict":
         """Answer by the posterior means, and find the chance that each answer is wrong.
 
         Args:
             mixture: The tasks' posteriors.
             available: (T, n) the arms that each task has.
-            epsilon: How far a leader may be behind a rival, in the model's units.
+            epsilon: How far a leader may be behind a rival, in the model's units. It may be (T, 1, 1).
             goal: Gives the answers, and the comparisons that would settle them.
         """
         tasks = np.arange(len(available))

@@ -12,8 +12,9 @@ from repbandit_gym.util.checks import Array
 
 from ..common.data import CellData
 from ..common.geometry import g_optimal
+from ..common.items import MOST_ITEMS, pool_sizes
 from ..common.precision import MAX_PHASES
-from .allocation import ChunkRequest, Chunks, best_chunks, evenly, first_chunks, greedy_chunks
+from .allocation import ChunkRequest, Chunks, best_chunks, evenly, first_chunks, greedy_chunks, topped_up, with_room
 from .model import Model
 from .pace import DEFAULT_ROUNDS, Pace
 
@@ -68,6 +69,7 @@ class Rule:
         self._rng = rng
         self._end_phase = end_phase
         self._has_a_choice = problem.available.sum(axis=1) > 1
+        self._has_pools = problem.num_items is not None
 
     def plan(self) -> Plan:
         """The batches."""
@@ -101,7 +103,16 @@ class Rule:
             chunks = greedy_chunks(judged, chunk_sizes[judged.tasks, None], self._informative, request, self._rng)
             arms.append(self._model.slots.arms_in(chunks.arms, judged.tasks))
             gains.append(chunks.gains)
-        return Chunks(np.vstack(arms), np.vstack(gains))
+        chunks = Chunks(np.vstack(arms), np.vstack(gains))
+        return with_room(chunks, chunk_sizes[tasks], self._room(tasks)) if self._has_pools else chunks
+
+    def _room(self, tasks: Array) -> Array:
+        """(T, n) the items of its pool that each arm has still to meet."""
+        room = pool_sizes(self._problem)[tasks] - self._data.counts[tasks]
+        return (room * self._problem.available[tasks]).astype(np.int64)
+
+    def _batch(self, counts: Array, tasks: Array | None, stage: str) -> Pulls:
+        return Pulls(counts, tasks, stage, by_item=self._problem.paired)
 
 
 class UntilSure(Rule):
@@ -112,17 +123,17 @@ class UntilSure(Rule):
         problem = self._problem
         model = self._model
         first = (self._first_design() > 0) & self._needs_a_first_pull() & self._has_a_choice[:, None]
-        yield Pulls(first.astype(int), None, "first")
+        yield self._batch(first.astype(int), None, "first")
 
         num_chunks = min(max(_LEAST_CHUNKS, problem.num_arms), _MOST_CHUNKS)
-        request = ChunkRequest(problem.epsilon / problem.reward_unit, num_chunks)
+        request = ChunkRequest(lowers_regret=False, num_chunks=num_chunks)
         arms = np.zeros((problem.num_tasks, num_chunks), dtype=np.intp)  # Each task's chunks, as last chosen.
         judged = np.arange(problem.num_tasks)
         while True:
             pulls = self._data.known().counts.sum(axis=1)
             sizes = self._pace.batch_sizes(model.risks, pulls)
             chunk_sizes = np.ceil(sizes / num_chunks)
-            can_be_settled = pulls <= 4.0**MAX_PHASES
+            can_be_settled = pulls <= (MOST_ITEMS if problem.paired else 4.0**MAX_PHASES)
 
             # A quick look is enough to go on. Only a thorough one may end the run.
             for thorough in (False, True):
@@ -140,9 +151,12 @@ class UntilSure(Rule):
             if len(not_judged):
                 arms[not_judged] = self._judge_and_choose(not_judged, chunk_sizes, request).arms
             self._end_phase(open_tasks=len(tasks), risk=risk)
-            yield Pulls(
-                first_chunks(arms[tasks], sizes[tasks], chunk_sizes[tasks], problem.num_arms), tasks, "adaptive"
-            )
+            counts = first_chunks(arms[tasks], sizes[tasks], chunk_sizes[tasks], problem.num_arms)
+            if self._has_pools:
+                room = self._room(tasks)
+                counts = np.minimum(counts, room)
+                counts = np.where(counts.any(axis=1, keepdims=True), counts, room > 0)  # No open task stands still.
+            yield self._batch(counts, tasks, "adaptive")
             judged = tasks
         self.given_up = int((~can_be_settled).sum())
         model.judged_on = pulls.sum()
@@ -166,6 +180,8 @@ class InRounds(Rule):
         tasks = np.flatnonzero(self._has_a_choice)
         design = self._first_design()[tasks]
         while self.pulls < budget:
+            if self._has_pools and not self._room(tasks).any():
+                break
             pulls_left = budget - self.pulls
             rounds_left = max(rounds - self.batches, 1)
             if self._model.round_effects.size:  # Each round then costs a task about one pull, so rounds must be large.
@@ -174,15 +190,21 @@ class InRounds(Rule):
                 )
             size = pulls_left // rounds_left or pulls_left
             if not self._data.known().counts.any():
-                yield Pulls(evenly(size, design, self._rng), tasks, "first")
+                stage = "first"
+                counts = evenly(size, design, self._rng)
             else:
+                stage = "adaptive"
                 counts = self._choose_round(tasks, size, pulls_left, rounds)
                 if self._pace.stops_when_sure and self._model.risks[tasks].sum() <= self._pace.allowed_risk:
                     return
                 if rounds_left > 1:
                     spare_pulls = (pulls_left - size) // _SPARE_PULLS_DIVISOR
                     counts = np.maximum(counts, self._unseen_cells_to_try(tasks, design, spare_pulls))
-                yield Pulls(counts, tasks, "adaptive")
+            if self._has_pools:
+                counts = np.minimum(counts, self._room(tasks))
+                if rounds_left == 1 or not counts.any():  # Otherwise later rounds take up what did not fit.
+                    counts = topped_up(counts, size, self._room(tasks))
+            yield self._batch(counts, tasks, stage)
             self._end_phase()
         self._update_model(thorough=True)
 
@@ -193,7 +215,7 @@ class InRounds(Rule):
         chunk_size = max(1, size // (chunks_a_task * len(tasks)))
         even_share = math.ceil(size / chunk_size / len(tasks))
         request = ChunkRequest(
-            epsilon=None,
+            lowers_regret=True,
             num_chunks=4 * even_share + 4,  # The most that one task may take.
             num_candidates=chunks_a_task,
             chunks_a_rival=_RIVALS_SHARE * pulls_left / len(tasks) / chunk_size,
@@ -207,5 +229,6 @@ class InRounds(Rule):
         if not 0 < unseen.sum() <= spare_pulls:
             return np.zeros_like(unseen)
         model = self._model
-        noise_to_uncertainty = model.slots.unpack(model.variances[tasks] / model.deviations[tasks] ** 2, tasks)
-        return unseen & (np.median(noise_to_uncertainty[unseen]) < _MAX_NOISE_TO_UNCERTAINTY)
+        noise = model.slots.unpack(model.variances[tasks], tasks)[unseen]
+        uncertainty = model.slots.unpack(model.deviations[tasks], tasks)[unseen] ** 2
+        return unseen & (np.median(noise / uncertainty) < _MAX_NOISE_TO_UNCERTAINTY)
