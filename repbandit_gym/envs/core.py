@@ -14,6 +14,7 @@ from ..instances import instance_parameters, make_instance
 from ..instances.base import Instance
 from ..instances.selection import shuffled
 from ..interface.batches import Batch, Tally
+from ..interface.goals import Goal
 from ..interface.problem import Problem
 from ..util import checks
 from ..util.errors import InputError
@@ -59,6 +60,7 @@ class RepBanditEnv(gym.Env):
         reveal_noise: False hides the noise level from agents.
         theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
         budget: The most pulls in an episode, or None.
+        goal: "best-arm" asks that every task's regret is at most epsilon, and "mean-regret" that their mean is.
         render_mode: None, "ansi" or "rgb_array".
         **params: Parameters of the instance, such as `num_tasks`, `dim` and `rank`.
 
@@ -93,6 +95,7 @@ class RepBanditEnv(gym.Env):
         reveal_noise: bool = True,
         theta_bound: float | None = None,
         budget: int | None = None,
+        goal: Goal | str = "best-arm",
         render_mode: str | None = None,
         **params: Any,
     ) -> None:
@@ -112,6 +115,7 @@ class RepBanditEnv(gym.Env):
             "delta": delta,
             "epsilon": self.default_epsilon if epsilon is None else epsilon,
             "budget": budget,
+            "goal": goal,
         }
         self._unshuffled = make_instance(source, self.family, seed=instance_seed, **params)
         self.shuffle(shuffle_seed)

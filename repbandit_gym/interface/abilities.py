@@ -60,3 +60,15 @@ class Certifies(Protocol):
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven."""
+
+
+@runtime_checkable
+class BoundsRegret(Protocol):
+    """A proven agent that can say at any time how much its answers lose on average."""
+
+    @property
+    def regret_bound(self) -> float | None:
+        """A proven bound on the mean over tasks of the regret of `recommend()`, or None if it keeps none.
+
+        It is in the rewards' units, and may be infinite. With probability 1 - delta it holds at all times.
+        """

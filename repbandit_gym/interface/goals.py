@@ -34,6 +34,10 @@ class Goal(Protocol):
     def name(self) -> str:
         """How users spell the goal."""
 
+    @property
+    def is_by_task(self) -> bool:
+        """Whether the goal is met task by task, so that a single task can be certified."""
+
     def answers(self, means: Array, available: Any = True) -> Array:
         """The answers that would be right if these were the true means."""
 
@@ -69,6 +73,7 @@ class BestArm:
     """
 
     name = "best-arm"
+    is_by_task = True
 
     def answers(self, means: Array, available: Any = True) -> Array:
         """The available arms with the largest means."""
@@ -108,6 +113,37 @@ class BestArm:
     def promise(self, epsilon: float) -> str:
         """The promise about each task."""
         return f"every certified answer is within {epsilon:g} of the best"
+
+
+@dataclass(frozen=True)
+class MeanRegret(BestArm):
+    """The same answers, of which only the mean regret over the tasks must be within epsilon.
+
+    Example:
+        >>> MeanRegret().is_met(regrets=np.array([0.0, 0.3]), allowed=np.array([0.2, 0.2]))
+        True
+    """
+
+    name = "mean-regret"
+    is_by_task = False
+
+    def is_met(self, regrets: Array, allowed: Array) -> bool:
+        """Whether the answers are right on average."""
+        return bool(regrets.mean() <= allowed.mean())
+
+    def promise(self, epsilon: float) -> str:
+        """The promise about all tasks together."""
+        return f"the answers lose at most {epsilon:g} on average over the tasks, though a single one may lose more"
+
+
+GOALS: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret())}
+
+
+def goal_of(goal: Any) -> Goal:
+    """The goal with this name, or the same goal if it is one already."""
+    if isinstance(goal, BestArm):
+        return goal
+    return GOALS[checks.one_of("goal", goal, GOALS)]
 
 
 def checked_array(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:

@@ -10,7 +10,7 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
-from .goals import BestArm, Goal
+from .goals import BestArm, Goal, goal_of
 
 
 class _Assumed(float):
@@ -56,7 +56,7 @@ class Problem:
             task's t-th item, in a hidden random order, and the truth is the mean over the pool.
         paired: Whether pulls meet items in that way. Without `num_items`, the supply of items is endless.
         item_std: The part of `noise_std` that is known to be an item's effect on all arms alike.
-        goal: What an answer is, and when it is right.
+        goal: What an answer is, and when it is right. Its name will do: "best-arm" or "mean-regret".
         complete: Whether every arm is available in every task.
     """
 
@@ -75,7 +75,7 @@ class Problem:
     num_items: Any = None
     paired: bool = False
     item_std: float = 0.0
-    goal: Goal = field(init=False, default=BestArm())
+    goal: Goal = field(default=BestArm())
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
@@ -83,6 +83,7 @@ class Problem:
         self._check_numbers()
         self._check_available()
         self._check_items()
+        self._set("goal", goal_of(self.goal))
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         if assumed and self.reward_range is None:
             names = " and ".join(f"`{name}`" for name in assumed)
