@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from .instances.continuous import ContinuousInstance
     from .instances.diagnostics import diagnose, lower_bound
     from .instances.storage import load_instance, save_instance
-    from .interface.abilities import Certifies, GivesPosterior, LearnsFromEarlier, Posterior, Resumable
+    from .interface.abilities import BoundsRegret, Certifies, GivesPosterior, LearnsFromEarlier, Posterior, Resumable
     from .interface.batches import Pulls, Tally
-    from .interface.goals import BestArm, Goal
+    from .interface.goals import BestArm, Goal, MeanRegret
     from .interface.problem import Problem
     from .interface.protocol import Agent, BatchedAgent
     from .interface.registry import agent_names, make_agent
@@ -45,12 +45,14 @@ __all__ = [
     "BPIInstance",
     "BatchedAgent",
     "BestArm",
+    "BoundsRegret",
     "Certifies",
     "ContinuousInstance",
     "GivesPosterior",
     "Goal",
     "InputError",
     "LearnsFromEarlier",
+    "MeanRegret",
     "MeasurementError",
     "MissingExtraError",
     "Posterior",
@@ -108,10 +110,12 @@ _MODULES = {
     "BPIInstance": "instances.contextual",
     "BatchedAgent": "interface.protocol",
     "BestArm": "interface.goals",
+    "BoundsRegret": "interface.abilities",
     "Certifies": "interface.abilities",
     "GivesPosterior": "interface.abilities",
     "Goal": "interface.goals",
     "LearnsFromEarlier": "interface.abilities",
+    "MeanRegret": "interface.goals",
     "Posterior": "interface.abilities",
     "Pull": "studies.records",
     "Resumable": "interface.abilities",

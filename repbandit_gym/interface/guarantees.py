@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -115,30 +115,58 @@ class Proof:
 
     Attributes:
         guarantee: "proven", "unfinished", "proof void" or "heuristic".
-        certified: (M,) the tasks whose answer is proven.
+        certified: (M,) the tasks whose answer is proven. Under the goal of a mean regret there are none.
+        regret_bound: A proven bound on the answers' mean regret, which may be infinite. None if there is no proof.
     """
 
     guarantee: str
     certified: Array
+    regret_bound: float | None = None
 
     def voided(self) -> "Proof":
         """The same after an assumption has failed."""
         return Proof(weaker(self.guarantee, VOID), np.zeros_like(self.certified))
 
 
-def proof_of(agent: Any, num_tasks: int, *, stopped: bool) -> Proof:
+def proof_of(agent: Any, num_tasks: int, *, stopped: bool, problem: Problem | None = None) -> Proof:
     """What an agent has proven when its run ends.
 
     Args:
         agent: Its `certified`, if it has one, names the proven tasks. Otherwise it proves all or none.
+            Its `regret_bound`, if it keeps one, decides whether it has proven a mean regret.
         num_tasks: M.
         stopped: Whether the agent itself ended the run.
+        problem: Gives the goal and epsilon. Without it the goal is every task's best arm, and the only finite bound is
+            the agent's own.
     """
     guarantee = describe_agent(agent)["guarantee"]
+    no_task = np.zeros(num_tasks, dtype=bool)
     if guarantee not in (PROVEN, UNFINISHED):
-        return Proof(guarantee, np.zeros(num_tasks, dtype=bool))
+        return Proof(guarantee, no_task)
+    bound = _own_regret_bound(agent)
+    is_by_task = problem is None or problem.goal.is_by_task
+    if problem is not None and not is_by_task and bound is not None:
+        return Proof(PROVEN if bound <= problem.epsilon else UNFINISHED, no_task, bound)
+
+    certified = _certified_tasks(agent, num_tasks, by_default=stopped and guarantee == PROVEN)
+    if bound is None:
+        # If no task loses more than epsilon, neither does their mean.
+        bound = problem.epsilon if problem is not None and certified.all() else np.inf
+    return Proof(PROVEN if certified.all() else UNFINISHED, certified if is_by_task else no_task, bound)
+
+
+def _certified_tasks(agent: Any, num_tasks: int, by_default: bool) -> Array:
+    """(M,) the agent's own `certified`, or `by_default` in every task if it has none."""
     certified = agent.certified if isinstance(agent, Certifies) else None
-    if not (isinstance(certified, np.ndarray | list) and np.shape(certified) == (num_tasks,)):
-        certified = np.full(num_tasks, stopped and guarantee == PROVEN)
-    certified = np.array(certified, dtype=bool)
-    return Proof(PROVEN if certified.all() else UNFINISHED, certified)
+    if isinstance(certified, np.ndarray | list) and np.shape(certified) == (num_tasks,):
+        return np.array(certified, dtype=bool)
+    return np.full(num_tasks, by_default)
+
+
+def _own_regret_bound(agent: Any) -> float | None:
+    """The agent's `regret_bound`, or None if it keeps none."""
+    bound = getattr(agent, "regret_bound", None)
+    if not isinstance(bound, Real) or isinstance(bound, bool):
+        return None
+    # No regret is negative, so a negative bound has failed, as has NaN. Neither proves anything.
+    return float(bound) if float(bound) >= 0 else np.inf

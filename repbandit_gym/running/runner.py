@@ -35,10 +35,15 @@ class Result(Score):
         truncated: Whether the budget or a time limit ended the run before the agent did.
         recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, (M, d) weights for continuous contexts.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
-        guarantee: "proven" or "heuristic"; "unfinished" if the run ended before every task was proven; or "proof
+        guarantee: "proven" or "heuristic"; "unfinished" if the run ended before its goal was proven; or "proof
             void" if the env, a wrapper or the data broke an assumption of the proof.
         checkpoints: The score of the best guess at each checkpoint, by its pulls. After the end, it is the final one.
-        certified: (M,) the tasks whose answer is proven. An unfinished run may have some.
+        certified: (M,) the tasks whose answer is proven. An unfinished run may have some. Under the goal
+            "mean-regret" there are none.
+        regret_bound: A proven bound on the mean of `regrets`, which may be infinite. None for a heuristic or a void
+            proof.
+        goal: The name of the goal, to which `correct` and `guarantee` refer.
+        promise: In words, what a proof of that goal shows. It holds only as far as `guarantee` says.
     """
 
     samples: int
@@ -48,6 +53,9 @@ class Result(Score):
     guarantee: str = "heuristic"
     checkpoints: dict[int, Score] = dataclasses.field(default_factory=dict)
     certified: Array | None = None
+    regret_bound: float | None = None
+    goal: str = "best-arm"
+    promise: str = ""
 
 
 class _Ending(enum.Enum):
@@ -105,7 +113,7 @@ def run(
     recommendation = np.array(agent.recommend())
     score = core.score(recommendation)
     finished = _has_finished(agent, ending)
-    proof = proof_of(agent, problem.num_tasks, stopped=finished or ending is _Ending.DECLINED)
+    proof = proof_of(agent, problem.num_tasks, stopped=finished or ending is _Ending.DECLINED, problem=problem)
     if guarantee_on(agent, env) == VOID or (watch and watch.changed):
         proof = proof.voided()
     return Result(
@@ -120,6 +128,9 @@ def run(
         checkpoints=scorer.scores(score),
         guarantee=proof.guarantee,
         certified=proof.certified,
+        regret_bound=proof.regret_bound,
+        goal=problem.goal.name,
+        promise=problem.goal.promise(problem.epsilon),
     )
 
 
