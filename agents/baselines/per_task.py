@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.guarantees import assumptions_of, proof_of, relabel, weaker
+from repbandit_gym.interface.guarantees import PROVEN, assumptions_of, proof_of, relabel, weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
 from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
@@ -96,7 +96,8 @@ class PerTask:
             # Where a copy does not say, it has finished if it declined to pull, or if it meant to spend its budget.
             seems_finished = self.mode == "fixed-budget" if member.spent else task not in waiting
             stopped = getattr(member.agent, "finished", seems_finished)
-            certified[task] = proof_of(member.agent, 1, stopped=stopped).certified[0]
+            # For a single task, a proof of the mean regret is a proof of that task.
+            certified[task] = proof_of(member.agent, 1, stopped=stopped, problem=self._problem).guarantee == PROVEN
         return certified
 
     @property
@@ -111,6 +112,7 @@ class PerTask:
         budgets = self._task_budgets(problem)
         self._copies = []  # What the last run's copies refuted must not reach the new label.
         relabel(self, problem)
+        self._problem = problem
         self._has_all_arms = problem.complete
         self._queue = list(range(problem.num_tasks))  # The tasks whose copies may still want pulls.
         self._turn = 0  # The position in the queue of the task that pulls next.

@@ -82,6 +82,7 @@ def read_cells(content: dict[str, Any], entrants: dict[str, BuiltEntrant], folde
         A cell for each env and each point of its sweep, in the experiment's order.
     """
     cells: dict[str, Cell] = {}
+    goals_by_env: dict[str, str] = {}
     for where, table in _env_tables(content):
         with place(where):
             section = _read_section(table, content, entrants)
@@ -89,8 +90,18 @@ def read_cells(content: dict[str, Any], entrants: dict[str, BuiltEntrant], folde
                 cell = _build_cell(section, point, folder)
                 if cell.key in cells:
                     raise InputError(f"the label {cell.env!r} is taken; give this env its own `label`")
+                _require_one_goal(cell, goals_by_env.setdefault(cell.env, cell.facts["goal"]))
                 cells[cell.key] = cell
     return list(cells.values())
+
+
+def _require_one_goal(cell: Cell, goal_of_env: str) -> None:
+    """Refuse a second goal under one label. An env's cells share a table and figures, which would compare the two."""
+    if cell.facts["goal"] != goal_of_env:
+        raise InputError(
+            f"the env {cell.env!r} has the goals {goal_of_env} and {cell.facts['goal']}, whose promises cannot be "
+            "compared; give each goal a section [[envs]] with its own `label`"
+        )
 
 
 def _env_tables(content: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -156,6 +167,7 @@ def _build_cell(section: _Section, point: dict[str, Any], folder: Path) -> Cell:
     has_random_instance = is_random(params.get("instance", core.default_instance), core.family)
     wants_bounds = checks.flag("lower_bound", section.wants_bounds)
     is_base_env = section.env_id.endswith(("RepBAI-v0", "RepBPI-v0"))
+    has_bounds = is_base_env and problem.goal.is_by_task  # The bounds are for being right on every task.
     code = Code.of(value for value in params.values() if names_code(value))
     written = {"id": section.env_id, **located.written}
     if section.checkpoints:
@@ -170,10 +182,10 @@ def _build_cell(section: _Section, point: dict[str, Any], folder: Path) -> Cell:
         written=written,
         mode=mode,
         redraw=has_random_instance and "instance_seed" not in params,
-        bounded=wants_bounds and section.stated_mode != "fixed-budget" and is_base_env,
+        bounded=wants_bounds and section.stated_mode != "fixed-budget" and has_bounds,
         fully_bounded=[label for label in guarantees if _no_rank_helps(section.candidates[label].agent, problem)],
         reading=describe_reading(core.instance),
-        facts={key: getattr(problem, key) for key in _FACTS},
+        facts={key: getattr(problem, key) for key in _FACTS} | {"goal": problem.goal.name},
         agents=guarantees,
         checkpoints=section.checkpoints,
         code=code,

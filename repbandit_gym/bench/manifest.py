@@ -12,7 +12,7 @@ from ..util.errors import InputError
 from ..util.fingerprints import hash_files
 from .model import Cell, Entrant, Experiment
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The version of a benchmark's folder: of the manifest, and of each line of results."""
 MANIFEST = "experiment.json"
 

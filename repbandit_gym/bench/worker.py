@@ -109,6 +109,8 @@ def _outcome_of(result: Result) -> dict[str, Any]:
         "max_regret": float(result.regrets.max()),
         "stage_pulls": result.stage_pulls,
         "guarantee": result.guarantee,
+        "goal": result.goal,
+        "regret_bound": result.finite_regret_bound(),
     }
     if result.checkpoints:
         outcome["checkpoints"] = [

@@ -17,6 +17,7 @@ from ..interface.registry import make_agent
 from ..rl import training
 from ..running import conformance, runner
 from ..running.description import describe_env
+from ..util.errors import InputError
 from . import views
 from .flags import env_arguments
 
@@ -67,6 +68,10 @@ def check_agent(args: Namespace) -> int:
     env_params = dict(args.env_param)
     if args.env:
         env_params["id"] = args.env
+    if args.goal is not None:
+        if "goal" in env_params:
+            raise InputError("goal is set by its own flag and by --env-param; keep one of the two")
+        env_params["goal"] = args.goal
     findings = conformance.check_agent(args.agent, env_params, **dict(args.param))
     for finding in findings:
         print(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}")

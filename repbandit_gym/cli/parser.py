@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..util.errors import InputError
 from . import commands, study
-from .flags import add_env, add_pairs, toml_value
+from .flags import add_env, add_flags, add_pairs, toml_value
 
 _AGENT_HELP = "a registered name, module:Class or path/to/file.py:Class"
 
@@ -70,6 +70,7 @@ def _info_arguments(parser: ArgumentParser) -> None:
 def _check_agent_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("agent", metavar="NAME", help=_AGENT_HELP)
     parser.add_argument("--env", metavar="ID", help="by default RepBAI-v0, or RepBPI-v0 for an agent of that setting")
+    add_flags(parser, ["goal"])
     add_pairs(parser, "--env-param", "a change to the test env")
     _add_agent_params(parser)
 

@@ -6,6 +6,8 @@ from ..bench.report.tables import align, number
 from ..envs.core import RepBanditEnv
 from ..envs.scoring import means_of
 from ..instances.reading import describe_reading
+from ..interface.goals import goal_of
+from ..interface.guarantees import PROVEN, UNFINISHED
 from ..running.description import item_facts, own_range
 from ..running.runner import Result
 from ..util import checks
@@ -52,11 +54,13 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
     instance = env.instance
     problem = env.problem
     recommendation = result.recommendation.tolist()
-    means = means_of(instance, result.recommendation, problem.epsilon)
+    means = means_of(instance, result.recommendation, problem.epsilon, problem.goal)
     return {
         "format_version": 1,
         "delta": problem.delta,
         "epsilon": problem.epsilon,
+        "goal": result.goal,
+        "promise": result.promise,
         "noise_std": problem.noise_std,
         "rank": problem.rank,
         "budget": problem.budget,
@@ -67,6 +71,8 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "correct": result.correct,
         "truncated": result.truncated,
         "guarantee": result.guarantee,
+        "regret_bound": result.finite_regret_bound(),
+        "mean_regret": float(result.regrets.mean()),
         "wrong_tasks": int((~result.task_correct).sum()),
         "stage_pulls": result.stage_pulls,
         "fallback": _fallback_of(agent),
@@ -109,9 +115,10 @@ def _fallback_of(agent: Any) -> Any:
 def run_text(facts: dict[str, Any]) -> str:
     """The answer for each task, then the totals."""
     lines = [["task", "answer", "mean", "regret", ""]]
+    mark = "wrong" if _is_by_task(facts) else "above epsilon"
     for task, (name, answer) in enumerate(facts["answer"].items()):
         shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
-        verdict = "" if facts["task_correct"][task] else "wrong"
+        verdict = "" if facts["task_correct"][task] else mark
         lines.append([name, shown, f"{facts['means'][task]:.5g}", f"{facts['regrets'][task]:.4g}", verdict])
     return f"{task_table(lines)}\n\n{_columns(_run_totals(facts))}"
 
@@ -123,6 +130,8 @@ def _run_totals(facts: dict[str, Any]) -> list[list[str]]:
     lines = [
         ["agent:", f"{facts['agent']} (guarantee: {facts['guarantee']})"],
         ["problem:", f"{_problem_text(facts)}, rank={facts['rank']}"],
+        ["goal:", facts["goal"]],
+        ["promise:", _promise_text(facts)],
         ["pulls:", f"{pulls:,} ({number(pulls / num_tasks)} a task)"],
     ]
     if len(facts["stage_pulls"]) > 1:
@@ -134,8 +143,26 @@ def _run_totals(facts: dict[str, Any]) -> list[list[str]]:
     if facts["standard_errors"]:
         lines.append(["regrets:", f"with standard errors up to {max(facts['standard_errors']):.2g}"])
     verdict = "yes" if facts["correct"] else "no"
-    lines.append(["correct:", f"{verdict}, {facts['wrong_tasks']} of {num_tasks} tasks wrong"])
+    if _is_by_task(facts):
+        lines.append(["correct:", f"{verdict}, {facts['wrong_tasks']} of {num_tasks} tasks wrong"])
+        return lines
+    if facts["guarantee"] in (PROVEN, UNFINISHED):
+        bound = facts["regret_bound"]
+        lines.append(["regret bound:", "infinite" if bound is None else f"{bound:.6g}"])
+    lines.append(["correct:", f"{verdict}, the mean regret is {facts['mean_regret']:.6g}"])
     return lines
+
+
+def _is_by_task(facts: dict[str, Any]) -> bool:
+    """Whether the goal of a run or of an env holds every task to epsilon."""
+    return goal_of(facts["goal"]).is_by_task
+
+
+def _promise_text(facts: dict[str, Any]) -> str:
+    """The promise of a run's goal, and whether the run has proven it."""
+    if facts["guarantee"] == PROVEN:
+        return f"with probability 1 - delta, {facts['promise']}"
+    return f"not proven; a full proof would show that {facts['promise']}"
 
 
 def info_text(facts: dict[str, Any]) -> str:
@@ -143,6 +170,7 @@ def info_text(facts: dict[str, Any]) -> str:
     size_keys = ("num_tasks", "num_contexts", "num_arms", "dim", "rank")
     sizes = ", ".join(f"{key}={facts[key]:g}" for key in size_keys if facts[key] is not None)
     lines = [["instance", f"Rep{facts['setting']}, {sizes}"], ["problem", _problem_text(facts)]]
+    lines.append(["goal", f"{facts['goal']}: a proof shows that {facts['promise']}"])
     if facts["num_contexts"] is None:
         lines.append(["contexts", "continuous; the figures below are from a sample"])
     gaps = facts["gaps"] or {}
@@ -159,8 +187,9 @@ def info_text(facts: dict[str, Any]) -> str:
     ]
     for name, holds in facts["assumptions"].items():
         lines.append([f"assumption: {name}", "holds" if holds else "FAILS"])
-    lines.append(["lower bound, full dimension", _bound_text(facts["lower_bound_full"], facts["num_tasks"])])
-    lines.append(["lower bound, B known", _bound_text(facts["lower_bound_basis_known"], facts["num_tasks"])])
+    if _is_by_task(facts):
+        lines.append(["lower bound, full dimension", _bound_text(facts["lower_bound_full"], facts["num_tasks"])])
+        lines.append(["lower bound, B known", _bound_text(facts["lower_bound_basis_known"], facts["num_tasks"])])
     for name, schedule in facts["schedules"].items():
         lines.append([f"schedule: {name}", _schedule_text(schedule)])
     return _columns(lines)

@@ -50,7 +50,7 @@ class RepBanditEnv(gym.Env):
         instance: An instance, a name, a file's path or a frame.
         instance_seed: Fixes a random instance. `reset(seed=...)` seeds only noise and contexts.
         shuffle_seed: Puts the tasks and arms in a random order.
-        delta: The allowed probability that any task's answer is wrong.
+        delta: The allowed probability that the answers miss the goal.
         epsilon: The simple regret that a correct answer may have: by default 0 in RepBAI, 0.1 in RepBPI.
         noise: "gaussian", "uniform", "rademacher", "bernoulli", "replay" for a table's own observations, or "items" for
             its pools. By default Gaussian, unless the table holds items or counts, or there is a `reward_range`.

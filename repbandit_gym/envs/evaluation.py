@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..instances.continuous import ContinuousInstance
+from ..interface.goals import Goal
 from ..util.checks import Array
 from ..util.seeds import Purpose, generator
 
@@ -26,16 +27,18 @@ class Evaluation(NamedTuple):
     means: Array
 
 
-def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float) -> Evaluation:
+def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float, goal: Goal) -> Evaluation:
     """Evaluate each task's greedy policy.
 
     Logged contexts are all used, so the result is exact. Otherwise a task is sampled until its standard error is a
-    hundredth of epsilon, and its regret is 4 standard errors from epsilon.
+    hundredth of epsilon, and its regret is 4 standard errors from epsilon. Where the goal is a mean regret, all tasks
+    are sampled until their mean is that far from epsilon too.
 
     Args:
         instance: The truth.
         weights: (M, d). A task's policy takes the action whose features score highest under its weights.
         epsilon: The regret that is allowed.
+        goal: Says whether epsilon applies to each task, or to their mean.
 
     Returns:
         The policies' regrets and means.
@@ -44,7 +47,7 @@ def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float) -> Ev
     # Scaling changes no policy, and keeps the scores from overflowing.
     weights = weights / np.maximum(np.abs(weights).max(axis=1, keepdims=True), 1e-300)
     if instance.logged is None:
-        return _on_fresh_contexts(instance, weights, epsilon, chunk)
+        return _on_fresh_contexts(instance, weights, epsilon, goal, chunk)
     assert instance.logged_probs is not None
     totals = np.zeros((4, len(weights)))
     for start in range(0, len(instance.logged), chunk):
@@ -54,7 +57,9 @@ def evaluate(instance: ContinuousInstance, weights: Array, epsilon: float) -> Ev
     return Evaluation(regret_sums / mass, np.zeros(len(weights)), mean_sums / mass)
 
 
-def _on_fresh_contexts(instance: ContinuousInstance, weights: Array, epsilon: float, chunk: int) -> Evaluation:
+def _on_fresh_contexts(
+    instance: ContinuousInstance, weights: Array, epsilon: float, goal: Goal, chunk: int
+) -> Evaluation:
     """Sample `chunk` contexts at a time, for the tasks whose regrets are not yet precise enough."""
     rng = generator(0, Purpose.EVALUATION)
     # At epsilon = 0, the precision is a thousandth of the largest possible mean instead.
@@ -71,9 +76,18 @@ def _on_fresh_contexts(instance: ContinuousInstance, weights: Array, epsilon: fl
         variances = np.maximum(square_sums / counts - regrets**2, 0)
         standard_errors = np.sqrt(variances / counts)
         if drawn >= _FEWEST_CONTEXTS:
-            is_close_call = (np.abs(regrets - epsilon) < _CLOSE_CALL * standard_errors) & (epsilon > 0)
+            is_close_call = _close_calls(regrets, standard_errors, epsilon, goal)
             tasks = np.flatnonzero((standard_errors > precision) | is_close_call)
     return Evaluation(regrets, standard_errors, mean_sums / counts)
+
+
+def _close_calls(regrets: Array, standard_errors: Array, epsilon: float, goal: Goal) -> Array:
+    """(M,) the tasks whose sampling error might still change a verdict."""
+    is_close = np.abs(regrets - epsilon) < _CLOSE_CALL * standard_errors
+    if not goal.is_by_task:
+        # The tasks meet the same contexts. However their errors correlate, the mean's is at most the mean of theirs.
+        is_close |= abs(regrets.mean() - epsilon) < _CLOSE_CALL * standard_errors.mean()
+    return is_close & (epsilon > 0)
 
 
 def _totals(contexts: Array, probs: Array, thetas: Array, weights: Array) -> Array:

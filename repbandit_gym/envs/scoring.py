@@ -17,7 +17,8 @@ class Score:
     """How good a recommendation is.
 
     Attributes:
-        correct: Whether the goal is met: by default, whether every task's simple regret is at most epsilon.
+        correct: Whether the goal is met: whether every task's simple regret, or under "mean-regret" their mean, is at
+            most epsilon.
         task_correct: (M,) whether each task's simple regret is at most epsilon.
         regrets: (M,) each task's simple regret, in RepBPI averaged over the context distribution.
         standard_errors: (M,) those of the regrets, if they were estimated on fresh contexts; otherwise None.
@@ -41,7 +42,7 @@ def score(instance: Instance, recommendation: Any, epsilon: float, goal: Goal = 
     standard_errors = None
     if isinstance(instance, ContinuousInstance):
         weights = checked_array(recommendation, instance.thetas.shape, "weights")
-        regrets, standard_errors, _ = evaluate(instance, weights, epsilon)
+        regrets, standard_errors, _ = evaluate(instance, weights, epsilon, goal)
         allowed = np.full(instance.num_tasks, epsilon) + instance.tolerance
     else:
         regrets, allowed = _regrets_on_a_table(
@@ -68,17 +69,17 @@ def _regrets_on_a_table(instance: Instance, answers: Array, epsilon: float, goal
         losses = goal.regrets(means, answers[tasks])
         regrets[tasks] = losses @ instance.context_probs
         is_close_call = np.abs(regrets[tasks] - epsilon) <= instance.tolerance
-        if is_close_call.any():
+        if is_close_call.any() or not goal.is_by_task:  # A mean can be a close call though no task is.
             compared = np.stack([goal.answers(means), answers[tasks]], axis=-1)
             rounding = np.take_along_axis(instance.rounding_table(tasks), compared, axis=-1).sum(axis=-1)
             allowed[tasks] += (rounding * (losses > 0)) @ instance.context_probs
     return regrets, allowed
 
 
-def means_of(instance: Instance, recommendation: Array, epsilon: float) -> Array:
+def means_of(instance: Instance, recommendation: Array, epsilon: float, goal: Goal) -> Array:
     """(M,) the true mean reward of each task's answer."""
     if isinstance(instance, ContinuousInstance):
-        return evaluate(instance, recommendation, epsilon)[2]
+        return evaluate(instance, recommendation, epsilon, goal).means
     actions = recommendation.reshape(instance.num_tasks, -1, 1)
     values = np.zeros(instance.num_tasks)
     for tasks, means in instance.mean_blocks():

@@ -42,7 +42,7 @@ class Problem:
             which is stored as one context. A continuous problem has no table, and the shape (0, A, d).
         num_tasks: M.
         rank: The stated dimension k of the subspace that the tasks share.
-        delta: The allowed probability that any task's answer is wrong.
+        delta: The allowed probability that the answers miss the goal.
         epsilon: The simple regret that a correct answer may have.
         noise_std: The largest standard deviation of a reward, or None if it is hidden. If it is left out, it reads as 1
             but is not `given`. With a `reward_range`, either becomes half of that, which is a valid variance proxy.

@@ -185,6 +185,7 @@ class FixedConfidenceBAIEnv(EpisodicEnv):
 
     End:
         Terminated when a proven rule certifies every task, which is wrong with probability at most delta.
+        That rule meets the goal "mean-regret" too, so the goal changes only `is_success`.
         Truncated at `budget` pulls.
     """
 

@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import gymnasium as gym
@@ -10,6 +11,7 @@ import numpy as np
 
 from ..envs.core import core_of
 from ..instances import make_instance
+from ..interface.goals import goal_of
 from ..interface.registry import describe_agent, make_agent
 from ..util import checks
 from .runner import agent_rng, prepare
@@ -44,6 +46,7 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
     Args:
         name: As for `make_agent`.
         env_params: Changes to the test env, for an agent that is tied to certain sizes. `id` names another env.
+            With the `goal` "mean-regret", the agent's `regret_bound` is checked too.
         **params: The agent's parameters.
 
     Returns:
@@ -53,7 +56,9 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         >>> [finding for finding in check_agent("RandomPulls") if finding.fault]
         []
     """
-    checker = _Checker(lambda: make_agent(name, **params), env_params or {})
+    env_params = env_params or {}
+    goal = goal_of(env_params.get("goal", "best-arm"))
+    checker = _Checker(lambda: make_agent(name, **params), env_params)
     rules = {
         "the answer's shape": checker.check_answers,
         "valid actions": checker.check_actions,
@@ -61,6 +66,8 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         "reuse after reset": checker.check_reuse,
         "stopping": checker.check_stopping,
     }
+    if not goal.is_by_task:
+        rules["the regret bound"] = checker.check_regret_bound
     return [Finding(rule, _fault_found_by(check)) for rule, check in rules.items()]
 
 
@@ -128,6 +135,19 @@ class _Checker:
                 f"it did not stop in {_MAX_PULLS_TO_STOP:,} pulls on an easy problem; return None from act when done, "
                 "or declare mode = 'fixed-budget'"
             )
+
+    def check_regret_bound(self) -> None:
+        """Any `regret_bound` is None or a number of at least 0, before any pull and later."""
+        for max_pulls in (0, 1, 7, _SHORT_BUDGET):
+            agent = self._new_agent()
+            transcript = _play(agent, self._new_env(_SHORT_BUDGET), seed=0, max_pulls=max_pulls)
+            bound = getattr(agent, "regret_bound", None)
+            is_valid = isinstance(bound, Real) and not isinstance(bound, bool) and float(bound) >= 0
+            if bound is not None and not is_valid:
+                raise _Fault(
+                    f"regret_bound is {bound!r} after {len(transcript.actions)} pulls; make it an attribute or a "
+                    "property that is a number of at least 0, or math.inf while nothing is proven"
+                )
 
     def _repeats_itself(self) -> bool:
         first = self._short_run(self._new_agent(), seed=1)

@@ -19,11 +19,14 @@ def describe_env(env: gym.Env) -> dict[str, Any]:
     problem = core.problem
     schedules = _schedules(problem)
     rewards = core.simulator.model
-    gaussian_level = rewards.level if rewards.plain_gaussian else None  # The lower bounds hold for no other noise.
+    # The lower bounds hold for no other noise, and only for agents that must be right on every task.
+    gaussian_level = rewards.level if rewards.plain_gaussian and problem.goal.is_by_task else None
     return {
         "format_version": 1,
         "delta": problem.delta,
         "epsilon": problem.epsilon,
+        "goal": problem.goal.name,
+        "promise": problem.goal.promise(problem.epsilon),
         "noise": rewards.kind,
         "noise_std": problem.noise_std,
         "reward_range": own_range(core),

@@ -57,6 +57,10 @@ class Result(Score):
     goal: str = "best-arm"
     promise: str = ""
 
+    def finite_regret_bound(self) -> float | None:
+        """`regret_bound` as JSON can hold it: None if it is infinite."""
+        return None if self.regret_bound == np.inf else self.regret_bound
+
 
 class _Ending(enum.Enum):
     """Why the pulls of a run came to an end."""

@@ -50,7 +50,7 @@ def test_a_constant_guess_errs_and_is_flagged_and_each_agent_meets_its_bound(tmp
     assert rb.run(rb.make_agent(last["agent"]), env, seed=last["seed"]).samples == last["samples"]
 
 
-@pytest.mark.parametrize(("version", "shuffled"), [(1, False), (2, True)])
+@pytest.mark.parametrize(("version", "shuffled"), [(1, False), (2, True), (3, True)])
 def test_a_stored_experiment_resumes_as_it_was(tmp_path, version, shuffled):
     shutil.copytree(ROOT / "tests" / "formats" / f"results-v{version}", tmp_path, dirs_exist_ok=True)
     stored = list(read_results(tmp_path))

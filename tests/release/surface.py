@@ -26,7 +26,18 @@ HERE = Path(__file__).parent
 SUBMODULES = ("bench", "conformance", "design", "survey", "training", "wrappers")
 MODULES = ("repbandit_gym", *(f"repbandit_gym.{name}" for name in SUBMODULES), "repbandit_agents")
 AGENT_METHODS = ("reset", "act", "observe", "recommend", "reveal", "schedule", "preset")
-AGENT_ATTRIBUTES = ("setting", "mode", "guarantee", "assumes", "stage_pulls", "finished", "trace", "basis", "certified")
+AGENT_ATTRIBUTES = (
+    "setting",
+    "mode",
+    "guarantee",
+    "assumes",
+    "stage_pulls",
+    "finished",
+    "trace",
+    "basis",
+    "certified",
+    "regret_bound",
+)
 
 
 def signature(name, function):

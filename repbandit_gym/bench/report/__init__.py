@@ -59,4 +59,10 @@ def _as_html(summary: Summary, images: dict[str, list[str]]) -> str:
     import jinja2
 
     source = (Path(__file__).parent / "page.html.jinja").read_text("utf-8")
-    return jinja2.Template(source, autoescape=True).render(summary=summary, images=images, tables=tables)
+    return jinja2.Template(source, autoescape=True).render(
+        summary=summary,
+        images=images,
+        tables=tables,
+        rankings=list(tables.display_rankings(summary).items()),
+        promises=[tables.promise_of(rows) for rows in summary.envs.values()],
+    )

@@ -65,6 +65,7 @@ class Standing:
 
     Attributes:
         setting: "BAI" or "BPI". Each setting is ranked by itself.
+        goal: The goal's name. Each goal is ranked by itself too, since the promises differ.
         agent: The agent's label.
         ratios: In each cell where it is ranked, its mean over the best ranked mean there.
         set_aside: The number of cells where it is not ranked.
@@ -72,6 +73,7 @@ class Standing:
     """
 
     setting: str
+    goal: str
     agent: str
     ratios: list[float] = field(default_factory=list)
     set_aside: int = 0
@@ -90,24 +92,25 @@ def is_sound(row: Row) -> bool:
 
 
 def ranking(summary: Summary) -> list[Standing]:
-    """The agents, best first, over the cells in which several take part. RepBAI's come before RepBPI's."""
+    """The agents, best first, over the cells in which several take part. Each goal and setting comes by itself."""
     rows_by_cell = defaultdict(list)
     for row in summary.rows:
         if row.baseline is not None:
             rows_by_cell[id(row.cell)].append(row)
-    standings: dict[tuple[str, str], Standing] = {}
+    standings: dict[tuple[str, str, str], Standing] = {}
     for rows in rows_by_cell.values():
         ratios = _ratios_to_best(rows)
         for row in rows:
             setting = row.cell["setting"]
-            standing = standings.setdefault((setting, row.agent), Standing(setting, row.agent))
+            goal = row.goal.name
+            standing = standings.setdefault((setting, goal, row.agent), Standing(setting, goal, row.agent))
             if row.unproven and row.guarantee not in row.agent:  # A label may say so already.
                 standing.caveats.add(row.guarantee)
             if row.agent in ratios:
                 standing.ratios.append(ratios[row.agent])
             else:
                 standing.set_aside += 1
-    return sorted(standings.values(), key=lambda standing: (standing.setting, standing.score or math.inf))
+    return sorted(standings.values(), key=lambda own: (own.goal, own.setting, own.score or math.inf))
 
 
 def _ratios_to_best(rows: list[Row]) -> dict[str, float]:

@@ -7,7 +7,7 @@ from typing import Any
 from .comparison import paired_ratio
 from .latex_text import escape
 from .summary import Row, Summary
-from .tables import display_ranking, heading_of, notes_of, number, point_of
+from .tables import display_rankings, heading_of, notes_of, number, point_of, promise_of
 
 # The lines of one table. So few fit a page even if all their labels wrap, at the price of more tables.
 _MAX_LINES = 24
@@ -21,10 +21,12 @@ def as_latex(summary: Summary) -> str:
         measure = "regret" if rows[0].fixed_budget else "pulls"
         header = ["agent", measure, r"$\times$ baseline", "errors", r"$\times$ bound"]
         for page in _pages(rows):
-            parts.append(_tabular(f"{env}: {heading_of(rows)}", header, _lines_of(page)))
-    for page in _pages(display_ranking(summary)):
+            lines = [*_lines_of(page), [escape(promise_of(page))]]
+            parts.append(_tabular(f"{env}: {heading_of(rows)}", header, lines))
+    for title, ranked in display_rankings(summary).items():
         header = ["agent", "score", "ranked in", "best in", "set aside"]
-        parts.append(_tabular("Ranking", header, [_ranking_line(line) for line in page]))
+        for page in _pages(ranked):
+            parts.append(_tabular(title, header, [_ranking_line(line) for line in page]))
     return "\n\n".join(parts) + "\n"
 
 
@@ -81,7 +83,7 @@ def _bound_cell(row: Row) -> str:
 
 
 def _ranking_line(line: dict[str, str]) -> list[str]:
-    """A line of `display_ranking`, with its setting, rank and agent in one cell."""
+    """A line of a ranking, with its setting, rank and agent in one cell."""
     words = []
     if "setting" in line:
         words.append(line["setting"])

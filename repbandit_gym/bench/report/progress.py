@@ -43,7 +43,7 @@ def regrets_so_far(axes: Any, rows: list[Row], looks: Looks) -> list[LegendEntry
 
 
 def errors_so_far(axes: Any, rows: list[Row], looks: Looks) -> list[LegendEntry]:
-    """Draw the share of runs whose best guess is wrong in any task, at each checkpoint."""
+    """Draw the share of runs whose best guess misses the goal, at each checkpoint."""
     return _along_checkpoints(axes, rows, looks, _error_rate_at, "error rate")
 
 

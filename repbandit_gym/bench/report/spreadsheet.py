@@ -48,7 +48,7 @@ def _record_of(row: Row, swept: list[str], stages: list[str]) -> dict[str, Any]:
         "errors": row.errors,
         "above_delta": row.above_delta,
         "below_bound": row.below_bound,
-        "binding_bound": row.binding,
+        "binding_bound": row.binding if row.goal.is_by_task else None,
         "lower_bound": row.bound("lower_bound"),
         "bound_ratio": row.ratio("lower_bound"),
         "lower_bound_full": row.bound("lower_bound_full"),
@@ -58,6 +58,9 @@ def _record_of(row: Row, swept: list[str], stages: list[str]) -> dict[str, Any]:
         "baseline": row.baseline.agent if row.baseline else None,
         **_with_interval("ratio", ratio.value, ratio.interval),
         "code_changed": row.stale,
+        "goal": row.goal.name,
+        "promise": row.goal.promise(row.cell["epsilon"]),
+        "regret_bound": row.regret_bound,
     }
 
 

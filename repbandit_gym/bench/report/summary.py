@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...interface.goals import Goal, goal_of
 from ...interface.guarantees import PROVEN, UNFINISHED, weaker
 from ...util import checks
 from ...util.errors import InputError
@@ -21,7 +22,7 @@ BOUNDS = {"lower_bound": "any agent", "lower_bound_full": "full dimension"}
 """The records' lower bounds, with their names in a report."""
 
 # The fields of a record whose values a row keeps, run by run.
-_KEPT_FIELDS = ("run", "samples", "mean_regret", "seconds", "lower_bound", "lower_bound_full")
+_KEPT_FIELDS = ("run", "samples", "mean_regret", "regret_bound", "seconds", "lower_bound", "lower_bound_full")
 
 
 class Interval(NamedTuple):
@@ -100,7 +101,8 @@ class Row:
         status = record["status"]
         self.statuses[status] += 1
         self.guarantee = weaker(self.guarantee, record.get("guarantee", ""))  # One run is enough to weaken the row's.
-        if status == "truncated":
+        # A mean regret may be proven when a fixed budget ends. Any other truncated run is unfinished.
+        if status == "truncated" and (self.goal.is_by_task or not self.fixed_budget):
             self.guarantee = weaker(self.guarantee, UNFINISHED)  # Releases up to 0.2 stored such a run as proven.
         for pulls, regret, correct in record.get("checkpoints", ()):
             self.checkpoint_regrets[pulls].append(regret)
@@ -125,6 +127,16 @@ class Row:
     def fixed_budget(self) -> bool:
         """Whether the cell is reported at a fixed budget."""
         return self.cell["mode"] == "fixed-budget"
+
+    @property
+    def goal(self) -> Goal:
+        """The cell's goal, by which its runs are right or wrong. Formats 1 and 2 know only the best arm."""
+        return goal_of(self.cell.get("goal", "best-arm"))
+
+    @property
+    def regret_bound(self) -> float | None:
+        """The mean of the proven bounds on the mean regret, if every finished run has a finite one."""
+        return self.mean("regret_bound") if len(self._series["regret_bound"]) == self.finished else None
 
     @property
     def finished(self) -> int:
@@ -167,8 +179,8 @@ class Row:
         return {stage: pulls / self.finished for stage, pulls in sorted(self._stage_pulls.items())}
 
     def bound(self, key: str) -> float | None:
-        """The mean of one of `BOUNDS`, if every finished run has it. At a fixed budget there is none."""
-        if self.fixed_budget or len(self._series[key]) != self.finished:
+        """The mean of one of `BOUNDS`, if every finished run has it. A fixed budget and a mean regret have none."""
+        if self.fixed_budget or not self.goal.is_by_task or len(self._series[key]) != self.finished:
             return None
         return self.mean(key)
 

@@ -6,17 +6,20 @@ from .summary import Interval, Row, Summary
 LEGEND = (
     "Pulls are totals over all tasks. The notes count failed runs, which are left out, and truncated ones, "
     "which are included only at a fixed budget. "
-    "Intervals are 95%: Student's for means, exact binomial for error rates. An error is a run with any task wrong. "
+    "Intervals are 95%: Student's for means, exact binomial for error rates. "
+    "An error is a run that misses its goal: a task's regret, or under the goal mean-regret their mean, exceeds "
+    "epsilon. "
     "A ratio is of mean pulls, or regret at a fixed budget, to the baseline's in the same runs: below 1 is better. "
     "Regret is the mean simple regret of a task. There are two lower bounds: one for any agent, even one told B, "
     "and one in the full dimension. A star marks the larger one that binds the agent. "
+    "Neither holds under the goal mean-regret, where the regret bound is the mean of what the runs have proven. "
     "A heuristic agent has no proof of its confidence; a void proof is one whose "
     "assumptions the env breaks."
 )
 RANKING = (
     "The score is the geometric mean, over the cells, of an agent's mean pulls or regret over the best there. "
     "A row is set aside if its error rate is above delta, if it is below its lower bound, if its code has changed, "
-    "or if any run failed or was cut short. Each setting is ranked by itself. "
+    "or if any run failed or was cut short. Each goal and each setting is ranked by itself. "
     "Compare only agents that ran in the same cells."
 )
 
@@ -86,6 +89,15 @@ def heading_of(rows: list[Row]) -> str:
     return ", ".join(facts)
 
 
+def promise_of(rows: list[Row]) -> str:
+    """A sentence on what a proof shows in these cells of one env, which all have one goal."""
+    goal = rows[0].goal
+    epsilon = rows[0].cell["epsilon"]
+    is_swept = any(row.cell["epsilon"] != epsilon for row in rows)
+    where = f"at epsilon={epsilon:g}, for example, " if is_swept else ""
+    return f"Goal {goal.name}: {where}a proof shows, with probability 1 - delta, that {goal.promise(epsilon)}."
+
+
 def display(rows: list[Row]) -> list[dict[str, str]]:
     """One env's table, with each line's texts by column. Columns that are empty throughout are left out."""
     table = [_display_row(row) for row in rows]
@@ -108,6 +120,7 @@ def _display_row(row: Row) -> dict[str, str]:
         "error interval": _interval(row.error_interval),
         "regret": number(row.mean("mean_regret")),
         "regret interval": _interval(row.interval("mean_regret")) if row.fixed_budget else "",
+        "regret bound": "" if row.goal.is_by_task else number(row.regret_bound),
         "x bound": _versus_bound(row, "lower_bound"),
         "x full bound": _versus_bound(row, "lower_bound_full"),
         "seconds": number(row.mean("seconds")),
@@ -115,9 +128,20 @@ def _display_row(row: Row) -> dict[str, str]:
     }
 
 
-def display_ranking(summary: Summary) -> list[dict[str, str]]:
-    """The ranking, with each line's texts by column. It is empty if no two agents meet."""
-    standings = ranking(summary)
+def display_rankings(summary: Summary) -> dict[str, list[dict[str, str]]]:
+    """By its title, the ranking of each goal under which two agents meet, with each line's texts by column."""
+    standings_by_goal: dict[str, list[Standing]] = {}
+    for standing in ranking(summary):
+        standings_by_goal.setdefault(standing.goal, []).append(standing)
+    names_the_goal = not all(row.goal.is_by_task for row in summary.rows)
+    return {
+        f"Ranking for the goal {goal}" if names_the_goal else "Ranking": _display_standings(standings)
+        for goal, standings in standings_by_goal.items()
+    }
+
+
+def _display_standings(standings: list[Standing]) -> list[dict[str, str]]:
+    """The ranking of one goal."""
     settings = {standing.setting for standing in standings}
     table = []
     for standing in standings:
@@ -172,10 +196,9 @@ def as_text(summary: Summary) -> str:
     parts = []
     for env, rows in summary.envs.items():
         heading = f"{env}: {heading_of(rows)}"
-        parts.append("\n".join([heading, _table_as_text(display(rows)), *_commonest_faults(rows)]))
-    ranked = display_ranking(summary)
-    if ranked:
-        parts.append(f"Ranking: the geometric mean over the cells of the ratio to the best\n{_table_as_text(ranked)}")
+        parts.append("\n".join([heading, _table_as_text(display(rows)), promise_of(rows), *_commonest_faults(rows)]))
+    for title, ranked in display_rankings(summary).items():
+        parts.append(f"{title}: the geometric mean over the cells of the ratio to the best\n{_table_as_text(ranked)}")
     return "\n\n".join(parts)
 
 
