@@ -5,6 +5,7 @@ import json
 import re
 from collections.abc import Callable
 
+from ..interface.goals import GOALS, BestArm
 from ..studies import sheets
 from ..studies.items import ENDLESS
 from ..studies.picture import save_picture
@@ -42,6 +43,7 @@ def new(args: argparse.Namespace) -> None:
         unavailable=args.unavailable,
         seed=args.seed,
         items=_items_of(args.items),
+        goal=args.goal,
         **flag_values(args, _PROBLEM_FLAGS),
     )
     tasks = checks.counted(len(args.tasks), "task")
@@ -146,6 +148,12 @@ def _new_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--agent", default="BayesRepBAI", metavar="NAME", help="default BayesRepBAI")
     parser.add_argument(
         "--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair that cannot be measured"
+    )
+    parser.add_argument(
+        "--goal",
+        choices=GOALS,
+        default=BestArm.name,
+        help="best-arm (default) wants every task within epsilon of its best, and mean-regret only their average",
     )
     parser.add_argument("--seed", type=int, help="seeds the agent, and the order of any items")
     add_pairs(parser, "--param", "a parameter of the agent, such as rounds=3")

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..interface.goals import goal_of
 from ..studies.status import Status
 from .views import task_table
 
@@ -17,7 +18,9 @@ def status_facts(status: Status) -> dict[str, Any]:
     return {
         "format_version": 1,
         "agent": status.agent,
+        "goal": status.goal,
         "guarantee": status.guarantee,
+        "regret_bound": _finite_or_none(status.regret_bound),
         "claim": status.claim,
         "done": status.done,
         "truncated": status.truncated,
@@ -44,8 +47,8 @@ def _task_facts(status: Status, task: int) -> dict[str, Any]:
     }
 
 
-def _finite_or_none(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+def _finite_or_none(value: float | None) -> float | None:
+    return float(value) if value is not None and np.isfinite(value) else None
 
 
 def status_text(facts: dict[str, Any]) -> str:
@@ -57,6 +60,9 @@ def status_text(facts: dict[str, Any]) -> str:
         low, high = task["interval"]
         interval = "-" if low is None or high is None else f"{low:.4g} to {high:.4g}"
         lines.append([name, answer, mean, interval, f"{task['pulls']:,}", _settled_text(task)])
+    has_confidences = any(task["confidence"] is not None for task in facts["tasks"].values())
+    if not (goal_of(facts["goal"]).is_by_task or has_confidences):
+        lines = [line[:-1] for line in lines]  # The goal settles no single task.
     claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
     return "\n".join([task_table(lines), "", _totals_text(facts), claim])
 
@@ -84,5 +90,5 @@ def _totals_text(facts: dict[str, Any]) -> str:
         totals += f" Of {facts['cached']:,} in the cache, {facts['reused']:,} are among the results."
     batch_is_told = facts["pulls"] > 0 and not facts["pending"] and not facts["unasked"]
     if batch_is_told and not facts["done"]:
-        totals += " The agent is not registered, so it sees the last batch only at the next `study ask`."
+        totals += " The agent's code is not registered, so it sees the last batch only at the next `study ask`."
     return totals

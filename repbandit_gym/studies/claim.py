@@ -1,5 +1,9 @@
 """What a study has proven, as a label and in words."""
 
+import decimal
+import math
+
+from ..interface.goals import goal_of
 from ..interface.guarantees import PROVEN, UNFINISHED, VOID, Proof, every_assumption, in_words, weaker
 from ..util import checks
 from .definition import Definition
@@ -7,16 +11,27 @@ from .records import Progress, Refutation
 
 # How to name an assumption that the data has refuted. A stated value goes by its argument's name.
 _NAMES = {"gaussian": "Gaussian noise", "one level": "one noise level for all"}
+# A bound on the mean adds up evidence from all tasks, so it needs this besides what a proof of each task needs.
+_INDEPENDENT_TASKS = "the tasks' measurements are independent of one another"
+_SHOWN_DIGITS = 3  # The significant digits of a bound in a sentence.
 
 
-def proof_so_far(progress: Progress, refutations: list[Refutation]) -> Proof:
-    """The agent's proof, less what the study itself has refuted. An open study is not called unfinished."""
-    proof = Proof(progress.guarantee, progress.certified)
-    if refutations:
-        return proof.voided()
-    if progress.done and not progress.certified.all():
-        return Proof(weaker(progress.guarantee, UNFINISHED), progress.certified)
-    return proof
+def proof_so_far(definition: Definition, progress: Progress, refutations: list[Refutation]) -> Proof:
+    """The agent's proof, less what the study itself has refuted.
+
+    An open study that certifies task by task is not called unfinished, since its promise is only about those tasks.
+    """
+    if refutations or progress.guarantee not in (PROVEN, UNFINISHED):
+        return Proof(progress.guarantee, progress.certified).voided()
+    bound = progress.regret_bound
+    if bound is None:  # An earlier release stored none.
+        bound = definition.epsilon if progress.certified.all() else math.inf
+    guarantee = progress.guarantee
+    if not goal_of(definition.goal).is_by_task:
+        guarantee = PROVEN if bound <= definition.epsilon else UNFINISHED
+    elif progress.done and not progress.certified.all():
+        guarantee = weaker(guarantee, UNFINISHED)
+    return Proof(guarantee, progress.certified, regret_bound=bound)
 
 
 def claim_in_words(definition: Definition, progress: Progress, refutations: list[Refutation], failures: int) -> str:
@@ -28,13 +43,9 @@ def claim_in_words(definition: Definition, progress: Progress, refutations: list
         refutations: What the study itself has found false.
         failures: The measurements that have failed.
     """
-    proof = proof_so_far(progress, refutations)
-    sentences = ["No answer is proven."]
-    if proof.guarantee in (PROVEN, UNFINISHED):
-        sentences = [_promise(definition, progress, failures)]
-    if proof.guarantee == UNFINISHED:
-        unproven = checks.counted(int((~proof.certified).sum()), "task")
-        sentences.append(f"The study ended with {unproven} unproven.")
+    proof = proof_so_far(definition, progress, refutations)
+    describe = _claim_by_task if goal_of(definition.goal).is_by_task else _claim_on_average
+    sentences = describe(definition, progress, proof, failures)
 
     evidence = dict.fromkeys(progress.refuted, "") | {found.claim: f" ({found.evidence})" for found in refutations}
     if evidence:
@@ -47,7 +58,45 @@ def claim_in_words(definition: Definition, progress: Progress, refutations: list
     return " ".join(sentences)
 
 
-def _promise(definition: Definition, progress: Progress, failures: int) -> str:
+def _claim_by_task(definition: Definition, progress: Progress, proof: Proof, failures: int) -> list[str]:
+    """The sentences for a goal that every task must meet."""
+    if proof.guarantee not in (PROVEN, UNFINISHED):
+        return ["No answer is proven."]
+    sentences = [_promise(definition, progress, failures, definition.epsilon)]
+    if proof.guarantee == UNFINISHED:
+        unproven = checks.counted(int((~proof.certified).sum()), "task")
+        sentences.append(f"The study ended with {unproven} unproven.")
+    return sentences
+
+
+def _claim_on_average(definition: Definition, progress: Progress, proof: Proof, failures: int) -> list[str]:
+    """The sentences for the goal mean-regret. They promise what is proven now, which may be less than the goal."""
+    goal = f"The goal of a mean regret of at most {definition.epsilon:g}"
+    if proof.regret_bound is None:
+        return [f"{goal} is not proven, and neither is any answer."]
+    outcome = "was not proven before the study ended" if progress.done else "is not proven yet"
+    if math.isinf(proof.regret_bound):
+        return [f"{goal} {outcome}, and there is no finite bound."]
+    shown = rounded_up(proof.regret_bound)
+    if proof.guarantee == PROVEN:
+        outcome = "is proven"
+        shown = min(shown, definition.epsilon)
+    return [f"{goal} {outcome}.", _promise(definition, progress, failures, shown)]
+
+
+def rounded_up(bound: float) -> float:
+    """A bound with few digits. It is never rounded down, which would promise more than is proven.
+
+    Example:
+        >>> rounded_up(0.020004), rounded_up(0.02)
+        (0.0201, 0.02)
+    """
+    upwards = decimal.Context(prec=_SHOWN_DIGITS, rounding=decimal.ROUND_CEILING)
+    return float(upwards.create_decimal(str(bound)))
+
+
+def _promise(definition: Definition, progress: Progress, failures: int, allowed: float) -> str:
+    """The goal's promise for a regret of at most `allowed`, with all that it assumes."""
     problem = definition.problem()
     declared = set(progress.assumes)
     if "noise_std" in progress.refuted and "one level" not in progress.refuted:
@@ -57,5 +106,7 @@ def _promise(definition: Definition, progress: Progress, failures: int) -> str:
         names.remove("linear")
     clauses = [in_words(name, problem, definition.reward_range) for name in names]
     clauses.insert(1, f"failures are independent of the values that they hide ({failures:,} so far)")
-    promise = problem.goal.promise(definition.epsilon)
+    if not problem.goal.is_by_task:
+        clauses.append(_INDEPENDENT_TASKS)
+    promise = problem.goal.promise(allowed)
     return f"With probability {1 - definition.delta:.12g}, {promise}, if {', '.join(clauses[:-1])}, and {clauses[-1]}."

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ..interface.goals import BestArm, goal_of
 from ..interface.problem import Problem
 from ..interface.registry import make_agent
 from ..tables.options import TableOptions
@@ -33,6 +34,7 @@ class Definition:
     """The arguments of `Study.create` as plain values. `reward_range` is in the user's own units.
 
     With items, `order_key` fixes their order. No agent is given it, or anything from which it follows.
+    A file without a `goal`, as all of formats 1 and 2 are, means the default.
     """
 
     tasks: list[str]
@@ -52,6 +54,7 @@ class Definition:
     seed: int
     items: Items | None = None
     order_key: str = ""
+    goal: str = BestArm.name
 
     @classmethod
     def of(
@@ -72,6 +75,8 @@ class Definition:
             **rest,
         }
         checks.flag("minimize", values["minimize"])
+        values["goal"] = goal_of(values["goal"]).name
+        values["params"] = _with_full_paths(values["params"])
         seed = values["seed"]
         values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)
         values["items"] = checked_items(values.get("items"), tasks)
@@ -134,6 +139,7 @@ class Definition:
                 reward_range=(ends[0], ends[1]) if ends else None,
                 num_items=None if self.order is None else self.order.sizes,
                 paired=self.order is not None,
+                goal=goal_of(self.goal),
                 **bound,
             )
 
@@ -195,8 +201,19 @@ def _agent_name(agent: Any) -> str:
     """The agent's name, with the full path of any file, so that the study can be opened from any folder."""
     if not isinstance(agent, str):
         raise InputError("a study stores its agent by name; give a registered one or file.py:Class, and its `params`")
-    source, _, class_name = agent.rpartition(":")
-    return f"{os.path.abspath(source)}:{class_name}" if source.endswith(".py") else agent
+    return _with_full_paths(agent)
+
+
+def _with_full_paths(value: Any) -> Any:
+    """The same with the full path in each `file.py:Class`, so that no other folder's file is ever loaded for it."""
+    if isinstance(value, Mapping):
+        return {key: _with_full_paths(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_full_paths(inner) for inner in value]
+    if not isinstance(value, str):
+        return value
+    source, _, class_name = value.rpartition(":")
+    return f"{os.path.abspath(source)}:{class_name}" if source.endswith(".py") else value
 
 
 def _feature_rows(features: Any, arms: list[str]) -> Array | None:

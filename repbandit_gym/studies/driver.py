@@ -180,10 +180,10 @@ class Driver:
         posterior = agent.posterior() if isinstance(agent, GivesPosterior) and isinstance(agent, Resumable) else None
         guarantee = describe_agent(agent)["guarantee"]
         assumes = assumptions_of(agent, self.problem)
-        certified = proof_of(agent, self.problem.num_tasks, stopped=done and not truncated).certified
+        proof = proof_of(agent, self.problem.num_tasks, stopped=done and not truncated, problem=self.problem)
         if "fresh pulls" in assumes:  # The agent knows nothing of the study's items, and may not have said so.
             guarantee = weaker(guarantee, VOID)
-            certified = np.zeros_like(certified)
+            proof = proof.voided()
         return Progress(
             done=done,
             truncated=truncated,
@@ -191,6 +191,7 @@ class Driver:
             assumes=sorted(assumes),
             refuted=[str(claim) for claim in getattr(agent, "refuted", ())],
             answers=np.asarray(agent.recommend(), dtype=np.int64),
-            certified=certified,
+            certified=proof.certified,
             posterior=posterior if isinstance(posterior, Posterior) else None,
+            regret_bound=proof.regret_bound,
         )

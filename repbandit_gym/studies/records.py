@@ -62,6 +62,7 @@ class Progress:
         certified: (M,) the answers that it has proven.
         posterior: Its beliefs, if it gives any.
         stale: Whether earlier observations have been added since.
+        regret_bound: Its proven bound on the mean regret of `answers`, or None if there is none or none was stored.
     """
 
     done: bool
@@ -73,6 +74,7 @@ class Progress:
     certified: Array
     posterior: Posterior | None = None
     stale: bool = False
+    regret_bound: float | None = None
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,13 @@
 """Where a study stands."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..interface.abilities import Posterior
-from ..interface.goals import Goal
+from ..interface.goals import BestArm, Goal
 from ..interface.guarantees import every_assumption
 from ..util.checks import Array
 from ..util.totals import Totals
@@ -31,7 +32,8 @@ class Status:
         tasks: The tasks' names.
         arms: The arms' names.
         agent: The agent's name.
-        guarantee: "proven" or "heuristic"; "unfinished" if it ended with tasks unproven; or "proof void".
+        guarantee: "proven" or "heuristic"; "unfinished" if it ended with tasks unproven, or under the goal mean-regret
+            while `regret_bound` is above epsilon; or "proof void".
         claim: That guarantee in words, with what it assumes.
         done: Whether the study has ended.
         truncated: Whether the budget ended it before the agent did.
@@ -39,8 +41,8 @@ class Status:
         unasked: The pulls of the agent's batch that are still to be asked for.
         earlier: The earlier observations.
         answers: (M,) indices into `arms`.
-        informed: (M,) the answers that rest on any data.
-        certified: (M,) the answers that are proven.
+        informed: (M,) the answers that rest on any data, or that a finite `regret_bound` covers.
+        certified: (M,) the answers that are proven. Under the goal mean-regret, no single one is.
         confidences: (M,) their posterior chances of being right, or None for an agent without a posterior.
         counts: (M, n) the results told.
         means: (M, n) posterior means, or else plain means; NaN where there is none.
@@ -48,6 +50,9 @@ class Status:
         available: (M, n) the cells that can be measured.
         cached: The earlier results on known items, or None in a study without items.
         reused: Those of them that pulls have met. They are among the results told, but were not asked for.
+        goal: "best-arm" or "mean-regret".
+        regret_bound: A proven bound on the mean over tasks of what `answers` lose. It is infinite until one is proven,
+            and None for a heuristic or a void proof.
     """
 
     tasks: list[str]
@@ -70,6 +75,8 @@ class Status:
     available: Array
     cached: int | None = None
     reused: int = 0
+    goal: str = BestArm.name
+    regret_bound: float | None = None
 
 
 def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
@@ -102,20 +109,23 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     own = cell_totals(definition, results)
     known = own + earlier
     seen_by_agent = results if progress.done else results[results["id"] < first_of_last_batch]
-    proof = proof_so_far(progress, refutations)
+    proof = proof_so_far(definition, progress, refutations)
+    # A bound is about the agent's own answers, so no later guess may take the place of any of them.
+    is_bounded = proof.regret_bound is not None and math.isfinite(proof.regret_bound)
 
     # Totals do not show which results share an item, so with items the agent's own posterior is the better one.
     has_news = len(seen_by_agent) < len(results) and not (has_items and len(seen_by_agent))
     posterior = progress.posterior
     answers = progress.answers
-    if posterior is None:
+    if posterior is None and not is_bounded:
         answers = _with_plain_guesses(problem.goal, progress, known, seen_by_agent["task"])
-    elif progress.stale or has_news:  # The stored posterior has not seen all the data.
+    if posterior is not None and not is_bounded and (progress.stale or has_news):
+        # The stored posterior has not seen all the data.
         posterior = belief(known) or posterior
         answers = np.where(progress.certified, answers, problem.goal.answers(posterior.means, available))
 
     # An answer is informed by its task's own data, by having no rival, or by what a model learned in other tasks.
-    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done
+    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done | is_bounded
     if posterior is not None:
         informed |= known.counts.any()
     means, widths = _plain_intervals(own, problem.num_items) if posterior is None else _posterior_intervals(posterior)
@@ -141,6 +151,8 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         available=available,
         cached=cached,
         reused=reused,
+        goal=definition.goal,
+        regret_bound=proof.regret_bound,
     )
 
 

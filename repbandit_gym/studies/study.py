@@ -77,6 +77,7 @@ class Study:
         budget: int | None = None,
         seed: int | None = None,
         items: Any = None,
+        goal: str = "best-arm",
     ) -> "Study":
         """Start a study in a new file. Arguments that are not listed here are those of `Problem`.
 
@@ -93,6 +94,7 @@ class Study:
             seed: Seeds the agent, and the order of any items.
             items: What all arms are measured on, such as questions or folds: a list of ids for all tasks, a mapping
                 from each task to its ids, or "endless" for seeds. By default every pull is a fresh draw.
+            goal: "best-arm" wants every task within epsilon of its best, and "mean-regret" only their average.
         """
         definition = Definition.of(
             tasks,
@@ -112,6 +114,7 @@ class Study:
             budget=budget,
             seed=seed,
             items=items,
+            goal=goal,
         )
         progress = Driver(definition).try_out()
         if definition.may_never_end():
@@ -295,7 +298,7 @@ class Study:
 
     @property
     def certified(self) -> dict[str, bool]:
-        """Whether each task's answer is proven. A heuristic agent certifies none."""
+        """Whether each task's answer is proven. A heuristic agent certifies none, nor does the goal mean-regret."""
         self._advance()
         status = read_status(self._store, self._definition, belief=lambda _: None)
         return dict(zip(status.tasks, status.certified.tolist(), strict=True))

@@ -46,6 +46,8 @@ def pack_progress(progress: Progress) -> bytes:
         "certified": progress.certified,
         "stale": progress.stale,
     }
+    if progress.regret_bound is not None:
+        arrays["regret_bound"] = progress.regret_bound
     return pack(arrays | (vars(progress.posterior) if progress.posterior else {}))
 
 
@@ -65,6 +67,7 @@ def unpack_progress(blob: bytes) -> Progress:
         certified=arrays["certified"],
         posterior=posterior,
         stale=bool(arrays.get("stale", False)),
+        regret_bound=float(arrays["regret_bound"]) if "regret_bound" in arrays else None,
     )
 
 
