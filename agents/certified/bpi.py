@@ -3,6 +3,7 @@
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.guarantees import PROVEN, UNFINISHED
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
@@ -11,8 +12,10 @@ from repbandit_gym.util.checks import Array
 from ..common.contexts import Features
 from ..common.contextual import BPIAgent
 from .certificate.bpi import BPICertificate
+from .certificate.bpi_mean import MeanBPICertificate
 from .certificate.claims import Claims, Refuted
 from .planner.bpi import BPIPlanner
+from .planner.bpi_mean import MeanBPIPlanner
 from .refutations import guarantee_after, leaves_a_proof, warn_of, with_restarts
 from .sharing import Rank, assumptions_on, check_rank, declared_assumptions, end_of_common_stage, obstacle_to_sharing
 
@@ -22,6 +25,7 @@ class CertifiedRepBPI(BPIAgent):
 
     The guarantee is proven for Gaussian noise when the stated rank holds, and with `share=False` for any rank. With
     an unknown level or a `reward_range` it works on each task alone, and is proven too. `rank="auto"` is heuristic.
+    Under the goal "mean-regret" it bounds every task's regret, and stops once the bounds average at most epsilon.
 
     Args:
         share: False works on each task alone, by the same rule.
@@ -35,6 +39,9 @@ class CertifiedRepBPI(BPIAgent):
     guarantee = "proven"
     needs_noise_std = False
     takes_cut_batch = True  # To test the claims on it.
+
+    _certificate: BPICertificate
+    _planner: BPIPlanner
 
     def __init__(self, share: bool = True, rank: Rank = None) -> None:
         self.share = checks.flag("share", share)
@@ -51,7 +58,16 @@ class CertifiedRepBPI(BPIAgent):
     @property
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
-        return self.settled & leaves_a_proof(self.refuted)
+        return self.settled & (self.problem.goal.is_by_task and leaves_a_proof(self.refuted))
+
+    @property
+    def regret_bound(self) -> float | None:
+        """A proven bound on the mean regret of `recommend()`, or None under the default goal or without a proof."""
+        if not hasattr(self, "claims") or self.problem.goal.is_by_task:  # There are no claims before `reset`.
+            return None
+        self.next_batch()  # Brings the certificate up to date, as `recommend` does.
+        assert isinstance(self._certificate, MeanBPICertificate)
+        return self._certificate.regret_bound if self.guarantee in (PROVEN, UNFINISHED) else None
 
     def clear(self, problem: Problem) -> None:
         super().clear(problem)
@@ -72,20 +88,42 @@ class CertifiedRepBPI(BPIAgent):
         """Stage 1 advances all tasks in the full dimension. In stage 2, each open task is on one track."""
         span = Features.whitened(self.problem)[0].size
         obstacle = obstacle_to_sharing(self.share, self.rank, self.claims, span)
-        self._certificate = BPICertificate(self.claims, None if obstacle else self.rank or self.problem.rank)
-        self._planner = BPIPlanner(self._certificate, self.contexts, self.rng)
-        self.policies = self._certificate.policies
-        self.settled = self._certificate.certified
+        self._open_certificate(None if obstacle else self.rank or self.problem.rank)
         if obstacle:
             self.end_phase(sharing=False, fallback=obstacle)
         else:
             yield from self._learn_subspace()
-        while not self.settled.all():
-            tasks = np.flatnonzero(~self.settled)
+        while not self._certificate.is_finished:
+            tasks = self._next_tasks()
             sharing = self._planner.sharing[tasks]
             yield from self._round(alone=tasks[~sharing], sharing=tasks[sharing])
             self._planner.choose_tracks(tasks[sharing])
-            self.end_phase(open_tasks=int((~self.settled).sum()), sharing_tasks=int(sharing.sum()))
+            self.end_phase(**self._progress(), sharing_tasks=int(sharing.sum()))
+
+    def _open_certificate(self, rank: Rank) -> None:
+        """Start the certificate and the planner of the problem's goal. `recommend` reads the certificate's arrays."""
+        if self.problem.goal.is_by_task:
+            self._certificate = BPICertificate(self.claims, rank)
+            self._planner = BPIPlanner(self._certificate, self.contexts, self.rng)
+            self.settled = self._certificate.certified
+        else:
+            self._certificate = MeanBPICertificate(self.claims, rank)
+            self._planner = MeanBPIPlanner(self._certificate, self.contexts, self.rng)
+            self.settled = self._certificate.answered
+        self.policies = self._certificate.policies
+
+    def _next_tasks(self) -> Array:
+        """The tasks that the next round of stage 2 advances."""
+        if isinstance(self._planner, MeanBPIPlanner):
+            return self._planner.next_tasks(sum(self.stage_pulls.values()))
+        return np.flatnonzero(~self.settled)
+
+    def _progress(self) -> dict[str, float]:
+        """What the trace says of the proof after a round."""
+        certificate = self._certificate
+        if isinstance(certificate, MeanBPICertificate):
+            return {"mean_bound": certificate.regret_bound}
+        return {"open_tasks": int((~self.settled).sum())}
 
     def _learn_subspace(self) -> Plan:
         """Stage 1: advance every task's own track, and look at the subspace, while more of that is forecast to pay."""
@@ -94,9 +132,10 @@ class CertifiedRepBPI(BPIAgent):
         while True:
             yield from self._round(alone=every_task, sharing=every_task[:0])
             subspace = certificate.look(self.rng)
-            if subspace and not subspace.refuted and not self.settled.all():
+            if subspace and not subspace.refuted and not certificate.is_finished:
                 self.basis = certificate.learned_basis()
-            if not self._planner.wants_another_look(subspace):
+            has_met_mean_goal = certificate.is_finished and not self.problem.goal.is_by_task
+            if has_met_mean_goal or not self._planner.wants_another_look(subspace):
                 break
         certificate.end_common_stage()
         self.end_phase(**end_of_common_stage(subspace, certificate.looks, int(self._planner.sharing.sum())))
@@ -104,8 +143,23 @@ class CertifiedRepBPI(BPIAgent):
     def _round(self, alone: Array, sharing: Array) -> Plan:
         """Advance tasks on their tracks, and bound the regrets of those that may be done."""
         yield from self._certificate.explore(self, alone, sharing)
+        if isinstance(self._planner, MeanBPIPlanner):
+            self._propose_for_mean(self._planner, alone, sharing)
+            return
         for on_shared_track, tasks in ((False, alone), (True, sharing)):
-            open_tasks = tasks[~self.settled[tasks]]
-            for block in blocks(len(open_tasks), self.problem.num_contexts + self.problem.dim**2):
-                promising = self._planner.promising(open_tasks[block], on_shared_track)
-                self._certificate.propose(promising, on_shared_track)
+            for block in self._in_blocks(tasks[~self.settled[tasks]]):
+                self._certificate.propose(self._planner.promising(block, on_shared_track), on_shared_track)
+
+    def _propose_for_mean(self, planner: MeanBPIPlanner, alone: Array, sharing: Array) -> None:
+        """Review the tasks that have advanced, and propose any task's policy that may lower its bound."""
+        for on_shared_track, tasks in ((False, alone), (True, sharing)):
+            for block in self._in_blocks(tasks):
+                planner.review(block, on_shared_track)
+        pulls_made = sum(self.stage_pulls.values())
+        for on_shared_track in (False, True):
+            for block in self._in_blocks(planner.worth_testing(on_shared_track, pulls_made)):
+                self._certificate.propose(block, on_shared_track)
+
+    def _in_blocks(self, tasks: Array) -> list[Array]:
+        """The tasks in groups whose fits and bounds fit in memory."""
+        return [tasks[block] for block in blocks(len(tasks), self.problem.num_contexts + self.problem.dim**2)]

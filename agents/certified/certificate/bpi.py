@@ -1,7 +1,7 @@
 """What a RepBPI run has proven, and the order in which a planner may make its moves."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class BPICertificate(Stateful):
         policies: The answers, and the last candidates of the other tasks.
     """
 
-    STATE = (
+    STATE: ClassVar[tuple[str, ...]] = (
         "own",
         "shared",
         "_surprises",
@@ -105,6 +105,11 @@ class BPICertificate(Stateful):
         self._tops = np.zeros(num_tasks)  # Its largest regret bound in any context, H.
         self._tests = np.zeros(num_tasks)  # How many tests each task has had.
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether every task is certified."""
+        return bool(self.certified.all())
+
     def explore(self, agent: BPIAgent, alone: Array, sharing: Array) -> Plan:
         """One round: advance tasks on their tracks, and test the candidates on the contexts that come.
 
@@ -117,7 +122,7 @@ class BPICertificate(Stateful):
         require(not self._in_common_stage or len(alone) == len(self.kept), "stage 1 advances every own track")
         require(not len(sharing) or len(self.shared.leaks), "sharing needs a look at the subspace")
         candidates = self._candidates_by_track()
-        fresh_contexts = ContextLog(self._problem, self._num_test_contexts())
+        fresh_contexts = ContextLog(self._problem, self.num_test_contexts())
         watch = functools.partial(self._watch, agent, fresh_contexts)
         yield from self.own.advance(agent, alone, "common" if self._in_common_stage else "alone", watch)
         yield from self.shared.advance(agent, sharing, "shared", watch)
@@ -132,19 +137,12 @@ class BPICertificate(Stateful):
         A task whose regret bound is at most epsilon in every context is certified. The others become candidates.
         """
         track = self._track(shared)
-        problem = self._problem
         require(track.looks[tasks].all(), "a bound needs pulls on its track")
         require(not self.certified[tasks].any(), "an answer is final")
         require(not self._candidates[tasks].any() and len(set(tasks.tolist())) == len(tasks), "one candidate a task")
         fit = self.fit(tasks, shared)
-        if problem.continuous:
-            cap = self._largest_regrets(problem.feature_bound * checks.NORM_SLACK)
-            largest_bounds = fit.largest_bounds(track.features.longest, cap)
-        else:
-            largest_bounds = self.regret_bounds(fit, shared, problem.features).max(axis=1)
-        self.policies[tasks] = track.features.answers(fit.thetas)
-        self.certified[tasks] = largest_bounds <= self.epsilon
-        self._candidates[tasks] = largest_bounds > self.epsilon
+        largest_bounds = self.largest_bounds(fit, shared)
+        self._take_proposals(tasks, fit, shared, largest_bounds)
         self._on_shared[tasks] = shared
         self._tops[tasks] = largest_bounds
 
@@ -198,6 +196,24 @@ class BPICertificate(Stateful):
         caps = self._largest_regrets(np.linalg.norm(contexts, axis=2).max(axis=1))
         return fit.regret_bounds(self._track(shared).features.of(contexts), caps)
 
+    def largest_bounds(self, fit: Fit, shared: bool) -> Array:
+        """(T,) Lemma 4's H, which `regret_bounds` passes in no context."""
+        problem = self._problem
+        if not problem.continuous:
+            return self.regret_bounds(fit, shared, problem.features).max(axis=1)
+        cap = self._largest_regrets(problem.feature_bound * checks.NORM_SLACK)
+        return fit.largest_bounds(self._track(shared).features.longest, cap)
+
+    def num_test_contexts(self) -> int:
+        """How many continuous contexts the next test reads. The number is fixed before they are seen."""
+        entries_each = self._problem.num_arms * self._problem.dim
+        most_in_memory = checks.MAX_ENTRIES // 4 // entries_each
+        return int(min(self._wanted_test_contexts(), most_in_memory))
+
+    def next_test_levels(self) -> Array:
+        """(M,) the probability with which each task's next test may fail."""
+        return look_level(self._levels.contexts, self._tests + 1)
+
     def _track(self, shared: bool) -> Track:
         return self.shared if shared else self.own
 
@@ -222,21 +238,33 @@ class BPICertificate(Stateful):
                 groups.append(_Candidates(shared, tasks, self.fit(tasks, shared)))
         return groups
 
-    def _num_test_contexts(self) -> int:
-        """How many continuous contexts the next test reads. The number is fixed before they are seen."""
-        multiple = self._tops[self._candidates].max(initial=0) / (_TEST_EPSILONS * self.epsilon or 1)
-        entries_each = self._problem.num_arms * self._problem.dim
-        most_in_memory = checks.MAX_ENTRIES // 4 // entries_each
-        return int(min(_TEST_CONTEXTS * max(multiple, 1), most_in_memory))
+    def _wanted_test_contexts(self) -> float:
+        return self._contexts_to_resolve(self.epsilon)
+
+    def _contexts_to_resolve(self, regret: float) -> float:
+        """The continuous contexts that suit a test of the candidates, if their mean bounds are near this regret."""
+        multiple = self._tops[self._candidates].max(initial=0) / (_TEST_EPSILONS * regret or 1)
+        return _TEST_CONTEXTS * max(multiple, 1)
+
+    def _take_proposals(self, tasks: Array, fit: Fit, shared: bool, largest_bounds: Array) -> None:
+        """Certify the (T,) tasks whose H is at most epsilon, and make the others candidates."""
+        self.policies[tasks] = self._track(shared).features.answers(fit.thetas)
+        self.certified[tasks] = largest_bounds <= self.epsilon
+        self._candidates[tasks] = largest_bounds > self.epsilon
 
     def _test_candidates(self, candidates: _Candidates, contexts: Array, counts: Array) -> None:
-        """Certify the candidates that pass on the (C, A, d) fresh contexts, which came the (C,) `counts` times."""
+        """Test the candidates on the (C, A, d) fresh contexts, which came the (C,) `counts` times."""
         for block in blocks(len(candidates.tasks), len(contexts)):
             tasks = candidates.tasks[block]
-            bounds = self.regret_bounds(candidates.fit[block], candidates.shared, contexts)
+            fit = candidates.fit[block]
+            bounds = self.regret_bounds(fit, candidates.shared, contexts)
             self._tests[tasks] += 1
             levels = look_level(self._levels.contexts, self._tests[tasks])
-            self.certified[tasks] = mean_is_below(bounds, counts, self._tops[tasks], self.epsilon, levels)
+            self._take_test(tasks, fit, candidates.shared, bounds, counts, levels)
+
+    def _take_test(self, tasks: Array, fit: Fit, shared: bool, bounds: Array, counts: Array, levels: Array) -> None:
+        """Certify the (T,) tasks whose (T, C) bounds in the fresh contexts pass the test at their (T,) levels."""
+        self.certified[tasks] = mean_is_below(bounds, counts, self._tops[tasks], self.epsilon, levels)
 
     def _watch(self, agent: BPIAgent, fresh_contexts: ContextLog, batch: TrackBatch) -> None:
         """Learn how a batch's rewards vary, and test the problem's claims, before anything is proven from the batch."""

@@ -13,6 +13,8 @@ from .numerics import UNBOUNDED
 
 # In a table, an uncovered part of a comparison is rounding error up to this multiple of its context's longest feature.
 _UNCOVERED_ROUNDING = 1e-9
+# The halvings that find an upper confidence bound. They leave it too high by at most 2^-50 of the largest value.
+_NUM_BISECTIONS = 50
 
 
 class Comparisons(NamedTuple):
@@ -134,5 +136,33 @@ def mean_is_below(bounds: Array, counts: Array, largest: Array, epsilon: float, 
     num_contexts = counts.sum()
     means = bounds @ counts / num_contexts / largest
     limits = epsilon / largest
+    return _rules_out(means, limits, num_contexts, levels)
+
+
+def upper_means(means: Array, num_contexts: float, largest: Array, levels: Array) -> Array:
+    """Upper confidence bounds on the true means of regret bounds: the least epsilons that `mean_is_below` passes.
+
+    Args:
+        means: (T,) the bounds' averages over fresh contexts.
+        num_contexts: N, the number of those contexts.
+        largest: (T,) H, which a task's bound passes in no context.
+        levels: (T,) the probabilities with which a true mean may be above the result.
+
+    Returns:
+        (T,) numbers between the averages and H.
+    """
+    scaled_means = np.clip(means / np.where(largest > 0, largest, 1), 0, 1)
+    low = scaled_means
+    high = np.ones(len(means))  # It stays at 1, or moves to a limit that is ruled out, so it is always a valid bound.
+    for _ in range(_NUM_BISECTIONS):
+        middle = (low + high) / 2
+        is_ruled_out = _rules_out(scaled_means, middle, num_contexts, levels)
+        low = np.where(is_ruled_out, low, middle)
+        high = np.where(is_ruled_out, middle, high)
+    return high * largest
+
+
+def _rules_out(means: Array, limits: Array, num_contexts: float, levels: Array) -> Array:
+    """Whether averages of numbers in [0, 1] rule out true means of `limits` or more, by Chernoff's bound."""
     divergences = rel_entr(means, limits) + rel_entr(1 - means, 1 - limits)  # Bernoulli's kl(mean, limit).
     return (means < limits) & (num_contexts * divergences >= -np.log(levels))

@@ -7,6 +7,7 @@ from repbandit_gym.util.checks import Array
 
 from ...common.contexts import ContextLog
 from ..certificate.bpi import BPICertificate
+from ..certificate.fits import Fit
 from ..certificate.numerics import UNBOUNDED
 from ..certificate.subspace import Subspace
 from .looks import GROWTHS, PullForecast, forecast_leaks, outliers, sample_tasks, worth_another_look
@@ -46,10 +47,8 @@ class BPIPlanner:
 
     def promising(self, tasks: Array, shared: bool) -> Array:
         """Those of `tasks` whose regret bound, on the shared track or their own, seems to average at most epsilon."""
-        certificate = self._certificate
-        contexts, weights = self._contexts.typical(_SCREENING_CONTEXTS, self._rng)
-        bounds = certificate.regret_bounds(certificate.fit(tasks, shared), shared, contexts)
-        return tasks[bounds @ weights <= certificate.epsilon]
+        fit = self._certificate.fit(tasks, shared)
+        return tasks[self._typical_bounds(fit, shared) <= self._certificate.epsilon]
 
     def wants_another_look(self, subspace: Subspace | None) -> bool:
         """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help.
@@ -96,6 +95,11 @@ class BPIPlanner:
             spent_alone = own.pulls_at(own.looks[block_tasks[0]])
             is_cheaper = totals.shared[0] - spent_shared < totals.alone - spent_alone
             self.sharing[block_tasks] = is_cheaper & (spent_shared < _SHARING_PATIENCE * totals.alone)
+
+    def _typical_bounds(self, fit: Fit, shared: bool) -> Array:
+        """(T,) the averages of a fit's regret bounds, over a sample of the contexts seen."""
+        contexts, weights = self._contexts.typical(_SCREENING_CONTEXTS, self._rng)
+        return self._certificate.regret_bounds(fit, shared, contexts) @ weights
 
     def _forecast_leaks(self, subspace: Subspace) -> Array:
         """(growths, M) the leaks, which are unbounded for outliers, and for the tasks that the look left out."""
