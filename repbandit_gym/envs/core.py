@@ -111,12 +111,8 @@ class RepBanditEnv(gym.Env):
         self._reward_arguments["item_std"] = item_std
         self._theta_bound = theta_bound
         self._reveal_noise = checks.flag("reveal_noise", reveal_noise)
-        self._goal: dict[str, Any] = {
-            "delta": delta,
-            "epsilon": self.default_epsilon if epsilon is None else epsilon,
-            "budget": budget,
-            "goal": goal,
-        }
+        epsilon = self.default_epsilon if epsilon is None else epsilon
+        self._goal: dict[str, Any] = {"delta": delta, "epsilon": epsilon, "budget": budget, "goal": goal}
         self._unshuffled = make_instance(source, self.family, seed=instance_seed, **params)
         self.shuffle(shuffle_seed)
         self.action_space = MultiDiscrete([self.instance.num_tasks, self.instance.num_arms])
