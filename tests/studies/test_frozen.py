@@ -1,0 +1,30 @@
+"""The main agents go on from the state that a frozen file holds."""
+
+import hashlib
+import shutil
+
+import pytest
+from studies.helpers import BEST, MEANS, feed, rows
+from support import ROOT
+
+import repbandit_gym as rb
+
+
+def graded(pull):
+    """A fixed grade of 0 or 1. The frozen files hold these, so this must never change."""
+    difficulty = hashlib.sha256(f"{pull.task} {pull.item}".encode()).digest()[0] / 256
+    return float(difficulty < MEANS[pull.task][pull.arm])
+
+
+@pytest.mark.parametrize("agent", ["certified", "bayes"])
+def test_a_frozen_study_on_items_goes_on(path, agent):
+    shutil.copy(ROOT / "tests" / "formats" / f"study-v3-{agent}-items.study", path)
+    told_before = rows(path, "SELECT * FROM pulls WHERE reward IS NOT NULL")
+    study = rb.Study.open(path)
+    assert study.pending and study.unasked and not study.done
+    study.tell({pull: graded(pull) for pull in study.pending})
+    study = feed(path, graded, reopen=False)
+    assert study.done and study.answers == BEST
+    assert study.status().regret_bound == (0.02 if agent == "certified" else None)
+    assert set(told_before) < set(rows(path, "SELECT * FROM pulls"))
+    assert len(rows(path, "SELECT DISTINCT task, arm, item FROM pulls")) == study.pulls < 600
