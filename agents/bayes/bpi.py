@@ -29,6 +29,7 @@ class BayesRepBPI(BPIAgent):
     """Learn a prior from all tasks, and give each context to the task and action that it helps most. Heuristic.
 
     It needs no rank, no `theta_bound` and no noise level. With a budget it spends it; without, it stops at delta.
+    Under the goal "mean-regret" it stops once the posterior is that sure of the mean regret.
 
     Args:
         share: False is the same rule with no prior learned across the tasks.
@@ -104,11 +105,11 @@ class BayesRepBPI(BPIAgent):
         tasks = np.arange(self.problem.num_tasks)
         while not (self._is_sure(model, tasks, thorough=False) and self._is_sure(model, tasks, thorough=True)):
             tasks = self._pace.tasks_to_pull(model.risks, self._pulls)
-            self.end_phase(open_tasks=len(tasks), risk=float(model.risks.sum()))
+            self.end_phase(open_tasks=len(tasks), risk=model.risk_of_failure)
             quotas = self._pace.batch_sizes(model.risks, self._pulls)
             for some in self._shuffled_blocks(tasks):
                 yield self._batch_for(model, some, int(quotas[some].sum()), quotas[some])
-        self.end_phase(open_tasks=0, risk=float(model.risks.sum()))
+        self.end_phase(open_tasks=0, risk=model.risk_of_failure)
 
     def _spend_in_rounds(self, model: PolicyModel, budget: int, rounds: int) -> Plan:
         """Spend equal rounds where the expected regret falls most."""
@@ -140,7 +141,7 @@ class BayesRepBPI(BPIAgent):
         self._typical = self.contexts.typical(_THOROUGH_CONTEXTS if thorough else _QUICK_CONTEXTS, self.rng)
         rays = _THOROUGH_RAYS if thorough else _QUICK_RAYS
         model.judge(tasks, *self._typical, rays if self._pace.stops_when_sure else 0)
-        return float(model.risks.sum()) <= self._pace.allowed_risk
+        return model.risk_of_failure <= self._pace.allowed_risk
 
     def _batch_for(self, model: PolicyModel, tasks: Array, count: int, quotas: Array | None) -> RulePulls:
         """`count` pulls, for which these tasks bid context by context.

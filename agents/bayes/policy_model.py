@@ -9,7 +9,7 @@ from repbandit_gym.util.checks import Array
 from ..common.contexts import Features
 from .evidence import Evidence
 from .hierarchy import Hierarchy
-from .policy_risk import chances_of_error, regret_slopes
+from .policy_risk import chance_of_large_mean, chances_of_error, draw_regrets, regret_slopes
 from .posterior import Mixture
 from .prior import pick
 from .variances import task_variances
@@ -26,6 +26,9 @@ _BLOCK_ENTRIES = 2**19
 _PRIOR_WIDTH = 2
 # A covariance's diagonal grows by this part of its trace, so that rounding cannot make Cholesky's method fail.
 _JITTER = 1e-12
+# The chance of a large mean regret takes the expected regrets as this many times larger. Their errors do not average
+# out over the tasks, since all tasks share one prior. More is safer, and costs pulls.
+_MEAN_REGRET_MARGIN = 1.25
 
 
 class PolicyModel(Hierarchy):
@@ -55,6 +58,21 @@ class PolicyModel(Hierarchy):
         self.thetas = np.zeros((problem.num_tasks, problem.dim))
         self.covariances = np.zeros((problem.num_tasks, problem.dim, problem.dim))
         self.slopes = np.zeros((problem.num_tasks, problem.dim, problem.dim))
+        # The posterior moments of each task's regret, which are kept only for the goal of a small mean regret.
+        self._regret_means = np.full(problem.num_tasks, np.inf)
+        self._regret_variances = np.zeros(problem.num_tasks)
+
+    @property
+    def risk_of_failure(self) -> float:
+        """About the posterior chance that the policies miss the problem's goal, or more."""
+        any_task_wrong = float(self.risks.sum())
+        if self._problem.goal.is_by_task:
+            return any_task_wrong
+        epsilon = self._problem.epsilon / self._problem.reward_unit
+        means = _MEAN_REGRET_MARGIN * self._regret_means
+        # A few draws miss a rare large regret, but the rays find its chance.
+        variances = np.maximum(self._regret_variances, self.risks * epsilon**2)
+        return min(any_task_wrong, chance_of_large_mean(means, variances, epsilon))
 
     def take(self, grams: Array, moments: Array, totals: Array) -> None:
         """Take the data of all pulls so far.
@@ -112,6 +130,10 @@ class PolicyModel(Hierarchy):
             )
             self.risks[tasks] = np.minimum(risks.sum(axis=1), 1)
             importance = risks + 1e-290 * mixture.weights  # The weights decide where every risk is 0.
+            if not self._problem.goal.is_by_task:
+                regrets = draw_regrets(mixture.weights, mixture.means, roots, leads, probs, num_rays, self._rng)
+                self._regret_means[tasks] = regrets.mean(axis=1)
+                self._regret_variances[tasks] = regrets.var(axis=1, ddof=1)
 
         self.thetas[tasks] = thetas
         self.slopes[tasks] = slopes

@@ -96,6 +96,29 @@ def chances_of_error(
     return chances
 
 
+def draw_regrets(
+    weights: Array, means: Array, roots: Array, leads: Array, probs: Array, num_draws: int, rng: np.random.Generator
+) -> Array:
+    """(T, N) a policy's regrets under N draws of theta. The other arguments are those of `chances_of_error`."""
+    num_tasks, _, size = means.shape
+    components = _sample_systematically(weights, num_draws, rng)
+    of_draws = (np.arange(num_tasks)[:, None], components)  # Takes each draw's entry from a (T, G) table.
+    noise = rng.standard_normal((num_tasks, num_draws, size, 1))
+    thetas = means[of_draws] + (roots[of_draws] @ noise)[..., 0]
+    margins = (thetas @ leads.mT).reshape(num_tasks, num_draws, len(probs), -1)
+    # The regret in a context is minus the least lead. That of the policy's own action is 0.
+    return -margins.min(axis=3) @ probs
+
+
+def chance_of_large_mean(means: Array, variances: Array, epsilon: float) -> float:
+    """Cantelli's bound on the chance that independent regrets, with these (M,) moments, average more than epsilon."""
+    room = epsilon - means.mean()
+    if room <= 0:
+        return 1.0
+    variance = variances.sum() / len(variances) ** 2
+    return float(variance / (variance + room**2))
+
+
 def _component_proposal(weights: Array, curvatures: Array, epsilon: float) -> Array:
     """(T, G) the components' shares of the rays: half by a guess of their risks, and half by flattened weights."""
     guesses = weights * np.exp(-np.minimum(epsilon / curvatures, _MAX_EXPONENT))
