@@ -42,6 +42,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/bayes.py
 	$(BIN)/python tests/benchmarks/untidy.py
 	$(BIN)/python tests/benchmarks/items.py
+	$(BIN)/python tests/benchmarks/mean_regret.py
 
 leaderboard: $(VENV)/.installed
 	for name in standard unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done

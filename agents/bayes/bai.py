@@ -25,7 +25,7 @@ from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .model import Model
 from .pace import Pace, check_mode, check_rounds
-from .rules import InRounds, UntilSure
+from .rules import InRounds, Rule, UntilSure, UntilSureOfTheMean
 
 # The starts of keys in a stored state.
 _ROUND_EFFECTS = "round_effects."
@@ -134,8 +134,11 @@ class BayesRepBAI(LinearAgent):
     def plan(self) -> Plan:
         """The rule's batches, after the batch that was out if the run is resumed."""
         problem = self.problem
-        self._model = Model(problem, self.share, self._pace.stops_when_sure, self.rng)
-        rule_class = UntilSure if self._pace.rounds is None else InRounds
+        # A mean regret is judged by the prior that keeps exploring, as under a budget.
+        self._model = Model(problem, self.share, self._pace.stops_when_sure and problem.goal.is_by_task, self.rng)
+        rule_class: type[Rule] = InRounds
+        if self._pace.rounds is None:
+            rule_class = UntilSure if problem.goal.is_by_task or not problem.epsilon else UntilSureOfTheMean
         self._rule = rule_class(problem, self._pace, self._data, self._model, self.rng, self.end_phase)
 
         has_a_choice = (problem.available.sum(axis=1) > 1).any() and problem.arms.any()

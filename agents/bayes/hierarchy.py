@@ -66,6 +66,11 @@ class Hierarchy:
             self._ends = (low / problem.reward_unit, high / problem.reward_unit)
 
     @property
+    def shares(self) -> bool:
+        """Whether a prior is learned across tasks."""
+        return self._share
+
+    @property
     def ready(self) -> bool:
         """Whether there is a prior to judge by."""
         return bool(self._draws)

@@ -15,6 +15,9 @@ from .slots import Slots
 
 _FITTING_STEPS = 8
 _ROUNDING = 1e-9  # In the model's units, means that are this close are equal.
+# One miss on an easy item is far less telling than a Gaussian takes it to be. So the variance of 0/1 rewards on n items
+# is raised by this over n.
+_FEW_ITEMS_MARGIN = 2
 _PRIOR_ITEMS = 2  # The items that say that effects and noise are of one size.
 
 
@@ -29,6 +32,8 @@ class ItemFit:
         lost_weight: The rewards that go into estimating effects, since no other arm has met their items.
         effect_sums: (M, 1) the sum of the effects of the items that any arm has met.
         noise_share: The part of a reward's variance that is not its item's effect.
+        contrast_share: Half of the variance of two arms' difference, as a part of a reward's. It errs on the high side,
+            and passes 1 where arms disagree more than independent ones would.
     """
 
     counts: Array
@@ -37,6 +42,7 @@ class ItemFit:
     lost_weight: Array
     effect_sums: Array
     noise_share: float
+    contrast_share: float
 
     def corrected(self, data: Totals) -> tuple[Totals, Array]:
         """The totals without the effects, and the share of each cell's pulls that counts towards its mean."""
@@ -53,7 +59,8 @@ class ItemFit:
         """
         pulls = self.counts.sum(axis=1, keepdims=True)
         typical = (self.counts * variances).sum(axis=1, keepdims=True) / np.maximum(pulls, 1)
-        return self.noise_share * np.maximum(variances, typical)
+        margins = 1 + _FEW_ITEMS_MARGIN / np.maximum(self.counts, 1)
+        return max(self.noise_share, self.contrast_share) * np.maximum(variances, typical) * margins
 
     def noise_factors(self, tasks: Array) -> Array:
         """(T, w) how much noisier than the others an arm's next reward is. One that runs ahead has no comparison."""
@@ -116,6 +123,12 @@ class ItemLog(Stateful):
             effect_squares = effects @ effects / noise if noise else 1e6 * effect_freedom
             effect_to_noise = min((effect_squares + _PRIOR_ITEMS) / (effect_freedom + _PRIOR_ITEMS), 1e6)
 
+        about_cells = self._rewards - plain_means[cells]
+        about_both = about_cells - (np.bincount(items, about_cells, len(graders)) / graders)[items]
+        share_of_the_scatter = about_both @ about_both / (about_cells @ about_cells) if about_cells.any() else 1
+        contrast_freedom = max(cell_freedom - free_share.sum(), 0)
+        contrast_share = (share_of_the_scatter * cell_freedom + 2 * _PRIOR_ITEMS) / (contrast_freedom + _PRIOR_ITEMS)
+
         def packed(table: Array) -> Array:
             return slots.pack(table.reshape(shape))
 
@@ -123,12 +136,14 @@ class ItemLog(Stateful):
         change = Totals(
             counts=packed(0 * counts),
             sums=packed((means - plain_means) * counts),
-            scatter=packed(by_cell(residuals**2 - (self._rewards - plain_means[cells]) ** 2)),
+            scatter=packed(by_cell(residuals**2 - about_cells**2)),
             freedom=packed(-by_cell((trust * free_share / graders)[items])),
         )
         lost_weight = packed(by_cell(graders[items] == 1) * (1 - noise_share))
         effect_sums = np.bincount(np.repeat(np.arange(shape[0]), frontiers), effects, shape[0])[:, None]
-        return ItemFit(packed(counts), packed(means), change, lost_weight, effect_sums, noise_share)
+        return ItemFit(
+            packed(counts), packed(means), change, lost_weight, effect_sums, noise_share, min(contrast_share, 2)
+        )
 
 
 @dataclass(frozen=True, eq=False)

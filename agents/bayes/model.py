@@ -23,6 +23,7 @@ from .items import ItemFit, ItemLog, Pools
 from .outliers import OutlierPosteriors, Outliers
 from .posterior import Mixture, Verdict
 from .prior import Draw
+from .regrets import LeadBeliefs
 from .rounds import RoundEffects, typical_noise
 from .slots import Slots
 from .variances import binary_variances, cell_noise, has_one_level, is_binary, is_possible_in
@@ -82,6 +83,8 @@ class Model(Hierarchy):
         variances: (M, w) the variance of one reward, as of the last `take`.
         means: (M, w) the posterior means, as of each task's last verdict.
         deviations: (M, w) likewise, the posterior standard deviations.
+        leaders: (M,) likewise, the slots that the answers choose.
+        leads: Under the goal of mean regret, likewise the (M, w) posteriors of their leads.
         judged_on: The number of rewards by which every task was last judged, or 0 if some verdicts are older.
     """
 
@@ -94,6 +97,8 @@ class Model(Hierarchy):
         self.items = ItemLog()
         self.means: Array = np.zeros(self.slots.available.shape)
         self.deviations = np.full(self.slots.available.shape, np.inf)
+        self.leaders = np.zeros(problem.num_tasks, dtype=np.intp)
+        self.leads = LeadBeliefs(np.zeros(self.means.shape), np.ones(self.means.shape))
         self.judged_on = 0.0
         self._epsilon = problem.epsilon / problem.reward_unit
         self._item_fit: ItemFit | None = None
@@ -114,6 +119,11 @@ class Model(Hierarchy):
         self._centres_tasks = spans_a_constant and problem.reward_range is None and self.estimates_noise
         self._chain.keeps_constant_wide = self._centres_tasks and geometry.independent
         self._task_centres = np.zeros((problem.num_tasks, 1))
+
+    @property
+    def sees_two_values(self) -> bool:
+        """Whether every reward so far lies at an end of the range."""
+        return self._step is not None
 
     def take(self, totals: Totals) -> None:
         """Take the (M, n) totals of all pulls so far, of which there must be some."""
@@ -219,6 +229,9 @@ class Model(Hierarchy):
         unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
         self.deviations[tasks] = np.hypot(verdict.deviations, unmeasured * self._task_centres.std())
         self.risks[tasks] = verdict.risks.sum(axis=1)
+        self.leaders[tasks] = verdict.leaders
+        if not goal.is_by_task:
+            self.leads.means[tasks], self.leads.deviations[tasks] = LeadBeliefs.of(mixture, verdict.leaders)
         jumps = None
         if self._extremes:
             rivals = goal.comparisons(verdict.leaders, available).rivals

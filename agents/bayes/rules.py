@@ -1,9 +1,10 @@
-"""BayesRepBAI's two rules for choosing batches: until it is sure, and in rounds of a budget."""
+"""BayesRepBAI's rules for choosing batches: until it is sure of its goal, and in rounds of a budget."""
 
 import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 from repbandit_gym.interface.batches import Pulls
 from repbandit_gym.interface.problem import Problem
@@ -17,6 +18,7 @@ from ..common.precision import MAX_PHASES
 from .allocation import ChunkRequest, Chunks, best_chunks, evenly, first_chunks, greedy_chunks, topped_up, with_room
 from .model import Model
 from .pace import DEFAULT_ROUNDS, Pace
+from .regrets import mean_regret
 
 # The chunks that a task's batch is chosen in: one for each arm, within these limits. More are finer, and slower.
 _LEAST_CHUNKS = 8
@@ -31,10 +33,17 @@ _MAX_NOISE_TO_UNCERTAINTY = 2
 _SPARE_PULLS_DIVISOR = 3
 # The least size of a round where its results share an effect. Larger rounds compare arms better, and adapt less.
 _PULLS_A_CELL_UNDER_EFFECTS = 0.6
+# For the mean regret, a round is this part of the pulls so far. The first has this many pulls of each arm over all
+# tasks, and this many more for each task, but at most one of each cell.
+_GROWTH_FOR_THE_MEAN = 0.2
+_FIRST_PULLS_AN_ARM = 40
+_FIRST_PULLS_A_TASK = 3
+# The expected mean regret is raised by this factor, since an error of the prior is one of all tasks alike.
+_REGRET_SAFETY_FACTOR = 1.2
 
 
 class Rule:
-    """What both rules share: keeping the model up to date, and choosing chunks by it.
+    """What all rules share: keeping the model up to date, and choosing chunks by it.
 
     Args:
         problem: What the agent was told.
@@ -195,7 +204,7 @@ class InRounds(Rule):
             else:
                 stage = "adaptive"
                 counts = self._choose_round(tasks, size, pulls_left, rounds)
-                if self._pace.stops_when_sure and self._model.risks[tasks].sum() <= self._pace.allowed_risk:
+                if self._pace.stops_when_sure and self._is_sure(tasks):
                     return
                 if rounds_left > 1:
                     spare_pulls = (pulls_left - size) // _SPARE_PULLS_DIVISOR
@@ -207,6 +216,20 @@ class InRounds(Rule):
             yield self._batch(counts, tasks, stage)
             self._end_phase()
         self._update_model(thorough=True)
+
+    def _is_sure(self, tasks: Array) -> bool:
+        """Whether the posterior is sure that every task is right, or else of a goal that asks for less."""
+        model = self._model
+        if model.risks[tasks].sum() <= self._pace.allowed_risk:
+            return True
+        if self._problem.goal.is_by_task:
+            return False
+        rivals = self._problem.goal.comparisons(model.leaders, model.slots.available).rivals
+        regret = mean_regret(model.leads, rivals)
+        # With few tasks their mean is far from normal, and the deviation is widened as for an exponential tail.
+        score = -ndtri(self._pace.allowed_risk) - math.log(self._pace.allowed_risk) / math.sqrt(len(tasks))
+        largest = _REGRET_SAFETY_FACTOR * regret.expected + score * regret.deviation
+        return bool(largest <= self._problem.epsilon / self._problem.reward_unit)
 
     def _choose_round(self, tasks: Array, size: int, pulls_left: int, rounds: int) -> Array:
         """(T, n) a round's `size` pulls, by the posterior on all the data."""
@@ -232,3 +255,32 @@ class InRounds(Rule):
         noise = model.slots.unpack(model.variances[tasks], tasks)[unseen]
         uncertainty = model.slots.unpack(model.deviations[tasks], tasks)[unseen] ** 2
         return unseen & (np.median(noise / uncertainty) < _MAX_NOISE_TO_UNCERTAINTY)
+
+
+class UntilSureOfTheMean(InRounds):
+    """Growing rounds, each where the expected regret falls most, until the mean regret is surely small."""
+
+    def plan(self) -> Plan:
+        """An even first round, and then rounds chosen by the posterior."""
+        problem = self._problem
+        tasks = np.flatnonzero(self._has_a_choice)
+        design = self._first_design()[tasks]
+        if not self._data.known().counts.any():
+            size = _FIRST_PULLS_AN_ARM * problem.num_arms + _FIRST_PULLS_A_TASK * len(tasks)
+            is_small = size >= (design > 0).sum() or not self._model.shares
+            counts = (design > 0).astype(int) if is_small else np.minimum(evenly(size, design, self._rng), 1)
+            yield self._batch(counts, tasks, "first")
+        while True:
+            pulls = int(self._data.known().counts.sum())
+            size = math.ceil(_GROWTH_FOR_THE_MEAN * pulls)
+            counts = self._choose_round(tasks, size, pulls, DEFAULT_ROUNDS)
+            self._end_phase()
+            if self._is_sure(tasks) or pulls > 4.0**MAX_PHASES:
+                return
+            if self._has_pools:
+                room = self._room(tasks)
+                counts = np.minimum(counts, room)
+                if not room.any():
+                    return
+                counts = counts if counts.any() else topped_up(counts, size, room)
+            yield self._batch(counts, tasks, "adaptive")

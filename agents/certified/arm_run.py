@@ -6,21 +6,19 @@ from typing import Any
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
-from repbandit_gym.interface.batches import Pulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.totals import without_rounding
 
-from ..common.data import CellData, scatter_of
+from ..common.data import CellData
 from ..common.geometry import Geometry
 from ..common.precision import MAX_PHASES
 from ..common.resumable import prefixed
 from .certificate.bai import BAICertificate
 from .certificate.claims import Claims, Refuted
-from .certificate.residuals import Residuals
 from .certificate.rules import stall_if_cut
 from .planner.bai import BAIPlanner
 from .planner.bounded import BoundedPlanner
+from .pulling import pull_arms
 from .sharing import Rank, end_of_common_stage
 
 # The pulls that a cell's earlier observations count as for the planner. They are few, as those may be biased.
@@ -140,39 +138,11 @@ class ArmRun:
         """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
         certificate = self.certificate
         tasks = certificate.bet.tasks
-        batch = Pulls(certificate.pulls, tasks, certificate.bet.stage)
-        counts_before = self._data.counts[tasks]
-        scatter_before = self._data.scatter[tasks]
-        tally = yield batch
+        rewards = yield from pull_arms(certificate, self._data, certificate.bet.stage)
         self._known[tasks] = self._data.known(tasks, _MOST_EARLIER)
-
-        scatter = scatter_of(tally, self._problem, "CertifiedRepBAI")
-        self._claims.test_range(tally, scatter)
-        if not self._claims.bounded:
-            self._claims.test_noise(self._residuals(tasks, tally, scatter, counts_before, scatter_before))
         self._test_norm(tasks)
-
-        yield from stall_if_cut(batch, tally)
-        shape = batch.counts.shape
-        certificate.settle(tally.table(shape) / self._claims.unit, tally.table(shape, scatter))
-
-    def _residuals(
-        self, tasks: Array, tally: Tally, scatter: Array, counts_before: Array, scatter_before: Array
-    ) -> Residuals:
-        """What a batch, which is already in the data, shows of the noise in each cell."""
-        counts = self._data.counts[tasks]
-        pairs = np.maximum(counts - counts_before - 1, 0)
-        reward_squares = self._data.sums[tasks] ** 2 / np.maximum(counts, 1)
-        return Residuals(
-            tasks,
-            squares=without_rounding(self._data.scatter[tasks] - scatter_before, reward_squares),
-            freedom=np.maximum(counts - 1, 0) - np.maximum(counts_before - 1, 0),
-            repeats=tally.table(counts.shape, tally.count_repeats()),
-            pairs=pairs,
-            fresh_squares=scatter.sum(),
-            fresh_freedom=pairs.sum(),
-            proxy_freedom=tally.total,
-        )
+        yield from stall_if_cut(rewards.batch, rewards.tally)
+        certificate.settle(rewards.sums, rewards.scatter)
 
     def _test_norm(self, tasks: Array) -> None:
         """Only sharing leans on the bound on theta, so without sharing the run goes on when that is refuted."""

@@ -8,19 +8,25 @@ import numpy as np
 from repbandit_gym.interface.batches import Batch, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.interface.registry import check_methods, make_agent
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import InputError
 from repbandit_gym.util.totals import Totals
 
+from ..bayes.bai import BayesRepBAI
 from ..common.base import BAIAgent
 from ..common.geometry import geometry_of
-from ..common.items import without_item_effects
+from ..common.items import ItemRewards, without_item_effects
 from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .arm_run import ArmRun
 from .certificate.claims import Claims, Refuted
 from .item_run import ItemRun
+from .planner.guide import Guide
+from .proposal import Proposal
 from .refutations import guarantee_after, leaves_a_proof, warn_of, with_restarts
+from .regret_run import RegretRun
 from .sharing import Rank, assumptions_on, check_rank, declared_assumptions, obstacle_to_sharing
 from .stored import upgraded
 
@@ -31,11 +37,14 @@ class CertifiedRepBAI(BAIAgent):
     The guarantee is proven for Gaussian noise of one level, known or not, when the stated rank holds. With
     `share=False` it needs no rank, and a known level may be any variance proxy. With a `reward_range` it works on each
     task alone, and is proven for any rewards in that range. With `rank="auto"` it is heuristic. On items it bets on
-    paired differences, and never grades an item twice.
+    paired differences, and never grades an item twice. Under the goal "mean-regret" it needs no rank either: a learned
+    prior steers its bets, and `regret_bound` says what they have proven.
 
     Args:
         share: False works on each task alone, by the same rule.
         rank: The rank to trust, or "auto" to take it from the data. By default the problem's.
+        proposer: Under "mean-regret", the agent that proposes the answers, or its name. By default BayesRepBAI.
+        proposer_pulls: Its budget. By default it has a quarter of the problem's.
 
     Attributes:
         claims: What the problem says of its rewards, less what has been refuted.
@@ -48,11 +57,16 @@ class CertifiedRepBAI(BAIAgent):
     keeps_scatter = True
     takes_cut_batch = True  # To test the claims on it.
 
-    _run: ArmRun | ItemRun
+    _run: ArmRun | ItemRun | RegretRun
+    _guide: Guide | None = None
     _earlier: Totals | None = None
     _saved: Mapping[str, Array] | None = None  # While `resume` starts the plan, the state to go on from.
 
-    def __init__(self, share: bool = True, rank: Rank = None) -> None:
+    def __init__(
+        self, share: bool = True, rank: Rank = None, proposer: Any = None, proposer_pulls: int | None = None
+    ) -> None:
+        self.proposer = make_agent(proposer) if isinstance(proposer, str) else proposer and check_methods(proposer)
+        self.proposer_pulls = None if proposer_pulls is None else checks.whole("proposer_pulls", proposer_pulls)
         self.share = checks.flag("share", share)
         self.rank = check_rank(rank)
         self.assumes = declared_assumptions(self.setting, self.share)
@@ -68,16 +82,29 @@ class CertifiedRepBAI(BAIAgent):
     def certified(self) -> Array:
         """(M,) the tasks whose answer is proven, also when the run was cut short."""
         certified = np.zeros(self.problem.num_tasks, dtype=bool)
-        if not leaves_a_proof(self.refuted):
+        if not leaves_a_proof(self.refuted) or self._guide:
             return certified
         if not self.groups:
+            assert not isinstance(self._run, RegretRun)
             return self._run.certificate.certified()
         for group in self.groups.members:
             certified[group.tasks] = group.agent.certified
         return certified
 
+    @property
+    def regret_bound(self) -> float | None:
+        """Under "mean-regret", the proven bound on the mean regret of `recommend()`. Otherwise None."""
+        run = getattr(self, "_run", None)
+        if not (self._guide and isinstance(run, RegretRun) and leaves_a_proof(self.refuted)):
+            return None
+        bound = min(run.certificate.bound, self.claims.span if self.claims.bounded else np.inf)
+        # A bound that has reached epsilon must not pass it again by rounding.
+        return min(bound * self.unit, self.problem.epsilon) if bound <= self.claims.epsilon else bound * self.unit
+
     def best_guess(self) -> Array:
         """Each task's proven answer, or else its leader, or during stage 1 its best arm by all its data."""
+        if isinstance(self._run, RegretRun):
+            return self._run.certificate.answers.copy() if self._run.has_a_bound else super().best_guess()
         if isinstance(self._run, ItemRun) and "reward_range" not in self.refuted:
             return self._run.best_guess()
         leaders = self._run.certificate.accounts.leaders
@@ -97,6 +124,11 @@ class CertifiedRepBAI(BAIAgent):
         self.data.earlier = self._earlier
         self.claims = Claims(problem)
         self.refuted = []
+        if problem.goal.is_by_task and (self.proposer or self.proposer_pulls):
+            raise InputError('a proposer serves only the goal "mean-regret"; set `goal`, or leave out the proposer')
+        # A mean regret of 0 is a regret of 0 in every task, so without a budget that proof serves.
+        bounds_the_mean = not problem.goal.is_by_task and (problem.epsilon > 0 or problem.budget is not None)
+        self._guide = Guide(problem, self.share, self.data, np.random.default_rng(0)) if bounds_the_mean else None
 
     def plan(self) -> Plan:
         """`_certify`, begun anew without any claim that the data refutes."""
@@ -108,12 +140,16 @@ class CertifiedRepBAI(BAIAgent):
         if self._saved is not None:
             self._run.restore(self._saved)
         yield from self._run.plan()
+        if isinstance(self._run, RegretRun):
+            return
         self.settle(np.arange(self.problem.num_tasks), self._run.certificate.accounts.leaders)
         unproven = ~self._run.certificate.certified()
         if unproven.any():
             warn_unseparated(self, int(unproven.sum()))
 
-    def _new_run(self) -> ArmRun | ItemRun:
+    def _new_run(self) -> ArmRun | ItemRun | RegretRun:
+        if self._guide:
+            return RegretRun(self.claims, self._guide, self._proposal(), self.data, self.rng, self.end_phase)
         if self.problem.paired:
             return ItemRun(self.claims, self.share, self.data, self.end_phase)
         geometry = geometry_of(self.guessing_arms())
@@ -121,6 +157,15 @@ class CertifiedRepBAI(BAIAgent):
         if self._saved is not None:
             rank = self._saved["rank"].item() or None
         return ArmRun(self.claims, geometry, rank, self.data, self.rng, self._end_phase_of_run)
+
+    def _proposal(self) -> Proposal | None:
+        """The first stage of a proof of mean regret, or None where the guide itself proposes the answers."""
+        is_a_restart = self._saved is None and self.data.counts.any()
+        # On items, a bet needs all rivals to have caught up, so even batches waste nothing.
+        if is_a_restart or (self.proposer is None and self.problem.paired):
+            return None
+        proposer = self.proposer or BayesRepBAI(self.share, mode="fixed-confidence")
+        return Proposal(proposer, self.problem, self.proposer_pulls)
 
     def _rank_to_share(self, dim: int) -> Rank:
         """The rank to look for in a span of dimension `dim`; or None, with the reason in the trace."""
@@ -155,6 +200,11 @@ class CertifiedRepBAI(BAIAgent):
 
     # Unavailable arms.
 
+    @property
+    def _needs_groups(self) -> bool:
+        """False where the run copes with unavailable arms itself."""
+        return not (self.problem.paired or self._guide)
+
     def _start_group(self, number: int, problem: Problem, cells: Any) -> Self:
         member = self._copy_for(cells)
         member.share = False
@@ -168,6 +218,8 @@ class CertifiedRepBAI(BAIAgent):
 
     def record(self, batch: Batch, tally: Tally) -> None:
         """A claim about the level that one group of tasks has refuted is withdrawn from all, finished ones too."""
+        if self._guide and self.problem.paired:
+            self._guide.model.items.add(batch.tasks, ItemRewards.of(tally, self.data.counts[batch.tasks], self.unit))
         super().record(batch, tally)
         members = [group.agent for group in self.groups.members] if self.groups else []
         for member in members:
@@ -209,9 +261,9 @@ class CertifiedRepBAI(BAIAgent):
             self.data.restore(self._saved)
             self.stage_pulls = stage_pulls_in(self._saved)
             self._note_refuted(self._saved["refuted"].tolist())
-            if self.problem.complete or self.problem.paired:
+            if self.problem.complete or not self._needs_groups:
                 self.claims.restore(self._saved, "claims.")
-        if self.problem.paired:  # That run copes with unavailable arms itself.
+        if not self._needs_groups:
             return self.plan()
         if not self.problem.complete:
             self._rank_to_share(self.problem.dim)  # For the trace.

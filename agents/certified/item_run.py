@@ -5,19 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.batches import Pulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.totals import without_rounding
 
-from ..common.data import CellData, scatter_of
-from ..common.items import MOST_ITEMS, ItemRewards
+from ..common.data import CellData
+from ..common.items import MOST_ITEMS
 from ..common.resumable import prefixed
 from .certificate.claims import Claims, Refuted
-from .certificate.items import FreshItems, ItemCertificate
-from .certificate.residuals import Residuals
+from .certificate.items import ItemCertificate
 from .certificate.rules import stall_if_cut
 from .planner.items import ItemPlanner
+from .pulling import pull_items
 
 _MOST_REWARDS = 2**23  # In one batch, unless a single task has more. A round with more comes in parts.
 
@@ -36,12 +34,15 @@ class ItemRun:
 
     def __init__(self, claims: Claims, share: bool, data: CellData, end_phase: Callable[..., None]) -> None:
         self.certificate = ItemCertificate(claims, data.counts, data.sums)
-        self.given_up = np.zeros(claims.problem.num_tasks, dtype=bool)
         self.harmless_refutations: list[Refuted] = []
-        self._claims = claims
         self._data = data
         self._planner = ItemPlanner(self.certificate, share)
         self._end_phase = end_phase
+
+    @property
+    def given_up(self) -> Array:
+        """(M,) the tasks that have had too many of an endless supply of items."""
+        return (self.certificate.counts.sum(axis=1) > MOST_ITEMS) & (not self.certificate.is_pool)
 
     def state(self) -> dict[str, Any]:
         """The certificate with its placed batch, and what the planner has learned."""
@@ -70,8 +71,6 @@ class ItemRun:
                 rows = busy[start : start + tasks_at_once]
                 certificate.place(tasks[rows], pulls[rows], stakes[rows])
                 yield from self._pull_placed()
-            if not certificate.is_pool:
-                self.given_up = certificate.counts.sum(axis=1) > MOST_ITEMS
             self._end_phase(
                 arms_left=certificate.rivals(slice(None)).sum(axis=1) + 1, open_tasks=len(self._open_tasks())
             )
@@ -81,36 +80,7 @@ class ItemRun:
 
     def _pull_placed(self) -> Plan:
         """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
-        certificate = self.certificate
-        claims = self._claims
-        batch = Pulls(certificate.pulls, certificate.tasks, "items", by_item=True)
-        tally = yield batch
-        claims.test_range(tally, scatter_of(tally, claims.problem, "CertifiedRepBAI"))
-        rewards = ItemRewards.of(tally, certificate.counts[certificate.tasks], claims.unit)
-        fresh = certificate.fresh_items(rewards)
-        if not (claims.bounded or certificate.is_pool):
-            claims.test_noise(_residuals(certificate.tasks, fresh, tally))
-        yield from stall_if_cut(batch, tally)
-        self._planner.learn(fresh)
-        certificate.settle(rewards)
-
-
-def _residuals(tasks: Array, fresh: FreshItems, tally: Tally) -> Residuals:
-    """What the fresh items show of the noise, about an effect for each arm and one for each item."""
-    is_reward = fresh.arms[..., None] & fresh.items
-    num_arms = np.maximum(fresh.arms.sum(axis=1, keepdims=True), 1)
-    num_items = np.maximum(fresh.items.sum(axis=2), 1)
-    about_arms = (fresh.rewards - (fresh.rewards.sum(axis=2) / num_items)[..., None]) * is_reward
-    residuals = (about_arms - about_arms.sum(axis=1, keepdims=True) / num_arms[..., None]) * is_reward
-    squares = without_rounding((residuals**2).sum(axis=2), (fresh.rewards**2).sum(axis=2))
-    freedom = fresh.arms * (num_items - 1) * (1 - 1 / num_arms)  # The arms share (k - 1) (b - 1) degrees of freedom.
-    return Residuals(
-        tasks,
-        squares=squares,
-        freedom=freedom,
-        repeats=tally.table(squares.shape, tally.count_repeats()),
-        pairs=tally.table(squares.shape, tally.counts - 1.0),
-        fresh_squares=squares.sum(),
-        fresh_freedom=freedom.sum(),
-        proxy_freedom=freedom.sum(),
-    )
+        rewards = yield from pull_items(self.certificate, "items")
+        yield from stall_if_cut(rewards.batch, rewards.tally)
+        self._planner.learn(rewards.fresh)
+        self.certificate.settle(rewards.single)

@@ -37,6 +37,7 @@ def obstacle_to_sharing(share: bool, rank: Rank, claims: Claims, dim: int) -> st
     has_contexts = problem.setting == "BPI"
     obstacles = {
         "share=False": not share,
+        "the goal is the mean regret": not (has_contexts or problem.goal.is_by_task),
         "the pulls are paired by item": problem.paired,
         "some arms are unavailable": not problem.complete,
         "rewards in a range are not Gaussian": claims.bounded,

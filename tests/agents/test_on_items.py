@@ -103,6 +103,18 @@ def test_the_error_rate_is_within_delta_where_arms_disagree_on_every_item():
     assert consistent_with(0.3, wrong, 100)
 
 
+def test_results_without_noise_are_not_taken_for_gaussian():
+    with pytest.warns(rb.AssumptionWarning, match="reward_range"):
+        result = play("CertifiedRepBAI", num_tasks=3, noise_std=0, item_std=1, reveal_noise=False, epsilon=0.1)
+    assert result.correct and result.guarantee == "proof void"
+
+
+def test_bayes_is_not_sure_after_a_few_items():
+    env = make(instance=rb.BAIInstance.of_items([[[1, 0]] * 2 + [[0, 1]] * 3]), epsilon=0.19, delta=0.2)
+    wrong = sum(not rb.run(rb.make_agent("BayesRepBAI"), env, seed=seed).correct for seed in range(30))
+    assert wrong <= 0.2 * 30
+
+
 def test_a_budget_that_cuts_a_batch_leaves_the_proof_unfinished():
     agent, result, _ = run("CertifiedRepBAI", questions([200] * 4), epsilon=0.02, budget=100)
     assert result.guarantee == "unfinished" and not agent.certified.any()

@@ -78,12 +78,8 @@ class Accounts(Stateful):
             stakes: (T, n) non-negative, chosen before the batch's rewards were seen.
             returns: (T, n) logarithms of factors whose mean is at most exp(stake * the leader's true lead).
         """
-        self.multiply(tasks, returns, returns + stakes * self.epsilon)
-
-    def multiply(self, tasks: Array, plain_returns: Array, credited_returns: Array) -> None:
-        """Multiply both accounts of the (T,) tasks by the factors with these (T, n) logarithms."""
-        self.plain[tasks] += plain_returns
-        self.credited[tasks] += credited_returns
+        self.plain[tasks] += returns
+        self.credited[tasks] += returns + stakes * self.epsilon
         self.rejected[tasks] |= self.plain[tasks] >= self.target
         self.beaten[tasks] |= self.credited[tasks] >= self.target
         self._deposit(tasks)

@@ -11,7 +11,7 @@ from repbandit_gym.util.checks import Array
 from ...common.geometry import Geometry
 from ...common.state import Stateful
 from .accounts import Accounts
-from .bets import Bet, BetKind
+from .bets import Bet, BetKind, Outcome
 from .bounded import BoundedBets, BoundedStakeRule, Guesses
 from .claims import Claims
 from .common_stage import CommonStage
@@ -165,17 +165,19 @@ class BAICertificate(Stateful):
         self._bounded_bets.fix_stakes(bet, self.accounts.leaders[tasks], checked_rule, guesses)
         self.bet = bet
 
-    def settle(self, sums: Array, scatter: Array) -> None:
-        """Take the (T, n) sums of the placed batch's rewards, and their scatter within each cell."""
+    def settle(self, sums: Array, scatter: Array) -> Outcome:
+        """Take the (T, n) sums of the placed batch's rewards and their scatter, and say what the bets have won."""
         require(not self._between_batches, "rewards need a placed batch")
         counts = self.pulls
         bet = self.bet
         self.bet = Bet()
+        outcome = Outcome(np.zeros(counts.shape), np.zeros(counts.shape))
         if bet.stakes.size:
             outcome = self._bet_kind.outcome(bet, self.accounts.leaders[bet.tasks], sums, scatter)
             self.accounts.settle(bet.tasks, outcome.stakes, outcome.returns)
         if bet.stage == "common":
             self.common.add(bet.tasks, counts, sums)
+        return outcome
 
     @property
     def _bet_kind(self) -> BetKind:

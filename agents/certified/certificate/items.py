@@ -12,9 +12,10 @@ from repbandit_gym.util.checks import Array
 from ...common.items import ItemRewards, pool_sizes
 from ...common.state import Stateful
 from .accounts import Accounts
+from .bets import Outcome
 from .claims import Claims
 from .levels import split_delta
-from .numerics import UNBOUNDED
+from .numerics import ROUNDING, UNBOUNDED
 from .rules import require
 
 MOST_AT_RISK = 0.9
@@ -94,17 +95,23 @@ class ItemCertificate(Stateful):
 
     def _cannot_catch_up(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that would stay within epsilon if they won, and the leader lost, all items that are left."""
+        least, most = self._limits_of_the_sums(tasks)
+        leaders_least = np.take_along_axis(least, self.accounts.leaders[tasks, None], axis=1)
+        return most <= leaders_least + self.claims.epsilon * self.sizes[tasks]
+
+    def _limits_of_the_sums(self, tasks: Array | slice) -> tuple[Array, Array]:
+        """(T, n) the least and the most that each arm's rewards on its whole pool can sum to."""
         claims = self.claims
         sums = self.sums[tasks]
         left = self.sizes[tasks] - self.counts[tasks]
         if claims.bounded:
-            most = sums + left * claims.high
-            least = sums + left * claims.low
-        else:
-            most = np.where(left > 0, np.inf, sums)
-            least = np.where(left > 0, -np.inf, sums)
-        leaders_least = np.take_along_axis(least, self.accounts.leaders[tasks, None], axis=1)
-        return most <= leaders_least + claims.epsilon * self.sizes[tasks]
+            return sums + left * claims.low, sums + left * claims.high
+        return np.where(left > 0, -np.inf, sums), np.where(left > 0, np.inf, sums)
+
+    def limits_of_the_means(self, tasks: Array | slice) -> tuple[Array, Array]:
+        """(T, n) the least and the most that each arm's mean over its pool can be."""
+        least, most = self._limits_of_the_sums(tasks)
+        return least / self.sizes[tasks], most / self.sizes[tasks]
 
     def lead(self, tasks: Array, leaders: Array) -> None:
         """Choose the candidate answers. A certified task keeps its own."""
@@ -130,7 +137,8 @@ class ItemCertificate(Stateful):
         after = self.counts[tasks] + pulls
         require((after <= self.sizes[tasks]).all(), "no arm meets an item twice")
         goes_beyond = after > self._frontiers(tasks)
-        require((after == after.max(axis=1, keepdims=True))[goes_beyond].all(), "arms meet fresh items together")
+        must_keep_up = goes_beyond & stakes.any(axis=1, keepdims=True)
+        require((after == after.max(axis=1, keepdims=True))[must_keep_up].all(), "arms meet fresh items together")
         leader_goes_beyond = np.take_along_axis(goes_beyond, self.accounts.leaders[tasks, None], axis=1)
         require((goes_beyond & leader_goes_beyond)[stakes > 0].all(), "a bet needs an item that no arm has met")
         if not (self.claims.bounded or self.is_pool):
@@ -156,22 +164,26 @@ class ItemCertificate(Stateful):
         rewards[batch.rows[is_fresh], batch.arms[is_fresh], places[is_fresh]] = batch.values[is_fresh]
         return FreshItems(rewards, arms, np.arange(lengths.max()) < lengths[:, None, None])
 
-    def settle(self, batch: ItemRewards) -> None:
-        """Take all rewards of the placed batch."""
+    def settle(self, batch: ItemRewards) -> Outcome:
+        """Take all rewards of the placed batch, and say what the bets have won."""
         require(len(self.tasks) and len(batch.values) == self.pulls.sum(), "rewards need a whole placed batch")
         tasks = self.tasks
         differences = self.fresh_items(batch).differences(self.accounts.leaders[tasks])
         frontiers = self._frontiers(tasks)
         self.counts[tasks] += self.pulls
         np.add.at(self.sums, (tasks[batch.rows], batch.arms), batch.values)
-        if self.claims.bounded:
-            self._settle_in_a_range(differences, frontiers)
-        elif self.takes_bets:
-            self._settle_gaussian(differences, self._frontiers(tasks) - frontiers)
+        if not self.stakes.any():
+            outcome = Outcome(self.stakes, self.stakes)
+        elif self.claims.bounded:
+            outcome = self._outcome_in_a_range(differences, frontiers)
+        else:
+            outcome = self._gaussian_outcome(differences, self._frontiers(tasks) - frontiers)
+        self.accounts.settle(tasks, outcome.stakes, outcome.returns)
         self._clear_batch()
+        return outcome
 
-    def _settle_in_a_range(self, differences: Array, frontiers: Array) -> None:
-        """Lemma 9. An item's factor is 1 + stake (D - m), for D's mean m if the rival is level, or epsilon ahead."""
+    def _outcome_in_a_range(self, differences: Array, frontiers: Array) -> Outcome:
+        """Lemma 9. An item's factor is 1 + stake (D - m), where m is D's mean if the rival is level."""
         tasks = self.tasks
         items_before = (frontiers + np.arange(differences.shape[2]))[:, None]  # (T, 1, B)
         is_item = items_before < self._frontiers(tasks)[..., None]
@@ -182,21 +194,20 @@ class ItemCertificate(Stateful):
             sizes = self.sizes[tasks, None]
             items_left = np.maximum(sizes - items_before, 1)
             means_if_level = -leads_before / items_left
-            credits = self.claims.epsilon * sizes / items_left
+            leverage = sizes / items_left  # How far D's mean moves with the lead over the whole pool.
         else:
             means_if_level = np.zeros(1)
-            credits = np.full(1, self.claims.epsilon)
+            leverage = np.ones(1)
         worst_losses = np.maximum(self.claims.span + means_if_level, 1e-300)
         stakes = np.minimum(self.stakes[..., None], MOST_AT_RISK / worst_losses) * is_item
-        plain = np.log1p(stakes * (differences - means_if_level)).sum(axis=2)
-        credited = np.log1p(stakes * (differences - means_if_level + credits)).sum(axis=2)
-        self.accounts.multiply(tasks, plain, credited)
+        returns = np.log1p(stakes * (differences - means_if_level)).sum(axis=2)
+        return Outcome((stakes * leverage).sum(axis=2), returns)
 
-    def _settle_gaussian(self, differences: Array, lengths: Array) -> None:
+    def _gaussian_outcome(self, differences: Array, lengths: Array) -> Outcome:
         """Lemma 10: Lemma 3's bet on each of the (T, 1) fresh items."""
         variances = self.variances(self.tasks, usable=False)
         returns = self.stakes * differences.sum(axis=2) - lengths * self.stakes**2 * variances / 2
-        self.accounts.settle(self.tasks, lengths * self.stakes, returns)
+        return Outcome(lengths * self.stakes, returns)
 
     def variances(self, tasks: Array, *, usable: bool) -> Array:
         """(T, n) bounds on the variance of the leader's Gaussian reward less each arm's, on one item.
@@ -211,4 +222,5 @@ class ItemCertificate(Stateful):
         of_arms = claims.usable_variances(tasks) if usable else claims.variance_bounds(tasks)
         if not claims.one_level:  # An arm's residuals show as little as half of its own variance.
             of_arms = 2 * of_arms
+        of_arms = np.maximum(of_arms, ROUNDING**2)  # Equal rewards give a bound of 0, which no planner can divide by.
         return of_arms + np.take_along_axis(of_arms, self.accounts.leaders[tasks, None], axis=1)

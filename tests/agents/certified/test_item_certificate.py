@@ -43,7 +43,7 @@ def grade(certificate, pool, pulls, stakes):
 
 @pytest.mark.parametrize(("account", "epsilon"), [("plain", 0.0), ("credited", 0.2)])
 @pytest.mark.parametrize("lengths", [(1, 1, 1, 1), (1, 3), (4,)])
-def test_an_account_has_mean_one_over_all_orders_at_the_boundary(account, epsilon, lengths):
+def test_an_account_has_a_mean_of_at_most_one_over_all_orders_at_the_boundary(account, epsilon, lengths):
     pool = np.array([[1, 0], [0, 1], [0.5, 0.25], [0.25, 0.5], [0, 5 * epsilon]])
     problem = pool_problem(pool, epsilon=epsilon)
     values = []
@@ -54,7 +54,7 @@ def test_an_account_has_mean_one_over_all_orders_at_the_boundary(account, epsilo
             grade(certificate, pool[list(order)], [length, length], [0, stake])
         values.append(np.exp(getattr(certificate.accounts, account)[0, 1]))
     assert np.std(values) > 0.1
-    assert np.mean(values) == pytest.approx(1, abs=1e-12)
+    assert np.mean(values) == pytest.approx(1, abs=1e-12) if account == "plain" else 0.3 < np.mean(values) < 1
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -71,7 +71,7 @@ def test_an_arm_that_catches_up_is_bet_on_only_beyond_the_frontier(seed, behind,
         level, ahead = ((-gap * 9 - differences[:item].sum()) / (9 - item) for gap in (0, epsilon))
         clipped = min(stake, 0.9 / (1 + level)) if level > -1 else stake
         plain += math.log(1 + clipped * (differences[item] - level))
-        credited += math.log(1 + clipped * (differences[item] - ahead))
+        credited += math.log(1 + clipped * (differences[item] - level)) + clipped * (level - ahead)
     assert certificate.accounts.plain[0] == pytest.approx([0, 0, plain])
     assert certificate.accounts.credited[0] == pytest.approx([0, 0, credited])
 

@@ -1,0 +1,172 @@
+"""What a run has proven of its mean regret: Lemma 11 of docs/mean-regret.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.geometry import Geometry, at
+from ...common.state import Stateful
+from .bai import BAICertificate
+from .bets import Outcome
+from .claims import Claims
+from .items import ItemCertificate
+from .levels import split_delta
+from .numerics import ROUNDING, UNBOUNDED
+from .rules import require
+
+# Each attempt gets this part of the delta that the earlier ones have left. More makes a second attempt dearer.
+_ATTEMPT_SHARE = 0.85
+
+
+class Gaps(NamedTuple):
+    """What is still possible for T tasks' best arms.
+
+    Attributes:
+        least: (T, n) the least that an arm can be ahead of the reference, if it is the best.
+        most: (T, n) the most.
+        possible: (T, n) the arms that can be the best.
+        answers: (T,) the reference, or an arm that is better for certain.
+        gains: (T, 1) by how much that arm is better at least.
+    """
+
+    least: Array
+    most: Array
+    possible: Array
+    answers: Array
+    gains: Array
+
+
+class RegretCertificate(Stateful):
+    """Bets against every arm of every task, which add up to one bound on the mean regret of the answers.
+
+    A planner calls `refer` to open an attempt, and places batches with `bets`. What those win goes to `add`.
+
+    Args:
+        claims: The problem, and what it says of its rewards.
+        geometry: Its arms.
+        counts: (M, n) the pulls so far.
+        sums: (M, n) the sums of their rewards.
+
+    Attributes:
+        bets: Takes the batches and works out their factors. Its leaders are the references. Its own accounts, which
+            would certify single tasks, are not used.
+        attempt: The number of the present attempt, or 0 before the first.
+        returns: (M, n) Lemma 11's A: the logarithm of each account, if the arm is level with the reference.
+        stakes: (M, n) Lemma 11's S: how much more that is for each unit by which the arm is ahead.
+        bound: The least bound so far, in the agent's units.
+        answers: (M,) the answers that it is about.
+    """
+
+    STATE = ("bets", "attempt", "references", "returns", "stakes", "bound", "answers")
+
+    def __init__(self, claims: Claims, geometry: Geometry, counts: Array, sums: Array) -> None:
+        problem = claims.problem
+        self.claims = claims
+        self.bets: BAICertificate | ItemCertificate
+        if problem.paired:
+            self.bets = ItemCertificate(claims, counts, sums)
+        else:
+            self.bets = BAICertificate(claims, geometry, None)
+            self.bets.end_common_stage()
+        self.attempt = 0
+        self.references = problem.available.argmax(axis=1)
+        self.returns = np.zeros(counts.shape)
+        self.stakes = np.zeros(counts.shape)
+        self.bound = math.inf
+        self.answers = self.references.copy()
+        self._delta = split_delta(
+            problem.delta, 1, sharing=False, contexts=False, unknown_noise=claims.unknown_noise
+        ).task
+
+    @property
+    def placed_tasks(self) -> Array:
+        """The tasks of the placed batch, or none."""
+        return self.bets.tasks if isinstance(self.bets, ItemCertificate) else self.bets.bet.tasks
+
+    @property
+    def takes_bets(self) -> bool:
+        """False for pools without a range, of which only a whole one says anything for certain."""
+        return not isinstance(self.bets, ItemCertificate) or self.bets.takes_bets
+
+    @property
+    def threshold(self) -> float:
+        """log(1 / the attempt's delta), which the true accounts together are unlikely ever to pass."""
+        earlier_attempts = max(self.attempt - 1, 0)
+        return -math.log(self._delta * _ATTEMPT_SHARE) - earlier_attempts * math.log(1 - _ATTEMPT_SHARE)
+
+    def refer(self, references: Array) -> None:
+        """Start an attempt on these (M,) answers, with new accounts and its own part of delta."""
+        available = self.claims.problem.available
+        require(not len(self.placed_tasks), "references change only between batches")
+        require(((references >= 0) & (references < available.shape[1])).all(), "a reference is an arm")
+        require(at(available, references).all(), "a reference is available")
+        self.attempt += 1
+        self.references = references.astype(np.intp)
+        self.bets.accounts.leaders[:] = references
+        self.returns[:] = 0
+        self.stakes[:] = 0
+
+    def add(self, tasks: Array, outcome: Outcome) -> None:
+        """Enter what `bets.settle` gave for these tasks. Before the first attempt, nothing may have been staked."""
+        if not outcome.stakes.any():
+            return
+        require(self.attempt, "references are fixed before their bets")
+        require((self.bets.accounts.leaders == self.references).all(), "bets are on the references")
+        self.returns[tasks] += outcome.returns
+        self.stakes[tasks] += outcome.stakes
+
+    def gaps(self) -> Gaps:
+        """What the range, the pools and Ville's inequality leave possible."""
+        certain = self._certain_gaps()
+        # No true account can pass the threshold by more than all the others can lie below 0.
+        losses = np.where(certain.possible, np.maximum(-self.returns, 0), 0).max(axis=1, keepdims=True)
+        room = self.threshold + (losses.sum() - losses) - self.returns
+        most = np.minimum(certain.most, room / np.maximum(self.stakes, 1 / UNBOUNDED**2))
+        possible = certain.possible & (most >= certain.least)
+        # If no arm is left, Ville's inequality has failed. Any bound will do, and the cautious one is kept.
+        has_failed = ~possible.any(axis=1, keepdims=True)
+        return certain._replace(
+            most=np.where(has_failed, certain.most, most), possible=np.where(has_failed, certain.possible, possible)
+        )
+
+    def _certain_gaps(self) -> Gaps:
+        available = self.claims.problem.available
+        references = self.references
+        is_reference = np.arange(available.shape[1]) == references[:, None]
+        least = np.zeros(available.shape)
+        most = np.full(available.shape, self.claims.span if self.claims.bounded else UNBOUNDED)
+        answers = references
+        gains = np.zeros((len(available), 1))
+        if isinstance(self.bets, ItemCertificate) and self.bets.is_pool:
+            lowest, highest = self.bets.limits_of_the_means(slice(None))
+            lowest = np.where(available, lowest, -np.inf)
+            gains = np.maximum(lowest.max(axis=1, keepdims=True) - at(highest, references), 0)
+            answers = np.where(gains[:, 0] > 0, lowest.argmax(axis=1), references)
+            least = least + gains
+            most = np.minimum(highest - at(lowest, references), UNBOUNDED)
+            available = available & (highest >= lowest.max(axis=1, keepdims=True) - ROUNDING * np.abs(highest))
+        most = np.where(is_reference, least, np.maximum(most, least))
+        return Gaps(least, most, available, answers, gains)
+
+    def costs(self, gaps: Gaps, rate: float) -> Array:
+        """(M, n) what each arm would add to the sum of the regrets if it were the best: Lemma 11's c over eta."""
+
+        def at_gap(gap: Array) -> Array:
+            return gap - gaps.gains - (self.returns + self.stakes * gap) / rate
+
+        # The cost is linear in the gap, so it is largest at an end.
+        return np.where(gaps.possible, np.maximum(at_gap(gaps.least), at_gap(gaps.most)), -np.inf)
+
+    def tighten(self, rates: Array) -> None:
+        """Keep the bound at the best of these positive values of eta, and its answers, if it is the least so far."""
+        require((rates > 0).all(), "a rate is positive")
+        gaps = self.gaps()
+        for rate in (*rates, math.inf):
+            total = self.threshold / rate + self.costs(gaps, rate).max(axis=1).sum()
+            bound = max(total / len(self.references), 0.0)
+            if bound <= self.bound and bound < math.sqrt(UNBOUNDED):
+                self.bound = bound
+                self.answers = gaps.answers.copy()

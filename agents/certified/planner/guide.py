@@ -1,0 +1,75 @@
+"""The Bayesian model as a guide to the bets on mean regret. If it is wrong, that costs pulls and never the proof."""
+
+import numpy as np
+
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.util.checks import Array
+
+from ...bayes.model import Model
+from ...bayes.regrets import LeadBeliefs, mean_regret
+from ...common.data import CellData
+
+# A lead's deviation is at least this part of epsilon, so that no plan divides by 0.
+_LEAST_DEVIATION = 1e-9
+
+
+class Guide:
+    """What the data of all tasks suggests of each task's arms.
+
+    Args:
+        problem: What the agent was told.
+        share: Whether the tasks inform each other.
+        data: The rewards so far.
+
+    Attributes:
+        model: The posterior. On items, its owner adds each batch's rewards to `model.items`.
+    """
+
+    def __init__(self, problem: Problem, share: bool, data: CellData, rng: np.random.Generator) -> None:
+        self.model = Model(problem, share, stopping=False, rng=rng)
+        self._problem = problem
+        self._data = data
+
+    def update(self) -> None:
+        """Take all rewards so far. Without any, the guide knows nothing."""
+        known = self._data.known()
+        if known.counts.sum() != self.model.judged_on:
+            self.model.take(known)
+            self.model.refresh(known.counts.sum(), thorough=not self.model.ready)
+            self.model.judge_all(known)
+
+    @property
+    def counts(self) -> Array:
+        """(M, n) the pulls so far."""
+        return self._data.counts
+
+    @property
+    def means(self) -> Array:
+        """(M, n) the posterior means."""
+        return self.model.slots.unpack(self.model.means)
+
+    @property
+    def variances(self) -> Array:
+        """(M, n) the variance of one reward, less any effect of its item. It is 1 for an unavailable arm."""
+        return np.where(self._problem.available, self.model.slots.unpack(self.model.variances), 1)
+
+    def answers(self) -> Array:
+        """(M,) the arms that seem best."""
+        return self._problem.goal.answers(self.means, self._problem.available)
+
+    def leads(self, references: Array) -> LeadBeliefs:
+        """The posterior of the lead of the (M,) references over each arm."""
+        slots = self.model.slots
+        is_reference = np.arange(self._problem.num_arms) == references[:, None]
+        own_slots = slots.pack(is_reference).argmax(axis=1)
+        blocks = []
+        for judged in self.model.judge(np.arange(len(references))):
+            blocks.append(LeadBeliefs.of(judged.mixture, own_slots[judged.tasks]))
+        means = slots.unpack(np.vstack([block.means for block in blocks]))
+        deviations = slots.unpack(np.vstack([block.deviations for block in blocks]))
+        return LeadBeliefs(means, deviations + _LEAST_DEVIATION)
+
+    def expected_regret(self, references: Array) -> float:
+        """The posterior mean of the mean regret of these answers."""
+        is_reference = np.arange(self._problem.num_arms) == references[:, None]
+        return mean_regret(self.leads(references), self._problem.available & ~is_reference).expected

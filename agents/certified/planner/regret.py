@@ -1,0 +1,230 @@
+"""How much to stake against each arm, and how finely to measure its lead, for a small bound on the mean regret.
+
+Each rival needs a total stake of eta, the *rate*. What its account then lies below 0, over eta, is its *cost*, and the
+bound pays for each task's largest. More pulls for the same stake make the cost smaller. A *price* says how many pulls
+a unit of cost is worth, and is set so that the bound is forecast to reach its aim. An account that has ended too low
+is repaired with Kelly's stakes, if that is worth the price.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr
+
+from repbandit_gym.util.checks import Array
+
+from ...bayes.regrets import LeadBeliefs
+from ..certificate.regret import RegretCertificate
+
+THRESHOLD_SHARE = 0.25
+"""The part of the aimed bound that pays for log(1 / delta). More lowers the stakes, and the room for regret."""
+
+# The forecast errs high, so it may take this multiple of the room for costs. More needs a dear finish more often.
+_FORECAST_SHARE = 1.1
+_CAUTION = 1.0  # The posterior deviations that are taken off a lead before it is bet on with Kelly's stakes.
+_STRIDE = 0.3  # Each round takes this part of what a rival needs. Less adapts better, and takes more round trips.
+_KELLY_STRIDE = 0.4  # The same for a repair.
+_KELLY_SHARE = 0.7  # The part of Kelly's stake that a repair takes, in case the lead is smaller than it seems.
+_LAST_SHARE = 0.15  # The last part of a rival's stake, which is placed at once.
+# The numbers drawn for one forecast, unless that is less than one draw of every lead, and the most draws of each.
+_FORECAST_NUMBERS = 2**15
+_MOST_DRAWS = 100
+# The price lies between those at which a tie would be measured to these multiples of the aim.
+_FINEST = 0.5
+_COARSEST = 1.0
+_LEAST_REPAIR = 0.5  # Twice the least that a repair sets out to win. Less takes many small rounds.
+_CORRELATION = 0.3  # Between two leads of a task, in a forecast.
+_MOST_DISCOUNT = 1e4  # How far below that a budget may push the price.
+_BISECTIONS = 7
+_NEGLIGIBLE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A plan for the rest of an attempt. A lead's *precision* is 1 over the variance of its estimate.
+
+    Attributes:
+        precisions: (M, n) what each lead is forecast to need still; 0 for an arm that needs nothing.
+        next_precisions: (M, n) the part of it for the next round.
+        stake_rates: (M, n) the stake for each unit of precision. Kelly's is the lead itself.
+        most_stakes: (M, n) the most to stake in the next round.
+    """
+
+    precisions: Array
+    next_precisions: Array
+    stake_rates: Array
+    most_stakes: Array
+
+    def stakes(self, variances: Array, tasks: Array) -> Array:
+        """(T, n) the stakes on a batch of these tasks whose estimated leads have these variances."""
+        return np.minimum(self.stake_rates[tasks] / variances, self.most_stakes[tasks])
+
+
+def least_that_passes(passes: Callable[[float], bool], low: float, high: float) -> float:
+    """About the least number between two positive ones that passes a test, or else the higher."""
+    for _ in range(_BISECTIONS):
+        middle = math.sqrt(low * high)
+        if passes(middle):
+            high = middle
+        else:
+            low = middle
+    return high
+
+
+def _density(scores: Array) -> Array:
+    """That of the standard Gaussian."""
+    return np.exp(-(np.clip(scores, -30, 30) ** 2) / 2) / math.sqrt(2 * math.pi)
+
+
+def _errors_of_leads(num_draws: int, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Draws of (M, n) standard Gaussians. Those of a task share a part, which is the error of its reference."""
+    of_references = rng.standard_normal((num_draws, shape[0], 1))
+    of_rivals = rng.standard_normal((num_draws, *shape))
+    return math.sqrt(_CORRELATION) * of_references + math.sqrt(1 - _CORRELATION) * of_rivals
+
+
+class RegretPlan:
+    """The choices of one round.
+
+    Args:
+        certificate: The accounts so far.
+        leads: What the guide believes of the references' leads.
+        unit_variances: (M, n) the variance of each lead's estimate, times the pulls that it took.
+        pulls_to_exhaust: (M, n) the pulls after which a lead over a pool is known exactly; infinite without a pool.
+        aim: The bound to reach.
+        rate: eta.
+        rng: For the forecast.
+    """
+
+    def __init__(
+        self,
+        certificate: RegretCertificate,
+        leads: LeadBeliefs,
+        unit_variances: Array,
+        pulls_to_exhaust: Array,
+        aim: float,
+        rate: float,
+        rng: np.random.Generator,
+    ) -> None:
+        self._leads = leads
+        self._cautious_leads = np.maximum(leads.means - _CAUTION * leads.deviations, _NEGLIGIBLE * aim)
+        self._unit_variances = unit_variances
+        self._pulls_to_exhaust = pulls_to_exhaust
+        self._returns = certificate.returns
+        self._stakes = certificate.stakes
+        self._aim = aim
+        self._rate = rate
+        self._allowance = aim - certificate.threshold / (rate * len(leads.means))
+
+        gaps = certificate.gaps()
+        costs = certificate.costs(gaps, rate)
+        is_reference = np.arange(costs.shape[1]) == certificate.references[:, None]
+        is_open = gaps.possible & ~is_reference & (gaps.most > gaps.least + _NEGLIGIBLE * aim)
+        self._rivals = is_open & (costs > _NEGLIGIBLE * aim)
+        self._stakes_left = self._rivals * np.maximum(rate - certificate.stakes, 0)
+        self._stakes_left[self._stakes_left < _NEGLIGIBLE * rate] = 0
+        # What each arm costs if its remaining stake neither wins nor loses.
+        self._costs = np.where(self._stakes_left > 0, -certificate.returns / rate, np.maximum(costs, 0))
+        # What an account has still to win to rule its arm out by itself, which is the cheaper way with few tasks.
+        all_losses = rate * np.maximum(self._costs, 0).max(axis=1).sum()
+        self._to_win = np.maximum(certificate.threshold + all_losses - certificate.returns, 1)
+
+        num_draws = min(max(_FORECAST_NUMBERS // costs.size, 1), _MOST_DRAWS)
+        self._true_leads = leads.means + leads.deviations * _errors_of_leads(num_draws, costs.shape, rng)
+        self._errors = _errors_of_leads(num_draws, costs.shape, rng)
+        self._floors = np.zeros(costs.shape)  # What the rest of its task is expected to cost, and so is free.
+
+    def terms(self, is_affordable: Callable[[Terms], bool]) -> Terms:
+        """The plan at the lowest price that is forecast to reach the aim, or at a lower one that the budget allows."""
+        highest = self._price_for(_FINEST * self._aim)
+        lowest = self._price_for(_COARSEST * self._aim)
+        allowed = _FORECAST_SHARE * self._allowance
+        price = least_that_passes(lambda price: self._forecast(price) <= allowed, lowest, highest)
+        if not is_affordable(self._terms_at(price)):
+            price = least_that_passes(
+                lambda price: not is_affordable(self._terms_at(price)), lowest / _MOST_DISCOUNT, price
+            )
+        return self._terms_at(price)
+
+    def _price_for(self, deviation: float) -> float:
+        """The price at which a tie is measured to this deviation s: it costs 0.4 s + eta s^2 / 2, in v / s^2 pulls."""
+        typical_variance = self._unit_variances[self._rivals].mean() if self._rivals.any() else 1.0
+        return 2 * typical_variance / (deviation**3 * (0.4 + self._rate * deviation))
+
+    def _repair_prices(self, leads: Array) -> Array:
+        """The pulls that lower a cost by 1. At Kelly's stakes, an account gains lead^2 / (2 v) with each."""
+        return 2 * self._unit_variances * self._rate / np.maximum(leads, _NEGLIGIBLE * self._aim) ** 2
+
+    def _best_variances(self, price: float) -> Array:
+        """(M, n) the variance of each lead's remaining estimate at which one more pull is just worth its gain."""
+        prices = np.minimum(price, self._repair_prices(self._cautious_leads))
+        shares = np.maximum(self._stakes_left / self._rate, _NEGLIGIBLE)
+        margins = (self._floors - self._costs) / shares + self._leads.means
+        high = self._unit_variances  # That of a single pull.
+        low = np.minimum((0.05 * _FINEST * self._aim) ** 2, high)
+        for _ in range(_BISECTIONS + 2):
+            variances = np.sqrt(low * high)
+            deviations = np.sqrt(variances + self._leads.deviations**2)
+            scores = (margins - self._stakes_left * variances / 2) / deviations
+            # The expected cost above the floor grows with the variance through its spread, and through its mean.
+            slopes = shares * (_density(scores) / deviations + self._stakes_left * ndtr(-scores)) / 2
+            is_worth_more = prices * slopes * variances**2 > self._unit_variances
+            high = np.where(is_worth_more, variances, high)
+            low = np.where(is_worth_more, low, variances)
+        return high
+
+    def _is_worth_exhausting(self, price: float, variances: Array) -> Array:
+        """(M, n) the rivals for which grading the rest of the pool is cheaper than a bet with these variances."""
+        if np.isinf(self._pulls_to_exhaust).all():
+            return np.zeros(variances.shape, dtype=bool)
+        stakes = self._stakes_left
+        excess = self._costs - self._floors - stakes * (self._leads.means - stakes * variances / 2) / self._rate
+        deviations = stakes / self._rate * np.sqrt(variances + self._leads.deviations**2) + _NEGLIGIBLE * self._aim
+        # The mean of the positive part of a Gaussian.
+        expected_costs = excess * ndtr(excess / deviations) + deviations * _density(excess / deviations)
+        prices = np.minimum(price, self._repair_prices(self._cautious_leads))
+        pulls_of_the_bet = (stakes > 0) * self._unit_variances / variances + prices * expected_costs
+        return self._rivals & (self._pulls_to_exhaust < pulls_of_the_bet)
+
+    def _forecast(self, price: float) -> float:
+        """The mean over the tasks of their largest cost, after all stakes and repairs. It also updates the floors."""
+        stakes = self._stakes_left
+        variances = self._best_variances(price)
+        returns = stakes * (self._true_leads + np.sqrt(variances) * self._errors) - stakes**2 * variances / 2
+        leads_by_then = np.where(stakes > 0, self._true_leads, self._cautious_leads)
+        is_repaired = self._rivals & (self._repair_prices(leads_by_then) < price)
+        costs = np.maximum(self._costs - returns / self._rate, 0) * ~is_repaired
+        # Once a lead is exact, a better arm becomes the answer, and only the luck of the bets so far is left.
+        luck = (self._stakes * self._true_leads - self._returns) / self._rate
+        costs = np.where(
+            self._is_worth_exhausting(price, variances), np.maximum(luck, 0) * (self._true_leads < 0), costs
+        )
+        largest = costs.max(axis=2, keepdims=True)
+        second_largest = np.where(costs == largest, 0, costs).max(axis=2, keepdims=True)
+        self._floors = (self._floors + np.where(costs == largest, second_largest, largest).mean(axis=0)) / 2
+        return float(largest.mean())
+
+    def _terms_at(self, price: float) -> Terms:
+        stakes = self._stakes_left
+        leads = self._cautious_leads
+        variances = self._best_variances(price)
+        precisions = (stakes > 0) / variances
+        strides = np.where(stakes < _LAST_SHARE * self._rate, 1, _STRIDE)
+
+        to_rule_out = 2 * self._to_win / leads**2
+        is_ruled_out_sooner = to_rule_out < precisions
+        excess_costs = self._costs - self._floors
+        needs_repair = self._rivals & (stakes == 0) & (excess_costs > 0) & (self._repair_prices(leads) < price)
+        to_repair = (2 * self._rate * excess_costs + _LEAST_REPAIR) / leads**2
+        precisions = np.select([is_ruled_out_sooner, needs_repair], [to_rule_out, to_repair], precisions)
+        is_exhausted = self._is_worth_exhausting(price, variances)
+        precisions = np.where(is_exhausted, self._pulls_to_exhaust / self._unit_variances, precisions)
+        takes_kellys_stakes = is_ruled_out_sooner | needs_repair | is_exhausted
+        return Terms(
+            precisions=precisions,
+            next_precisions=precisions * np.where(takes_kellys_stakes, _KELLY_STRIDE, strides),
+            stake_rates=np.where(takes_kellys_stakes, _KELLY_SHARE * leads, stakes * variances),
+            most_stakes=np.where(takes_kellys_stakes, np.inf, stakes),
+        )

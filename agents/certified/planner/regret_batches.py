@@ -1,0 +1,218 @@
+"""Turning the terms of a plan for the mean regret into a placed batch, on fresh draws or on items."""
+
+import numpy as np
+
+from repbandit_gym.util.checks import Array
+
+from ...common.geometry import Contrasts, at
+from ..certificate.bai import BAICertificate
+from ..certificate.bounded import Guesses
+from ..certificate.items import ItemCertificate
+from ..certificate.numerics import ROUNDING, TINY
+from .designs import improve_designs, spanning_mask
+from .guide import Guide
+from .regret import Terms
+
+# In a range, a bet pays for how far one reward can fall, as if its variance were larger by this times span times lead.
+_DOWNSIDE_ON_ARMS = 0.8
+_DOWNSIDE_ON_ITEMS = 0.4
+_MOST_STAKE_A_REWARD = 0.5  # On rewards scaled to [0, 1]. Beyond it, a bet loses far more than its variance suggests.
+_BINARY_SCATTER = 0.6  # Rewards are bet on as 0/1 ones if they have this part of the scatter that those would have.
+_MOST_BOUND_TO_ESTIMATE = 4  # A bound on an unknown variance that is larger than this multiple will soon fall.
+_DESIGN_PASSES = 2
+_MOST_GROWTH = 0.5  # A task's batch as a part of its pulls so far. Larger ones trust an early plan more.
+_LEAST_END_DISTANCE = 0.02  # Keeps a guessed mean away from the ends of the range, as a part of it.
+_LEAST_PULLS_OF_AN_ARM = 0.2  # With features, an arm whose part of a design is fewer pulls is left out.
+_LEAST_ITEM_GROWTH = 0.12  # A task's fresh items, as a part of those so far.
+_MOST_ITEMS_A_BATCH = 2**22  # Over all tasks and arms, for the sake of memory.
+
+
+class ArmBatches:
+    """Batches of fresh draws, by the design that meets each lead's precision with the fewest pulls."""
+
+    def __init__(self, bets: BAICertificate, guide: Guide) -> None:
+        self._bets = bets
+        self._guide = guide
+
+    def _variances(self, leads: Array) -> Array:
+        """(M, n) the variance that a bet pays for on one reward, if it takes the leads to be these."""
+        claims = self._bets.claims
+        if claims.bounded:
+            leads = np.clip(leads, 0, claims.span)
+            is_reference = np.arange(leads.shape[1]) == self._bets.accounts.leaders[:, None]
+            closest = np.where(leads > 0, leads, claims.span).min(axis=1, keepdims=True)
+            means = self._scaled_means()
+            downsides = self._downsides(np.where(is_reference, means, 1 - means))
+            return self._guide.variances + downsides * np.where(is_reference, closest, leads)
+        if claims.known_noise:
+            return np.ones(leads.shape)
+        bounds = claims.variance_bounds(np.arange(len(leads)))
+        return np.clip(bounds, ROUNDING * self._guide.variances, _MOST_BOUND_TO_ESTIMATE * self._guide.variances)
+
+    def _scaled_means(self) -> Array:
+        """(M, n) the guide's means, scaled to lie strictly between 0 and 1."""
+        claims = self._bets.claims
+        return np.clip((self._guide.means - claims.low) / claims.span, _LEAST_END_DISTANCE, 1 - _LEAST_END_DISTANCE)
+
+    def _downsides(self, worst_losses: Array) -> Array:
+        """What a bet adds to a variance for each unit of its stake rate, if a reward can lose this much of 1."""
+        if self._guide.model.sees_two_values:  # That bet is exact, and pays only for the skew.
+            worst_losses = np.maximum(2 * worst_losses - 1, 0)
+        return _DOWNSIDE_ON_ARMS * self._bets.claims.span * worst_losses
+
+    def unit_variances(self, leads: Array) -> Array:
+        """(M, n) the variance of each lead's estimate from one pull of each of its two arms."""
+        variances = self._variances(leads)
+        return variances + at(variances, self._bets.accounts.leaders)
+
+    def pulls_to_exhaust(self) -> Array:
+        """(M, n) infinities, since fresh draws never run out."""
+        return np.full(self._guide.counts.shape, np.inf)
+
+    def _pulls_for(self, precisions: Array, variances: Array) -> Array:
+        """(M, n) the pulls, not yet whole, that give each lead its precision."""
+        geometry = self._bets.geometry
+        references = self._bets.accounts.leaders
+        if not geometry.independent:
+            weights = np.ones(precisions.shape)
+            for _ in range(_DESIGN_PASSES):
+                weights, totals = improve_designs(geometry, weights, references, precisions, 1 / variances)
+            return weights * (totals * precisions.any(axis=1))[:, None]
+
+        # The reference's mean takes a share of the variance of the finest lead. By the square-root rule, that share
+        # falls with the number of rivals that need such a precision.
+        finest = precisions.max(axis=1, keepdims=True)
+        relative = precisions / (finest + TINY)
+        of_references = at(variances, references)
+        shares = 1 / (1 + ROUNDING + np.sqrt((variances * relative**2).sum(axis=1, keepdims=True) / of_references))
+        pulls = variances * precisions / (1 - shares * relative)
+        pulls[np.arange(len(pulls)), references] = (of_references * finest / shares)[:, 0]
+        return pulls
+
+    def forecast(self, terms: Terms) -> float:
+        """The pulls that all of the plan would take."""
+        return float(self._whole(self._pulls_for(terms.precisions, self._variances(terms.stake_rates))).sum())
+
+    def _whole(self, pulls: Array) -> Array:
+        """The pulls as whole numbers. With features, those of each task that has any must span."""
+        geometry = self._bets.geometry
+        if geometry.independent:
+            return np.ceil(pulls)
+        counts = np.ceil(pulls - _LEAST_PULLS_OF_AN_ARM)
+        return np.maximum(counts, spanning_mask(geometry) & pulls.any(axis=1, keepdims=True))
+
+    def place(self, terms: Terms, most_pulls: float) -> None:
+        """Place the next round's batch for the tasks that need any, as far as so many pulls allow."""
+        claims = self._bets.claims
+        variances = self._variances(terms.stake_rates)
+        wanted = self._pulls_for(terms.next_precisions, variances)
+        if self._bets.geometry.independent:  # No cell much more than doubles before the plan has seen the result.
+            wanted = np.minimum(wanted, self._guide.counts + 2)
+        largest = _MOST_GROWTH * self._guide.counts.sum(axis=1, keepdims=True) + wanted.shape[1]
+        counts = self._whole(wanted * np.minimum(largest / (wanted.sum(axis=1, keepdims=True) + TINY), 1))
+        if claims.unknown_noise:  # It takes two pulls in a batch to show the noise.
+            counts[counts == 1] = 2
+        tasks = _tasks_within(counts, most_pulls)
+        if not len(tasks):
+            return
+        if claims.bounded:
+            self._place_in_a_range(terms, tasks, counts[tasks], variances[tasks])
+            return
+
+        def stake_rule(of_leads: Array, exposures: Array) -> Array:
+            is_measured = (counts[tasks] > 0) | (not self._bets.geometry.independent)
+            return terms.stakes(of_leads + TINY, tasks) * is_measured
+
+        self._bets.place(tasks, "alone", counts[tasks], stake_rule)
+
+    def _place_in_a_range(self, terms: Terms, tasks: Array, counts: Array, variances: Array) -> None:
+        claims = self._bets.claims
+        means = self._scaled_means()[tasks]
+
+        def stake_rule(contrasts: Contrasts) -> Array:
+            worst_losses = np.where(contrasts.weights > 0, contrasts.of(means), 1 - contrasts.of(means))
+            surcharges = self._downsides(worst_losses) * terms.stake_rates[tasks, :, None]
+            paid_for = contrasts.of(self._guide.variances[tasks]) + surcharges
+            of_leads = (contrasts.weights**2 * contrasts.of(counts) * paid_for).sum(axis=2) + TINY
+            stakes = terms.stakes(of_leads, tasks) * contrasts.estimable * claims.span
+            return np.minimum(stakes, _MOST_STAKE_A_REWARD / (np.abs(contrasts.weights).max(axis=2) + TINY))
+
+        # Either bet is valid for any rewards in the range. That for 0/1 rewards gains nothing from a small variance.
+        scatter_if_binary = claims.span**2 * (counts * means * (1 - means)).sum(axis=1)
+        scatter = (counts * self._guide.variances[tasks]).sum(axis=1)
+        binary = self._guide.model.sees_two_values | (scatter > _BINARY_SCATTER * scatter_if_binary)
+        self._bets.place_bounded(tasks, counts, Guesses(means, 1 / variances, binary), stake_rule)
+
+
+def _tasks_within(pulls: Array, most_pulls: float) -> Array:
+    """The tasks that have some of the (M, n) pulls. If not all fit, then those with the fewest, and at least one."""
+    totals = pulls.sum(axis=1)
+    tasks = np.flatnonzero(totals)
+    tasks = tasks[np.argsort(totals[tasks], kind="stable")]
+    fitting = np.count_nonzero(np.cumsum(totals[tasks]) <= most_pulls)
+    return np.sort(tasks[: max(fitting, 1)])
+
+
+class ItemBatches:
+    """Batches in which a task's reference and the rivals that still need pulls meet its next items together."""
+
+    def __init__(self, bets: ItemCertificate, guide: Guide) -> None:
+        self._bets = bets
+        self._guide = guide
+
+    def _frontiers(self) -> Array:
+        return self._bets.counts.max(axis=1, keepdims=True)
+
+    def _unseen_shares(self) -> Array:
+        """(M, 1) the part of each pool beyond its frontier. One item says that much less, and more exactly, of it."""
+        return np.maximum(1 - self._frontiers() / self._bets.sizes, 1e-9)
+
+    def unit_variances(self, leads: Array) -> Array:
+        """(M, n) the variance of a lead's estimate from one fresh item, if it is bet on as being that large."""
+        claims = self._bets.claims
+        of_arms = self._guide.variances
+        variances = of_arms + at(of_arms, self._bets.accounts.leaders)
+        shares = self._unseen_shares()
+        if claims.bounded:
+            margins = np.clip(leads, 0, claims.span)
+            return shares**2 * variances + _DOWNSIDE_ON_ITEMS * shares * claims.span * margins
+        if self._bets.is_pool:
+            return variances
+        bounds = self._bets.variances(np.arange(len(variances)), usable=False)
+        return np.minimum(bounds, _MOST_BOUND_TO_ESTIMATE * variances)
+
+    def pulls_to_exhaust(self) -> Array:
+        """(M, n) the items that each arm has still to meet."""
+        return self._bets.sizes - self._bets.counts
+
+    def _pulls_up_to(self, lengths: Array) -> Array:
+        """(M, n) the pulls with which each arm catches up and meets so many fresh items, as the reference does."""
+        bets = self._bets
+        lengths = lengths.copy()
+        lengths[np.arange(len(lengths)), bets.accounts.leaders] = lengths.max(axis=1)
+        ends = np.minimum(self._frontiers() + lengths, bets.sizes)
+        return np.where(lengths > 0, ends - bets.counts, 0)
+
+    def forecast(self, terms: Terms) -> float:
+        """The pulls that all of the plan would take."""
+        return float(self._pulls_up_to(np.ceil(terms.precisions * self.unit_variances(terms.stake_rates))).sum())
+
+    def place(self, terms: Terms, most_pulls: float) -> None:
+        """Place the next round's batch for the tasks that need any, as far as so many pulls allow."""
+        bets = self._bets
+        variances = self.unit_variances(terms.stake_rates)
+        in_the_race = terms.precisions > 0
+        # A batch ends when the easiest rival has had its part, but is not so short that round trips mount up.
+        lengths = np.where(in_the_race, terms.next_precisions * variances, np.inf).min(axis=1, keepdims=True)
+        lengths = np.maximum(lengths, _LEAST_ITEM_GROWTH * self._frontiers())
+        lengths = np.minimum(lengths, _MOST_GROWTH * self._frontiers())
+        least = 2 if bets.claims.unknown_noise else 1  # It takes two items to show the noise.
+        lengths = np.clip(np.round(lengths), least, max(_MOST_ITEMS_A_BATCH // in_the_race.size, least))
+        pulls = self._pulls_up_to(lengths * in_the_race)
+        tasks = _tasks_within(pulls, most_pulls)
+        if not len(tasks):
+            return
+        fresh_items = np.minimum(lengths, bets.sizes - self._frontiers())[tasks]
+        divisors = np.maximum(fresh_items, 1)
+        stakes = terms.stakes(variances[tasks] / divisors, tasks) * self._unseen_shares()[tasks] / divisors
+        bets.place(tasks, pulls[tasks], stakes * in_the_race[tasks] * (fresh_items > 0))

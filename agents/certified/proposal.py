@@ -1,0 +1,97 @@
+"""The first stage of a proof of mean regret: another agent explores, and proposes the answers."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.interface.batches import Pulls, Tally
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.protocol import BatchedAgent, check_fit
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.errors import AssumptionWarning, InputError
+
+# The proposer is asked for this part of epsilon. Less leaves the proof more room, and costs the proposer more pulls.
+_EPSILON_SHARE = 0.7
+_BUDGET_SHARE = 0.25  # Of any budget, the part that it may spend.
+
+
+class Proposal:
+    """Runs a proposer, in batches if it has them, and otherwise pull by pull.
+
+    Args:
+        agent: The proposer, which is not yet reset.
+        problem: The problem of the whole run.
+        most_pulls: The proposer's budget. By default it has a part of the problem's.
+    """
+
+    def __init__(self, agent: Any, problem: Problem, most_pulls: int | None) -> None:
+        self._agent = agent
+        self._pulls = 0
+        self._is_batch = False
+        if most_pulls is None and problem.budget is not None:
+            most_pulls = max(int(_BUDGET_SHARE * problem.budget), 1)
+        if most_pulls is None and getattr(agent, "mode", None) == "fixed-budget":
+            raise InputError(f"the proposer {type(agent).__name__} spends a fixed budget; set `proposer_pulls`")
+        with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # It has been given once.
+            self._problem = dataclasses.replace(problem, epsilon=_EPSILON_SHARE * problem.epsilon, budget=most_pulls)
+        check_fit(agent, self._problem)
+
+    def start(self, rng: np.random.Generator, state: Mapping[str, Array] | None = None) -> None:
+        """Reset the proposer, or resume it from what `state` gave."""
+        if state is None:
+            self._agent.reset(self._problem, rng)
+            return
+        self._pulls = int(state["proposed_pulls"])
+        self._is_batch = True
+        self._agent.resume(self._problem, rng, state)
+
+    def state(self) -> dict[str, Any]:
+        """The state of a resumable proposer whose batch is out."""
+        return {**self._agent.state(), "proposed_pulls": self._pulls}
+
+    @property
+    def can_be_stored(self) -> bool:
+        """Whether `state` may be called now."""
+        return self._is_batch and hasattr(self._agent, "resume")
+
+    def next_pulls(self) -> Pulls | None:
+        """What the proposer asks for next, with each task once; or None when it has stopped or spent its budget."""
+        batch = self._ask()
+        if batch is not None and batch.counts[~self._problem.available[batch.tasks]].any():
+            raise InputError("the proposer pulled an unavailable arm; use one that allows for missing cells")
+        return batch
+
+    def _ask(self) -> Pulls | None:
+        budget = self._problem.budget
+        if budget is not None and self._pulls >= budget:
+            return None
+        batch = self._agent.next_batch() if isinstance(self._agent, BatchedAgent) else None
+        self._is_batch = isinstance(batch, Pulls) and len(np.unique(batch.tasks)) == len(batch.tasks)
+        if isinstance(batch, Pulls) and self._is_batch:
+            return batch if budget is None else Pulls(batch.first(budget - self._pulls), batch.tasks)
+        self._action = self._agent.act(0)
+        if self._action is None:
+            return None
+        task, arm = self._action
+        if not (0 <= task < self._problem.num_tasks and 0 <= arm < self._problem.num_arms):
+            raise InputError(f"the proposer asked for the task and arm {self._action}, which the problem does not have")
+        return Pulls(np.eye(1, self._problem.num_arms, arm), [task])
+
+    def observe(self, tally: Tally) -> None:
+        """Hand the proposer the rewards of `next_pulls`."""
+        self._pulls += tally.total
+        if self._is_batch:
+            self._agent.observe_batch(tally)
+        else:
+            self._agent.observe(0, self._action, float(tally.sums[0]))
+
+    def answers(self) -> Array:
+        """(M,) the proposer's answers."""
+        problem = self._problem
+        answers = problem.goal.check(self._agent.recommend(), problem.available.shape)
+        if not problem.available[np.arange(len(answers)), answers].all():
+            raise InputError("the proposer answered with an unavailable arm; use one that allows for missing cells")
+        return answers

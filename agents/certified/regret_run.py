@@ -1,0 +1,267 @@
+"""A proof of mean regret: answers are proposed, and then bet on until their bound is at most epsilon."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.util.checks import Array
+
+from ..bayes.regrets import LeadBeliefs
+from ..common.data import CellData
+from ..common.geometry import Independent, geometry_of
+from ..common.items import pool_sizes
+from ..common.resumable import part, prefixed
+from ..common.state import Stateful
+from .certificate.claims import Claims, Refuted
+from .certificate.items import ItemCertificate
+from .certificate.regret import RegretCertificate
+from .certificate.rules import stall_if_cut
+from .planner.guide import Guide
+from .planner.regret import THRESHOLD_SHARE, RegretPlan, Terms, least_that_passes
+from .planner.regret_batches import ArmBatches, ItemBatches
+from .proposal import Proposal
+from .pulling import pull_arms, pull_items
+
+# An attempt starts once the guide expects its references to lose at most this part of the aim.
+_REGRET_TO_START = 0.5
+_REGRET_TO_START_ON_POOLS = 2.0  # There, grading the rest of a pool mends a poor reference.
+# It is given up when its stakes are spent and the guide expects them to lose more than this part.
+_REGRET_TO_GIVE_UP = 0.75
+# Otherwise its rate is raised by this factor, but only so often.
+_RATE_GROWTH = 1.4
+_MOST_RAISES = 2
+_MOST_ROUNDS_AT_A_RATE = 30
+_LEARNING_GROWTH = 0.2  # An even batch for the guide, as a part of the pulls so far.
+_BUDGET_TO_LEARN = 0.25  # The part of a budget after which such batches end.
+_BUDGET_TO_PLAN = 0.8  # The part of the budget left that a plan may take. The rest is for repairs.
+_RANGE_OF_AIMS = 1e4  # Under a budget, the aim lies within this factor of the largest lead.
+_RATES_TO_TRY = 2.0 ** np.arange(-4, 2.1, 0.5)  # The multiples of the planned rate at which the bound is worked out.
+
+
+class _Attempt(Stateful):
+    """Where the planning of an attempt stands.
+
+    Attributes:
+        is_open: Whether its references are fixed, and it has not been given up.
+        aim: The bound that it is to reach.
+        rate: Its eta, or 0 until that is chosen.
+        raises: How often that has been raised.
+        rounds: The rounds at this rate.
+    """
+
+    STATE = ("is_open", "aim", "rate", "raises", "rounds")
+
+    def __init__(self, is_open: bool) -> None:
+        self.is_open = is_open
+        self.aim = 0.0
+        self.rate = 0.0
+        self.raises = 0
+        self.rounds = 0
+
+
+class RegretRun:
+    """The loop that joins a proposer, the guide, the planner and the certificate.
+
+    Args:
+        claims: The problem, and what it says of its rewards.
+        guide: The posterior on all the data.
+        proposal: Gives the first references, or None to leave that to the guide.
+        data: The rewards so far. Its owner adds each batch before the run is handed the tally.
+        rng: For the proposer and the planner.
+        end_phase: Takes the facts of each round, for the trace.
+    """
+
+    basis = None
+
+    def __init__(
+        self,
+        claims: Claims,
+        guide: Guide,
+        proposal: Proposal | None,
+        data: CellData,
+        rng: np.random.Generator,
+        end_phase: Callable[..., None],
+    ) -> None:
+        problem = claims.problem
+        geometry = geometry_of(problem.arms) if problem.complete else Independent(problem.num_arms)
+        self.certificate = RegretCertificate(claims, geometry, data.counts, data.sums)
+        self.harmless_refutations: list[Refuted] = []
+        self._problem = problem
+        self._epsilon = claims.epsilon
+        self._guide = guide
+        self._proposal = proposal
+        self._data = data
+        self._rng = rng
+        self._end_phase = end_phase
+        self._attempt = _Attempt(is_open=False)
+        self._stage = ""  # That of the placed batch.
+        bets = self.certificate.bets
+        self._batches = ItemBatches(bets, guide) if isinstance(bets, ItemCertificate) else ArmBatches(bets, guide)
+
+    def state(self) -> dict[str, Any]:
+        """The certificate with its placed batch, the attempt, and any proposer that can be stored."""
+        state = prefixed("regret.", self.certificate.state()) | prefixed("attempt.", self._attempt.state())
+        if self._proposal and self._proposal.can_be_stored:
+            state |= prefixed("proposer.", self._proposal.state())
+        return state | prefixed("guide.", self._guide.model.items.state()) | {"stage": self._stage}
+
+    def restore(self, state: Mapping[str, Array]) -> None:
+        """Take what `state` gave. If that has no proposer, the guide takes its place."""
+        self.certificate.restore(state, "regret.")
+        self._attempt.restore(state, "attempt.")
+        self._guide.model.items.restore(state, "guide.")
+        self._stage = str(state["stage"])
+        if self._proposal and part(state, "proposer."):
+            self._proposal.start(self._rng.spawn(1)[0], part(state, "proposer."))
+        else:
+            self._proposal = None
+
+    @property
+    def has_a_bound(self) -> bool:
+        """Whether the certificate's bound says more than the range does."""
+        claims = self.certificate.claims
+        return self.certificate.bound < (claims.span if claims.bounded else np.inf)
+
+    def plan(self) -> Plan:
+        """The batches."""
+        certificate = self.certificate
+        if len(certificate.placed_tasks):
+            yield from self._pull_placed(self._stage)
+        else:
+            self._tighten()  # Without any choice, there is no regret.
+            if self._proposal:
+                self._proposal.start(self._rng.spawn(1)[0])
+        while certificate.bound > self._epsilon:
+            if self._proposal:
+                yield from self._propose(self._proposal)
+            elif self._attempt.is_open:
+                yield from self._bet()
+            else:
+                yield from self._learn()
+
+    def _propose(self, proposal: Proposal) -> Plan:
+        """Make the proposer's next pulls. When it has none, or would pass a pool's end, take its answers."""
+        batch = proposal.next_pulls()
+        if batch is not None and (batch.counts <= self._room()[batch.tasks]).all():
+            yield from self._pull_without_a_bet(batch.tasks, batch.counts.astype(float), "proposal")
+            return
+        self._proposal = None
+        self._open_attempt(proposal.answers())
+        self._end_phase()
+
+    def _room(self) -> Array:
+        """(M, n) the pulls that each cell can still take."""
+        return np.where(self._problem.available, pool_sizes(self._problem) - self._data.counts, 0)
+
+    def _pull_evenly(self) -> Plan:
+        """Give every cell that matters a few more pulls. A pool that takes no bets is graded whole."""
+        available = self._problem.available
+        each = max(np.ceil(_LEARNING_GROWTH * self._data.counts.sum() / available.sum()), 1)
+        counts = np.minimum(self._room(), each if self.certificate.takes_bets else np.inf)
+        counts *= available.sum(axis=1, keepdims=True) > 1
+        tasks = np.flatnonzero(counts.any(axis=1))
+        yield from self._pull_without_a_bet(tasks, counts[tasks], "proposal")
+
+    def _learn(self) -> Plan:
+        """Pull all cells evenly, and open an attempt on the guide's answers if those seem good enough."""
+        yield from self._pull_evenly()
+        self._guide.update()
+        references = self._guide.answers()
+        allowed = _REGRET_TO_START if self._problem.num_items is None else _REGRET_TO_START_ON_POOLS
+        has_no_more_time = self._data.counts.sum() >= _BUDGET_TO_LEARN * (self._problem.budget or np.inf)
+        if has_no_more_time or self._guide.expected_regret(references) <= allowed * self._epsilon:
+            self._open_attempt(references)
+
+    def _open_attempt(self, references: Array) -> None:
+        if self.certificate.takes_bets:
+            self.certificate.refer(references)
+            self._attempt = _Attempt(is_open=True)
+
+    def _bet(self) -> Plan:
+        """One round of an attempt. When no round is worth making, raise the rate or give the attempt up."""
+        certificate = self.certificate
+        attempt = self._attempt
+        if not self._data.counts.any():  # The guide needs some data.
+            yield from self._pull_evenly()
+            return
+        self._guide.update()
+        leads = self._guide.leads(certificate.references)
+        if not attempt.rate:
+            attempt.aim = self._choose_aim(leads)
+            attempt.rate = self._rate_for(attempt.aim)
+
+        terms = self._plan_for(leads, attempt.aim, attempt.rate).terms(self._is_affordable)
+        if terms.precisions.any() and attempt.rounds < _MOST_ROUNDS_AT_A_RATE:
+            attempt.rounds += 1
+            self._batches.place(terms, self._pulls_left())
+        if len(certificate.placed_tasks):
+            yield from self._pull_placed("proof")
+            self._end_phase(attempt=certificate.attempt, regret_bound=certificate.bound * certificate.claims.unit)
+            return
+
+        is_hopeless = self._guide.expected_regret(certificate.references) > _REGRET_TO_GIVE_UP * attempt.aim
+        attempt.is_open = not is_hopeless and attempt.raises < _MOST_RAISES
+        attempt.rounds = 0
+        attempt.raises += 1
+        attempt.rate *= _RATE_GROWTH
+        attempt.aim = max(self._epsilon, min(attempt.aim, certificate.bound / _RATE_GROWTH))
+
+    def _choose_aim(self, leads: LeadBeliefs) -> float:
+        """Epsilon, or else the least bound that the budget is forecast to pay for."""
+
+        def can_be_reached(aim: float) -> bool:
+            return self._is_affordable(self._plan_for(leads, aim, self._rate_for(aim)).terms(lambda terms: True))
+
+        if self._problem.budget is None or (self._epsilon and can_be_reached(self._epsilon)):
+            return self._epsilon
+        largest = float(np.abs(leads.means).max() + leads.deviations.max())
+        return least_that_passes(can_be_reached, max(self._epsilon, largest / _RANGE_OF_AIMS), largest + self._epsilon)
+
+    def _plan_for(self, leads: LeadBeliefs, aim: float, rate: float) -> RegretPlan:
+        unit_variances = self._batches.unit_variances(leads.means)
+        pulls_to_exhaust = self._batches.pulls_to_exhaust()
+        return RegretPlan(self.certificate, leads, unit_variances, pulls_to_exhaust, aim, rate, self._rng)
+
+    def _rate_for(self, aim: float) -> float:
+        return self.certificate.threshold / (THRESHOLD_SHARE * self._problem.num_tasks * aim)
+
+    def _pulls_left(self) -> float:
+        return (self._problem.budget or np.inf) - self._data.counts.sum()
+
+    def _is_affordable(self, terms: Terms) -> bool:
+        return self._problem.budget is None or self._batches.forecast(terms) <= _BUDGET_TO_PLAN * self._pulls_left()
+
+    def _tighten(self) -> None:
+        rate = self._attempt.rate
+        self.certificate.tighten(rate * _RATES_TO_TRY if rate else np.zeros(0))
+
+    def _pull_without_a_bet(self, tasks: Array, counts: Array, stage: str) -> Plan:
+        bets = self.certificate.bets
+        if isinstance(bets, ItemCertificate):
+            bets.place(tasks, counts, np.zeros(counts.shape))
+        else:
+            bets.place(tasks, "alone", counts, None)
+        yield from self._pull_placed(stage)
+
+    def _pull_placed(self, stage: str) -> Plan:
+        """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
+        self._stage = stage
+        bets = self.certificate.bets
+        tasks = self.certificate.placed_tasks
+        if isinstance(bets, ItemCertificate):
+            paired = yield from pull_items(bets, stage)
+            yield from stall_if_cut(paired.batch, paired.tally)
+            tally = paired.tally
+            outcome = bets.settle(paired.single)
+        else:
+            rewards = yield from pull_arms(bets, self._data, stage)
+            yield from stall_if_cut(rewards.batch, rewards.tally)
+            tally = rewards.tally
+            outcome = bets.settle(rewards.sums, rewards.scatter)
+        self.certificate.add(tasks, outcome)
+        if self._proposal:
+            self._proposal.observe(tally)
+        else:
+            self._tighten()
