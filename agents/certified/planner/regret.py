@@ -32,8 +32,8 @@ _LAST_SHARE = 0.15  # The last part of a rival's stake, which is placed at once.
 _FORECAST_NUMBERS = 2**15
 _MOST_DRAWS = 100
 # The price lies between those at which a tie would be measured to these multiples of the aim.
-_FINEST = 0.5
-_COARSEST = 1.0
+_FINEST = 0.7
+_COARSEST = 1.2
 _LEAST_REPAIR = 0.5  # Twice the least that a repair sets out to win. Less takes many small rounds.
 _CORRELATION = 0.3  # Between two leads of a task, in a forecast.
 _MOST_DISCOUNT = 1e4  # How far below that a budget may push the price.
