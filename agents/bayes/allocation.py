@@ -8,7 +8,6 @@ import numpy as np
 from repbandit_gym.interface.batches import INT64_SAFE
 from repbandit_gym.util.checks import Array
 
-from .kernels import choose_greedily
 from .model import Judged
 from .posterior import Mixture, Verdict
 from .prior import pick
@@ -85,6 +84,8 @@ def greedy_chunks(
     gains = np.empty(chosen.shape)
     covariances = mixture.covariances(components, candidates)
     power = float(lowers_regret)
+    from .kernels import choose_greedily  # Late, since it loads numba.
+
     choose_greedily(
         covariances,
         of_candidates(margins),

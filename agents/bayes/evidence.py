@@ -9,7 +9,6 @@ from scipy.sparse import csc_array
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
 
-from .kernels import condition
 
 # An eigenvalue below this part of a Gram matrix's largest is a rounding error, and its direction is unmeasured.
 _SMALLEST_EIGENVALUE = 1e-13
@@ -121,6 +120,8 @@ class Evidence:
             means=np.empty((*shape, num_factors)),
             roots=np.empty((*shape, num_factors, num_factors)),
         )
+        from .kernels import condition  # Late, since it loads numba.
+
         condition(self.precisions, self.estimates, rotated, np.ascontiguousarray(spreads), *posterior)
         return posterior
 

@@ -263,5 +263,5 @@ class RegretRun:
         self.certificate.add(tasks, outcome)
         if self._proposal:
             self._proposal.observe(tally)
-        else:
+        if not self._proposal or self._problem.num_items is not None:  # Only pools prove anything without a bet.
             self._tighten()

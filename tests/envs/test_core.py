@@ -142,7 +142,9 @@ def test_the_problem_holds_no_truth():
     assert [name for name, value in vars(problem).items() if not np.isscalar(value) and value is not None] == [
         "features",
         "available",
+        "goal",
     ]
+    assert not vars(problem.goal)
     assert not problem.features.flags.writeable
 
 

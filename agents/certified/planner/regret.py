@@ -18,7 +18,7 @@ from repbandit_gym.util.checks import Array
 from ...bayes.regrets import LeadBeliefs
 from ..certificate.regret import RegretCertificate
 
-THRESHOLD_SHARE = 0.25
+THRESHOLD_SHARE = 0.2
 """The part of the aimed bound that pays for log(1 / delta). More lowers the stakes, and the room for regret."""
 
 # The forecast errs high, so it may take this multiple of the room for costs. More needs a dear finish more often.
@@ -31,9 +31,12 @@ _LAST_SHARE = 0.15  # The last part of a rival's stake, which is placed at once.
 # The numbers drawn for one forecast, unless that is less than one draw of every lead, and the most draws of each.
 _FORECAST_NUMBERS = 2**15
 _MOST_DRAWS = 100
-# The price lies between those at which a tie would be measured to these multiples of the aim.
+# At the highest price, a tie is measured to a deviation s of this multiple of the aim. With few tasks s is smaller, so
+# that the bet's own penalty, eta s^2 / 2, is at most this part of the aim.
 _FINEST = 0.7
-_COARSEST = 1.2
+_PENALTY_SHARE = 0.12
+_COARSEST_TO_FINEST = 1.7  # At the lowest price, s is so many times larger.
+_FINEST_OF_A_RIVAL = 0.05  # No lead is measured more finely than this part of s.
 _LEAST_REPAIR = 0.5  # Twice the least that a repair sets out to win. Less takes many small rounds.
 _CORRELATION = 0.3  # Between two leads of a task, in a forecast.
 _MOST_DISCOUNT = 1e4  # How far below that a budget may push the price.
@@ -116,6 +119,7 @@ class RegretPlan:
         self._stakes = certificate.stakes
         self._aim = aim
         self._rate = rate
+        self._finest = min(_FINEST * aim, math.sqrt(2 * _PENALTY_SHARE * aim / rate))
         self._allowance = aim - certificate.threshold / (rate * len(leads.means))
 
         gaps = certificate.gaps()
@@ -138,8 +142,8 @@ class RegretPlan:
 
     def terms(self, is_affordable: Callable[[Terms], bool]) -> Terms:
         """The plan at the lowest price that is forecast to reach the aim, or at a lower one that the budget allows."""
-        highest = self._price_for(_FINEST * self._aim)
-        lowest = self._price_for(_COARSEST * self._aim)
+        highest = self._price_for(self._finest)
+        lowest = self._price_for(_COARSEST_TO_FINEST * self._finest)
         allowed = _FORECAST_SHARE * self._allowance
         price = least_that_passes(lambda price: self._forecast(price) <= allowed, lowest, highest)
         if not is_affordable(self._terms_at(price)):
@@ -163,7 +167,7 @@ class RegretPlan:
         shares = np.maximum(self._stakes_left / self._rate, _NEGLIGIBLE)
         margins = (self._floors - self._costs) / shares + self._leads.means
         high = self._unit_variances  # That of a single pull.
-        low = np.minimum((0.05 * _FINEST * self._aim) ** 2, high)
+        low = np.minimum((_FINEST_OF_A_RIVAL * self._finest) ** 2, high)
         for _ in range(_BISECTIONS + 2):
             variances = np.sqrt(low * high)
             deviations = np.sqrt(variances + self._leads.deviations**2)

@@ -135,6 +135,7 @@ def test_each_attempt_has_new_accounts_and_its_own_part_of_delta():
 SETTINGS = {
     "features": {"instance": "random", "num_tasks": 12, "epsilon": 0.2},
     "one task": {"num_tasks": 1, "epsilon": 0.1},
+    "a tie": {"instance": rb.BAIInstance(np.eye(2), np.ones((2, 2))), "epsilon": 0.1},
     "hidden level": {"num_tasks": 8, "epsilon": 0.2, "reveal_noise": False},
     "range and missing cells": {"instance": "untidy", "num_tasks": 10, "reward_range": (0, 1), "epsilon": 0.05},
     "pools": {"instance": pools([5, 40, 150, 90]), "epsilon": 0.05},
@@ -183,6 +184,11 @@ def test_a_proposer_needs_its_goal_and_any_budget_that_it_spends():
         prove(rb.make_agent("CertifiedRepBAI", proposer="Uniform"), epsilon=0.1)
     with pytest.raises(rb.InputError, match="mean-regret"):
         rb.run(rb.make_agent("CertifiedRepBAI", proposer="LinGapE"), make())
+
+
+def test_a_proposer_may_grade_everything():
+    result = prove(rb.make_agent("CertifiedRepBAI", proposer="Exhaustive"), instance=pools([6, 6, 6]), epsilon=0.01)
+    assert (result.samples, result.regret_bound) == (72, 0)
 
 
 def test_a_pool_without_a_range_is_graded_whole():
