@@ -16,8 +16,9 @@ from .slots import Slots
 _FITTING_STEPS = 8
 _ROUNDING = 1e-9  # In the model's units, means that are this close are equal.
 # One miss on an easy item is far less telling than a Gaussian takes it to be. So the variance of 0/1 rewards on n items
-# is raised by this over n.
+# is raised by this over n. A run that must be sure, with no other task to vouch for the arm, needs more.
 _FEW_ITEMS_MARGIN = 2
+_FEW_ITEMS_MARGIN_ALONE = 8
 _PRIOR_ITEMS = 2  # The items that say that effects and noise are of one size.
 
 
@@ -51,7 +52,7 @@ class ItemFit:
         totals = Totals(data.counts, data.sums + self.change.sums, scatter, freedom)
         return totals, 1 - self.lost_weight / np.maximum(data.counts, 1)
 
-    def binary_noise(self, variances: Array) -> Array:
+    def binary_noise(self, variances: Array, *, must_be_sure_alone: bool) -> Array:
         """The variances of rewards of 0 or 1, less their items' effects.
 
         An arm that nearly always fails hardly varies. But it does not follow the effects either, so their removal
@@ -59,7 +60,8 @@ class ItemFit:
         """
         pulls = self.counts.sum(axis=1, keepdims=True)
         typical = (self.counts * variances).sum(axis=1, keepdims=True) / np.maximum(pulls, 1)
-        margins = 1 + _FEW_ITEMS_MARGIN / np.maximum(self.counts, 1)
+        margin = _FEW_ITEMS_MARGIN_ALONE if must_be_sure_alone else _FEW_ITEMS_MARGIN
+        margins = 1 + margin / np.maximum(self.counts, 1)
         return max(self.noise_share, self.contrast_share) * np.maximum(variances, typical) * margins
 
     def noise_factors(self, tasks: Array) -> Array:

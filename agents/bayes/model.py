@@ -153,7 +153,8 @@ class Model(Hierarchy):
         elif ends and is_binary(plain, ends):
             self.variances = binary_variances(data.counts, self.means if self.ready else data.means, ends)
             if self._item_fit:
-                self.variances = self._item_fit.binary_noise(self.variances)
+                must_be_sure_alone = self._delta is not None and not self._share
+                self.variances = self._item_fit.binary_noise(self.variances, must_be_sure_alone=must_be_sure_alone)
             self._step = ends[1] - ends[0]
         else:
             noise = cell_noise(data, self.slots, ends, self._share)

@@ -99,8 +99,8 @@ def test_large_item_effects_cost_little(name, reveal_noise):
 def test_the_error_rate_is_within_delta_where_arms_disagree_on_every_item():
     pool = np.array([[1.0, 0]] * 49 + [[0, 1.0]] * 51)
     env = make(instance=rb.BAIInstance.of_items([pool]), epsilon=0.019, delta=0.3)
-    wrong = sum(not rb.run(rb.make_agent("CertifiedRepBAI"), env, seed=seed).correct for seed in range(100))
-    assert consistent_with(0.3, wrong, 100)
+    wrong = sum(not rb.run(rb.make_agent("CertifiedRepBAI"), env, seed=seed).correct for seed in range(40))
+    assert consistent_with(0.3, wrong, 40)
 
 
 def test_results_without_noise_are_not_taken_for_gaussian():

@@ -9,8 +9,10 @@ from ...bayes.model import Model
 from ...bayes.regrets import LeadBeliefs, mean_regret
 from ...common.data import CellData
 
-# A lead's deviation is at least this part of epsilon, so that no plan divides by 0.
+# A lead's deviation is at least this, so that no plan divides by 0.
 _LEAST_DEVIATION = 1e-9
+# The sampler starts on all of a proposer's data at once, and needs so many fits to settle before anything is staked.
+_FIRST_FITS = 4
 
 
 class Guide:
@@ -33,9 +35,12 @@ class Guide:
     def update(self) -> None:
         """Take all rewards so far. Without any, the guide knows nothing."""
         known = self._data.known()
-        if known.counts.sum() != self.model.judged_on:
+        if known.counts.sum() == self.model.judged_on:
+            return
+        is_first = not self.model.ready
+        for _ in range(_FIRST_FITS if is_first and self.model.shares else 1):
             self.model.take(known)
-            self.model.refresh(known.counts.sum(), thorough=not self.model.ready)
+            self.model.refresh(known.counts.sum(), thorough=is_first)
             self.model.judge_all(known)
 
     @property

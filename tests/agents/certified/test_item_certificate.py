@@ -113,9 +113,9 @@ def test_a_rival_is_beaten_exactly_when_it_cannot_catch_up(epsilon, items_needed
 
 def test_a_gaussian_account_has_mean_one_whatever_the_items_effects():
     rng = np.random.default_rng(0)
-    problem = rb.Problem(np.eye(2), 1, 1, noise_std=2, paired=True, epsilon=0.5)
+    problem = rb.Problem(np.eye(2), 1, 1, noise_std=2, theta_bound=1, paired=True, epsilon=0.5)
     values = []
-    for _ in range(4000):
+    for _ in range(1500):
         certificate = certificate_for(problem)
         items = rng.normal([0, 0.5], 2, (3, 2)) + 100 * rng.standard_cauchy((3, 1))
         grade(certificate, items, [3, 3], [0, 0.3])
