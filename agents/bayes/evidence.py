@@ -9,7 +9,6 @@ from scipy.sparse import csc_array
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
 
-
 # An eigenvalue below this part of a Gram matrix's largest is a rounding error, and its direction is unmeasured.
 _SMALLEST_EIGENVALUE = 1e-13
 
