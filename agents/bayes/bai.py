@@ -122,7 +122,7 @@ class BayesRepBAI(LinearAgent):
     # The run.
 
     def reset(self, problem: Problem, rng: np.random.Generator) -> None:
-        """Forget everything and start on `problem`."""
+        """Forget everything and start on `problem`. The unit of rewards is the noise that item effects leave."""
         super().reset(without_item_effects(problem), rng)
 
     def clear(self, problem: Problem) -> None:
@@ -134,8 +134,9 @@ class BayesRepBAI(LinearAgent):
     def plan(self) -> Plan:
         """The rule's batches, after the batch that was out if the run is resumed."""
         problem = self.problem
-        # A mean regret is judged by the prior that keeps exploring, as under a budget.
-        self._model = Model(problem, self.share, self._pace.stops_when_sure and problem.goal.is_by_task, self.rng)
+        # Only a run that must be sure of every task gets the prior that is ready to believe in a low rank.
+        must_settle_every_task = self._pace.stops_when_sure and problem.goal.is_by_task
+        self._model = Model(problem, self.share, must_settle_every_task, self.rng)
         rule_class: type[Rule] = InRounds
         if self._pace.rounds is None:
             rule_class = UntilSure if problem.goal.is_by_task or not problem.epsilon else UntilSureOfTheMean
@@ -160,7 +161,7 @@ class BayesRepBAI(LinearAgent):
         totals = Totals.of_single_rewards(counts, tally.table(shape) / self.unit, tally.table(shape, scatter))
         if self.problem.paired:
             self._model.items.add(batch.tasks, ItemRewards.of(tally, self._data.counts[batch.tasks], self.unit))
-        else:
+        else:  # A shift that the whole batch shares shows against the data from before it.
             self._model.observe_round(self._data.known(), batch.tasks, totals)
         self._data.add(batch, tally, scatter)
         self._rule.pulls += tally.total
