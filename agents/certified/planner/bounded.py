@@ -28,7 +28,7 @@ _NEWTON_STEPS = 4
 
 # A task is bet on as having 0/1 rewards if its scatter is at least this part of what theirs would be. That bet is the
 # better near 0/1 rewards, and gains nothing from a smaller variance.
-_BINARY_SCATTER = 0.6
+BINARY_SCATTER = 0.6
 # The degrees of freedom that a task's pooled variance gives to that of 0/1 rewards, so that it is never zero.
 _BINARY_PRIOR_FREEDOM = 0.25
 # The degrees of freedom that each arm's variance gives to its task's pooled one. More is steadier, and adapts later.
@@ -96,7 +96,7 @@ def _estimate_rewards(data: Totals, geometry: Geometry, claims: Claims) -> _Rewa
     task_averages = (sums.sum(axis=1, keepdims=True) + 0.5) / (task_pulls + 1)  # With Jeffreys' prior.
 
     binary_scatter = (sums * (counts - sums) / np.maximum(counts, 1)).sum(axis=1)  # Were all rewards 0 or 1.
-    binary = scatter.sum(axis=1) >= _BINARY_SCATTER * binary_scatter - 1e-9  # Equal rewards pass, despite rounding.
+    binary = scatter.sum(axis=1) >= BINARY_SCATTER * binary_scatter - 1e-9  # Equal rewards pass, despite rounding.
 
     # Each arm's variance is shrunk towards its task's, and the task's towards that of 0/1 rewards.
     task_scatter = scatter.sum(axis=1, keepdims=True) + task_averages * (1 - task_averages) * _BINARY_PRIOR_FREEDOM

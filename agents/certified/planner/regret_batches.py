@@ -9,6 +9,7 @@ from ..certificate.bai import BAICertificate
 from ..certificate.bounded import Guesses
 from ..certificate.items import ItemCertificate
 from ..certificate.numerics import ROUNDING, TINY
+from .bounded import BINARY_SCATTER
 from .designs import improve_designs, spanning_mask
 from .guide import Guide
 from .regret import Terms
@@ -17,7 +18,6 @@ from .regret import Terms
 _DOWNSIDE_ON_ARMS = 0.8
 _DOWNSIDE_ON_ITEMS = 0.4
 _MOST_STAKE_A_REWARD = 0.5  # On rewards scaled to [0, 1]. Beyond it, a bet loses far more than its variance suggests.
-_BINARY_SCATTER = 0.6  # Rewards are bet on as 0/1 ones if they have this part of the scatter that those would have.
 _MOST_BOUND_TO_ESTIMATE = 4  # A bound on an unknown variance that is larger than this multiple will soon fall.
 _DESIGN_PASSES = 2
 _MOST_GROWTH = 0.5  # A task's batch as a part of its pulls so far. Larger ones trust an early plan more.
@@ -140,7 +140,7 @@ class ArmBatches:
         # Either bet is valid for any rewards in the range. That for 0/1 rewards gains nothing from a small variance.
         scatter_if_binary = claims.span**2 * (counts * means * (1 - means)).sum(axis=1)
         scatter = (counts * self._guide.variances[tasks]).sum(axis=1)
-        binary = self._guide.model.sees_two_values | (scatter > _BINARY_SCATTER * scatter_if_binary)
+        binary = self._guide.model.sees_two_values | (scatter > BINARY_SCATTER * scatter_if_binary)
         self._bets.place_bounded(tasks, counts, Guesses(means, 1 / variances, binary), stake_rule)
 
 
