@@ -24,7 +24,7 @@ from .arm_run import ArmRun
 from .certificate.claims import Claims, Refuted
 from .item_run import ItemRun
 from .planner.guide import Guide
-from .proposal import Proposal
+from .proposal import FIRST_GUESSES, KEPT_ANSWERS, Proposal
 from .refutations import guarantee_after, leaves_a_proof, warn_of, with_restarts
 from .regret_run import RegretRun
 from .sharing import Rank, assumptions_on, check_rank, declared_assumptions, obstacle_to_sharing
@@ -149,7 +149,8 @@ class CertifiedRepBAI(BAIAgent):
 
     def _new_run(self) -> ArmRun | ItemRun | RegretRun:
         if self._guide:
-            return RegretRun(self.claims, self._guide, self._proposal(), self.data, self.rng, self.end_phase)
+            is_named = self.proposer is not None
+            return RegretRun(self.claims, self._guide, self._proposal(), self.data, self.rng, self.end_phase, is_named)
         if self.problem.paired:
             return ItemRun(self.claims, self.share, self.data, self.end_phase)
         geometry = geometry_of(self.guessing_arms())
@@ -164,8 +165,11 @@ class CertifiedRepBAI(BAIAgent):
         # On items, a bet needs all rivals to have caught up, so even batches waste nothing.
         if is_a_restart or (self.proposer is None and self.problem.paired):
             return None
-        proposer = self.proposer or BayesRepBAI(self.share, mode="fixed-confidence")
-        return Proposal(proposer, self.problem, self.proposer_pulls)
+        if self.proposer:
+            return Proposal(self.proposer, self.problem, self.proposer_pulls, KEPT_ANSWERS)
+        return Proposal(
+            BayesRepBAI(self.share, mode="fixed-confidence"), self.problem, self.proposer_pulls, FIRST_GUESSES
+        )
 
     def _rank_to_share(self, dim: int) -> Rank:
         """The rank to look for in a span of dimension `dim`; or None, with the reason in the trace."""

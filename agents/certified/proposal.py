@@ -13,8 +13,10 @@ from repbandit_gym.interface.protocol import BatchedAgent, check_fit
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import AssumptionWarning, InputError
 
-# The proposer is asked for this part of epsilon. Less leaves the proof more room, and costs the proposer more pulls.
-_EPSILON_SHARE = 0.7
+# The multiples of epsilon that a proposer is asked for. Less leaves the proof more room, and costs the proposer more
+# pulls. Answers that the proof may still mend need not be as good as those that it must keep.
+KEPT_ANSWERS = 0.7
+FIRST_GUESSES = 1.15
 _BUDGET_SHARE = 0.25  # Of any budget, the part that it may spend.
 
 
@@ -25,9 +27,10 @@ class Proposal:
         agent: The proposer, which is not yet reset.
         problem: The problem of the whole run.
         most_pulls: The proposer's budget. By default it has a part of the problem's.
+        epsilon_factor: The multiple of the problem's epsilon that it is asked for.
     """
 
-    def __init__(self, agent: Any, problem: Problem, most_pulls: int | None) -> None:
+    def __init__(self, agent: Any, problem: Problem, most_pulls: int | None, epsilon_factor: float) -> None:
         self._agent = agent
         self._pulls = 0
         self._is_batch = False
@@ -36,7 +39,7 @@ class Proposal:
         if most_pulls is None and getattr(agent, "mode", None) == "fixed-budget":
             raise InputError(f"the proposer {type(agent).__name__} spends a fixed budget; set `proposer_pulls`")
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # It has been given once.
-            self._problem = dataclasses.replace(problem, epsilon=_EPSILON_SHARE * problem.epsilon, budget=most_pulls)
+            self._problem = dataclasses.replace(problem, epsilon=epsilon_factor * problem.epsilon, budget=most_pulls)
         check_fit(agent, self._problem)
 
     def start(self, rng: np.random.Generator, state: Mapping[str, Array] | None = None) -> None:

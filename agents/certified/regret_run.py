@@ -1,7 +1,7 @@
 """A proof of mean regret: answers are proposed, and then bet on until their bound is at most epsilon."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,20 +19,35 @@ from .certificate.items import ItemCertificate
 from .certificate.regret import RegretCertificate
 from .certificate.rules import stall_if_cut
 from .planner.guide import Guide
-from .planner.regret import THRESHOLD_SHARE, RegretPlan, Terms, least_that_passes
+from .planner.regret import RegretPlan, least_that_passes
 from .planner.regret_batches import ArmBatches, ItemBatches
+from .planner.regret_terms import Terms
 from .proposal import Proposal
 from .pulling import pull_arms, pull_items
 
-# An attempt starts once the guide expects its references to lose at most this part of the aim.
-_REGRET_TO_START = 0.5
-_REGRET_TO_START_ON_POOLS = 2.0  # There, grading the rest of a pool mends a poor reference.
-# It is given up when its stakes are spent and the guide expects them to lose more than this part.
-_REGRET_TO_GIVE_UP = 0.75
-# Otherwise its rate is raised by this factor, but only so often.
-_RATE_GROWTH = 1.4
-_MOST_RAISES = 2
-_MOST_ROUNDS_AT_A_RATE = 30
+
+class _Temper(NamedTuple):
+    """How bold an attempt is. Each figure is a part of its aim.
+
+    Attributes:
+        threshold: What pays for log(1 / delta). More lowers the stakes, and the room for regret.
+        regret_to_start: An attempt starts once the guide expects its references to lose at most this.
+        regret_to_give_up: It is given up when its stakes are spent and the guide expects them to lose more.
+    """
+
+    threshold: float
+    regret_to_start: float
+    regret_to_give_up: float
+
+
+_ON_DRAWS = _Temper(threshold=0.27, regret_to_start=0.5, regret_to_give_up=0.75)
+# Grading the rest of a pool mends a poor reference.
+_ON_POOLS = _Temper(threshold=0.45, regret_to_start=3.0, regret_to_give_up=np.inf)
+
+# When an attempt's stakes are spent, its rate is raised by this factor, but only so often.
+_RATE_GROWTH = 1.3
+_MOST_RAISES = 4
+_MOST_ROUNDS_AT_A_RATE = 50
 _LEARNING_GROWTH = 0.2  # An even batch for the guide, as a part of the pulls so far.
 _BUDGET_TO_LEARN = 0.25  # The part of a budget after which such batches end.
 _BUDGET_TO_PLAN = 0.8  # The part of the budget left that a plan may take. The rest is for repairs.
@@ -71,6 +86,7 @@ class RegretRun:
         data: The rewards so far. Its owner adds each batch before the run is handed the tally.
         rng: For the proposer and the planner.
         end_phase: Takes the facts of each round, for the trace.
+        keeps_the_proposal: Whether the first attempt must prove the proposer's answers as they are.
     """
 
     basis = None
@@ -83,6 +99,7 @@ class RegretRun:
         data: CellData,
         rng: np.random.Generator,
         end_phase: Callable[..., None],
+        keeps_the_proposal: bool,
     ) -> None:
         problem = claims.problem
         geometry = geometry_of(problem.arms) if problem.complete else Independent(problem.num_arms)
@@ -90,8 +107,10 @@ class RegretRun:
         self.harmless_refutations: list[Refuted] = []
         self._problem = problem
         self._epsilon = claims.epsilon
+        self._temper = _ON_DRAWS if problem.num_items is None else _ON_POOLS
         self._guide = guide
         self._proposal = proposal
+        self._keeps_the_proposal = keeps_the_proposal
         self._data = data
         self._rng = rng
         self._end_phase = end_phase
@@ -167,11 +186,11 @@ class RegretRun:
     def _learn(self) -> Plan:
         """Pull all cells evenly, and open an attempt on the guide's answers if those seem good enough."""
         yield from self._pull_evenly()
-        self._guide.update()
+        leads = self._guide.update()
         references = self._guide.answers()
-        allowed = _REGRET_TO_START if self._problem.num_items is None else _REGRET_TO_START_ON_POOLS
+        allowed = self._temper.regret_to_start
         has_no_more_time = self._data.counts.sum() >= _BUDGET_TO_LEARN * (self._problem.budget or np.inf)
-        if has_no_more_time or self._guide.expected_regret(references) <= allowed * self._epsilon:
+        if has_no_more_time or self._guide.expected_regret(references, leads) <= allowed * self._epsilon:
             self._open_attempt(references)
 
     def _open_attempt(self, references: Array) -> None:
@@ -186,8 +205,7 @@ class RegretRun:
         if not self._data.counts.any():  # The guide needs some data.
             yield from self._pull_evenly()
             return
-        self._guide.update()
-        leads = self._guide.leads(certificate.references)
+        leads = self._guide.update(certificate.references)
         if not attempt.rate:
             attempt.aim = self._choose_aim(leads)
             attempt.rate = self._rate_for(attempt.aim)
@@ -195,13 +213,16 @@ class RegretRun:
         terms = self._plan_for(leads, attempt.aim, attempt.rate).terms(self._is_affordable)
         if terms.precisions.any() and attempt.rounds < _MOST_ROUNDS_AT_A_RATE:
             attempt.rounds += 1
+            certificate.challenge(terms.leaders)
             self._batches.place(terms, self._pulls_left())
         if len(certificate.placed_tasks):
             yield from self._pull_placed("proof")
             self._end_phase(attempt=certificate.attempt, regret_bound=certificate.bound * certificate.claims.unit)
             return
 
-        is_hopeless = self._guide.expected_regret(certificate.references) > _REGRET_TO_GIVE_UP * attempt.aim
+        is_hopeless = (
+            self._guide.expected_regret(certificate.references, leads) > self._temper.regret_to_give_up * attempt.aim
+        )
         attempt.is_open = not is_hopeless and attempt.raises < _MOST_RAISES
         attempt.rounds = 0
         attempt.raises += 1
@@ -222,10 +243,14 @@ class RegretRun:
     def _plan_for(self, leads: LeadBeliefs, aim: float, rate: float) -> RegretPlan:
         unit_variances = self._batches.unit_variances(leads.means)
         pulls_to_exhaust = self._batches.pulls_to_exhaust()
-        return RegretPlan(self.certificate, leads, unit_variances, pulls_to_exhaust, aim, rate, self._rng)
+        # On items, an arm that has left the race would have to catch up first, and a pool has a cure of its own.
+        may_challenge = not self._problem.paired and not (self._keeps_the_proposal and self.certificate.attempt == 1)
+        return RegretPlan(
+            self.certificate, leads, unit_variances, pulls_to_exhaust, aim, rate, self._rng, may_challenge
+        )
 
     def _rate_for(self, aim: float) -> float:
-        return self.certificate.threshold / (THRESHOLD_SHARE * self._problem.num_tasks * aim)
+        return self.certificate.threshold / (self._temper.threshold * self._problem.num_tasks * aim)
 
     def _pulls_left(self) -> float:
         return (self._problem.budget or np.inf) - self._data.counts.sum()

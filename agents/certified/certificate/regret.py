@@ -42,7 +42,8 @@ class Gaps(NamedTuple):
 class RegretCertificate(Stateful):
     """Bets against every arm of every task, which add up to one bound on the mean regret of the answers.
 
-    A planner calls `refer` to open an attempt, and places batches with `bets`. What those win goes to `add`.
+    A planner calls `refer` to open an attempt, and places batches with `bets`. What those win goes to `add`. To replace
+    some references in mid-attempt, it calls `challenge` before it places a batch.
 
     Args:
         claims: The problem, and what it says of its rewards.
@@ -51,8 +52,8 @@ class RegretCertificate(Stateful):
         sums: (M, n) the sums of their rewards.
 
     Attributes:
-        bets: Takes the batches and works out their factors. Its leaders are the references. Its own accounts, which
-            would certify single tasks, are not used.
+        bets: Takes the batches and works out their factors. Its leaders are the references, or their challengers.
+            Its own accounts, which would certify single tasks, are not used.
         attempt: The number of the present attempt, or 0 before the first.
         returns: (M, n) Lemma 11's A: the logarithm of each account, if the arm is level with the reference.
         stakes: (M, n) Lemma 11's S: how much more that is for each unit by which the arm is ahead.
@@ -109,14 +110,43 @@ class RegretCertificate(Stateful):
         self.returns[:] = 0
         self.stakes[:] = 0
 
+    def least_stakes(self) -> Array:
+        """(M,) the least stake against any of a task's other arms, which is the most that a challenger may take."""
+        available = self.claims.problem.available
+        is_reference = np.arange(available.shape[1]) == self.references[:, None]
+        return np.where(available & ~is_reference, self.stakes, UNBOUNDED).min(axis=1)
+
+    def challenge(self, challengers: Array) -> None:
+        """Let the next batch bet on these (M,) arms. One that takes a stake against its reference replaces it."""
+        available = self.claims.problem.available
+        require(not len(self.placed_tasks), "challengers are named between batches")
+        require(((challengers >= 0) & (challengers < available.shape[1])).all(), "a challenger is an arm")
+        require(at(available, challengers).all(), "a challenger is available")
+        self.bets.accounts.leaders[:] = challengers
+
     def add(self, tasks: Array, outcome: Outcome) -> None:
         """Enter what `bets.settle` gave for these tasks. Before the first attempt, nothing may have been staked."""
-        if not outcome.stakes.any():
-            return
-        require(self.attempt, "references are fixed before their bets")
-        require((self.bets.accounts.leaders == self.references).all(), "bets are on the references")
-        self.returns[tasks] += outcome.returns
-        self.stakes[tasks] += outcome.stakes
+        leaders = self.bets.accounts.leaders
+        if outcome.stakes.any():
+            require(self.attempt, "references are fixed before their bets")
+            is_plain = leaders[tasks] == self.references[tasks]
+            self.returns[tasks[is_plain]] += outcome.returns[is_plain]
+            self.stakes[tasks[is_plain]] += outcome.stakes[is_plain]
+            self._replace_references(tasks[~is_plain], outcome.stakes[~is_plain], outcome.returns[~is_plain])
+        leaders[:] = self.references
+
+    def _replace_references(self, tasks: Array, stakes: Array, returns: Array) -> None:
+        """Lemma 12: what a challenger wins against the reference enters every account of its task."""
+        stakes = at(stakes, self.references[tasks])
+        returns = at(returns, self.references[tasks])
+        # On a pool the stakes depend on the batch's own rewards, so no planner could keep to the second rule.
+        require(not len(tasks) or self.claims.problem.num_items is None, "a pool takes no challenger")
+        require((stakes[:, 0] <= self.least_stakes()[tasks]).all(), "a challenger's stake is the least of its task")
+        is_replaced = stakes[:, 0] > 0
+        tasks = tasks[is_replaced]
+        self.returns[tasks] += returns[is_replaced]
+        self.stakes[tasks] = stakes[is_replaced]
+        self.references[tasks] = self.bets.accounts.leaders[tasks]
 
     def gaps(self) -> Gaps:
         """What the range, the pools and Ville's inequality leave possible."""

@@ -32,16 +32,28 @@ class Guide:
         self._problem = problem
         self._data = data
 
-    def update(self) -> None:
-        """Take all rewards so far. Without any, the guide knows nothing."""
+    def update(self, references: Array | None = None) -> LeadBeliefs:
+        """Take all rewards so far, and give the posterior of the lead of the (M,) references, or of `answers`."""
         known = self._data.known()
-        if known.counts.sum() == self.model.judged_on:
-            return
-        is_first = not self.model.ready
-        for _ in range(_FIRST_FITS if is_first and self.model.shares else 1):
-            self.model.take(known)
-            self.model.refresh(known.counts.sum(), thorough=is_first)
-            self.model.judge_all(known)
+        if not self.model.ready:
+            for _ in range(_FIRST_FITS if self.model.shares else 1):
+                self.model.take(known)
+                self.model.refresh(known.counts.sum(), thorough=True)
+                self.model.judge_all(known)
+        self.model.take(known)
+        self.model.refresh(known.counts.sum())
+
+        slots = self.model.slots
+        blocks = []
+        for judged in self.model.judge(np.arange(self._problem.num_tasks)):
+            own_slots = judged.verdict.leaders
+            if references is not None:
+                is_reference = np.arange(self._problem.num_arms) == references[:, None]
+                own_slots = slots.pack(is_reference).argmax(axis=1)[judged.tasks]
+            blocks.append(LeadBeliefs.of(judged.mixture, own_slots))
+        means = slots.unpack(np.vstack([block.means for block in blocks]))
+        deviations = slots.unpack(np.vstack([block.deviations for block in blocks]))
+        return LeadBeliefs(means, deviations + _LEAST_DEVIATION)
 
     @property
     def counts(self) -> Array:
@@ -62,19 +74,7 @@ class Guide:
         """(M,) the arms that seem best."""
         return self._problem.goal.answers(self.means, self._problem.available)
 
-    def leads(self, references: Array) -> LeadBeliefs:
-        """The posterior of the lead of the (M,) references over each arm."""
-        slots = self.model.slots
+    def expected_regret(self, references: Array, leads: LeadBeliefs) -> float:
+        """The posterior mean of the mean regret of the answers that have these leads."""
         is_reference = np.arange(self._problem.num_arms) == references[:, None]
-        own_slots = slots.pack(is_reference).argmax(axis=1)
-        blocks = []
-        for judged in self.model.judge(np.arange(len(references))):
-            blocks.append(LeadBeliefs.of(judged.mixture, own_slots[judged.tasks]))
-        means = slots.unpack(np.vstack([block.means for block in blocks]))
-        deviations = slots.unpack(np.vstack([block.deviations for block in blocks]))
-        return LeadBeliefs(means, deviations + _LEAST_DEVIATION)
-
-    def expected_regret(self, references: Array) -> float:
-        """The posterior mean of the mean regret of these answers."""
-        is_reference = np.arange(self._problem.num_arms) == references[:, None]
-        return mean_regret(self.leads(references), self._problem.available & ~is_reference).expected
+        return mean_regret(leads, self._problem.available & ~is_reference).expected

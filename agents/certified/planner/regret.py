@@ -1,14 +1,13 @@
 """How much to stake against each arm, and how finely to measure its lead, for a small bound on the mean regret.
 
-Each rival needs a total stake of eta, the *rate*. What its account then lies below 0, over eta, is its *cost*, and the
-bound pays for each task's largest. More pulls for the same stake make the cost smaller. A *price* says how many pulls
-a unit of cost is worth, and is set so that the bound is forecast to reach its aim. An account that has ended too low
-is repaired with Kelly's stakes, if that is worth the price.
+Each rival needs a total stake of eta, the *rate*. What its account then lies below the reference's, over eta, is its
+*cost*, and the bound pays for each task's largest. More pulls for the same stake make the cost smaller. A *price* says
+how many pulls a unit of cost is worth, and is set so that the bound is forecast to reach its aim. An account that has
+ended too low is repaired with Kelly's stakes, and a poor reference is challenged, if that is worth the price.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
@@ -16,53 +15,36 @@ from scipy.special import ndtr
 from repbandit_gym.util.checks import Array
 
 from ...bayes.regrets import LeadBeliefs
+from ...common.geometry import at
 from ..certificate.regret import RegretCertificate
+from .challenges import Challenges
+from .regret_terms import Terms
 
-THRESHOLD_SHARE = 0.2
-"""The part of the aimed bound that pays for log(1 / delta). More lowers the stakes, and the room for regret."""
-
-# The forecast errs high, so it may take this multiple of the room for costs. More needs a dear finish more often.
-_FORECAST_SHARE = 1.1
-_CAUTION = 1.0  # The posterior deviations that are taken off a lead before it is bet on with Kelly's stakes.
-_STRIDE = 0.3  # Each round takes this part of what a rival needs. Less adapts better, and takes more round trips.
+# The forecast may miss the aim by this part of it, before any stake and after all. Early on it errs high.
+_EARLY_SLACK = 0.1
+_LATE_SLACK = -0.03
+_CAUTION = 1.4  # The posterior deviations that are taken off a lead before it is bet on with Kelly's stakes.
+_STRIDE = 0.25  # Each round takes this part of what a rival needs. Less adapts better, and takes more round trips.
 _KELLY_STRIDE = 0.4  # The same for a repair.
-_KELLY_SHARE = 0.7  # The part of Kelly's stake that a repair takes, in case the lead is smaller than it seems.
+_KELLY_SHARE = 0.8  # The part of Kelly's stake that a repair takes, in case the lead is smaller than it seems.
+# A repair is taken to cost this many times its expected pulls, since one that goes wrong loses for good.
+_REPAIR_SURCHARGE = 3.0
 _LAST_SHARE = 0.15  # The last part of a rival's stake, which is placed at once.
 # The numbers drawn for one forecast, unless that is less than one draw of every lead, and the most draws of each.
 _FORECAST_NUMBERS = 2**15
 _MOST_DRAWS = 100
 # At the highest price, a tie is measured to a deviation s of this multiple of the aim. With few tasks s is smaller, so
 # that the bet's own penalty, eta s^2 / 2, is at most this part of the aim.
-_FINEST = 0.7
-_PENALTY_SHARE = 0.12
-_COARSEST_TO_FINEST = 1.7  # At the lowest price, s is so many times larger.
+_FINEST = 1.2
+_PENALTY_SHARE = 0.27
+_COARSEST_TO_FINEST = 1.6  # At the lowest price, s is so many times larger.
+_COARSEST_ON_POOLS = 2.5  # The same where a lead that was measured too coarsely can still be found exactly.
 _FINEST_OF_A_RIVAL = 0.05  # No lead is measured more finely than this part of s.
 _LEAST_REPAIR = 0.5  # Twice the least that a repair sets out to win. Less takes many small rounds.
 _CORRELATION = 0.3  # Between two leads of a task, in a forecast.
-_MOST_DISCOUNT = 1e4  # How far below that a budget may push the price.
+_MOST_DISCOUNT = 1e4  # How far below the lowest price a budget may push it.
 _BISECTIONS = 7
 _NEGLIGIBLE = 1e-9
-
-
-@dataclass(frozen=True, eq=False)
-class Terms:
-    """A plan for the rest of an attempt. A lead's *precision* is 1 over the variance of its estimate.
-
-    Attributes:
-        precisions: (M, n) what each lead is forecast to need still; 0 for an arm that needs nothing.
-        next_precisions: (M, n) the part of it for the next round.
-        stake_rates: (M, n) the stake for each unit of precision. Kelly's is the lead itself.
-        most_stakes: (M, n) the most to stake in the next round.
-    """
-
-    precisions: Array
-    next_precisions: Array
-    stake_rates: Array
-    most_stakes: Array
-
-    def stakes(self, variances: Array, tasks: Array) -> Array:
-        """(T, n) the stakes on a batch of these tasks whose estimated leads have these variances."""
-        return np.minimum(self.stake_rates[tasks] / variances, self.most_stakes[tasks])
 
 
 def least_that_passes(passes: Callable[[float], bool], low: float, high: float) -> float:
@@ -99,6 +81,7 @@ class RegretPlan:
         aim: The bound to reach.
         rate: eta.
         rng: For the forecast.
+        may_challenge: Whether references may be replaced.
     """
 
     def __init__(
@@ -110,27 +93,32 @@ class RegretPlan:
         aim: float,
         rate: float,
         rng: np.random.Generator,
+        may_challenge: bool,
     ) -> None:
         self._leads = leads
+        self._references = certificate.references
         self._cautious_leads = np.maximum(leads.means - _CAUTION * leads.deviations, _NEGLIGIBLE * aim)
         self._unit_variances = unit_variances
         self._pulls_to_exhaust = pulls_to_exhaust
-        self._returns = certificate.returns
+        self._has_pools = bool(np.isfinite(pulls_to_exhaust).any())
+        own_returns = at(certificate.returns, certificate.references)  # They are 0 until a reference is replaced.
+        self._returns = certificate.returns - own_returns
         self._stakes = certificate.stakes
         self._aim = aim
         self._rate = rate
         self._finest = min(_FINEST * aim, math.sqrt(2 * _PENALTY_SHARE * aim / rate))
-        self._allowance = aim - certificate.threshold / (rate * len(leads.means))
+        self._allowance = aim - (certificate.threshold - own_returns.sum()) / (rate * len(leads.means))
 
         gaps = certificate.gaps()
-        costs = certificate.costs(gaps, rate)
+        costs = certificate.costs(gaps, rate) + own_returns / rate
         is_reference = np.arange(costs.shape[1]) == certificate.references[:, None]
         is_open = gaps.possible & ~is_reference & (gaps.most > gaps.least + _NEGLIGIBLE * aim)
+        self._challenges = Challenges(certificate, is_open, unit_variances, rate) if may_challenge else None
         self._rivals = is_open & (costs > _NEGLIGIBLE * aim)
         self._stakes_left = self._rivals * np.maximum(rate - certificate.stakes, 0)
         self._stakes_left[self._stakes_left < _NEGLIGIBLE * rate] = 0
         # What each arm costs if its remaining stake neither wins nor loses.
-        self._costs = np.where(self._stakes_left > 0, -certificate.returns / rate, np.maximum(costs, 0))
+        self._costs = np.where(self._stakes_left > 0, -self._returns / rate, np.maximum(costs, 0))
         # What an account has still to win to rule its arm out by itself, which is the cheaper way with few tasks.
         all_losses = rate * np.maximum(self._costs, 0).max(axis=1).sum()
         self._to_win = np.maximum(certificate.threshold + all_losses - certificate.returns, 1)
@@ -143,8 +131,9 @@ class RegretPlan:
     def terms(self, is_affordable: Callable[[Terms], bool]) -> Terms:
         """The plan at the lowest price that is forecast to reach the aim, or at a lower one that the budget allows."""
         highest = self._price_for(self._finest)
-        lowest = self._price_for(_COARSEST_TO_FINEST * self._finest)
-        allowed = _FORECAST_SHARE * self._allowance
+        lowest = self._price_for((_COARSEST_ON_POOLS if self._has_pools else _COARSEST_TO_FINEST) * self._finest)
+        share_left = self._stakes_left.max(axis=1).mean() / self._rate
+        allowed = self._allowance + self._aim * (share_left * _EARLY_SLACK + (1 - share_left) * _LATE_SLACK)
         price = least_that_passes(lambda price: self._forecast(price) <= allowed, lowest, highest)
         if not is_affordable(self._terms_at(price)):
             price = least_that_passes(
@@ -159,7 +148,8 @@ class RegretPlan:
 
     def _repair_prices(self, leads: Array) -> Array:
         """The pulls that lower a cost by 1. At Kelly's stakes, an account gains lead^2 / (2 v) with each."""
-        return 2 * self._unit_variances * self._rate / np.maximum(leads, _NEGLIGIBLE * self._aim) ** 2
+        expected = 2 * self._unit_variances * self._rate / np.maximum(leads, _NEGLIGIBLE * self._aim) ** 2
+        return _REPAIR_SURCHARGE * expected
 
     def _best_variances(self, price: float) -> Array:
         """(M, n) the variance of each lead's remaining estimate at which one more pull is just worth its gain."""
@@ -181,7 +171,7 @@ class RegretPlan:
 
     def _is_worth_exhausting(self, price: float, variances: Array) -> Array:
         """(M, n) the rivals for which grading the rest of the pool is cheaper than a bet with these variances."""
-        if np.isinf(self._pulls_to_exhaust).all():
+        if not self._has_pools:
             return np.zeros(variances.shape, dtype=bool)
         stakes = self._stakes_left
         excess = self._costs - self._floors - stakes * (self._leads.means - stakes * variances / 2) / self._rate
@@ -208,7 +198,13 @@ class RegretPlan:
         largest = costs.max(axis=2, keepdims=True)
         second_largest = np.where(costs == largest, 0, costs).max(axis=2, keepdims=True)
         self._floors = (self._floors + np.where(costs == largest, second_largest, largest).mean(axis=0)) / 2
-        return float(largest.mean())
+        if not self._challenges:
+            return float(largest.mean())
+        # The remaining bets will reveal this part of each lead's uncertainty, and a challenge can use only that.
+        doubts = self._leads.deviations**2
+        revealed = np.sqrt(stakes / self._rate * doubts / (doubts + variances))
+        later_leads = self._leads.means + revealed * (self._true_leads - self._leads.means)
+        return float(largest.mean() - self._challenges.savings(later_leads, price).mean())
 
     def _terms_at(self, price: float) -> Terms:
         stakes = self._stakes_left
@@ -226,9 +222,12 @@ class RegretPlan:
         is_exhausted = self._is_worth_exhausting(price, variances)
         precisions = np.where(is_exhausted, self._pulls_to_exhaust / self._unit_variances, precisions)
         takes_kellys_stakes = is_ruled_out_sooner | needs_repair | is_exhausted
-        return Terms(
+        terms = Terms(
             precisions=precisions,
             next_precisions=precisions * np.where(takes_kellys_stakes, _KELLY_STRIDE, strides),
             stake_rates=np.where(takes_kellys_stakes, _KELLY_SHARE * leads, stakes * variances),
             most_stakes=np.where(takes_kellys_stakes, np.inf, stakes),
+            leaders=self._references,
+            is_challenged=np.zeros((len(stakes), 1), dtype=bool),
         )
+        return self._challenges.added_to(terms, self._leads.means, price) if self._challenges else terms

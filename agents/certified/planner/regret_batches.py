@@ -12,11 +12,11 @@ from ..certificate.numerics import ROUNDING, TINY
 from .bounded import BINARY_SCATTER
 from .designs import improve_designs, spanning_mask
 from .guide import Guide
-from .regret import Terms
+from .regret_terms import Terms
 
 # In a range, a bet pays for how far one reward can fall, as if its variance were larger by this times span times lead.
 _DOWNSIDE_ON_ARMS = 0.8
-_DOWNSIDE_ON_ITEMS = 0.4
+_DOWNSIDE_ON_ITEMS = 0.15
 _MOST_STAKE_A_REWARD = 0.5  # On rewards scaled to [0, 1]. Beyond it, a bet loses far more than its variance suggests.
 _MOST_BOUND_TO_ESTIMATE = 4  # A bound on an unknown variance that is larger than this multiple will soon fall.
 _DESIGN_PASSES = 2
@@ -106,10 +106,12 @@ class ArmBatches:
         claims = self._bets.claims
         variances = self._variances(terms.stake_rates)
         wanted = self._pulls_for(terms.next_precisions, variances)
+        careful = wanted
         if self._bets.geometry.independent:  # No cell much more than doubles before the plan has seen the result.
-            wanted = np.minimum(wanted, self._guide.counts + 2)
+            careful = np.minimum(wanted, self._guide.counts + 2)
         largest = _MOST_GROWTH * self._guide.counts.sum(axis=1, keepdims=True) + wanted.shape[1]
-        counts = self._whole(wanted * np.minimum(largest / (wanted.sum(axis=1, keepdims=True) + TINY), 1))
+        careful = careful * np.minimum(largest / (careful.sum(axis=1, keepdims=True) + TINY), 1)
+        counts = self._whole(np.where(terms.is_challenged, wanted, careful))
         if claims.unknown_noise:  # It takes two pulls in a batch to show the noise.
             counts[counts == 1] = 2
         tasks = _tasks_within(counts, most_pulls)

@@ -127,9 +127,65 @@ def test_each_attempt_has_new_accounts_and_its_own_part_of_delta():
         certificate.refer(np.array([1, 0]))
         assert not certificate.stakes.any() and not certificate.returns.any()
     assert sum(levels) == pytest.approx(0.1 * 0.999)
-    certificate.bets.lead(np.array([0]), np.array([0]))
-    with pytest.raises(IllegalMove, match="on the references"):
-        certificate.add(np.arange(2), Outcome(np.ones((2, 2)), np.ones((2, 2))))
+
+
+def challenged(stake):
+    """One task with the means 0, 1 and 0.8, whose reference 0 is challenged by arm 2. The rewards have no noise."""
+    means = np.array([[0, 1, 0.8]])
+    counts = np.full((1, 3), 50.0)
+    certificate = certificate_for(1, 3, delta=0.1)
+    for leader, stakes in ((0, [[0, 3, 2]]), (2, [[stake, 7, 0]])):
+        certificate.challenge(np.array([leader]))
+        certificate.bets.place(np.array([0]), "alone", counts, lambda *_, stakes=stakes: np.array(stakes, float))
+        certificate.add(np.array([0]), certificate.bets.settle(counts * means, 0 * counts))
+    return certificate
+
+
+def test_a_challenge_enters_every_account_and_leaves_only_its_own_stake():
+    certificate = challenged(stake=2)
+    variance = 2 / 50
+    won = 2 * 0.8 - 2**2 * variance / 2
+    before = np.array([0, -3 * 1 - 3**2 * variance / 2, -2 * 0.8 - 2**2 * variance / 2])
+    assert certificate.references.tolist() == [2] and certificate.stakes.tolist() == [[2, 2, 2]]
+    assert certificate.returns[0] == pytest.approx(before + won)
+
+
+def test_a_challenger_may_not_outstake_a_rival_and_needs_a_stake():
+    with pytest.raises(IllegalMove, match="the least of its task"):
+        challenged(stake=2.5)
+    unchanged = challenged(stake=0)
+    assert unchanged.references.tolist() == unchanged.bets.accounts.leaders.tolist() == [0]
+    assert unchanged.stakes.tolist() == [[0, 3, 2]]
+
+
+@pytest.mark.parametrize("best", range(3))
+def test_the_true_account_stays_fair_through_challenges_that_follow_the_luck(best):
+    num_tasks = 40_000
+    rng = np.random.default_rng(best)
+    tasks = np.arange(num_tasks)
+    means = np.roll([0.5, 0.3, 0], best)
+    counts = np.full((num_tasks, 3), 2.0)
+    certificate = certificate_for(num_tasks, 3)
+    for is_a_challenge in (False, True, False, True):
+        stakes = 0.4 * np.ones(counts.shape)
+        if is_a_challenge:
+            stakes = certificate.least_stakes()[:, None] * np.ones(counts.shape)
+            certificate.challenge(np.where(tasks % 2, certificate.returns.argmin(axis=1), certificate.references))
+        certificate.bets.place(tasks, "alone", counts, lambda *_, stakes=stakes: stakes)
+        certificate.add(tasks, certificate.bets.settle(rng.normal(counts * means, np.sqrt(counts)), 0 * counts))
+    regrets = means.max() - means[certificate.references]
+    accounts = np.exp(certificate.returns[:, best] + certificate.stakes[:, best] * regrets)[1::2]
+    assert len(set(certificate.references)) == 3
+    assert 0.8 < accounts.mean() < 1 + 3 * accounts.std() / np.sqrt(len(accounts))
+
+
+def test_a_pool_takes_no_challenger():
+    problem = make(instance=pools([9]), goal="mean-regret", epsilon=0.1).unwrapped.problem
+    certificate = RegretCertificate(Claims(problem), Independent(4), np.zeros((1, 4)), np.zeros((1, 4)))
+    certificate.refer(np.array([0]))
+    certificate.challenge(np.array([1]))
+    with pytest.raises(IllegalMove, match="no challenger"):
+        certificate.add(np.array([0]), Outcome(np.ones((1, 4)), np.ones((1, 4))))
 
 
 SETTINGS = {
@@ -170,6 +226,18 @@ def test_a_proposer_that_is_always_wrong_is_overruled(setting):
     worst_arms = make(**SETTINGS[setting]).unwrapped.instance.means.argmin(axis=1)
     result = prove(rb.make_agent("CertifiedRepBAI", proposer=Answers(worst_arms)), **SETTINGS[setting])
     assert result.guarantee == "proven" and result.correct
+
+
+def test_a_named_proposers_answers_are_kept_and_the_default_ones_are_mended(monkeypatch):
+    instance = rb.BAIInstance(np.eye(2), [[0, 1.5]] + [[1, 0]] * 29)
+    params = {"instance": instance, "epsilon": 0.15}
+    agent = rb.make_agent("CertifiedRepBAI", proposer=Answers(np.zeros(30, dtype=int)))
+    kept = prove(agent, **params)
+    assert kept.guarantee == "proven" and agent.trace[-1]["attempt"] == 1 and not kept.recommendation.any()
+    monkeypatch.setattr("repbandit_agents.certified.bai.BayesRepBAI", lambda *_, **__: agent.proposer)
+    by_default = rb.make_agent("CertifiedRepBAI")
+    mended = prove(by_default, **params)
+    assert by_default.trace[-1]["attempt"] == 1 and mended.regrets.max() == 0
 
 
 @pytest.mark.parametrize(("name", "pulls"), [("SequentialHalving", 600), ("RandomPulls", 300), ("IndRAGE", 500)])
