@@ -149,8 +149,11 @@ class CertifiedRepBAI(BAIAgent):
 
     def _new_run(self) -> ArmRun | ItemRun | RegretRun:
         if self._guide:
+            arms = self.guessing_arms()
             is_named = self.proposer is not None
-            return RegretRun(self.claims, self._guide, self._proposal(), self.data, self.rng, self.end_phase, is_named)
+            return RegretRun(
+                self.claims, arms, self._guide, self._proposal(), self.data, self.rng, self.end_phase, is_named
+            )
         if self.problem.paired:
             return ItemRun(self.claims, self.share, self.data, self.end_phase)
         geometry = geometry_of(self.guessing_arms())

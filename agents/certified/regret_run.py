@@ -46,7 +46,7 @@ _ON_POOLS = _Temper(threshold=0.45, regret_to_start=3.0, regret_to_give_up=np.in
 
 # When an attempt's stakes are spent, its rate is raised by this factor, but only so often.
 _RATE_GROWTH = 1.3
-_MOST_RAISES = 4
+_MOST_RAISES = 7
 _MOST_ROUNDS_AT_A_RATE = 50
 _LEARNING_GROWTH = 0.2  # An even batch for the guide, as a part of the pulls so far.
 _BUDGET_TO_LEARN = 0.25  # The part of a budget after which such batches end.
@@ -81,6 +81,7 @@ class RegretRun:
 
     Args:
         claims: The problem, and what it says of its rewards.
+        arms: (n, d) the features in which the means are linear.
         guide: The posterior on all the data.
         proposal: Gives the first references, or None to leave that to the guide.
         data: The rewards so far. Its owner adds each batch before the run is handed the tally.
@@ -94,6 +95,7 @@ class RegretRun:
     def __init__(
         self,
         claims: Claims,
+        arms: Array,
         guide: Guide,
         proposal: Proposal | None,
         data: CellData,
@@ -102,7 +104,7 @@ class RegretRun:
         keeps_the_proposal: bool,
     ) -> None:
         problem = claims.problem
-        geometry = geometry_of(problem.arms) if problem.complete else Independent(problem.num_arms)
+        geometry = geometry_of(arms) if problem.complete else Independent(problem.num_arms)
         self.certificate = RegretCertificate(claims, geometry, data.counts, data.sums)
         self.harmless_refutations: list[Refuted] = []
         self._problem = problem
@@ -210,7 +212,7 @@ class RegretRun:
             attempt.aim = self._choose_aim(leads)
             attempt.rate = self._rate_for(attempt.aim)
 
-        terms = self._plan_for(leads, attempt.aim, attempt.rate).terms(self._is_affordable)
+        terms = self._plan_for(leads, attempt.aim, attempt.rate).terms(self._is_affordable, attempt.raises)
         if terms.precisions.any() and attempt.rounds < _MOST_ROUNDS_AT_A_RATE:
             attempt.rounds += 1
             certificate.challenge(terms.leaders)

@@ -86,7 +86,8 @@ def coverage(runs=RUNS or 2000):
     def two_arms(means):
         return rb.BAIInstance(np.eye(2), means)
 
-    fixed = {"proposer": FirstArm()}
+    # With so few tasks there is nothing to learn across them, and the bound is the same either way.
+    fixed = {"proposer": FirstArm(), "share": False}
     rare = rb.BAIInstance.of_items([[[0.01, 0]] * 97 + [[0.01, 1]] * 3] * 2)
     cases = {
         "a proposer just above epsilon": (fixed, {"instance": two_arms([[0, 0.51]] * 4), "epsilon": 0.5}),

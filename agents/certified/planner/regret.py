@@ -23,6 +23,7 @@ from .regret_terms import Terms
 # The forecast may miss the aim by this part of it, before any stake and after all. Early on it errs high.
 _EARLY_SLACK = 0.1
 _LATE_SLACK = -0.03
+_SLACK_A_FAILURE = -0.08  # Each failure shows that it errs low on this problem.
 _CAUTION = 1.4  # The posterior deviations that are taken off a lead before it is bet on with Kelly's stakes.
 _STRIDE = 0.25  # Each round takes this part of what a rival needs. Less adapts better, and takes more round trips.
 _KELLY_STRIDE = 0.4  # The same for a repair.
@@ -39,17 +40,22 @@ _FINEST = 1.2
 _PENALTY_SHARE = 0.27
 _COARSEST_TO_FINEST = 1.6  # At the lowest price, s is so many times larger.
 _COARSEST_ON_POOLS = 2.5  # The same where a lead that was measured too coarsely can still be found exactly.
+# Many close rivals can put the aim far out of reach at that highest price. While stakes are left, the price may then
+# rise by up to this factor, until the forecast misses by only this part of the aim, which a higher rate can mend.
+_MOST_MARKUP = 100
+_SLACK_FOR_A_MARKUP = 0.05
 _FINEST_OF_A_RIVAL = 0.05  # No lead is measured more finely than this part of s.
 _LEAST_REPAIR = 0.5  # Twice the least that a repair sets out to win. Less takes many small rounds.
 _CORRELATION = 0.3  # Between two leads of a task, in a forecast.
 _MOST_DISCOUNT = 1e4  # How far below the lowest price a budget may push it.
-_BISECTIONS = 7
+_TOLERANCE = 1.15  # A search for a price or an aim ends within this factor.
+_BISECTIONS = 9
 _NEGLIGIBLE = 1e-9
 
 
 def least_that_passes(passes: Callable[[float], bool], low: float, high: float) -> float:
     """About the least number between two positive ones that passes a test, or else the higher."""
-    for _ in range(_BISECTIONS):
+    while high > _TOLERANCE * low:
         middle = math.sqrt(low * high)
         if passes(middle):
             high = middle
@@ -127,19 +133,43 @@ class RegretPlan:
         self._true_leads = leads.means + leads.deviations * _errors_of_leads(num_draws, costs.shape, rng)
         self._errors = _errors_of_leads(num_draws, costs.shape, rng)
         self._floors = np.zeros(costs.shape)  # What the rest of its task is expected to cost, and so is free.
+        self._has_floors = False
+        self._lowest_price = self._price_for(
+            (_COARSEST_ON_POOLS if self._has_pools else _COARSEST_TO_FINEST) * self._finest
+        )
 
-    def terms(self, is_affordable: Callable[[Terms], bool]) -> Terms:
-        """The plan at the lowest price that is forecast to reach the aim, or at a lower one that the budget allows."""
+    def terms(self, is_affordable: Callable[[Terms], bool], failures: int = 0) -> Terms:
+        """The plan at the lowest price that is forecast to reach the aim, or at a lower one that the budget allows.
+
+        Args:
+            is_affordable: Whether the budget allows a plan.
+            failures: How often the attempt has spent its stakes without reaching the aim.
+        """
+        price = self._price_to_reach_the_aim(failures)
+        terms = self._terms_at(price)
+        if is_affordable(terms):
+            return terms
+        least = self._lowest_price / _MOST_DISCOUNT
+        return self._terms_at(least_that_passes(lambda price: not is_affordable(self._terms_at(price)), least, price))
+
+    def _price_to_reach_the_aim(self, failures: int) -> float:
+        lowest = self._lowest_price
         highest = self._price_for(self._finest)
-        lowest = self._price_for((_COARSEST_ON_POOLS if self._has_pools else _COARSEST_TO_FINEST) * self._finest)
         share_left = self._stakes_left.max(axis=1).mean() / self._rate
-        allowed = self._allowance + self._aim * (share_left * _EARLY_SLACK + (1 - share_left) * _LATE_SLACK)
-        price = least_that_passes(lambda price: self._forecast(price) <= allowed, lowest, highest)
-        if not is_affordable(self._terms_at(price)):
-            price = least_that_passes(
-                lambda price: not is_affordable(self._terms_at(price)), lowest / _MOST_DISCOUNT, price
-            )
-        return self._terms_at(price)
+        slack = share_left * _EARLY_SLACK + (1 - share_left) * _LATE_SLACK + failures * _SLACK_A_FAILURE
+        allowed = self._allowance + slack * self._aim
+        tolerated = allowed + _SLACK_FOR_A_MARKUP * self._aim
+
+        self._forecast(lowest)  # This only sets the floors.
+        if self._forecast(lowest) <= allowed:
+            return lowest
+        at_the_highest = self._forecast(highest)
+        if at_the_highest <= allowed:
+            return least_that_passes(lambda price: self._forecast(price) <= allowed, lowest, highest)
+        if at_the_highest <= tolerated or not share_left:
+            return highest
+        most = highest * _MOST_MARKUP**share_left
+        return least_that_passes(lambda price: self._forecast(price) <= tolerated, highest, most)
 
     def _price_for(self, deviation: float) -> float:
         """The price at which a tie is measured to this deviation s: it costs 0.4 s + eta s^2 / 2, in v / s^2 pulls."""
@@ -158,7 +188,7 @@ class RegretPlan:
         margins = (self._floors - self._costs) / shares + self._leads.means
         high = self._unit_variances  # That of a single pull.
         low = np.minimum((_FINEST_OF_A_RIVAL * self._finest) ** 2, high)
-        for _ in range(_BISECTIONS + 2):
+        for _ in range(_BISECTIONS):
             variances = np.sqrt(low * high)
             deviations = np.sqrt(variances + self._leads.deviations**2)
             scores = (margins - self._stakes_left * variances / 2) / deviations
@@ -197,7 +227,9 @@ class RegretPlan:
         )
         largest = costs.max(axis=2, keepdims=True)
         second_largest = np.where(costs == largest, 0, costs).max(axis=2, keepdims=True)
-        self._floors = (self._floors + np.where(costs == largest, second_largest, largest).mean(axis=0)) / 2
+        floors = np.where(costs == largest, second_largest, largest).mean(axis=0)
+        self._floors = (self._floors + floors) / 2 if self._has_floors else floors
+        self._has_floors = True
         if not self._challenges:
             return float(largest.mean())
         # The remaining bets will reveal this part of each lead's uncertainty, and a challenge can use only that.

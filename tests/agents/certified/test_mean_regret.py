@@ -221,6 +221,12 @@ def test_sharing_makes_the_proof_cheaper():
     assert prove(**params).samples < every_task.samples / 3
 
 
+def test_the_oracle_bets_inside_its_subspace():
+    params = {"instance": "random", "num_tasks": 20, "dim": 10, "rank": 2, "epsilon": 0.1}
+    oracle, alone = rb.make_agent("OracleRepBAI"), rb.make_agent("CertifiedRepBAI", share=False)
+    assert prove(oracle, **params).stage_pulls["proof"] < prove(alone, **params).stage_pulls["proof"] / 2
+
+
 @pytest.mark.parametrize("setting", ["one task", "pools"])
 def test_a_proposer_that_is_always_wrong_is_overruled(setting):
     worst_arms = make(**SETTINGS[setting]).unwrapped.instance.means.argmin(axis=1)
