@@ -47,30 +47,14 @@ def tables(runs=RUNS or 20):
         row(f"{name}: over share=False", shared / alone, most=most, detail=f"{alone:,.0f} alone, {wrong_alone} wrong")
 
 
-def scale():
-    sizes = {10: 10, 30: 10, 100: 5, 300: 3, 1000: 2, 10_000: 1}  # The runs at each number of tasks.
-    axes = Figure(figsize=(5, 3.2), layout="constrained").subplots()
-    for share in (True, False):
-        params = {"instance": "random", "epsilon": 0.1}
-        pulls = [mean_pulls(runs, share, num_tasks=size, **params)[0] for size, runs in sizes.items()]
-        detail = ", ".join(f"{each:,.0f}" for each in pulls)
-        row(
-            f"share={share}: pulls a task at the most tasks over the fewest",
-            pulls[-1] / pulls[0],
-            most=1,
-            detail=detail,
-        )
-        axes.loglog(list(sizes), pulls, "o-", label="sharing" if share else "share=False")
-    axes.set(xlabel="Tasks", ylabel="Pulls a task")
-    axes.legend()
-    axes.figure.savefig(Path(__file__).parents[2] / "docs" / "mean-regret.png", dpi=110)
+class Fixed:
+    """A proposer that pulls nothing, and gives these answers."""
 
-
-class FirstArm:
-    """A proposer that pulls nothing, and answers arm 0."""
+    def __init__(self, answers):
+        self.answers = answers
 
     def reset(self, problem, rng):
-        self.answers = np.zeros(problem.num_tasks, dtype=int)
+        pass
 
     def act(self, observation):
         return None
@@ -82,19 +66,58 @@ class FirstArm:
         return self.answers
 
 
+def pulls_with_a_sample(num_tasks, epsilon, sample_size=2500, delta=0.05):
+    """Pulls a task if BayesRepBAI answers all tasks, and only a random sample of them is proven. It is not built in."""
+    env = gym.make("RepBAI-v0", instance="random", num_tasks=num_tasks, epsilon=epsilon / 2, goal="mean-regret")
+    proposal = rb.run(rb.make_agent("BayesRepBAI"), env, seed=0)
+    instance = env.unwrapped.instance
+    sample = np.random.default_rng(0).integers(num_tasks, size=sample_size)
+    # By Chernoff's bound at delta / 2, a mean regret above epsilon shows in the sample as at least this much.
+    largest_regret = 2 * instance.theta_bound * env.unwrapped.problem.feature_bound
+    to_prove = epsilon - np.sqrt(2 * largest_regret * epsilon * np.log(2 / delta) / sample_size)
+    answers = proposal.recommendation[sample]
+    sampled = rb.BAIInstance(instance.arms, instance.thetas[sample])
+    proof = prove(0, {"proposer": Fixed(answers)}, instance=sampled, epsilon=to_prove, delta=delta / 2)
+    assert proof.guarantee == "proven" and np.array_equal(proof.recommendation, answers)
+    return (proposal.samples + proof.samples) / num_tasks
+
+
+def scale():
+    sizes = {10: 20, 30: 10, 100: 5, 300: 3, 1000: 2, 10_000: 1}  # The runs at each number of tasks.
+    params = {"instance": "random", "epsilon": 0.1}
+    axes = Figure(figsize=(5, 3.2), layout="constrained").subplots()
+    curves = {}
+    for share in (True, False):
+        pulls = np.array([mean_pulls(runs, share, num_tasks=size, **params)[0] for size, runs in sizes.items()])
+        detail = ", ".join(f"{each:,.0f}" for each in pulls)
+        row(f"share={share}: pulls a task, most tasks over fewest", pulls[-1] / pulls[0], most=1, detail=detail)
+        axes.loglog(list(sizes), pulls, "o-", label="sharing" if share else "share=False")
+        curves[share] = pulls
+    row("sharing over share=False, at worst", (curves[True] / curves[False]).max(), most=1.2)
+    axes.set(xlabel="Tasks", ylabel="Pulls a task", ylim=(50, None))
+    axes.legend()
+    axes.figure.savefig(Path(__file__).parents[2] / "docs" / "mean-regret.png", dpi=110)
+    sampled = pulls_with_a_sample(max(sizes), params["epsilon"])
+    row("a sample of the most tasks over all of them", sampled / curves[True][-1], most=1, detail=f"{sampled:.0f}")
+
+
 def coverage(runs=RUNS or 2000):
     def two_arms(means):
         return rb.BAIInstance(np.eye(2), means)
 
-    # With so few tasks there is nothing to learn across them, and the bound is the same either way.
-    fixed = {"proposer": FirstArm(), "share": False}
+    def first_arm(num_tasks):  # With so few tasks there is little to share, and the bound is the same either way.
+        return {"proposer": Fixed(np.zeros(num_tasks, dtype=int)), "share": False}
+
     rare = rb.BAIInstance.of_items([[[0.01, 0]] * 97 + [[0.01, 1]] * 3] * 2)
     cases = {
-        "a proposer just above epsilon": (fixed, {"instance": two_arms([[0, 0.51]] * 4), "epsilon": 0.5}),
-        "a proposer that is always wrong": (fixed, {"instance": two_arms([[0, 2]] * 4), "epsilon": 0.5}),
-        "all regret in one task": (fixed, {"instance": two_arms([[0, 2.04]] + [[1, 0]] * 3), "epsilon": 0.5}),
-        "a rare large reward": (fixed, {"instance": rare, "noise": "replay", "reward_range": (0, 1), "epsilon": 0.019}),
-        "one task": (fixed, {"instance": two_arms([[0, 0.51]]), "epsilon": 0.5}),
+        "a proposer just above epsilon": (first_arm(4), {"instance": two_arms([[0, 0.51]] * 4), "epsilon": 0.5}),
+        "a proposer that is always wrong": (first_arm(4), {"instance": two_arms([[0, 2]] * 4), "epsilon": 0.5}),
+        "all regret in one task": (first_arm(4), {"instance": two_arms([[0, 2.04]] + [[1, 0]] * 3), "epsilon": 0.5}),
+        "a rare large reward": (
+            first_arm(2),
+            {"instance": rare, "noise": "replay", "reward_range": (0, 1), "epsilon": 0.019},
+        ),
+        "one task": (first_arm(1), {"instance": two_arms([[0, 0.51]]), "epsilon": 0.5}),
         "subtle-outlier": ({}, {"instance": "subtle-outlier", "num_tasks": 10, "epsilon": 0.1}),
     }
     for name, (options, params) in cases.items():

@@ -4,7 +4,7 @@ import hashlib
 import shutil
 
 import pytest
-from studies.helpers import BEST, MEANS, feed, rows
+from studies.helpers import BEST, MEANS, coin, feed, rows
 from support import ROOT
 
 import repbandit_gym as rb
@@ -28,3 +28,12 @@ def test_a_frozen_study_on_items_goes_on(path, agent):
     assert study.status().regret_bound == (0.02 if agent == "certified" else None)
     assert set(told_before) < set(rows(path, "SELECT * FROM pulls"))
     assert len(rows(path, "SELECT DISTINCT task, arm, item FROM pulls")) == study.pulls < 600
+
+
+def test_a_frozen_proof_of_mean_regret_keeps_its_bound_and_goes_on(path):
+    shutil.copy(ROOT / "tests" / "formats" / "study-v3-certified-mean.study", path)
+    study = rb.Study.open(path)
+    assert study.pending and 0.05 < study.status().regret_bound < 1
+    study.tell({pull: coin(pull.id)(pull) for pull in study.pending})
+    status = feed(path, coin(), reopen=False).status()
+    assert (status.guarantee, study.answers) == ("proven", BEST) and status.regret_bound <= 0.05

@@ -30,6 +30,9 @@ _KELLY_STRIDE = 0.4  # The same for a repair.
 _KELLY_SHARE = 0.8  # The part of Kelly's stake that a repair takes, in case the lead is smaller than it seems.
 # A repair is taken to cost this many times its expected pulls, since one that goes wrong loses for good.
 _REPAIR_SURCHARGE = 3.0
+# With many tasks eta is tiny, and Kelly's stakes would risk far more than a repair is to win. So a repair is sized as
+# if eta were at least this over the aim, and its stakes are scaled down to match.
+_LEAST_REPAIR_RATE = 0.1
 _LAST_SHARE = 0.15  # The last part of a rival's stake, which is placed at once.
 # The numbers drawn for one forecast, unless that is less than one draw of every lead, and the most draws of each.
 _FORECAST_NUMBERS = 2**15
@@ -112,6 +115,7 @@ class RegretPlan:
         self._stakes = certificate.stakes
         self._aim = aim
         self._rate = rate
+        self._repair_rate = max(rate, _LEAST_REPAIR_RATE / aim)
         self._finest = min(_FINEST * aim, math.sqrt(2 * _PENALTY_SHARE * aim / rate))
         self._allowance = aim - (certificate.threshold - own_returns.sum()) / (rate * len(leads.means))
 
@@ -178,7 +182,7 @@ class RegretPlan:
 
     def _repair_prices(self, leads: Array) -> Array:
         """The pulls that lower a cost by 1. At Kelly's stakes, an account gains lead^2 / (2 v) with each."""
-        expected = 2 * self._unit_variances * self._rate / np.maximum(leads, _NEGLIGIBLE * self._aim) ** 2
+        expected = 2 * self._unit_variances * self._repair_rate / np.maximum(leads, _NEGLIGIBLE * self._aim) ** 2
         return _REPAIR_SURCHARGE * expected
 
     def _best_variances(self, price: float) -> Array:
@@ -249,15 +253,16 @@ class RegretPlan:
         is_ruled_out_sooner = to_rule_out < precisions
         excess_costs = self._costs - self._floors
         needs_repair = self._rivals & (stakes == 0) & (excess_costs > 0) & (self._repair_prices(leads) < price)
-        to_repair = (2 * self._rate * excess_costs + _LEAST_REPAIR) / leads**2
+        to_repair = (2 * self._repair_rate * excess_costs + _LEAST_REPAIR) / leads**2
         precisions = np.select([is_ruled_out_sooner, needs_repair], [to_rule_out, to_repair], precisions)
         is_exhausted = self._is_worth_exhausting(price, variances)
         precisions = np.where(is_exhausted, self._pulls_to_exhaust / self._unit_variances, precisions)
         takes_kellys_stakes = is_ruled_out_sooner | needs_repair | is_exhausted
+        kelly_shares = _KELLY_SHARE * np.where(is_ruled_out_sooner, 1, self._rate / self._repair_rate)
         terms = Terms(
             precisions=precisions,
             next_precisions=precisions * np.where(takes_kellys_stakes, _KELLY_STRIDE, strides),
-            stake_rates=np.where(takes_kellys_stakes, _KELLY_SHARE * leads, stakes * variances),
+            stake_rates=np.where(takes_kellys_stakes, kelly_shares * leads, stakes * variances),
             most_stakes=np.where(takes_kellys_stakes, np.inf, stakes),
             leaders=self._references,
             is_challenged=np.zeros((len(stakes), 1), dtype=bool),

@@ -221,6 +221,14 @@ def test_sharing_makes_the_proof_cheaper():
     assert prove(**params).samples < every_task.samples / 3
 
 
+def test_thousands_of_tasks_cost_less_each_than_dozens():
+    def pulls_a_task(num_tasks):
+        instance = rb.BAIInstance(np.eye(3), np.random.default_rng(0).normal(0, 0.4, (num_tasks, 3)))
+        return prove(rb.make_agent("CertifiedRepBAI", share=False), instance=instance, epsilon=0.1).samples / num_tasks
+
+    assert pulls_a_task(3000) < 0.8 * pulls_a_task(30)
+
+
 def test_the_oracle_bets_inside_its_subspace():
     params = {"instance": "random", "num_tasks": 20, "dim": 10, "rank": 2, "epsilon": 0.1}
     oracle, alone = rb.make_agent("OracleRepBAI"), rb.make_agent("CertifiedRepBAI", share=False)
