@@ -150,7 +150,7 @@ class CertifiedRepBAI(BAIAgent):
     def _new_run(self) -> ArmRun | ItemRun | RegretRun:
         if self._guide:
             arms = self.guessing_arms()
-            is_named = self.proposer is not None
+            is_named = self.proposer is not None and not self.refuted  # A new start asks no proposer.
             return RegretRun(
                 self.claims, arms, self._guide, self._proposal(), self.data, self.rng, self.end_phase, is_named
             )

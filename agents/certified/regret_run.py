@@ -276,18 +276,16 @@ class RegretRun:
         """Make the pulls of the batch whose stakes are fixed, test the problem's claims, and only then settle."""
         self._stage = stage
         bets = self.certificate.bets
-        tasks = self.certificate.placed_tasks
         if isinstance(bets, ItemCertificate):
             paired = yield from pull_items(bets, stage)
             yield from stall_if_cut(paired.batch, paired.tally)
             tally = paired.tally
-            outcome = bets.settle(paired.single)
+            self.certificate.settle(paired.single)
         else:
             rewards = yield from pull_arms(bets, self._data, stage)
             yield from stall_if_cut(rewards.batch, rewards.tally)
             tally = rewards.tally
-            outcome = bets.settle(rewards.sums, rewards.scatter)
-        self.certificate.add(tasks, outcome)
+            self.certificate.settle(rewards.sums, rewards.scatter)
         if self._proposal:
             self._proposal.observe(tally)
         if not self._proposal or self._problem.num_items is not None:  # Only pools prove anything without a bet.

@@ -1,7 +1,7 @@
 """What a run has proven of its mean regret: Lemma 11 of docs/mean-regret.md."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,8 +42,8 @@ class Gaps(NamedTuple):
 class RegretCertificate(Stateful):
     """Bets against every arm of every task, which add up to one bound on the mean regret of the answers.
 
-    A planner calls `refer` to open an attempt, and places batches with `bets`. What those win goes to `add`. To replace
-    some references in mid-attempt, it calls `challenge` before it places a batch.
+    A planner calls `refer` to open an attempt, and places batches with `bets`. To replace some references in
+    mid-attempt, it calls `challenge` before it places a batch. The rewards of each batch go to `settle`.
 
     Args:
         claims: The problem, and what it says of its rewards.
@@ -124,15 +124,20 @@ class RegretCertificate(Stateful):
         require(at(available, challengers).all(), "a challenger is available")
         self.bets.accounts.leaders[:] = challengers
 
-    def add(self, tasks: Array, outcome: Outcome) -> None:
-        """Enter what `bets.settle` gave for these tasks. Before the first attempt, nothing may have been staked."""
+    def settle(self, *rewards: Any) -> None:
+        """Take the placed batch's rewards, as `bets.settle` does. No move may come between that and the entry."""
+        tasks = self.placed_tasks
+        self._add(tasks, self.bets.settle(*rewards))
+
+    def _add(self, tasks: Array, outcome: Outcome) -> None:
+        """Enter what the bets of these tasks have won. Before the first attempt, nothing may have been staked."""
         leaders = self.bets.accounts.leaders
         if outcome.stakes.any():
             require(self.attempt, "references are fixed before their bets")
             is_plain = leaders[tasks] == self.references[tasks]
+            self._replace_references(tasks[~is_plain], outcome.stakes[~is_plain], outcome.returns[~is_plain])
             self.returns[tasks[is_plain]] += outcome.returns[is_plain]
             self.stakes[tasks[is_plain]] += outcome.stakes[is_plain]
-            self._replace_references(tasks[~is_plain], outcome.stakes[~is_plain], outcome.returns[~is_plain])
         leaders[:] = self.references
 
     def _replace_references(self, tasks: Array, stakes: Array, returns: Array) -> None:

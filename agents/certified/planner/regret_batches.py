@@ -69,10 +69,9 @@ class ArmBatches:
         """(M, n) infinities, since fresh draws never run out."""
         return np.full(self._guide.counts.shape, np.inf)
 
-    def _pulls_for(self, precisions: Array, variances: Array) -> Array:
-        """(M, n) the pulls, not yet whole, that give each lead its precision."""
+    def _pulls_for(self, references: Array, precisions: Array, variances: Array) -> Array:
+        """(M, n) the pulls, not yet whole, that give each lead of the (M,) references its precision."""
         geometry = self._bets.geometry
-        references = self._bets.accounts.leaders
         if not geometry.independent:
             weights = np.ones(precisions.shape)
             for _ in range(_DESIGN_PASSES):
@@ -91,7 +90,8 @@ class ArmBatches:
 
     def forecast(self, terms: Terms) -> float:
         """The pulls that all of the plan would take."""
-        return float(self._whole(self._pulls_for(terms.precisions, self._variances(terms.stake_rates))).sum())
+        pulls = self._pulls_for(terms.leaders, terms.precisions, self._variances(terms.stake_rates))
+        return float(self._whole(pulls).sum())
 
     def _whole(self, pulls: Array) -> Array:
         """The pulls as whole numbers. With features, those of each task that has any must span."""
@@ -105,12 +105,15 @@ class ArmBatches:
         """Place the next round's batch for the tasks that need any, as far as so many pulls allow."""
         claims = self._bets.claims
         variances = self._variances(terms.stake_rates)
-        wanted = self._pulls_for(terms.next_precisions, variances)
+        wanted = self._pulls_for(terms.leaders, terms.next_precisions, variances)
         careful = wanted
         if self._bets.geometry.independent:  # No cell much more than doubles before the plan has seen the result.
             careful = np.minimum(wanted, self._guide.counts + 2)
         largest = _MOST_GROWTH * self._guide.counts.sum(axis=1, keepdims=True) + wanted.shape[1]
         careful = careful * np.minimum(largest / (careful.sum(axis=1, keepdims=True) + TINY), 1)
+        if claims.bounded:  # One reward can carry only so much, and a challenge must carry its whole stake.
+            least = terms.most_stakes.max(axis=1, keepdims=True) * claims.span / _MOST_STAKE_A_REWARD
+            wanted = np.where(wanted >= _LEAST_PULLS_OF_AN_ARM, np.maximum(wanted, least), wanted)
         counts = self._whole(np.where(terms.is_challenged, wanted, careful))
         if claims.unknown_noise:  # It takes two pulls in a batch to show the noise.
             counts[counts == 1] = 2

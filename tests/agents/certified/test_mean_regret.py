@@ -69,7 +69,7 @@ def test_the_bound_covers_the_worst_case_of_a_linear_program(seed, num_tasks):
     returns = rng.normal(0, 2, (num_tasks, 3)) * [0, 1, 1]
     stakes = rng.uniform(0, 12, (num_tasks, 3)) * [0, 1, 1]
     tasks = np.arange(num_tasks)
-    certificate.add(tasks, Outcome(stakes, returns))
+    certificate._add(tasks, Outcome(stakes, returns))
     certificate.tighten(RATES)
     worst = 0.0
     for best_arms in itertools.product(range(3), repeat=num_tasks):
@@ -92,7 +92,7 @@ def test_the_bound_fails_in_at_most_delta_of_the_runs_and_needs_its_threshold(mo
                 counts = np.full((4, 2), 8.0)
                 certificate.bets.place(np.arange(4), "alone", counts, lambda variances, _: np.full((4, 2), 0.4))
                 sums = rng.normal(counts * [0, 0.5], np.sqrt(counts))
-                certificate.add(np.arange(4), certificate.bets.settle(sums, 0 * sums))
+                certificate.settle(sums, 0 * sums)
                 certificate.tighten(certificate.stakes[0, 1:])
             count += certificate.bound < 0.5
         return count
@@ -110,7 +110,7 @@ def test_a_graded_pool_keeps_its_account_and_answers_the_better_arm():
     certificate.bets.place(np.array([0]), np.array([[4, 4]]), np.array([[0, 0.1]]))
     arms, places = np.divmod(np.arange(8), 4)
     outcome = certificate.bets.settle(ItemRewards(0 * arms, arms, places, pool.T.ravel() / problem.reward_unit))
-    certificate.add(np.array([0]), outcome)
+    certificate._add(np.array([0]), outcome)
     gap = 0.25 / problem.reward_unit
     account = outcome.returns[0, 1] + outcome.stakes[0, 1] * gap
     assert certificate.costs(certificate.gaps(), 2)[0].tolist() == pytest.approx([-np.inf, -account / 2])
@@ -123,7 +123,7 @@ def test_each_attempt_has_new_accounts_and_its_own_part_of_delta():
     levels = []
     for _ in range(30):
         levels.append(np.exp(-certificate.threshold))
-        certificate.add(np.arange(2), Outcome(np.ones((2, 2)), np.ones((2, 2))))
+        certificate._add(np.arange(2), Outcome(np.ones((2, 2)), np.ones((2, 2))))
         certificate.refer(np.array([1, 0]))
         assert not certificate.stakes.any() and not certificate.returns.any()
     assert sum(levels) == pytest.approx(0.1 * 0.999)
@@ -137,7 +137,7 @@ def challenged(stake):
     for leader, stakes in ((0, [[0, 3, 2]]), (2, [[stake, 7, 0]])):
         certificate.challenge(np.array([leader]))
         certificate.bets.place(np.array([0]), "alone", counts, lambda *_, stakes=stakes: np.array(stakes, float))
-        certificate.add(np.array([0]), certificate.bets.settle(counts * means, 0 * counts))
+        certificate.settle(counts * means, 0 * counts)
     return certificate
 
 
@@ -172,7 +172,7 @@ def test_the_true_account_stays_fair_through_challenges_that_follow_the_luck(bes
             stakes = certificate.least_stakes()[:, None] * np.ones(counts.shape)
             certificate.challenge(np.where(tasks % 2, certificate.returns.argmin(axis=1), certificate.references))
         certificate.bets.place(tasks, "alone", counts, lambda *_, stakes=stakes: stakes)
-        certificate.add(tasks, certificate.bets.settle(rng.normal(counts * means, np.sqrt(counts)), 0 * counts))
+        certificate.settle(rng.normal(counts * means, np.sqrt(counts)), 0 * counts)
     regrets = means.max() - means[certificate.references]
     accounts = np.exp(certificate.returns[:, best] + certificate.stakes[:, best] * regrets)[1::2]
     assert len(set(certificate.references)) == 3
@@ -185,7 +185,7 @@ def test_a_pool_takes_no_challenger():
     certificate.refer(np.array([0]))
     certificate.challenge(np.array([1]))
     with pytest.raises(IllegalMove, match="no challenger"):
-        certificate.add(np.array([0]), Outcome(np.ones((1, 4)), np.ones((1, 4))))
+        certificate._add(np.array([0]), Outcome(np.ones((1, 4)), np.ones((1, 4))))
 
 
 SETTINGS = {
