@@ -38,8 +38,16 @@ _PULLS_A_CELL_UNDER_EFFECTS = 0.6
 _GROWTH_FOR_THE_MEAN = 0.2
 _FIRST_PULLS_AN_ARM = 40
 _FIRST_PULLS_A_TASK = 3
+# Rounds grow fast, so beyond a few arms each must consider one in so many, or most arms would wait for dear rounds.
+_FEW_ARMS = 18
+_ARMS_A_CHUNK = 2
 # The expected mean regret is raised by this factor, since an error of the prior is one of all tasks alike.
 _REGRET_SAFETY_FACTOR = 1.2
+
+
+def _chunks_a_round(rounds: int) -> int:
+    """The arms of a task that one of so many rounds considers, and the chunks that its pulls are chosen in."""
+    return min(_CHUNKS_OVER_ALL_ROUNDS // min(rounds, DEFAULT_ROUNDS), _MOST_CHUNKS)
 
 
 class Rule:
@@ -203,7 +211,7 @@ class InRounds(Rule):
                 counts = evenly(size, design, self._rng)
             else:
                 stage = "adaptive"
-                counts = self._choose_round(tasks, size, pulls_left, rounds)
+                counts = self._choose_round(tasks, size, pulls_left, _chunks_a_round(rounds))
                 if self._pace.stops_when_sure and self._is_sure(tasks):
                     return
                 if rounds_left > 1:
@@ -231,10 +239,9 @@ class InRounds(Rule):
         largest = _REGRET_SAFETY_FACTOR * regret.expected + score * regret.deviation
         return bool(largest <= self._problem.epsilon / self._problem.reward_unit)
 
-    def _choose_round(self, tasks: Array, size: int, pulls_left: int, rounds: int) -> Array:
+    def _choose_round(self, tasks: Array, size: int, pulls_left: int, chunks_a_task: int) -> Array:
         """(T, n) a round's `size` pulls, by the posterior on all the data."""
         self._update_model(thorough=self._pace.stops_when_sure, always=True)
-        chunks_a_task = min(_CHUNKS_OVER_ALL_ROUNDS // min(rounds, DEFAULT_ROUNDS), _MOST_CHUNKS)
         chunk_size = max(1, size // (chunks_a_task * len(tasks)))
         even_share = math.ceil(size / chunk_size / len(tasks))
         request = ChunkRequest(
@@ -270,10 +277,11 @@ class UntilSureOfTheMean(InRounds):
             is_small = size >= (design > 0).sum() or not self._model.shares
             counts = (design > 0).astype(int) if is_small else np.minimum(evenly(size, design, self._rng), 1)
             yield self._batch(counts, tasks, "first")
+        chunks_a_task = max(_chunks_a_round(DEFAULT_ROUNDS), (problem.num_arms - _FEW_ARMS) // _ARMS_A_CHUNK)
         while True:
             pulls = int(self._data.known().counts.sum())
             size = math.ceil(_GROWTH_FOR_THE_MEAN * pulls)
-            counts = self._choose_round(tasks, size, pulls, DEFAULT_ROUNDS)
+            counts = self._choose_round(tasks, size, pulls, chunks_a_task)
             self._end_phase()
             if self._is_sure(tasks) or pulls > 4.0**MAX_PHASES:
                 return
