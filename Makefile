@@ -43,9 +43,10 @@ validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/untidy.py
 	$(BIN)/python tests/benchmarks/items.py
 	$(BIN)/python tests/benchmarks/mean_regret.py
+	$(BIN)/python tests/benchmarks/goals.py
 
 leaderboard: $(VENV)/.installed
-	for name in standard unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
+	for name in standard goals unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
 	$(BIN)/python tests/benchmarks/fill_tables.py out
 
 # An environment that an old Python or a cut-off attempt left behind is made again.

@@ -20,6 +20,8 @@ _MODULES = {
     "LinGapE": "baselines.lin_gap_e",
     "ODLinBAI": "baselines.od_lin_bai",
     "OracleRepBAI": "certified.oracle",
+    "P1RAGE": "baselines.p1_rage",
+    "Peace": "baselines.peace",
     "PerTask": "baselines.per_task",
     "Pooled": "baselines.pooled",
     "RandomPulls": "baselines.random_pulls",

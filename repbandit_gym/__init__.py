@@ -9,7 +9,7 @@ from gymnasium.envs.registration import WrapperSpec
 if TYPE_CHECKING:
     from .envs.scoring import Score
     from .instances import make_instance
-    from .instances.base import BAIInstance
+    from .instances.arms import BAIInstance
     from .instances.contextual import BPIInstance
     from .instances.continuous import ContinuousInstance
     from .instances.diagnostics import diagnose, lower_bound
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from .interface.problem import Problem
     from .interface.protocol import Agent, BatchedAgent
     from .interface.registry import agent_names, make_agent
+    from .interface.set_goals import Above, Below, Top
     from .running.runner import Result, run
     from .studies.records import Pull
     from .studies.status import Status
@@ -39,11 +40,13 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ENV_IDS",
+    "Above",
     "Agent",
     "AssumptionWarning",
     "BAIInstance",
     "BPIInstance",
     "BatchedAgent",
+    "Below",
     "BestArm",
     "BoundsRegret",
     "Certifies",
@@ -68,6 +71,7 @@ __all__ = [
     "Study",
     "Tally",
     "TieWarning",
+    "Top",
     "Totals",
     "agent_names",
     "diagnose",
@@ -104,9 +108,11 @@ for _id, (_single, _vector) in _ENTRY_POINTS.items():
 
 # The public names load on first use, so that registering the envs costs next to nothing.
 _MODULES = {
+    "Above": "interface.set_goals",
     "Agent": "interface.protocol",
     "AssumptionWarning": "util.errors",
-    "BAIInstance": "instances.base",
+    "BAIInstance": "instances.arms",
+    "Below": "interface.set_goals",
     "BPIInstance": "instances.contextual",
     "BatchedAgent": "interface.protocol",
     "BestArm": "interface.goals",
@@ -120,6 +126,7 @@ _MODULES = {
     "Pull": "studies.records",
     "Resumable": "interface.abilities",
     "Status": "studies.status",
+    "Top": "interface.set_goals",
     "Totals": "util.totals",
     "ContinuousInstance": "instances.continuous",
     "InputError": "util.errors",

@@ -16,6 +16,7 @@ class Exhaustive(ItemAgent):
 
     mode = "any"
     guarantee = PROVEN
+    goals = ("top", "threshold")
 
     def plan(self) -> Plan:
         """Make all pulls in one batch, which a budget cuts evenly."""

@@ -30,13 +30,15 @@ class ItemAgent(BAIAgent):
         return self.problem.num_items
 
     def best_guess(self) -> Array:
-        """(M,) each task's available arm with the best mean so far. An arm without pulls ranks last."""
+        """Each task's answer by the means so far. An arm without pulls ranks last."""
         counts = self.counts
         sums = self.sums
         in_mid_batch = self.unrecorded()
         if in_mid_batch:
             counts, sums = self.data.counts_and_sums_with(*in_mid_batch)
         means = np.where(counts > 0, sums / np.maximum(counts, 1), -np.inf)
+        if self.problem.goal.kind:
+            return self.question.answers(np.maximum(means, -np.finfo(float).max))
         return best_arms(means, self.problem.available, self.priorities)
 
 

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from repbandit_gym.design.hardness import oracle_designs
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
 
-from .sequential import Round, SequentialAgent, track
+from .sequential import Round, SequentialAgent, designs_for, track
 
 # The designs are solved again when the pulls have grown by this factor. A larger one is faster, and tracks older gaps.
 _LAZINESS = 1.5
@@ -42,9 +41,7 @@ class LazyTrackAndStop(SequentialAgent):
         return np.where(self._must_explore(state, spanning_counts), forced, tracked)
 
     def _solve_designs(self, state: Round) -> None:
-        means = self.geometry.means(state.inverse, self.sums[state.tasks])
-        designs, _ = oracle_designs(self.geometry.arms, means, state.leaders, self.epsilon, tol=_DESIGN_TOLERANCE)
-        self._designs[state.tasks] = designs
+        self._designs[state.tasks] = designs_for(self.geometry, state.comparisons, state.margins, _DESIGN_TOLERANCE)
         self._solved_at[state.tasks] = state.time
 
     def _must_explore(self, state: Round, spanning_counts: Array) -> Array:

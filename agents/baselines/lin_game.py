@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
 from ..common.geometry import at
@@ -20,11 +21,20 @@ class LinGame(SequentialAgent):
     """Play the lower bound's game: AdaHedge proposes a design, and nature the closest means with another answer.
 
     The guarantee is that of the `threshold`.
+
+    Args:
+        threshold: "proven", or "heuristic" for the literature's log((1 + log t) / delta).
+        block: How often a decision is repeated, as a part of the pulls so far.
+        optimism: Whether the learner gets upper confidence bounds on its gains, as in the paper, or their estimates.
     """
 
+    def __init__(self, threshold: str = "proven", block: float = 0.002, optimism: bool = True) -> None:
+        super().__init__(threshold, block)
+        self.optimism = checks.flag("optimism", optimism)
+
     def start(self) -> None:
-        """Start without learners. Each task gets one for each arm when that arm first leads."""
-        self._learners = np.full(self.counts.shape, _NO_LEARNER)  # (M, n) each one's row in the next two tables.
+        """Start without learners. A task gets one for each option when it first leads, or one for all sets."""
+        self._learners = np.full(self.active_arms.shape, _NO_LEARNER)  # (M, N) each one's row in the next two tables.
         self._total_gains = np.zeros((0, self.problem.num_arms))
         self._mix_gaps = np.zeros((0, 1))
         self._targets = np.zeros(self.counts.shape)  # The first pulls, plus the sum of all proposed designs.
@@ -32,11 +42,12 @@ class LinGame(SequentialAgent):
 
     def choose(self, state: Round) -> Array:
         """Play one round of the game, and choose the arm that is furthest behind the sum of all proposed designs."""
-        learners = self._learners_of(state.tasks, state.leaders)
+        leaders = np.zeros_like(state.tasks) if self.problem.goal.kind else state.answers
+        learners = self._learners_of(state.tasks, leaders)
         total_gains = self._total_gains[learners]
         mix_gaps = self._mix_gaps[learners]
         designs, potential = _hedge(total_gains, mix_gaps)
-        gains = self._optimistic_gains(state, self._best_response(state, designs))
+        gains = self._gains(state, self._best_response(state, designs))
 
         # AdaHedge's mixability gap is the rise of its potential, less the gain that its design earned.
         new_total_gains = total_gains + gains
@@ -49,16 +60,18 @@ class LinGame(SequentialAgent):
         return track(state.counts, self._targets[state.tasks])
 
     def _best_response(self, state: Round, designs: Array) -> Array:
-        """(T, n) nature's move: the change of the means, least in the designs' norms, that puts a rival in the lead."""
+        """(T, n) nature's move: the change of the means, least in the designs' norms, that makes the answer wrong."""
         geometry = self.geometry
         inverse = geometry.invert(designs + _MIN_WEIGHT)
-        variances = geometry.variances(inverse, state.leaders)
-        rivals = (state.margins**2 / variances).argmin(axis=1)
-        covariances = geometry.covariances(inverse, state.leaders) - geometry.covariances(inverse, rivals)
-        return covariances * at(state.margins, rivals) / at(variances, rivals)
+        variances = state.comparisons.variances(geometry, inverse)
+        weakest = (state.margins**2 / variances).argmin(axis=1)
+        covariances = state.comparisons.covariances(geometry, inverse, weakest)
+        return covariances * at(state.margins, weakest) / at(variances, weakest)
 
-    def _optimistic_gains(self, state: Round, shifts: Array) -> Array:
-        """(T, n) upper confidence bounds on the evidence, shift^2 / 2 a pull, that each arm gives against nature."""
+    def _gains(self, state: Round, shifts: Array) -> Array:
+        """(T, n) the evidence, shift^2 / 2 a pull, that each arm gives against nature, or upper bounds on it."""
+        if not self.optimism:
+            return state.repeats * shifts**2 / 2
         optimism = math.log(state.time + 1)
         bonuses = np.sqrt(2 * optimism * self.geometry.own_variances(state.inverse))
         return state.repeats * np.minimum((np.abs(shifts) + bonuses) ** 2 / 2, optimism)

@@ -6,9 +6,12 @@ from .sequential import Round, SequentialAgent
 
 
 class LinGapE(SequentialAgent):
-    """Sharpen the comparison of the leader with its most ambiguous rival. The guarantee is the `threshold`'s."""
+    """Sharpen the comparison of the leader with its most ambiguous rival. The guarantee is the `threshold`'s.
+
+    For the top m arms this is m-LinGapE (Reda, Kaufmann and Delahaye-Duriez, AISTATS 2021).
+    """
 
     def choose(self, state: Round) -> Array:
-        """The arm whose pull most lowers the variance of the lead over the rival that could be furthest ahead."""
-        rivals = (state.widths - state.margins).argmax(axis=1)
-        return self.sharpen(state, state.leaders, rivals)
+        """The arm whose pull most lowers the variance of the lead that could be furthest below zero."""
+        most_ambiguous = (state.widths - state.margins).argmax(axis=1)
+        return self.sharpen(state, state.comparisons, most_ambiguous)

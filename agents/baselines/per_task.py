@@ -10,12 +10,12 @@ import numpy as np
 from repbandit_gym.interface.guarantees import PROVEN, assumptions_of, proof_of, relabel, weaker
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
-from repbandit_gym.interface.registry import check_methods, describe_agent, make_agent
+from repbandit_gym.interface.registry import check_methods, declared_goals, describe_agent, make_agent
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
-from ..common.groups import part_of, task_budgets
+from ..common.groups import joined_answers, part_of, task_budgets
 from .fixed_budget import require_budget
 
 
@@ -42,7 +42,7 @@ class PerTask:
     """Give each task its own copy of an agent, at confidence delta / M, and let the copies pull in turn.
 
     A copy sees a problem with one task, its available arms, and no claim of low rank. A fixed-budget agent gets
-    an equal part of the budget. The setting, mode and guarantee are those of the agent.
+    an equal part of the budget. The setting, mode, goals and guarantee are those of the agent.
 
     Args:
         agent: An agent, or its name.
@@ -66,6 +66,7 @@ class PerTask:
         self.setting = description["setting"]
         self.mode = description["mode"]
         self.guarantee = description["guarantee"]
+        self.goals = tuple(declared_goals(self._template))
         self.needs_noise_std = getattr(self._template, "needs_noise_std", True)
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
         self._copies: list[_Copy] = []
@@ -163,7 +164,8 @@ class PerTask:
 
     def recommend(self) -> Array:
         """The copies' answers, with one row for each task."""
-        answers = np.concatenate([np.asarray(member.agent.recommend()) for member in self._copies])
+        answers = [np.asarray(member.agent.recommend()) for member in self._copies]
         if self._has_all_arms:
-            return answers
-        return np.array([member.arms[int(answer)] for member, answer in zip(self._copies, answers, strict=True)])
+            return np.concatenate(answers)
+        parts = [([task], member.arms, answers[task]) for task, member in enumerate(self._copies)]
+        return joined_answers(self._problem, parts)

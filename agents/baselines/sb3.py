@@ -10,6 +10,7 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 from repbandit_gym.interface.guarantees import relabel
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import check_fit
+from repbandit_gym.interface.registry import ALL_GOALS
 from repbandit_gym.rl import training
 from repbandit_gym.rl.observer import Observer
 from repbandit_gym.util import checks
@@ -32,6 +33,7 @@ class SB3:
     """
 
     setting = "any"
+    goals = ALL_GOALS
     assumes = ("theta_bound",)
 
     def __init__(

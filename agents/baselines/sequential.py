@@ -5,13 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from repbandit_gym.design.hardness import margin_designs
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.interface.registry import ALL_GOALS
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
 from ..common.base import BAIAgent
-from ..common.geometry import at, geometry_of
+from ..common.comparisons import Comparisons
+from ..common.geometry import Geometry, geometry_of
 from . import stopping
 
 # A rule that reads no rewards may stop only at looks, between which the pulls grow by this factor.
@@ -27,9 +30,10 @@ class Round:
         tasks: (T,) the tasks.
         counts: (T, n) their pulls.
         inverse: Their inverse Gram matrices, as `Geometry.invert` gives them.
-        leaders: (T,) the arms with the best estimates.
-        margins: (T, n) the leader's estimated lead plus epsilon. It is infinite for an arm that is no rival.
-        widths: (T, n) the confidence widths of those leads.
+        answers: The answers by the estimates.
+        comparisons: P comparisons, among which are all that those answers need.
+        margins: (T, P) their estimated leads plus epsilon. It is infinite for one that is not needed.
+        widths: (T, P) the confidence widths of those leads.
         time: The pulls of each task so far.
         repeats: How often the chosen arm will be pulled.
     """
@@ -37,7 +41,8 @@ class Round:
     tasks: Array
     counts: Array
     inverse: Array
-    leaders: Array
+    answers: Array
+    comparisons: Comparisons
     margins: Array
     widths: Array
     time: int
@@ -49,7 +54,8 @@ class Round:
             tasks=self.tasks[kept],
             counts=self.counts[kept],
             inverse=self.inverse[kept],
-            leaders=self.leaders[kept],
+            answers=self.answers[kept],
+            comparisons=self.comparisons[kept],
             margins=self.margins[kept],
             widths=self.widths[kept],
             time=self.time,
@@ -72,6 +78,7 @@ class SequentialAgent(BAIAgent):
     """
 
     guarantee = "proven"
+    goals = ALL_GOALS
     reads_rewards = True
     """False for a sampling rule that reads none. The agent then stops only at geometric times, by a lower threshold."""
 
@@ -87,18 +94,18 @@ class SequentialAgent(BAIAgent):
         """(T,) the arm to pull next in each of the round's tasks."""
         raise NotImplementedError
 
-    def sharpen(self, state: Round, first: Array, second: Array) -> Array:
-        """(T,) the arms whose pulls most lower the variance of the difference of the (T,) arms `first` and `second`."""
+    def sharpen(self, state: Round, comparisons: Comparisons, which: Array) -> Array:
+        """(T,) the arms whose pulls most lower the variance of each task's lead number (T,) `which`."""
         geometry = self.geometry
-        covariances = geometry.covariances(state.inverse, first) - geometry.covariances(state.inverse, second)
+        covariances = comparisons.covariances(geometry, state.inverse, which)
         falls = covariances**2 / (1 / state.repeats + geometry.own_variances(state.inverse))  # By Sherman and Morrison.
         return falls.argmax(axis=1)
 
     def plan(self) -> Plan:
         """Pull a spanning set of arms once, and then follow the sampling rule."""
         problem = self.problem
-        if problem.num_arms == 1 or not self.guessing_arms().any():  # Every answer is right.
-            self.settle(np.arange(problem.num_tasks), np.zeros(1, dtype=int))
+        if not (self.question.has_a_choice.any() and self.guessing_arms().any()):  # No pull can change an answer.
+            self.settle(np.arange(problem.num_tasks), self.question.answers(np.zeros(problem.available.shape)))
             return
         self.geometry = geometry_of(self.guessing_arms())
         self.start()
@@ -122,7 +129,7 @@ class SequentialAgent(BAIAgent):
                 looks_taken += 1
                 look = looks_taken
                 next_look_at = math.ceil(_LOOK_GROWTH * time)
-            for block in blocks(len(open_tasks), self.geometry.entries):
+            for block in blocks(len(open_tasks), self.geometry.entries + self.question.num_comparisons):
                 state = self._settle_clear_tasks(self._estimate(open_tasks[block], time, repeats, look))
                 if len(state.tasks):
                     is_chosen = arms == self.choose(state)[:, None]
@@ -133,35 +140,41 @@ class SequentialAgent(BAIAgent):
     def _estimate(self, tasks: Array, time: int, repeats: int, look: int | None) -> Round:
         """The round of these tasks, by least squares on all their pulls."""
         geometry = self.geometry
-        goal = self.problem.goal
         counts = self.counts[tasks]
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, self.sums[tasks])
-        # Every arm is available here, since tasks that lack some are run as groups that have only their own arms.
-        comparisons = goal.comparisons(goal.answers(means), self.problem.available[tasks])
-        leaders = comparisons.leaders
-        margins = np.where(comparisons.rivals, at(means, leaders) - means + self.epsilon, np.inf)
-        widths = np.sqrt(2 * self._thresholds(counts, leaders, look) * geometry.variances(inverse, leaders))
-        return Round(tasks, counts, inverse, leaders, margins, widths, time, repeats)
+        answers, comparisons, needed = self.question.standing(means, tasks)
+        margins = np.where(needed, comparisons.leads(means) + self.epsilon, np.inf)
+        widths = np.sqrt(2 * self._thresholds(counts, comparisons, look) * comparisons.variances(geometry, inverse))
+        return Round(tasks, counts, inverse, answers, comparisons, margins, widths, time, repeats)
 
-    def _thresholds(self, counts: Array, leaders: Array, look: int | None) -> Array:
-        """The thresholds, in a shape that broadcasts to (T, n). `look` counts from 1, and is None between looks."""
+    def _thresholds(self, counts: Array, comparisons: Comparisons, look: int | None) -> Array:
+        """The thresholds, in a shape that broadcasts to (T, P). `look` counts from 1, and is None between looks."""
         task_delta = self.problem.delta / self.problem.num_tasks
         if self.threshold == "heuristic":
             return stopping.heuristic_threshold(counts, task_delta)
         if self.reads_rewards:
-            return stopping.proven_threshold(self.geometry, counts, leaders, task_delta)
+            return stopping.proven_threshold(self.geometry, counts, comparisons, task_delta)
         if look is None:
             return np.array(np.inf)
-        return stopping.fixed_design_threshold(self.problem.num_arms, look, task_delta)
+        return stopping.fixed_design_threshold(comparisons.num_risks, look, task_delta)
 
     def _settle_clear_tasks(self, state: Round) -> Round:
         """Settle each task whose margins all pass their widths, and return the round of the others."""
         is_clear = np.asarray((state.margins > state.widths).all(axis=1))
         if not is_clear.any():
             return state
-        self.settle(state.tasks[is_clear], state.leaders[is_clear])
+        self.settle(state.tasks[is_clear], state.answers[is_clear])
         return state.only(~is_clear)
+
+
+def designs_for(geometry: Geometry, comparisons: Comparisons, margins: Array, tol: float = 0.01) -> Array:
+    """(T, n) the designs that are optimal if these (T, P) margins are true. An infinite one does not count."""
+    designs = np.empty((len(margins), len(geometry.arms)))
+    for rows in blocks(len(margins), margins.shape[1] * geometry.size):
+        directions = comparisons[np.arange(len(margins))[rows]].directions(geometry.arms)
+        designs[rows] = margin_designs(geometry.arms, directions, margins[rows], tol).weights
+    return designs
 
 
 def track(counts: Array, targets: Array) -> Array:

@@ -1,6 +1,6 @@
 """The thresholds of the stopping rule that the sequential baselines share.
 
-A task stops when (lead + epsilon)^2 / (2 variance) passes a threshold for every rival of its leader.
+A task stops when (lead + epsilon)^2 / (2 variance) passes a threshold in every comparison that its answer needs.
 In this module, `delta` is the chance of error that one task is allowed.
 """
 
@@ -11,7 +11,8 @@ import numpy as np
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
 
-from ..common.geometry import Geometry, at
+from ..common.comparisons import Comparisons
+from ..common.geometry import Geometry
 
 # The ridge u, as a part of the first pulls' Gram matrix. Any positive value is valid. The threshold has the factor
 # 1 + u, which favours a small u, and a term log((1 + u) / u) / 2 for each dimension, which favours a large one.
@@ -24,7 +25,7 @@ def heuristic_threshold(counts: Array, delta: float) -> Array:
     return np.log((1 + np.log(pulls)) / delta)
 
 
-def proven_threshold(geometry: Geometry, counts: Array, leaders: Array, delta: float) -> Array:
+def proven_threshold(geometry: Geometry, counts: Array, comparisons: Comparisons, delta: float) -> Array:
     """Jedra and Proutiere's threshold, which holds at all times and under any sampling.
 
     Let A be the Gram matrix, and A_0 that of one pull of each spanning arm. Then A >= (A + u A_0) / (1 + u) turns the
@@ -32,32 +33,32 @@ def proven_threshold(geometry: Geometry, counts: Array, leaders: Array, delta: f
 
         (1 + u) log(sqrt(det A / det A_0) ((1 + u) / u)^(d / 2) / delta).
 
-    Independent arms need that bound only in the n - 1 planes of the best arm and one other, which saves the factor d.
+    Independent arms need that bound only in the span of each false comparison's own arms, which saves the factor d.
+    For one best arm, those are the n - 1 planes of the best arm and one other.
 
     Args:
         geometry: The arms.
         counts: (T, n) the pulls so far, which must include each spanning arm.
-        leaders: (T,) the arms with the best estimates.
+        comparisons: Those of the tasks.
         delta: One task's chance of error.
 
     Returns:
-        (T, n) thresholds by rival for independent arms, or else (T, 1) for all rivals.
+        (T, P) thresholds by comparison for independent arms, or else (T, 1) for all.
     """
     per_dimension = math.log((1 + _RIDGE) / _RIDGE) / 2
     if geometry.independent:
-        log_volume = np.log(counts * at(counts, leaders)) / 2 + 2 * per_dimension
-        num_planes = geometry.size - 1
-        return (1 + _RIDGE) * (log_volume + math.log(num_planes / delta))
+        log_volume = comparisons.totals(np.log(counts) / 2 + per_dimension)
+        return (1 + _RIDGE) * (log_volume + math.log(comparisons.num_risks / delta))
     first_log_det = 2 * np.linalg.slogdet(geometry.arms[geometry.spanning]).logabsdet
     log_dets = np.linalg.slogdet(gram(geometry.arms, counts)).logabsdet
     log_volume = (log_dets - first_log_det) / 2 + geometry.size * per_dimension
     return (1 + _RIDGE) * (log_volume[:, None] - math.log(delta))
 
 
-def fixed_design_threshold(num_arms: int, look: int, delta: float) -> Array:
+def fixed_design_threshold(num_risks: int, look: int, delta: float) -> Array:
     """The threshold at look 1, 2, ... of a sampling rule that reads no rewards.
 
-    Each estimated lead is then sub-Gaussian with a fixed variance, and a wrong stop needs one of n - 1 arms to
-    seem better than the best. Look r spends the part 1 / (r (r + 1)) of delta, and those parts sum to 1.
+    Each estimated lead is then sub-Gaussian with a fixed variance, and a wrong stop needs one of `num_risks` false
+    comparisons to seem true. Look r spends the part 1 / (r (r + 1)) of delta, and those parts sum to 1.
     """
-    return np.log((num_arms - 1) * look * (look + 1) / delta)
+    return np.log(num_risks * look * (look + 1) / delta)

@@ -1,10 +1,11 @@
 """XY-oracle allocation (Soare, Lazaric and Munos, NeurIPS 2014)."""
 
-from repbandit_gym.design.hardness import oracle_designs
+import numpy as np
+
 from repbandit_gym.util.checks import Array
 
 from ..common.oracle import Oracle
-from .sequential import Round, SequentialAgent, track
+from .sequential import Round, SequentialAgent, designs_for
 
 
 class XYOracle(Oracle, SequentialAgent):
@@ -19,8 +20,9 @@ class XYOracle(Oracle, SequentialAgent):
         """Solve each task's design."""
         all_means = self.truth.mean_table()[:, 0]  # (M, n), in RepBAI's one context.
         means = all_means[self.cells] / self.unit
-        best_arms = self.problem.goal.answers(means)
-        self._designs, _ = oracle_designs(self.geometry.arms, means, best_arms, self.epsilon)
+        _, comparisons, needed = self.question.standing(means, slice(None))
+        margins = np.where(needed, comparisons.leads(means) + self.epsilon, np.inf)
+        self._designs = designs_for(self.geometry, comparisons, margins)
 
     def choose(self, state: Round) -> Array:
         """The arm furthest behind its task's design, where each spanning arm is due sqrt(t / d) more pulls.
@@ -29,4 +31,5 @@ class XYOracle(Oracle, SequentialAgent):
         """
         targets = state.time * self._designs[state.tasks]
         targets[:, self.geometry.spanning] += (state.time / self.geometry.size) ** 0.5
-        return track(state.counts, targets)
+        # By ratio, since by difference an arm whose whole target is less than a block of pulls would never be due.
+        return np.divide(state.counts, targets, out=np.full(targets.shape, np.inf), where=targets > 0).argmin(axis=1)

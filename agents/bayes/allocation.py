@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from repbandit_gym.interface.batches import INT64_SAFE
 from repbandit_gym.util.checks import Array
 
 from .model import Judged
+from .pairs import PairVerdict
 from .posterior import Mixture, Verdict
 from .prior import pick
 
 # The kernel's gains leave out the constant 1 / (2 sqrt(2 pi)) of the normal density's derivative.
 _LOG_GAIN_TO_LOSS = float(np.log(2 * np.sqrt(2 * np.pi)))
+_MOST_PAIRS = 64  # Of a set's pairs, only so many of the most doubtful steer a batch. More are slower.
 
 
 @dataclass(frozen=True)
@@ -67,39 +70,23 @@ def greedy_chunks(
     shares = _shares_of_the_loss(mixture, verdict, lowers_regret)
     components = pick(shares, rng)
     margins = verdict.margins[tasks, components] + (0 if lowers_regret else judged.slacks)
-
-    # The candidates are the leader, then the informative arms, and then the rivals, the closest first.
-    distances = margins / verdict.widths[tasks, components] + 0.01 * rng.random(noises.shape)
-    distances = np.where(informative, -1e300, distances)
-    distances[np.isinf(noises)] = np.inf
-    distances[tasks, verdict.leaders] = -np.inf
-    most_arms = int(np.isfinite(noises).sum(axis=1).max())
-    num_candidates = min(request.num_candidates + int(informative.sum()), most_arms)
-    candidates = np.argsort(distances, axis=1, kind="stable")[:, :num_candidates]
-
-    def of_candidates(table: Array) -> Array:
-        return np.ascontiguousarray(np.take_along_axis(table, candidates, axis=1))
+    scores = margins / verdict.widths[tasks, components] + 0.01 * rng.random(margins.shape)
+    if isinstance(verdict, PairVerdict):
+        focus = _focus_on_pairs(verdict, components, margins, scores, noises)
+    else:
+        most = request.num_candidates + int(informative.sum())
+        focus = _focus_on_rivals(judged, components, margins, np.where(informative, -1e300, scores), noises, most)
 
     chosen = np.empty((len(tasks), request.num_chunks), dtype=np.int64)
     gains = np.empty(chosen.shape)
-    covariances = mixture.covariances(components, candidates)
-    power = float(lowers_regret)
     from .kernels import choose_greedily  # Late, since it loads numba.
 
-    choose_greedily(
-        covariances,
-        of_candidates(margins),
-        of_candidates(noises),
-        effects,
-        power,
-        request.chunks_a_rival,
-        chosen,
-        gains,
-    )
+    tables = map(np.ascontiguousarray, (focus.covariances, focus.pairs, focus.margins, focus.noises))
+    choose_greedily(*tables, effects, float(lowers_regret), request.chunks_a_rival, chosen, gains)
     if effects.any():
         gains = _share_the_first_gains(gains)
     # A chunk is taken only after those before it, so it is worth no more than they are.
-    chunks = Chunks(np.take_along_axis(candidates, chosen, axis=1), np.minimum.accumulate(gains, axis=1))
+    chunks = Chunks(np.take_along_axis(focus.arms, chosen, axis=1), np.minimum.accumulate(gains, axis=1))
     if judged.jumps is None:
         return chunks
     log_scales = np.full(sizes.shape, _LOG_GAIN_TO_LOSS)
@@ -109,6 +96,52 @@ def greedy_chunks(
     chances = shares[tasks, components] / shares.sum(axis=1)
     log_scales[:, 0] += np.log(chances / mixture.weights[tasks, components])
     return _with_chunks_for_jumps(chunks, judged.jumps.remaining_risks, sizes, log_scales)
+
+
+class _Focus(NamedTuple):
+    """The C points of each task that the choice of chunks considers, and the P leads between them.
+
+    Attributes:
+        arms: (T, C) the arm to pull for each point.
+        covariances: (T, C, C) of the points' means.
+        pairs: (T, P, 2) the two points of each lead.
+        margins: (T, P) the leads, plus any slack.
+        noises: (T, C) the variance of a chunk's mean reward, or infinity.
+    """
+
+    arms: Array
+    covariances: Array
+    pairs: Array
+    margins: Array
+    noises: Array
+
+
+def _focus_on_rivals(
+    judged: Judged, components: Array, margins: Array, scores: Array, noises: Array, most: int
+) -> _Focus:
+    """The leader, and then the arms with the least (T, w) scores, up to `most` in all."""
+    scores[np.isinf(noises)] = np.inf
+    scores[np.arange(len(scores)), judged.verdict.leaders] = -np.inf
+    count = min(most, int(np.isfinite(noises).sum(axis=1).max()))
+    arms = np.argsort(scores, axis=1, kind="stable")[:, :count]
+    noises = np.take_along_axis(noises, arms, axis=1)
+    rivals = np.arange(count) * np.isfinite(noises)
+    pairs = np.stack([np.zeros_like(rivals), rivals], axis=2)
+    covariances = judged.mixture.covariances(components, arms)
+    return _Focus(arms, covariances, pairs, np.take_along_axis(margins, arms, axis=1), noises)
+
+
+def _focus_on_pairs(verdict: PairVerdict, components: Array, margins: Array, scores: Array, noises: Array) -> _Focus:
+    """All points, and the needed pairs with the least (T, P) scores."""
+    tasks = np.arange(len(scores))[:, None]
+    kept = np.argsort(np.where(verdict.is_needed, scores, np.inf), axis=1, kind="stable")[:, :_MOST_PAIRS]
+    pairs = np.stack([verdict.highs, verdict.lows], axis=2) * verdict.is_needed[..., None]
+    covariances = verdict.covariances[tasks[:, 0], components]
+    all_noises = np.full(covariances.shape[:2], np.inf)
+    all_noises[:, : noises.shape[1]] = noises
+    # Where no point gains, the first is chosen, and that may be an unavailable arm.
+    arms = np.where(np.isfinite(all_noises), np.arange(len(covariances[0])), noises.argmin(axis=1)[:, None])
+    return _Focus(arms, covariances, pairs[tasks, kept], margins[tasks, kept], all_noises)
 
 
 def _share_the_first_gains(log_gains: Array) -> Array:

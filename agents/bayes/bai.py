@@ -14,11 +14,13 @@ from repbandit_gym.interface.abilities import Posterior
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.interface.registry import ALL_GOALS
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
 from ..common.base import LinearAgent
+from ..common.comparisons import Question
 from ..common.data import CellData
 from ..common.items import ItemRewards, without_item_effects
 from ..common.precision import warn_unseparated
@@ -53,6 +55,7 @@ class BayesRepBAI(LinearAgent):
     """
 
     setting = "BAI"
+    goals = ALL_GOALS
     supports_unavailable = True
     supports_items = True
     needs_noise_std = False
@@ -94,10 +97,9 @@ class BayesRepBAI(LinearAgent):
         return Posterior(self._for_the_user(model.means), self._for_the_user(model.deviations), model.confidences())
 
     def recommend(self) -> Array:
-        """(M,) the answers that are best by the posterior means."""
+        """The answers that are best by the posterior means."""
         model = self._model_on_all_data()
-        means = model.slots.unpack(model.means)
-        return self.problem.goal.answers(means, self.problem.available)
+        return model.question.answers(model.slots.unpack(model.means))
 
     def _for_the_user(self, table: Array) -> Array:
         """One of the model's tables as (M, n), in the rewards' own units, with NaN for the unavailable arms."""
@@ -134,16 +136,16 @@ class BayesRepBAI(LinearAgent):
     def plan(self) -> Plan:
         """The rule's batches, after the batch that was out if the run is resumed."""
         problem = self.problem
+        question = Question(problem)
         # Only a run that must be sure of every task gets the prior that is ready to believe in a low rank.
-        must_settle_every_task = self._pace.stops_when_sure and problem.goal.is_by_task
+        must_settle_every_task = self._pace.stops_when_sure and not question.is_for_the_mean
         self._model = Model(problem, self.share, must_settle_every_task, self.rng)
         rule_class: type[Rule] = InRounds
         if self._pace.rounds is None:
-            rule_class = UntilSure if problem.goal.is_by_task or not problem.epsilon else UntilSureOfTheMean
+            rule_class = UntilSureOfTheMean if question.is_for_the_mean and problem.epsilon else UntilSure
         self._rule = rule_class(problem, self._pace, self._data, self._model, self.rng, self.end_phase)
 
-        has_a_choice = (problem.available.sum(axis=1) > 1).any() and problem.arms.any()
-        if not has_a_choice:
+        if not (question.has_a_choice.any() and problem.arms.any()):
             self._model.risks[:] = 0
             return
         if self._saved is not None:

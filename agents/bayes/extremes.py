@@ -45,7 +45,7 @@ class JumpRisks:
     """For each cell of T tasks, the chance that unseen jumps make the answer wrong.
 
     Attributes:
-        risks: (T, w) those chances: of jumps down for the leader, and of jumps up for a rival.
+        risks: (T, w) those chances: of jumps down for a chosen arm, and of jumps up for any other.
         decays: (T, w) the factor by which each further pull without a jump lowers the chance.
         counts: (T, w) the pulls so far.
         sizes: (T, w) the size of those jumps.
@@ -124,33 +124,24 @@ class Extremes:
         self._down = [unseen, own, kind(seen_share * down_share, seen_size)]
         self._up = [unseen, own, kind(seen_share * (1 - down_share), seen_size)]
 
-    def risks(
-        self, tasks: Array, means: Array, leaders: Array, rivals: Array, epsilon: Array, unknown_shares: Array
-    ) -> JumpRisks:
+    def risks(self, tasks: Array, means: Array, chosen: Array, margins: Array) -> JumpRisks:
         """The risks that unseen jumps add to these tasks' answers.
 
         Args:
             tasks: (T,) the tasks.
             means: (T, w) their posterior means.
-            leaders: (T,) their answers.
-            rivals: (T, w) the arms that those must beat.
-            epsilon: (T, 1) by how much a rival may be better.
-            unknown_shares: (T, w) the part of each mean that jumps can still move. It is below 1 in a pool.
+            chosen: (T, w) the arms of their answers, which jumps down would harm. Jumps up harm in the others.
+            margins: (T, w) how far the mean of an arm's unseen rewards may move before the answer is wrong.
         """
-        rows = np.arange(len(tasks))
         counts = self._counts[tasks]
-        margins = np.where(rivals, means[rows, leaders, None] - means + epsilon, np.inf)
-        up = _chances(self._up, tasks, margins / unknown_shares, self._ends[1] - means, counts)
-
-        closest = margins.min(axis=1, keepdims=True) / unknown_shares[rows, leaders, None]
-        room_below = means[rows, leaders, None] - self._ends[0]
-        down = _chances(
-            self._down, (tasks[:, None], leaders[:, None]), closest, room_below, counts[rows, leaders, None]
-        )
-        up.risks[rows, leaders] = down.risks[:, 0]
-        up.decays[rows, leaders] = down.decays[:, 0]
-        up.sizes[rows, leaders] = down.sizes[:, 0]
-        return up
+        risks = _chances(self._up, tasks, np.where(chosen, np.inf, margins), self._ends[1] - means, counts)
+        rows, columns = np.nonzero(chosen)
+        room_below = means[chosen] - self._ends[0]
+        down = _chances(self._down, (tasks[rows], columns), margins[chosen], room_below, counts[chosen])
+        risks.risks[chosen] = down.risks
+        risks.decays[chosen] = down.decays
+        risks.sizes[chosen] = down.sizes
+        return risks
 
 
 def _proneness(jumps: Array, expected: Array) -> Array:

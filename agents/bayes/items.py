@@ -64,6 +64,18 @@ class ItemFit:
         margins = 1 + margin / np.maximum(self.counts, 1)
         return max(self.noise_share, self.contrast_share) * np.maximum(variances, typical) * margins
 
+    def level_variances(self, tasks: Array, noise: Array, sizes: Array) -> Array:
+        """(T,) the variance of the mean effect of the items so far, about that of all (T,) `sizes` items.
+
+        Args:
+            tasks: (T,) the tasks.
+            noise: (T, w) the variance of one reward about its item's effect.
+            sizes: (T,) the items of each pool, or infinity.
+        """
+        frontiers = np.maximum(self.counts[tasks].max(axis=1), 1)
+        effect_variances = np.median(noise, axis=1) * (1 / self.noise_share - 1)
+        return effect_variances * (1 - frontiers / sizes) / frontiers
+
     def noise_factors(self, tasks: Array) -> Array:
         """(T, w) how much noisier than the others an arm's next reward is. One that runs ahead has no comparison."""
         counts = self.counts[tasks]

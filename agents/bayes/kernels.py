@@ -138,6 +138,7 @@ def _substitute_row(lower: Array, k: int, moment: Array, root: Array) -> None:
 
 def _choose_greedily(
     covariances: Array,
+    pairs: Array,
     margins: Array,
     noises: Array,
     effects: Array,
@@ -148,21 +149,22 @@ def _choose_greedily(
 ) -> None:
     """For each task, choose a sequence of chunks of pulls, each on the arm that most lowers the task's loss.
 
-    A chunk on arm i lowers the variance of the lead over rival j by Cov(lead, i)^2 / (Var(i) + noise). The chunk's
+    A chunk on arm i lowers the variance of a lead by Cov(lead, i)^2 / (Var(i) + noise). The chunk's
     gain is the sum of those falls, each times the slope of the loss in that variance. The means are held fixed.
 
     Args:
-        covariances: (T, C, C) of the candidate arms' means, with the leader first. They are overwritten.
-        margins: (T, C) the leader's lead over each candidate, plus any slack.
-        noises: (T, C) the variance of a chunk's mean reward. It is infinite for an arm that may not be pulled.
+        covariances: (T, C, C) of the means of C points, such as arms. They are overwritten.
+        pairs: (T, P, 2) for each lead, the point that should be ahead and the other. Equal ones stand for no lead.
+        margins: (T, P) the leads, plus any slack.
+        noises: (T, C) the variance of a chunk's mean reward. It is infinite for a point that may not be pulled.
         effects: (T,) the variance of an effect that all of a task's chunks share.
         power: 0 if the loss is the chance of a wrong answer, and 1 if it is the expected regret.
         reach: The chunks that a rival can still hope for. A lead that they could hardly overturn counts as wider.
-        chosen: (T, steps) receives the candidates' indices.
+        chosen: (T, steps) receives the points' indices.
         gains: (T, steps) receives the logarithms of their gains.
     """
-    size = margins.shape[1]
-    log_slopes = np.empty(size)
+    size = noises.shape[1]
+    log_slopes = np.empty(margins.shape[1])
     falls = np.empty(size)
     pivot = np.empty(size)
     with_effect = np.empty(size)  # The covariance of each mean with the effect.
@@ -173,17 +175,18 @@ def _choose_greedily(
         noise = noises[task]
         margin = margins[task]
         for step in range(chosen.shape[1]):
-            _find_log_slopes(covariance, margin, noise, power, reach, log_slopes)
+            _find_log_slopes(covariance, pairs[task], margin, noise, power, reach, log_slopes)
             steepest = log_slopes.max()
 
-            # For each arm i, sum Cov(lead, i)^2 over the rivals, weighted by their slopes relative to the steepest.
+            # For each arm i, sum Cov(lead, i)^2 over the leads, weighted by their slopes relative to the steepest.
             falls[:] = 0.0
-            for rival in range(1, size):
-                if log_slopes[rival] > steepest - _NEGLIGIBLE_LOG_SLOPE:
-                    weight = math.exp(log_slopes[rival] - steepest)
-                    lead_with_effect = with_effect[0] - with_effect[rival]
+            for lead in range(len(margin)):
+                if log_slopes[lead] > steepest - _NEGLIGIBLE_LOG_SLOPE:
+                    high, low = pairs[task, lead]
+                    weight = math.exp(log_slopes[lead] - steepest)
+                    lead_with_effect = with_effect[high] - with_effect[low]
                     for i in range(size):
-                        falls[i] += weight * (covariance[0, i] - covariance[rival, i] + lead_with_effect) ** 2
+                        falls[i] += weight * (covariance[high, i] - covariance[low, i] + lead_with_effect) ** 2
 
             best = 0
             best_gain = 0.0
@@ -199,22 +202,23 @@ def _choose_greedily(
 
 @_step
 def _find_log_slopes(
-    covariance: Array, margins: Array, noises: Array, power: float, reach: float, log_slopes: Array
+    covariance: Array, pairs: Array, margins: Array, noises: Array, power: float, reach: float, log_slopes: Array
 ) -> None:
-    """Fill (C,) `log_slopes` with how fast each rival's part of the loss falls with the variance v of its lead.
+    """Fill (P,) `log_slopes` with how fast each lead's part of the loss falls with its variance v.
 
     At a standard score s, the slope is proportional to phi(s) s / v for the chance of a wrong answer, and to
     phi(s) / sqrt(v) for the expected regret. The factor s is raised to s + 1, so that a tie still draws pulls.
     """
-    log_slopes[0] = -np.inf
-    for rival in range(1, len(log_slopes)):
-        variance = covariance[0, 0] + covariance[rival, rival] - 2 * covariance[0, rival]
-        log_slopes[rival] = -np.inf
-        if variance > _ROUNDING * covariance[rival, rival] and noises[rival] < np.inf:
+    for lead in range(len(log_slopes)):
+        high, low = pairs[lead]
+        variance = covariance[high, high] + covariance[low, low] - 2 * covariance[high, low]
+        log_slopes[lead] = -np.inf
+        if high != low and variance > _ROUNDING * covariance[low, low]:
+            noise = noises[low] if noises[low] < np.inf else noises.min()
             # The margin over the deviation of the change that `reach` chunks would make to it.
-            score = max(margins[rival], 0.0) * math.sqrt(variance + noises[rival] / reach) / variance
+            score = max(margins[lead], 0.0) * math.sqrt(variance + noise / reach) / variance
             log_density = -(score**2) / 2
-            log_slopes[rival] = log_density + (1 - power) * math.log(score + 1) - (1 - power / 2) * math.log(variance)
+            log_slopes[lead] = log_density + (1 - power) * math.log(score + 1) - (1 - power / 2) * math.log(variance)
 
 
 @_step
@@ -242,7 +246,7 @@ condition = compile_cached(
     allocates=True,
 )
 choose_greedily = compile_cached(
-    "void(f8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, i8[:, ::1], f8[:, ::1])",
+    "void(f8[:, :, ::1], i8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, i8[:, ::1], f8[:, ::1])",
     _choose_greedily,
     allocates=True,
 )

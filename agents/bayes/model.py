@@ -14,6 +14,7 @@ from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
+from ..common.comparisons import Question, option_coefficients
 from ..common.geometry import geometry_of
 from ..common.items import pool_sizes
 from .evidence import Evidence
@@ -21,6 +22,7 @@ from .extremes import Extremes, JumpRisks
 from .hierarchy import FIRST_SWEEPS, Hierarchy, Sweeps
 from .items import ItemFit, ItemLog, Pools
 from .outliers import OutlierPosteriors, Outliers
+from .pairs import PairJudge
 from .posterior import Mixture, Verdict
 from .prior import Draw
 from .regrets import LeadBeliefs
@@ -77,14 +79,15 @@ class Model(Hierarchy):
 
     Attributes:
         geometry: The arms.
+        question: What the problem asks.
         slots: The arm in each column of the tables.
         round_effects: What all results of a task's batch share.
         items: Each single reward, if the pulls are paired.
         variances: (M, w) the variance of one reward, as of the last `take`.
         means: (M, w) the posterior means, as of each task's last verdict.
         deviations: (M, w) likewise, the posterior standard deviations.
-        leaders: (M,) likewise, the slots that the answers choose.
-        leads: Under the goal of mean regret, likewise the (M, w) posteriors of their leads.
+        leaders: Under the goal of mean regret, likewise the (M,) slots that the answers choose.
+        leads: Under that goal, likewise the (M, w) posteriors of their leads.
         judged_on: The number of rewards by which every task was last judged, or 0 if some verdicts are older.
     """
 
@@ -92,6 +95,9 @@ class Model(Hierarchy):
         geometry = geometry_of(_features_of(problem))
         super().__init__(problem, share, stopping, rng, geometry.size, geometry.independent)
         self.geometry = geometry
+        self.question = Question(problem)
+        coefficients = None if problem.candidates is None else option_coefficients(problem)
+        self._pair_judge = PairJudge(self.question.goal, coefficients)
         self.slots = Slots(problem.available, packs=geometry.independent)
         self.round_effects = RoundEffects()
         self.items = ItemLog()
@@ -159,7 +165,9 @@ class Model(Hierarchy):
         else:
             noise = cell_noise(data, self.slots, ends, self._share)
             self.variances = noise.variances
-            if ends and self._one_hot:  # With features, the other arms vouch for a cell.
+            if (
+                ends and self._one_hot and self._problem.candidates is None
+            ):  # With features, the other arms vouch for a cell.
                 self._extremes = Extremes(data, noise.typical, self.slots, ends, self._share)
 
     def observe_round(self, before: Totals, tasks: Array, batch: Totals) -> None:
@@ -203,11 +211,13 @@ class Model(Hierarchy):
             numbers_a_component = width * (num_columns * len(self._draws) + 1)
         else:
             numbers_a_component = size * (num_columns * len(self._draws) + width)
+        if not self._problem.asks_for_one_arm:
+            numbers_a_component += (width + len(self._problem.options)) ** 2
         for block in blocks(len(tasks), len(self._spreads.grid) * numbers_a_component, _BLOCK_NUMBERS):
             yield self._judge_block(tasks[block])
 
     def _judge_block(self, tasks: Array) -> Judged:
-        goal = self._problem.goal
+        goal = self.question.goal
         available = self.slots.available[tasks]
         evidence = self._evidence(tasks)
         mixture = Mixture.of(evidence, self._arms, self._spreads, self._draws)
@@ -221,26 +231,36 @@ class Model(Hierarchy):
         if self._pools:
             mixture = self._pools.posteriors(tasks, mixture, centres, self.variances[tasks])
             outliers = None
-            slacks = self._pools.slacks(self._epsilon, self._step)[tasks]
+            slacks = self._pools.slacks(self._epsilon, None if goal.kind == "threshold" else self._step)[tasks]
             unknown_shares = np.maximum(self._pools.unknown_shares(tasks), _LEAST_UNKNOWN_SHARE)
             noise *= unknown_shares**2
-        verdict = Verdict.of(mixture, available, slacks[..., None], goal)
+        if self._problem.asks_for_one_arm:
+            verdict = Verdict.of(mixture, available, slacks[..., None])
+        else:
+            verdict = self._pair_judge.verdict(mixture, centres, available, slacks, self._level_variances(tasks))
 
         self.means[tasks] = verdict.means + self._centre + self._task_centres[tasks]
         unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
         self.deviations[tasks] = np.hypot(verdict.deviations, unmeasured * self._task_centres.std())
         self.risks[tasks] = verdict.risks.sum(axis=1)
-        self.leaders[tasks] = verdict.leaders
-        if not goal.is_by_task:
+        if self.question.is_for_the_mean:
+            self.leaders[tasks] = verdict.leaders
             self.leads.means[tasks], self.leads.deviations[tasks] = LeadBeliefs.of(mixture, verdict.leaders)
         jumps = None
         if self._extremes:
-            rivals = goal.comparisons(verdict.leaders, available).rivals
-            jumps = self._extremes.risks(tasks, self.means[tasks], verdict.leaders, rivals, slacks, unknown_shares)
+            chosen = goal.chosen(verdict.leaders, available.shape[1])
+            margins = goal.as_sets.margins(np.where(available, self.means[tasks], -np.inf), chosen) + slacks
+            jumps = self._extremes.risks(tasks, self.means[tasks], chosen, margins / unknown_shares)
             self.risks[tasks] += (1 - self.risks[tasks]) * np.minimum(jumps.risks.sum(axis=1), 1)
         effect_variances = self.round_effects.size**2 * typical_noise(self.variances[tasks], available)
         noise = np.where(available, noise, np.inf)
         return Judged(tasks, mixture, verdict, slacks, noise, effect_variances, outliers, jumps)
+
+    def _level_variances(self, tasks: Array) -> Array:
+        """(T,) the doubt that the effects of a task's items leave about all its means together."""
+        if not self._item_fit:
+            return np.zeros(len(tasks))
+        return self._item_fit.level_variances(tasks, self.variances[tasks], pool_sizes(self._problem)[tasks, 0])
 
     def judge_all(self, totals: Totals) -> None:
         """Take the (M, n) totals, and bring every task's figures up to date."""
@@ -261,7 +281,9 @@ class Model(Hierarchy):
             for row, task in enumerate(judged.tasks):
                 draws = (judged.outliers or judged.mixture).sample(row, _CONFIDENCE_DRAWS, rng)
                 draws[:, ~self.slots.available[task]] = -np.inf
-                regrets = self._problem.goal.regrets(draws, np.full(len(draws), judged.verdict.leaders[row]))
+                draws = self._pair_judge.option_means(draws + self._centre + self._task_centres[task])
+                answer = judged.verdict.leaders[row]
+                regrets = self.question.goal.regrets(draws, np.broadcast_to(answer, (len(draws), *answer.shape)))
                 confidences[task] = np.mean(regrets <= judged.slacks[row])
             if judged.jumps:
                 confidences[judged.tasks] *= 1 - judged.jumps.likely_risks()

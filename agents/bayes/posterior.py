@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from repbandit_gym.interface.goals import BestArm, Goal
+from repbandit_gym.interface.goals import BestArm
 from repbandit_gym.util.checks import Array
 
 from .evidence import Evidence
@@ -98,10 +98,18 @@ class Mixture:
             of_means = np.vecdot(images, self.arms[:, None])
             with_leader = np.vecdot(images, self.arms[tasks, leaders, None, None])
 
-        # Var(a - b) = Var(a) + Var(b) - 2 Cov(a, b), where `with_leader` holds the covariances.
         sums = of_means + of_means[tasks, :, leaders, None]
-        of_leads = np.maximum(sums - 2 * with_leader, 0) + _ROUNDING * sums + _TINY
-        return Variances(of_means, of_leads)
+        return Variances(of_means, lead_variances(sums, with_leader))
+
+    def deviations(self, means: Array, variances: Array) -> Array:
+        """(T, n) the standard deviations about the overall `means`, from the components' (T, G, n) variances."""
+        mean_squares = np.abs(variances) + (self.means - means[:, None]) ** 2
+        return np.sqrt((self.weights[:, None] @ mean_squares)[:, 0])
+
+    def all_covariances(self) -> Array:
+        """(T, G, n, n) the covariances of the arms' means."""
+        of_theta = _covariances_of_theta(self.own, self.loadings)
+        return of_theta if self.arms is None else self.arms[:, None] @ of_theta @ self.arms[:, None].mT
 
     def sample(self, task: int, count: int, rng: np.random.Generator) -> Array:
         """(count, n) draws of the arms' means in one of the T tasks, in the order of their components."""
@@ -136,6 +144,20 @@ class Mixture:
             return _covariances_of_theta(own[cells], loadings[cells])
         arms = self.arms[cells]
         return arms @ _covariances_of_theta(own, loadings) @ arms.mT
+
+
+def lead_variances(sums: Array, covariances: Array) -> Array:
+    """Var(a - b) = Var(a) + Var(b) - 2 Cov(a, b), from the sums of the two variances. It is rounded up."""
+    return np.maximum(sums - 2 * covariances, 0) + _ROUNDING * np.abs(sums) + _TINY
+
+
+def risks_of(mixture: Mixture, scores: Array, is_needed: Array) -> tuple[Array, Array]:
+    """A verdict's `doubts` and `risks`, from the (T, G, P) standard scores of the (T, P) leads that it needs."""
+    doubts = ndtr(-scores) * is_needed[:, None]
+    # The chance of an error is 1 - prod(1 - doubt) if the leads are independent. In truth they share the errors of
+    # their arms, so this overstates the risk.
+    log_chances_right = np.log1p(-np.minimum(doubts, 1 - _ROUNDING)).sum(axis=2)
+    return doubts, -mixture.weights * np.expm1(log_chances_right)
 
 
 def _covariances_of_theta(own: Array, loadings: Array) -> Array:
@@ -185,32 +207,22 @@ class Verdict:
     doubts: Array
     risks: Array
 
-    @classmethod
-    def of(cls, mixture: Mixture, available: Array, epsilon: float | Array, goal: Goal = _BEST_ARM) -> "Verdict":
-        """Answer by the posterior means, and find the chance that each answer is wrong.
+    @staticmethod
+    def of(mixture: Mixture, available: Array, epsilon: float | Array) -> "Verdict":
+        """Choose each task's best arm by the posterior means, and find the chance that it is wrong.
 
         Args:
             mixture: The tasks' posteriors.
             available: (T, n) the arms that each task has.
             epsilon: How far a leader may be behind a rival, in the model's units. It may be (T, 1, 1).
-            goal: Gives the answers, and the comparisons that would settle them.
         """
         tasks = np.arange(len(available))
-        weights = mixture.weights[:, None]  # (T, 1, G), so that a product averages over the components.
-        means = (weights @ mixture.means)[:, 0]
-        comparisons = goal.comparisons(goal.answers(means, available), available)
-        leaders = comparisons.leaders
+        means = (mixture.weights[:, None] @ mixture.means)[:, 0]
+        leaders = _BEST_ARM.answers(means, available)
+        rivals = available & ~_BEST_ARM.chosen(leaders, available.shape[1])
 
         variances = mixture.variances(leaders)
-        mean_squares = np.abs(variances.of_means) + (mixture.means - means[:, None]) ** 2  # About the overall mean.
-        deviations = np.sqrt((weights @ mean_squares)[:, 0])
-
         margins = mixture.means[tasks, :, leaders, None] - mixture.means
         widths = np.sqrt(variances.of_leads)
-        doubts = ndtr(-(margins + epsilon) / widths) * comparisons.rivals[:, None]
-
-        # The chance of an error is 1 - prod(1 - doubt) if the rivals are independent. In truth their leads share the
-        # leader's error, so this overstates the risk.
-        log_chances_right = np.log1p(-np.minimum(doubts, 1 - _ROUNDING)).sum(axis=2)
-        risks = -mixture.weights * np.expm1(log_chances_right)
-        return cls(means, deviations, leaders, margins, widths, doubts, risks)
+        doubts, risks = risks_of(mixture, (margins + epsilon) / widths, rivals)
+        return Verdict(means, mixture.deviations(means, variances.of_means), leaders, margins, widths, doubts, risks)

@@ -85,7 +85,7 @@ class Rule:
         self._model = model
         self._rng = rng
         self._end_phase = end_phase
-        self._has_a_choice = problem.available.sum(axis=1) > 1
+        self._has_a_choice = model.question.has_a_choice
         self._has_pools = problem.num_items is not None
 
     def plan(self) -> Plan:
@@ -230,9 +230,10 @@ class InRounds(Rule):
         model = self._model
         if model.risks[tasks].sum() <= self._pace.allowed_risk:
             return True
-        if self._problem.goal.is_by_task:
+        if not model.question.is_for_the_mean:
             return False
-        rivals = self._problem.goal.comparisons(model.leaders, model.slots.available).rivals
+        available = model.slots.available
+        rivals = available & ~self._problem.goal.chosen(model.leaders, available.shape[1])
         regret = mean_regret(model.leads, rivals)
         # With few tasks their mean is far from normal, and the deviation is widened as for an exponential tail.
         score = -ndtri(self._pace.allowed_risk) - math.log(self._pace.allowed_risk) / math.sqrt(len(tasks))

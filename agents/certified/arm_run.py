@@ -65,7 +65,8 @@ class ArmRun:
         self._known = data.known(most_earlier=_MOST_EARLIER)
         planner_class = BoundedPlanner if claims.bounded else BAIPlanner
         self._planner: BAIPlanner = planner_class(self.certificate, self._known, rng)
-        if self._problem.num_arms > 1:
+        self._has_a_choice = bool(self.certificate.question.has_a_choice.all())
+        if self._has_a_choice:
             self.certificate.place(np.arange(self._problem.num_tasks), "common", None, None)
 
     def state(self) -> dict[str, Any]:
@@ -83,7 +84,7 @@ class ArmRun:
         certificate = self.certificate
         if len(certificate.bet.tasks):
             yield from self._pull_placed()
-        if certificate.in_common_stage and self._problem.num_arms > 1:
+        if certificate.in_common_stage and self._has_a_choice:
             if certificate.rank:
                 yield from self._learn_subspace()
             certificate.end_common_stage()
@@ -103,7 +104,7 @@ class ArmRun:
                 if not self._planner.wants_another_look(subspace):
                     break
                 tasks = np.arange(self._problem.num_tasks)
-            tasks = tasks[next(blocks(len(tasks), self._problem.num_arms))]
+            tasks = tasks[next(blocks(len(tasks), certificate.question.num_comparisons))]
             leads = self._planner.estimate_leads(tasks, certificate.geometry)
             certificate.place(tasks, "common", None, leads.stakes)
             yield from self._pull_placed()
@@ -126,9 +127,10 @@ class ArmRun:
 
     def _pull_each(self, tasks: Array, geometry: Geometry, stage: str) -> Plan:
         """Place and make a batch for each of `tasks`, in blocks that fit in memory."""
+        question = self.certificate.question
         numbers_a_task = geometry.entries
-        if self._claims.bounded and not geometry.independent:
-            numbers_a_task += self._problem.num_arms**2  # The weight of every arm in every lead.
+        if question.pairs or (self._claims.bounded and not geometry.independent):
+            numbers_a_task += question.num_comparisons * self._problem.num_arms  # The weight of each arm in each lead.
         for block in blocks(len(tasks), numbers_a_task):
             self._planner.place_batch(tasks[block], geometry, stage)
             if len(self.certificate.bet.tasks):

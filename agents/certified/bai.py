@@ -8,7 +8,7 @@ import numpy as np
 from repbandit_gym.interface.batches import Batch, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.interface.registry import check_methods, make_agent
+from repbandit_gym.interface.registry import ALL_GOALS, check_methods, make_agent
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
@@ -52,6 +52,7 @@ class CertifiedRepBAI(BAIAgent):
     """
 
     guarantee = "proven"
+    goals = ALL_GOALS
     needs_noise_std = False
     supports_items = True
     keeps_scatter = True
@@ -111,7 +112,10 @@ class CertifiedRepBAI(BAIAgent):
         in_stage_two = self.stage_pulls.keys() - {"common"} and not self.refuted
         if in_stage_two:
             return leaders.copy()
-        return np.where(self._run.certificate.certified() | self._run.given_up, leaders, super().best_guess())
+        answers = super().best_guess()
+        is_final = self._run.certificate.certified() | self._run.given_up
+        answers[is_final] = leaders[is_final]
+        return answers
 
     # The run.
 
@@ -124,10 +128,18 @@ class CertifiedRepBAI(BAIAgent):
         self.data.earlier = self._earlier
         self.claims = Claims(problem)
         self.refuted = []
-        if problem.goal.is_by_task and (self.proposer or self.proposer_pulls):
-            raise InputError('a proposer serves only the goal "mean-regret"; set `goal`, or leave out the proposer')
+        if not self.question.is_for_the_mean and (self.proposer or self.proposer_pulls):
+            raise InputError('a proposer serves only the goal "mean-regret" among arms; set `goal`, or leave it out')
+        if (
+            problem.goal.kind == "threshold"
+            and problem.paired
+            and not (problem.reward_range or problem.num_items is not None)
+        ):
+            raise InputError(
+                "on endless items, an item's effect does not cancel against a threshold; give a `reward_range`"
+            )
         # A mean regret of 0 is a regret of 0 in every task, so without a budget that proof serves.
-        bounds_the_mean = not problem.goal.is_by_task and (problem.epsilon > 0 or problem.budget is not None)
+        bounds_the_mean = self.question.is_for_the_mean and (problem.epsilon > 0 or problem.budget is not None)
         self._guide = Guide(problem, self.share, self.data, np.random.default_rng(0)) if bounds_the_mean else None
 
     def plan(self) -> Plan:
@@ -135,7 +147,7 @@ class CertifiedRepBAI(BAIAgent):
         return with_restarts(self._certify, self._start_again)
 
     def _certify(self) -> Plan:
-        self.active_arms[:] = self.problem.available
+        self.active_arms[:] = self.problem.eligible
         self._run = self._new_run()
         if self._saved is not None:
             self._run.restore(self._saved)

@@ -54,9 +54,11 @@ class ItemRun:
         self._planner.restore(state, "planner.")
 
     def best_guess(self) -> Array:
-        """(M,) each task's proven answer, or else the arm that seems best by all rewards."""
-        guesses = self._planner.best_guess(self._data.counts, self._data.sums)
-        return np.where(self.certificate.certified(), self.certificate.accounts.leaders, guesses)
+        """Each task's proven answer, or else the one that seems best by all rewards."""
+        answers = self._planner.best_guess(self._data.counts, self._data.sums)
+        certified = self.certificate.certified()
+        answers[certified] = self.certificate.accounts.leaders[certified]
+        return answers
 
     def plan(self) -> Plan:
         """The batches."""
@@ -66,7 +68,7 @@ class ItemRun:
         while len(self._open_tasks()):
             tasks, pulls, stakes = self._planner.plan(self._open_tasks())
             busy = np.flatnonzero(pulls.any(axis=1))
-            tasks_at_once = max(int(_MOST_REWARDS // (pulls.shape[1] * pulls.max(initial=1))), 1)
+            tasks_at_once = max(int(_MOST_REWARDS // (max(pulls.shape[1], stakes.shape[1]) * pulls.max(initial=1))), 1)
             for start in range(0, len(busy), tasks_at_once):
                 rows = busy[start : start + tasks_at_once]
                 certificate.place(tasks[rows], pulls[rows], stakes[rows])

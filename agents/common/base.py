@@ -15,6 +15,7 @@ from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import AssumptionWarning
 
+from .comparisons import Question
 from .data import CellData, scatter_of
 from .groups import Groups
 
@@ -90,7 +91,8 @@ class BAIAgent(LinearAgent):
 
     Attributes:
         data: The rewards so far.
-        active_arms: (M, n) the arms that may still be recommended.
+        question: The goal in the agent's units, and the comparisons that settle it.
+        active_arms: (M, N) the options that may still be recommended. In a settled task they are the answer.
         groups: Those groups, or None.
         cells: In such a copy, the index of its own tasks and arms in an (M, n) table.
         whole_problem: In such a copy, the problem that its group is a part of.
@@ -115,7 +117,9 @@ class BAIAgent(LinearAgent):
 
     def clear(self, problem: Problem) -> None:
         self.data = CellData(problem, self.keeps_scatter)
-        self.active_arms = problem.available.copy()
+        self.question = Question(problem)
+        self.active_arms = problem.eligible.copy()
+        self._is_settled = ~self.question.has_a_choice
         self.groups = None
 
     def _new_plan(self) -> Plan:
@@ -140,6 +144,7 @@ class BAIAgent(LinearAgent):
         yield from groups.plan()
         for group in groups.members:
             self.active_arms[group.cells] = group.agent.active_arms
+            self._is_settled[group.tasks] = group.agent._is_settled
             self.guarantee = weaker(self.guarantee, group.agent.guarantee)
         self.end_phase(open_tasks=len(self.open_tasks()))
 
@@ -154,13 +159,15 @@ class BAIAgent(LinearAgent):
             self.groups.record(tally)
 
     def open_tasks(self) -> Array:
-        """The tasks that have more than one active arm."""
+        """The tasks that have no final answer. Where that is one option, a task has it when no other is active."""
+        if self.problem.goal.kind:
+            return np.flatnonzero(~self._is_settled)
         return np.flatnonzero(self.active_arms.sum(axis=1) > 1)
 
-    def settle(self, tasks: Array, arms: Array) -> None:
-        """Make `arms` the final answers of `tasks`."""
-        self.active_arms[tasks] = False
-        self.active_arms[tasks, arms] = True
+    def settle(self, tasks: Array, answers: Array) -> None:
+        """Make these the final answers of `tasks`."""
+        self.active_arms[tasks] = self.problem.goal.chosen(answers, self.active_arms.shape[1])
+        self._is_settled[tasks] = True
 
     def guessing_arms(self) -> Array:
         """The (n, r) arms in which open tasks are estimated when the run is cut short."""
@@ -172,14 +179,15 @@ class BAIAgent(LinearAgent):
         return self.groups.recommend() if self.groups else self.best_guess()
 
     def best_guess(self) -> Array:
-        """Each task's answer or, while it is open, the active arm that is best by all its data."""
+        """Each task's answer or, while it is open, the active options that are best by all its data."""
         in_mid_batch = self.unrecorded()
         counts, sums = self.data.counts_and_sums_with(*in_mid_batch) if in_mid_batch else (self.counts, self.sums)
         arms = self.guessing_arms()
-        answers = self.active_arms.argmax(axis=1)
+        answers = self.active_arms.copy() if self.problem.goal.kind else self.active_arms.argmax(axis=1)
         open_tasks = self.open_tasks()
         for block in blocks(len(open_tasks), arms.size + arms.shape[1] ** 2):
             tasks = open_tasks[block]
             thetas = ridge_estimates(gram(arms, counts[tasks]), sums[tasks] @ arms, self.problem)
-            answers[tasks] = self.problem.goal.answers(thetas @ arms.T, self.active_arms[tasks])
+            means = self.question.option_means(thetas @ arms.T)
+            answers[tasks] = self.question.goal.answers(means, self.active_arms[tasks])
         return answers

@@ -5,6 +5,7 @@ There are T tasks and n arms, which span r dimensions. Variances are those at un
 T = 1 serves all tasks. A lead is the mean of a task's leader less that of another arm.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -67,6 +68,13 @@ class Geometry:
         self.spanning = spanning_rows(whitened)
         self.entries = 4 * len(whitened) + whitened.size
         self._filler = 0.0 if whitened.any() else 1.0  # Keeps the Gram matrix of all-zero arms invertible.
+
+    def of_combinations(self, coefficients: Array) -> "Geometry":
+        """The points (N, n) `coefficients` @ arms. Given an `inverse` of the arms, it gives their variances."""
+        points = copy.copy(self)
+        points.arms = coefficients @ self.arms
+        points.entries = 4 * len(points.arms) + points.arms.size
+        return points
 
     def estimable(self, counts: Array) -> bool:
         """Whether `invert` may be given these (T, n) counts, because the pulled arms of every task span."""
@@ -139,16 +147,19 @@ class Geometry:
             precisions: (T, n) the weight that least squares gives one reward of each arm.
             leaders: (T,) each task's leader.
         """
+        return self.contrasts_of(counts, precisions, self.arms[leaders, None] - self.arms)
+
+    def contrasts_of(self, counts: Array, precisions: Array, directions: Array) -> Contrasts:
+        """`contrasts` for the products of theta with any (T, P, r) directions."""
         pulled = np.flatnonzero(counts.any(axis=0))  # (K,)
         reward_weights = (precisions * (counts > 0))[:, None, pulled]
         # (T, r, K) how far one reward of each pulled arm moves the estimate of theta.
         influences = self.invert(counts * precisions) @ self.arms[pulled].T * reward_weights
-        leads = self.arms[leaders, None] - self.arms
 
         recovery = (influences * counts[:, None, pulled]) @ self.arms[pulled]  # Maps theta to its estimate's mean.
         misfits = np.abs(recovery - np.eye(self.size)).max(axis=(1, 2))
-        estimable = np.broadcast_to(misfits[:, None] < _MAX_MISFIT, counts.shape)
-        return Contrasts(leads @ influences, pulled, estimable)
+        estimable = np.broadcast_to(misfits[:, None] < _MAX_MISFIT, (len(counts), directions.shape[1]))
+        return Contrasts(directions @ influences, pulled, estimable)
 
     def _inner_products(self, inverse: Array, vectors: Array) -> Array:
         """(T, n) v'A^-1 x, for each task's vector v of (T, r) and each arm x."""

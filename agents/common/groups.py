@@ -4,7 +4,7 @@ Batches and rewards flow down to the agents of the groups. Whoever owns the grou
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,8 +105,14 @@ class Groups:
             group.agent.observe_batch(dataclasses.replace(own, rows=rows, actions=actions))
 
     def recommend(self) -> Array:
-        """(M,) the groups' answers, as arms of the whole problem."""
-        answers = np.empty(self._problem.num_tasks, dtype=np.intp)
-        for group in self.members:
-            answers[group.tasks] = group.arms[group.agent.recommend()]
-        return answers
+        """The groups' answers, in the arms of the whole problem."""
+        answers = [(group.tasks, group.arms, group.agent.recommend()) for group in self.members]
+        return joined_answers(self._problem, answers)
+
+
+def joined_answers(problem: Problem, parts: Iterable[tuple[Any, Array, Any]]) -> Array:
+    """The answers to a problem, from the (tasks, arms, answers) of its parts, which number only their own arms."""
+    chosen = np.zeros(problem.available.shape, dtype=bool)
+    for tasks, arms, answers in parts:
+        chosen[np.ix_(tasks, arms)] = problem.goal.chosen(np.asarray(answers), len(arms))
+    return chosen if problem.goal.kind else chosen.argmax(axis=1)

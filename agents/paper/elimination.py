@@ -36,9 +36,19 @@ def round_designs(constants: Constants, arms: Array, weights: Array, totals: lis
     return np.array(counts)
 
 
-def plan_pulls(constants: Constants, geometry: Geometry, active: Array, phase: int, logarithm: float) -> Array:
-    """The (T, n) pulls of one phase: each task's optimal design for the pairs of its (T, n) active arms, rounded."""
-    weights, design_values, _ = solve_pairs(geometry.arms, active)
+def plan_pulls(
+    constants: Constants,
+    geometry: Geometry,
+    active: Array,
+    phase: int,
+    logarithm: float,
+    candidates: Array | None = None,
+) -> Array:
+    """The (T, n) pulls of one phase: each task's optimal design for the pairs of its active options, rounded.
+
+    The (T, N) `active` options are the arms, or else the (N, r) `candidates`.
+    """
+    weights, design_values, _ = solve_pairs(geometry.arms, active, points=candidates)
     supports = (weights > 0).sum(axis=1)
     totals = []
     for rho, support in zip(design_values.tolist(), supports.tolist(), strict=True):
@@ -67,13 +77,15 @@ def eliminate(
         drop: Replaces the paper's rule. It is given a mean of minus infinity for each inactive arm.
     """
     open_tasks = agent.open_tasks()
-    counts = plan_pulls(constants, geometry, agent.active_arms[open_tasks], phase, logarithm)
+    candidates = None if agent.problem.candidates is None else agent.question.option_means(geometry.arms.T).T
+    counts = plan_pulls(constants, geometry, agent.active_arms[open_tasks], phase, logarithm, candidates)
     sums = yield from agent.pull(counts, open_tasks, "elimination")
     accuracy = 2.0**-phase
     for block in blocks(len(open_tasks), geometry.entries):
         tasks = open_tasks[block]
         inverse = geometry.pseudo_invert(counts[block].astype(float))
-        means = np.where(agent.active_arms[tasks], geometry.means(inverse, sums[block]), -np.inf)
+        means = agent.question.option_means(geometry.means(inverse, sums[block]))
+        means = np.where(agent.active_arms[tasks], means, -np.inf)
         if drop:
             drop(tasks, means, inverse)
         elif accuracy <= agent.epsilon:  # The best arm is still active, so the leader is within 2^-t of it.

@@ -12,7 +12,8 @@ from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
 
 from ..common.base import BAIAgent
-from ..common.geometry import Geometry, geometry_of
+from ..common.comparisons import geometries_of
+from ..common.geometry import Geometry
 from . import elimination, schedules
 from .constants import PAPER_PRESETS, Constants, ConstantsLike, resolve
 
@@ -28,6 +29,7 @@ class IndRAGE(BAIAgent):
     """
 
     guarantee = "proven"
+    goals = ("candidates",)
     presets = (*PAPER_PRESETS, "tight")
 
     def __init__(self, constants: ConstantsLike = "practical") -> None:
@@ -37,14 +39,14 @@ class IndRAGE(BAIAgent):
 
     def plan(self) -> Plan:
         """Eliminate until every task has one arm left."""
-        if self.problem.num_arms == 1:
+        if len(self.problem.options) == 1:
             return
-        geometry = geometry_of(self.problem.arms)
+        geometry, of_options = geometries_of(self.problem)
         for phase in itertools.count(1):
             logarithm = schedules.rage_log(self.constants, self.problem, phase)
             drop = None
             if self.constants.formulas == "tight":
-                drop = partial(self._drop_by_width, geometry, logarithm)
+                drop = partial(self._drop_by_width, of_options, logarithm)
             yield from elimination.eliminate(self, self.constants, geometry, phase, logarithm, drop)
             if not elimination.end_phase(self):
                 return
@@ -74,9 +76,11 @@ class IndRAGE(BAIAgent):
         Returns:
             "N_1", the pulls of each task, and "pulls", those of all tasks.
         """
-        all_arms = np.ones((1, problem.num_arms), dtype=bool)
+        geometry, of_options = geometries_of(problem)
+        candidates = None if problem.candidates is None else of_options.arms
+        all_options = np.ones((1, len(problem.options)), dtype=bool)
         logarithm = schedules.rage_log(self.constants, problem, phase=1)
-        counts = elimination.plan_pulls(self.constants, geometry_of(problem.arms), all_arms, 1, logarithm)
+        counts = elimination.plan_pulls(self.constants, geometry, all_options, 1, logarithm, candidates)
         task_pulls = int(counts.sum())
         return {"N_1": task_pulls, "pulls": problem.num_tasks * task_pulls}
 

@@ -121,7 +121,7 @@ def elimination_log(problem: Problem, phase: int) -> float:
 
 def rage_log(constants: Constants, problem: Problem, phase: int) -> float:
     """RAGE's own logarithm at confidence delta / M, with delta_t = delta / t^2."""
-    comparisons = problem.num_arms**2
+    comparisons = len(problem.options) ** 2
     if constants.formulas == "tight":
         comparisons *= 2
     return log(comparisons * problem.num_tasks * phase**2 / problem.delta)

@@ -152,7 +152,8 @@ def _solve_lower_bounds(core: RepBanditEnv) -> dict[str, float | None]:
     core.shuffle(None)  # So that not even the last digit depends on which run came first.
     instance = core.instance
     problem = core.problem
-    bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, core.simulator.model.level)
+    level = core.simulator.model.level
+    bound = functools.partial(affordable_bound, instance, problem.delta, problem.epsilon, level, problem.goal)
     in_full_dimension = bound(basis_known=False)
     has_basis = instance.rank < instance.dim and not instance.rank_residual
     for_any_agent = bound(basis_known=True) if has_basis else in_full_dimension

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Callable
 
-from ..interface.goals import GOALS, BestArm
+from ..interface.goals import BestArm
 from ..studies import sheets
 from ..studies.items import ENDLESS
 from ..studies.picture import save_picture
@@ -43,7 +43,7 @@ def new(args: argparse.Namespace) -> None:
         unavailable=args.unavailable,
         seed=args.seed,
         items=_items_of(args.items),
-        goal=args.goal,
+        goal=args.goal or BestArm.name,
         **flag_values(args, _PROBLEM_FLAGS),
     )
     tasks = checks.counted(len(args.tasks), "task")
@@ -149,12 +149,7 @@ def _new_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair that cannot be measured"
     )
-    parser.add_argument(
-        "--goal",
-        choices=GOALS,
-        default=BestArm.name,
-        help="best-arm (default) wants every task within epsilon of its best, and mean-regret only their average",
-    )
+    add_flags(parser, ["goal"])
     parser.add_argument("--seed", type=int, help="seeds the agent, and the order of any items")
     add_pairs(parser, "--param", "a parameter of the agent, such as rounds=3")
     add_flags(parser, _PROBLEM_FLAGS)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..interface.goals import goal_of
 from ..studies.status import Status
-from .views import task_table
+from ..util import checks
+from .views import finite_or_none, task_table
 
 # A posterior probability is shown as at most this, so that it never reads as certainty.
 _MAX_SHOWN_CONFIDENCE = 0.999
@@ -20,7 +21,7 @@ def status_facts(status: Status) -> dict[str, Any]:
         "agent": status.agent,
         "goal": status.goal,
         "guarantee": status.guarantee,
-        "regret_bound": _finite_or_none(status.regret_bound),
+        "regret_bound": finite_or_none(status.regret_bound),
         "claim": status.claim,
         "done": status.done,
         "truncated": status.truncated,
@@ -34,28 +35,33 @@ def status_facts(status: Status) -> dict[str, Any]:
 
 
 def _task_facts(status: Status, task: int) -> dict[str, Any]:
-    arm = status.answers[task]
-    mean = status.means[task, arm]
-    half_width = status.widths[task, arm]
+    """The mean and the interval are those of the chosen arm, or in a set of the chosen arm nearest to dropping out."""
+    goal = goal_of(status.goal)
+    chosen = np.flatnonzero(goal.chosen(status.answers[task], len(status.arms)))
+    mean = half_width = np.nan
+    if len(chosen):
+        means = status.means[task, chosen]
+        arm = chosen[np.argmax(means) if status.minimize else np.argmin(means)]
+        mean = status.means[task, arm]
+        half_width = status.widths[task, arm]
     return {
-        "answer": status.arms[arm] if status.informed[task] else None,
-        "mean": _finite_or_none(mean),
-        "interval": [_finite_or_none(mean - half_width), _finite_or_none(mean + half_width)],
+        "answer": goal.named(status.answers[task], status.arms) if status.informed[task] else None,
+        "mean": finite_or_none(mean),
+        "interval": [finite_or_none(mean - half_width), finite_or_none(mean + half_width)],
         "pulls": int(status.counts[task].sum()),
         "certified": bool(status.certified[task]),
         "confidence": None if status.confidences is None else float(status.confidences[task]),
     }
 
 
-def _finite_or_none(value: float | None) -> float | None:
-    return float(value) if value is not None and np.isfinite(value) else None
-
-
 def status_text(facts: dict[str, Any]) -> str:
     """The answer for each task, then the totals and the claim."""
-    lines = [["task", "answer", "mean", "95% interval", "pulls", "settled"]]
+    is_a_set = bool(goal_of(facts["goal"]).kind)
+    lines = [["task", "answer", "worst mean" if is_a_set else "mean", "95% interval", "pulls", "settled"]]
     for name, task in facts["tasks"].items():
         answer = "-" if task["answer"] is None else task["answer"]
+        if isinstance(answer, list):
+            answer = checks.listing(answer) or "(none)"
         mean = "-" if task["mean"] is None else f"{task['mean']:.4g}"
         low, high = task["interval"]
         interval = "-" if low is None or high is None else f"{low:.4g} to {high:.4g}"

@@ -1,5 +1,6 @@
 """What the commands print. A function named `..._facts` gives the JSON output, and `..._text` lays that out."""
 
+import math
 from typing import Any
 
 from ..bench.report.tables import align, number
@@ -22,6 +23,11 @@ _MAX_SINGULAR_VALUES = 12
 def _columns(lines: list[list[str]]) -> str:
     """Lines of cells as columns that are all aligned left."""
     return align(lines, [True] * len(lines[0]))
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """A number as JSON can hold it."""
+    return float(value) if value is not None and math.isfinite(value) else None
 
 
 def task_table(lines: list[list[str]]) -> str:
@@ -79,7 +85,7 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "recommendation": recommendation,
         "answer": _named_answers(recommendation, env),
         "reading": describe_reading(instance),
-        "means": instance.in_own_units(means).tolist(),
+        "means": [finite_or_none(mean) for mean in instance.in_own_units(means)],
         "regrets": result.regrets.tolist(),
         "standard_errors": None if result.standard_errors is None else result.standard_errors.tolist(),
         "task_correct": result.task_correct.tolist(),
@@ -89,7 +95,8 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
 def _named_answers(recommendation: list[Any], env: RepBanditEnv) -> dict[str, Any]:
     """Each task's answer in the user's names: one for RepBAI, one for each context for RepBPI, or else weights."""
     problem = env.problem
-    arm_names = [env.instance.arm_name(arm) for arm in range(problem.num_arms)]
+    options = env.instance.options
+    arm_names = [options.arm_name(arm) for arm in range(options.num_arms)]
     answers = {}
     for task, answer in enumerate(recommendation):
         if problem.continuous:
@@ -119,7 +126,8 @@ def run_text(facts: dict[str, Any]) -> str:
     for task, (name, answer) in enumerate(facts["answer"].items()):
         shown = checks.listing(answer, _MAX_CONTEXTS) if isinstance(answer, list) else answer
         verdict = "" if facts["task_correct"][task] else mark
-        lines.append([name, shown, f"{facts['means'][task]:.5g}", f"{facts['regrets'][task]:.4g}", verdict])
+        mean = "-" if facts["means"][task] is None else f"{facts['means'][task]:.5g}"
+        lines.append([name, "(none)" if answer == [] else shown, mean, f"{facts['regrets'][task]:.4g}", verdict])
     return f"{task_table(lines)}\n\n{_columns(_run_totals(facts))}"
 
 

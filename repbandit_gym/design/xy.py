@@ -89,17 +89,18 @@ def pairs_optimal(arms: Any, among: Any = None, *, tol: float = 0.01) -> Design:
     return certified(weights[0], values[0], gaps[0], tol)
 
 
-def solve_pairs(arms: Array, active: Array, tol: float = 0.01) -> Designs:
+def solve_pairs(arms: Array, active: Array, tol: float = 0.01, points: Array | None = None) -> Designs:
     """`solve` for the differences within each of T sets of arms. Equal sets are solved once.
 
     Args:
         arms: (n, r) whitened arms.
         active: (T, n) the mask of each set.
         tol: The gap to prove.
+        points: (N, r) what the (T, N) masks choose among, if not the arms.
     """
     num_arms, dim = arms.shape
     set_sizes = active.sum(axis=1)
-    if num_arms == dim and arms.any():
+    if points is None and num_arms == dim and arms.any():
         # For s independent arms, equal weights are optimal, and give each difference the variance 2 s.
         values = np.where(set_sizes > 1, 2.0 * set_sizes, 0)
         return Designs(active / set_sizes[:, None], values, np.zeros(len(active)))
@@ -113,7 +114,7 @@ def solve_pairs(arms: Array, active: Array, tol: float = 0.01) -> Designs:
     for block in blocks(len(by_size), num_arms * dim, 2**18):
         sets = by_size[block]
         members = _padded_members(active[firsts[sets]])
-        weights[sets], values[sets], gaps[sets] = solve(arms, Pairs(arms[members]), tol)
+        weights[sets], values[sets], gaps[sets] = solve(arms, Pairs((arms if points is None else points)[members]), tol)
     return Designs(weights[copies], values[copies], gaps[copies])
 
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..instances.base import Instance
+from ..instances.margins import tied_tasks
+from ..interface.goals import Goal, require_sign
 from ..interface.problem import Problem
 from ..util import checks
 from ..util.checks import Array
@@ -18,8 +20,9 @@ _NOISE_TO_TINY_GAP = 100
 _LEAST_RELATIVE_WIDTH = 1e-6
 
 
-def require_theta_bound(instance: Instance, stated: float | None) -> None:
-    """Refuse a stated bound on the norm of theta that is false."""
+def require_true_statements(instance: Instance, goal: Goal, stated: float | None) -> None:
+    """Refuse a threshold of the wrong sign, and a `stated` bound on the norm of theta that is false."""
+    require_sign(goal, instance.minimize)
     if stated is not None and float(stated) < instance.theta_bound * (1 - 1e-9):  # This allows for rounding error.
         raise InputError(f"theta_bound={stated} is below the norm of a theta; use at least {instance.theta_bound:g}")
 
@@ -28,7 +31,7 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
     """Say what may mislead an agent here, or keep it from stopping."""
     for message in _misleading_traits(instance, rewards):
         warnings.warn(message, AssumptionWarning, stacklevel=3)
-    ties = describe_ties(instance, problem.epsilon) if problem.budget is None and problem.num_items is None else ""
+    ties = describe_ties(instance, problem) if problem.budget is None and problem.num_items is None else ""
     needs_every_context = problem.setting == "BPI" and not problem.continuous and problem.epsilon == 0
     if ties:
         warnings.warn(ties, TieWarning, stacklevel=3)
@@ -72,17 +75,19 @@ def _is_ill_scaled(features: Array) -> bool:
     return bool(np.linalg.matrix_rank(features, rtol=_LEAST_RELATIVE_WIDTH) < np.linalg.matrix_rank(rescaled))
 
 
-def describe_ties(instance: Instance, epsilon: float) -> str:
+def describe_ties(instance: Instance, problem: Problem) -> str:
     """Why no agent could ever stop on this instance, or "" if one can."""
+    epsilon = problem.epsilon
     if instance.continuous:
         return "" if epsilon else "fresh contexts can always hold a near tie; set `epsilon`, or a `budget`"
     if epsilon == 0 and not instance.context_probs.all():
         return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
-    tied = [instance.task_name(task) for task in instance.tied_tasks(epsilon).tolist()]
+    tied = [instance.task_name(task) for task in tied_tasks(instance, problem.goal, epsilon).tolist()]
     if not tied:
         return ""
     noun = "task" if len(tied) == 1 else "tasks"
+    what = "an arm is level with the threshold" if problem.goal.kind == "threshold" else "the best arms are tied"
     return (
-        f"the best arms are tied in {noun} {checks.listing(tied)}, so a run at "
+        f"{what} in {noun} {checks.listing(tied)}, so a run at "
         f"epsilon={epsilon:g} would never end; set a larger `epsilon`, or a `budget`"
     )

@@ -19,7 +19,7 @@ from ..interface.problem import Problem
 from ..util import checks
 from ..util.errors import InputError
 from . import actions
-from .assumptions import describe_ties, require_theta_bound, warn_of_broken_assumptions
+from .assumptions import describe_ties, require_true_statements, warn_of_broken_assumptions
 from .item_batches import answer_on_items
 from .render import History, as_image, as_text
 from .rewards import DEFAULT_NOISE, describe_rewards
@@ -60,7 +60,7 @@ class RepBanditEnv(gym.Env):
         reveal_noise: False hides the noise level from agents.
         theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
         budget: The most pulls in an episode, or None.
-        goal: "best-arm" asks that every task's regret is at most epsilon, and "mean-regret" that their mean is.
+        goal: What to find: "best-arm", "mean-regret", "top:3", "above:0.7" or "below:0.7". docs/goals.md defines them.
         render_mode: None, "ansi" or "rgb_array".
         **params: Parameters of the instance, such as `num_tasks`, `dim` and `rank`.
 
@@ -159,7 +159,7 @@ class RepBanditEnv(gym.Env):
             available=instance.available,
             **self._goal,
         )
-        require_theta_bound(instance, self._theta_bound)
+        require_true_statements(instance, self.problem.goal, self._theta_bound)
         self.simulator: Simulator = self.simulator_class(instance, rewards)
         self.supply = supply_of(self.simulator)
         self._prepare_hot_path()
@@ -176,12 +176,12 @@ class RepBanditEnv(gym.Env):
         self._reserved_draws = 1 if is_plain and not self.supply else Simulator.most_ahead
 
     def _told_of_contexts(self) -> dict[str, Any]:
-        """The arguments of `Problem` that describe the contexts."""
-        return {"features": self.instance.features}
+        """The arguments of `Problem` that describe the contexts, and what is chosen in them."""
+        return {"features": self.instance.features, "candidates": self.instance.candidates}
 
     def describe_ties(self) -> str:
         """Why no agent could ever stop on this instance, or "" if one can without grading everything."""
-        return describe_ties(self.instance, self.problem.epsilon)
+        return describe_ties(self.instance, self.problem)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Start an episode. Contexts and noise have separate random streams, which go on unless a seed is given."""
@@ -295,7 +295,7 @@ class RepBanditEnv(gym.Env):
         return tally
 
     def score(self, recommendation: Any) -> Score:
-        """Score (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts."""
+        """Score (M,) arms or (M, n) masks for RepBAI, (M, S) actions for RepBPI, or (M, d) continuous weights."""
         return score(self.instance, recommendation, self.problem.epsilon, self.problem.goal)
 
     def render(self) -> Any:

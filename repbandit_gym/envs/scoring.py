@@ -35,10 +35,12 @@ def score(instance: Instance, recommendation: Any, epsilon: float, goal: Goal = 
 
     Args:
         instance: The truth.
-        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for continuous contexts.
+        recommendation: (M,) arms or (M, n) masks for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for
+            continuous contexts.
         epsilon: The simple regret that is allowed.
         goal: Gives the regrets, and says whether they are small enough.
     """
+    instance = instance.options
     standard_errors = None
     if isinstance(instance, ContinuousInstance):
         weights = checked_array(recommendation, instance.thetas.shape, "weights")
@@ -52,12 +54,12 @@ def score(instance: Instance, recommendation: Any, epsilon: float, goal: Goal = 
 
 
 def _checked_answers(instance: Instance, recommendation: Any, goal: Goal) -> Array:
-    """(M, S) the answer in each context. RepBAI has one."""
+    """The answer in each task and context, on the first two axes. RepBAI has one context."""
     if instance.setting == "BPI":
         return goal.check(recommendation, (instance.num_tasks, instance.num_contexts, instance.num_arms))
     answers = goal.check(recommendation, (instance.num_tasks, instance.num_arms))
     if not instance.complete:
-        instance.require_available(np.arange(instance.num_tasks), answers)
+        instance.require_available(*np.nonzero(goal.chosen(answers, instance.num_arms)))
     return answers[:, None]
 
 
@@ -70,18 +72,21 @@ def _regrets_on_a_table(instance: Instance, answers: Array, epsilon: float, goal
         regrets[tasks] = losses @ instance.context_probs
         is_close_call = np.abs(regrets[tasks] - epsilon) <= instance.tolerance
         if is_close_call.any() or not goal.is_by_task:  # A mean can be a close call though no task is.
-            compared = np.stack([goal.answers(means), answers[tasks]], axis=-1)
-            rounding = np.take_along_axis(instance.rounding_table(tasks), compared, axis=-1).sum(axis=-1)
-            allowed[tasks] += (rounding * (losses > 0)) @ instance.context_probs
+            signs = np.where(goal.chosen(answers[tasks], instance.num_arms), 1, -1)
+            least_losses = goal.regrets(means + signs * instance.rounding_table(tasks), answers[tasks])
+            allowed[tasks] += (losses - least_losses) @ instance.context_probs
     return regrets, allowed
 
 
 def means_of(instance: Instance, recommendation: Array, epsilon: float, goal: Goal) -> Array:
-    """(M,) the true mean reward of each task's answer."""
+    """(M,) the true mean reward of each task's answer. That of a set is the average of its arms, and NaN if empty."""
     if isinstance(instance, ContinuousInstance):
         return evaluate(instance, recommendation, epsilon, goal).means
-    actions = recommendation.reshape(instance.num_tasks, -1, 1)
+    instance = instance.options
+    answers = _checked_answers(instance, recommendation, goal)
     values = np.zeros(instance.num_tasks)
     for tasks, means in instance.mean_blocks():
-        values[tasks] = np.take_along_axis(means, actions[tasks], axis=2)[..., 0] @ instance.context_probs
+        chosen = goal.chosen(answers[tasks], instance.num_arms)
+        sizes = np.where(chosen.any(axis=2), chosen.sum(axis=2), np.nan)
+        values[tasks] = (np.where(chosen, means, 0).sum(axis=2) / sizes) @ instance.context_probs
     return values

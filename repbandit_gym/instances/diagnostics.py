@@ -9,11 +9,13 @@ from ..design import e_optimal
 from ..design.hardness import oracle_designs
 from ..design.linalg import gram, in_span, project, whiten
 from ..design.policy_hardness import DIRECTIONS, confusers, least_pulls
+from ..interface.goals import Goal, goal_of, require_sign
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import groups_of
 from .base import Instance, require_instance
+from .margins import gaps_of, set_bound, tied_tasks
 
 MAX_BOUND_WORK = 4 * 10**10
 """Past this many designs x arms x dim^2 x max(dim, 20), `diagnose` and the benchmark leave a lower bound out."""
@@ -57,7 +59,13 @@ def _whitened_arms(instance: Instance, basis_known: bool, chosen: Any = ...) -> 
 
 
 def lower_bound(
-    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float = 1.0, *, basis_known: bool = True
+    instance: Instance,
+    delta: float = 0.005,
+    epsilon: float = 0.0,
+    noise_std: float = 1.0,
+    *,
+    basis_known: bool = True,
+    goal: Goal | str = "best-arm",
 ) -> float:
     """The fewest expected pulls, over all tasks, of any agent that is delta-correct for thetas of any norm.
 
@@ -71,6 +79,7 @@ def lower_bound(
         noise_std: The noise level.
         basis_known: True bounds agents that are told B, and so all agents. False bounds agents that must be
             correct for all thetas in R^d, such as those that work on each task alone.
+        goal: Any goal but the mean regret. docs/goals.md derives the bound for sets and for candidates.
 
     Returns:
         The bound. It is infinite if different arms are tied at epsilon = 0.
@@ -83,15 +92,21 @@ def lower_bound(
     require_instance(instance)
     delta = checks.real("delta", delta, 0, 1, strict=True)
     epsilon = checks.real("epsilon", epsilon)
-    obstacle = _why_no_bound(instance, basis_known)
+    goal = goal_of(goal)
+    require_sign(goal, instance.minimize)
+    obstacle = _why_no_bound(instance, basis_known, goal)
     if obstacle:
         raise InputError(obstacle)
     if instance.setting == "BPI":
         return _policy_bound(instance, basis_known, delta, epsilon, checks.real("noise_std", noise_std))
     bounds = []
     for tasks, arms in groups_of(instance.available):
-        distinct = _distinct_tasks(instance, epsilon, np.ix_(tasks, arms))
-        bounds.append(_arm_bound(_whitened_arms(instance, basis_known, arms), distinct, delta, epsilon))
+        whitened = _whitened_arms(instance, basis_known, arms)
+        if goal.kind or instance.candidates is not None:
+            bounds.append(set_bound(instance, tasks, arms, whitened, goal, delta, epsilon))
+        else:
+            distinct = _distinct_tasks(instance, epsilon, np.ix_(tasks, arms))
+            bounds.append(_arm_bound(whitened, distinct, delta, epsilon))
     bound = sum(bounds)
     return checks.real("noise_std", noise_std) ** 2 * bound if bound < math.inf else bound
 
@@ -138,8 +153,12 @@ def _policy_bound(instance: Instance, basis_known: bool, delta: float, epsilon: 
     return max(2 * noise_std**2 * (1 - 2 * delta) * math.log((1 - delta) / delta) * pulls - 1, 0.0)
 
 
-def _why_no_bound(instance: Instance, basis_known: bool) -> str:
+def _why_no_bound(instance: Instance, basis_known: bool, goal: Goal) -> str:
     """Why no lower bound applies, or "" if one does."""
+    if not goal.is_by_task:
+        return "the lower bounds are for being right on every task; use another goal"
+    if goal.kind and instance.setting == "BPI":
+        return "RepBPI asks for one action in each context; leave out the goal"
     if instance.continuous:
         return "no lower bound is implemented for continuous contexts; pass an instance with a table of them"
     if instance.offsets is not None:
@@ -149,7 +168,7 @@ def _why_no_bound(instance: Instance, basis_known: bool) -> str:
     return ""
 
 
-def _work(instance: Instance, epsilon: float, basis_known: bool) -> int:
+def _work(instance: Instance, epsilon: float, basis_known: bool, goal: Goal) -> int:
     """About how much work the lower bound takes, in the units of `MAX_BOUND_WORK`."""
     if instance.setting == "BPI":
         num_distinct = len(np.unique(instance.thetas, axis=0))
@@ -158,6 +177,9 @@ def _work(instance: Instance, epsilon: float, basis_known: bool) -> int:
     num_designs = int(_distinct_tasks(instance, epsilon).correct.sum())
     num_arms = int(instance.available.sum(axis=1).max())
     dim = min(num_arms, instance.rank if basis_known else instance.dim)
+    if goal.kind or instance.candidates is not None:  # Each task has a direction for every pair.
+        num_designs = instance.num_tasks
+        num_arms = max(num_arms, instance.options.num_arms ** (1 if goal.kind == "threshold" else 2))
     work = num_designs * num_arms * dim**2 * max(dim, 20)
     if not instance.complete:  # Each task may be a group of its own, for which the table of means is computed again.
         work += instance.num_tasks * instance.available.size * instance.dim
@@ -165,19 +187,23 @@ def _work(instance: Instance, epsilon: float, basis_known: bool) -> int:
 
 
 def affordable_bound(
-    instance: Instance, delta: float, epsilon: float, noise_std: float | None, basis_known: bool
+    instance: Instance, delta: float, epsilon: float, noise_std: float | None, goal: Goal, basis_known: bool
 ) -> float | None:
     """`lower_bound`, or None where it does not apply, is infinite, or would take minutes."""
-    if noise_std is None or _why_no_bound(instance, basis_known):
+    if noise_std is None or _why_no_bound(instance, basis_known, goal):
         return None
-    if _work(instance, epsilon, basis_known) > MAX_BOUND_WORK:
+    if _work(instance, epsilon, basis_known, goal) > MAX_BOUND_WORK:
         return None
-    bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known)
+    bound = lower_bound(instance, delta, epsilon, noise_std, basis_known=basis_known, goal=goal)
     return bound if math.isfinite(bound) else None
 
 
 def diagnose(
-    instance: Instance, delta: float = 0.005, epsilon: float = 0.0, noise_std: float | None = 1.0
+    instance: Instance,
+    delta: float = 0.005,
+    epsilon: float = 0.0,
+    noise_std: float | None = 1.0,
+    goal: Goal | str = "best-arm",
 ) -> dict[str, Any]:
     """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key.
 
@@ -186,6 +212,7 @@ def diagnose(
         delta: The allowed error probability, for the lower bounds.
         epsilon: The allowed simple regret, for the lower bounds.
         noise_std: The level of the Gaussian noise that the lower bounds assume. None leaves them out.
+        goal: The goal that the gaps, the ties and the lower bounds refer to.
 
     Returns:
         A dictionary that can be written as JSON.
@@ -203,8 +230,10 @@ def diagnose(
     # A design chooses among the (n, d) arms or, with contexts, among each action's (d, d) mean outer product.
     candidates = instance.features[0] if is_bai else gram(instance.features.swapaxes(0, 1), instance.context_probs)
     rho_e = e_optimal(candidates, tol=_TOLERANCE).value
-    tied = instance.tied_tasks()
-    omega = _omega(instance) if is_bai and instance.complete and not len(tied) else None
+    goal = goal_of(goal)
+    tied = tied_tasks(instance, goal)
+    asks_for_one_arm = is_bai and not goal.kind and instance.candidates is None
+    omega = _omega(instance) if asks_for_one_arm and instance.complete and not len(tied) else None
     diversity = instance.diversity
     assumptions = {
         "low rank": instance.rank_residual == 0 and instance.offsets is None,
@@ -213,7 +242,7 @@ def diagnose(
         ),
         "features span": features_span,
     }
-    if is_bai:
+    if asks_for_one_arm:
         largest_square = float(np.vecdot(candidates, candidates).max())
         assumptions["unique best arms"] = not len(tied)
         assumptions["omega positive"] = bool(omega and omega > _LEAST_OMEGA * largest_square)
@@ -224,7 +253,7 @@ def diagnose(
         "num_arms": instance.num_arms,
         "dim": instance.dim,
         "rank": instance.rank,
-        "gaps": _summarise_gaps(instance.gaps),
+        "gaps": _summarise_gaps(gaps_of(instance, goal)),
         "tied_tasks": [instance.task_name(task) for task in tied.tolist()],
         "spectrum": instance.spectrum.tolist(),
         "rank_residual": instance.rank_residual,
@@ -233,8 +262,8 @@ def diagnose(
         "omega": omega,
         "nu": 1 / rho_e if features_span else 0.0,
         "assumptions": assumptions,
-        "lower_bound_full": affordable_bound(instance, delta, epsilon, noise_std, basis_known=False),
-        "lower_bound_basis_known": affordable_bound(instance, delta, epsilon, noise_std, basis_known=True),
+        "lower_bound_full": affordable_bound(instance, delta, epsilon, noise_std, goal, basis_known=False),
+        "lower_bound_basis_known": affordable_bound(instance, delta, epsilon, noise_std, goal, basis_known=True),
     }
 
 

@@ -11,7 +11,8 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.masks import groups_of
-from .base import ROUNDING, BAIInstance
+from .arms import BAIInstance
+from .base import ROUNDING
 from .from_items import pools_of, without_incomplete_items
 from .limits import MAX_DIM, check_sizes
 from .replicates import Replicates

@@ -12,7 +12,8 @@ from numpy.random import Generator
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-from .base import BAIInstance, Instance
+from .arms import BAIInstance
+from .base import Instance
 from .contextual import BPIInstance
 from .continuous import FAMILY, ContinuousInstance
 from .limits import check_sizes
@@ -145,6 +146,18 @@ def subtle_outlier(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, excess: 
     return BAIInstance(np.eye(dim), thetas, rank)
 
 
+def transductive(*, num_tasks: int = 50, dim: int = 10, rank: int = 2, angle: float = 0.1) -> BAIInstance:
+    """Fiez and others': pull e_1..e_d, and choose among e_i and e_i tilted towards e_(i+d/2), for i up to d/2."""
+    half = checks.whole("dim", dim, 2) // 2
+    _check_shape(num_tasks, dim, rank, dim)
+    if rank > half:
+        raise InputError(f"this instance tilts each of rank={rank} directions; use a dim of at least {2 * rank}")
+    angle = checks.real("angle", angle, 0, np.pi)
+    basis = np.eye(dim)
+    tilted = np.cos(angle) * basis[:half] + np.sin(angle) * basis[half : 2 * half]
+    return BAIInstance(basis, _grouped_thetas(num_tasks, dim, rank), rank, candidates=np.vstack([basis[:half], tilted]))
+
+
 def paper_contexts(*, num_tasks: int = 50, dim: int = 5, rank: int = 2, num_contexts: int = 5) -> BPIInstance:
     """Du, Huang and Sun's: equally likely contexts, in which action a has the features e_(a + s mod d)."""
     _check_shape(num_tasks, dim, rank, dim, num_contexts)
@@ -268,6 +281,7 @@ BUILDERS: dict[str, dict[str, Callable[..., Instance]]] = {
         "outliers": outliers,
         "subtle-outlier": subtle_outlier,
         "untidy": untidy,
+        "transductive": transductive,
     },
     "BPI": {"paper": paper_contexts, "random": random_contexts, "skewed": skewed_contexts, "rare": rare_contexts},
     FAMILY: {"sphere": sphere, "anisotropic": anisotropic, "patients": patients},

@@ -9,7 +9,7 @@ import numpy as np
 from ..tables.options import TableOptions
 from ..tables.reader import read_records
 from ..tables.records import Records
-from .base import BAIInstance
+from .arms import BAIInstance
 from .downloads import fetch
 from .from_table import instance_of
 

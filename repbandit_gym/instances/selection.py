@@ -1,12 +1,15 @@
 """Instances made of another's tasks and arms: in a random order, or without its missing cells."""
 
+from typing import Any
+
 import numpy as np
 
 from ..tables.blocks import complete_block
 from ..util import checks
 from ..util.checks import Array
 from ..util.seeds import Purpose, generator
-from .base import BAIInstance, Instance
+from .arms import BAIInstance
+from .base import Instance
 from .contextual import BPIInstance
 from .continuous import ContinuousInstance
 
@@ -24,7 +27,8 @@ def shuffled(instance: Instance, seed: int) -> tuple[Instance, tuple[Array, ...]
     rng = generator(seed, Purpose.SHUFFLE)
     tasks = rng.permutation(instance.num_tasks)
     arms = rng.permutation(instance.num_arms)
-    return _select(instance, tasks, arms), np.ix_(tasks, arms)
+    candidates = rng.permutation(instance.options.num_arms)
+    return _select(instance, tasks, arms, candidates), np.ix_(tasks, arms)
 
 
 def completed(instance: Instance) -> Instance:
@@ -39,8 +43,8 @@ def completed(instance: Instance) -> Instance:
     return block
 
 
-def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
-    """The instance of these tasks and arms, in this order. Each keeps its name, or takes its old number as one."""
+def _select(instance: Instance, tasks: Array, arms: Array, candidates: Array | None = None) -> Instance:
+    """The instance of these tasks, arms and candidates, in this order. Each keeps its name, or its old number."""
     if isinstance(instance, ContinuousInstance):
         return instance.reordered(tasks, arms)
     features = instance.features[:, arms]
@@ -55,6 +59,10 @@ def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
     if instance.setting == "BPI":
         return BPIInstance(features, instance.context_probs, thetas, rank, task_names=task_names, arm_names=arm_names)
     cells = np.ix_(tasks, arms)
+    transductive: dict[str, Any] = {}
+    if instance.candidates is not None and candidates is not None:
+        transductive["candidates"] = instance.candidates[candidates][:, arms if is_one_hot else slice(None)]
+        transductive["candidate_names"] = [instance.options.arm_name(candidate) for candidate in candidates]
     selection = BAIInstance(
         features[0],
         thetas,
@@ -69,6 +77,7 @@ def _select(instance: Instance, tasks: Array, arms: Array) -> Instance:
         rates=instance.rates,
         pools=None if instance.pools is None else instance.pools.selected(tasks, arms),
         on_items=instance.on_items,
+        **transductive,
     )
     selection.source = instance.source
     selection.notes = instance.notes

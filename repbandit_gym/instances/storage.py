@@ -9,13 +9,14 @@ import numpy as np
 from ..util import checks
 from ..util.errors import InputError
 from ..util.files import replacing
-from .base import BAIInstance, Instance, require_instance
+from .arms import BAIInstance
+from .base import Instance, require_instance
 from .contextual import BPIInstance
 from .continuous import ContinuousInstance
 from .pools import Pools
 from .replicates import Replicates
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_UNPACKED_BYTES = 2 * 2**30
 
 
@@ -47,6 +48,8 @@ def _fields_of(instance: Instance) -> dict[str, Any]:
         "minimize": instance.minimize or None,
         "rates": instance.rates or None,
         "on_items": instance.on_items or None,
+        "candidates": instance.candidates,
+        "candidate_names": None if instance.candidates is None else instance.options.arm_names,
     }
     if instance.pools:
         fields["pool_sizes"] = instance.pools.sizes
@@ -79,7 +82,8 @@ def _instance_of(fields: dict[str, Any]) -> Instance:
     version = checks.whole("format_version", fields["format_version"].item())
     if version > FORMAT_VERSION:
         raise InputError(f"it has format version {version}, from a later release; upgrade repbandit-gym")
-    arguments: dict[str, Any] = {key: fields[key].tolist() for key in ("task_names", "arm_names") if key in fields}
+    names = ("task_names", "arm_names", "candidate_names")
+    arguments: dict[str, Any] = {key: fields[key].tolist() for key in names if key in fields}
     arguments["thetas"] = fields["thetas"]
     arguments["rank"] = fields["rank"].item()
     if "feature_bound" in fields:
@@ -95,7 +99,8 @@ def _instance_of(fields: dict[str, Any]) -> Instance:
         arguments["pools"] = Pools(fields["pool_sizes"], fields["pool_rewards"])
     arguments |= {key: fields[key].item() for key in ("noise_std", "minimize", "rates", "on_items") if key in fields}
     (arms,) = fields["features"]  # RepBAI has one context.
-    return BAIInstance(arms, offsets=fields.get("offsets"), available=fields.get("available"), **arguments)
+    arguments |= {key: fields.get(key) for key in ("offsets", "available", "candidates")}
+    return BAIInstance(arms, **arguments)
 
 
 def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Any]:

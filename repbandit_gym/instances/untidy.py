@@ -5,7 +5,7 @@ from numpy.random import Generator
 
 from ..util import checks
 from ..util.checks import Array
-from .base import BAIInstance
+from .arms import BAIInstance
 from .limits import check_sizes
 from .replicates import Replicates
 

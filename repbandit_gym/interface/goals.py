@@ -1,6 +1,6 @@
 """What an agent is asked to find. Scoring, stopping rules, studies and reports all ask the problem's goal."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,23 +9,11 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Comparisons:
-    """What would settle the answers of T tasks: each leader must be shown to be at most epsilon behind each rival.
-
-    Attributes:
-        leaders: (T,) the arms that the answers choose.
-        rivals: (T, n) the arms that they must be compared with.
-    """
-
-    leaders: Array
-    rivals: Array
+from .set_goals import Above, Below, SetGoal, Top
 
 
 class Goal(Protocol):
-    """Says what an answer is, scores one, and lists the comparisons that would settle it.
+    """Says what an answer is, and scores one. `as_sets` lists the comparisons that would settle it.
 
     In every method, `means` has the arms on its last axis, and any axes before that are kept.
     """
@@ -38,6 +26,20 @@ class Goal(Protocol):
     def is_by_task(self) -> bool:
         """Whether the goal is met task by task, so that a single task can be certified."""
 
+    @property
+    def kind(self) -> str:
+        """What an agent lists in its `goals` to take this one: "top" or "threshold". It is "" if every agent can."""
+
+    @property
+    def as_sets(self) -> SetGoal:
+        """The goal with masks for answers that is met where this one is met in every task."""
+
+    def in_units_of(self, unit: float) -> "Goal":
+        """The same goal for rewards that are divided by `unit`."""
+
+    def chosen(self, answers: Array, num_options: int) -> Array:
+        """The answers as masks."""
+
     def answers(self, means: Array, available: Any = True) -> Array:
         """The answers that would be right if these were the true means."""
 
@@ -49,9 +51,6 @@ class Goal(Protocol):
 
     def is_met(self, regrets: Array, allowed: Array) -> bool:
         """Whether a run is right, given its tasks' (M,) regrets and (M,) epsilon with any room for rounding."""
-
-    def comparisons(self, answers: Array, available: Array) -> Comparisons:
-        """The comparisons that would settle the answers of T tasks, which have these (T, n) arms."""
 
     def named(self, answer: Any, arm_names: Sequence[str]) -> Any:
         """One task's answer in the user's names."""
@@ -74,6 +73,8 @@ class BestArm:
 
     name = "best-arm"
     is_by_task = True
+    kind = ""
+    as_sets = Top(1)
 
     def answers(self, means: Array, available: Any = True) -> Array:
         """The available arms with the largest means."""
@@ -101,10 +102,13 @@ class BestArm:
         """Whether every task is right."""
         return bool((regrets <= allowed).all())
 
-    def comparisons(self, answers: Array, available: Array) -> Comparisons:
-        """Each chosen arm against every other arm that its task has."""
-        is_chosen = np.arange(available.shape[1]) == answers[:, None]
-        return Comparisons(leaders=answers, rivals=available & ~is_chosen)
+    def chosen(self, answers: Array, num_options: int) -> Array:
+        """A mask with one arm for each answer."""
+        return np.arange(num_options) == answers[..., None]
+
+    def in_units_of(self, unit: float) -> "BestArm":
+        """The goal itself."""
+        return self
 
     def named(self, answer: Any, arm_names: Sequence[str]) -> Any:
         """The arm's name."""
@@ -136,14 +140,34 @@ class MeanRegret(BestArm):
         return f"the answers lose at most {epsilon:g} on average over the tasks, though a single one may lose more"
 
 
-GOALS: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret())}
+_PLAIN: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret())}
+_WITH_A_NUMBER: dict[str, Callable[[Any], Goal]] = {"top": Top, "above": Above, "below": Below}
+SPELLINGS = (*_PLAIN, "top:3", "above:0.7", "below:0.7")
+"""An example of each goal's name."""
 
 
 def goal_of(goal: Any) -> Goal:
     """The goal with this name, or the same goal if it is one already."""
-    if isinstance(goal, BestArm):
+    if isinstance(goal, BestArm | Top | Above):
         return goal
-    return GOALS[checks.one_of("goal", goal, GOALS)]
+    word, _, text = str(goal).partition(":")
+    if word not in _WITH_A_NUMBER:
+        return _PLAIN[checks.one_of("goal", goal, SPELLINGS)]
+    try:
+        number = float(text)
+    except ValueError:
+        raise InputError(f"goal={goal!r} has no number after a colon; write it as top:3 or above:0.7") from None
+    return _WITH_A_NUMBER[word](number)
+
+
+def require_sign(goal: Goal, minimize: bool) -> None:
+    """Refuse a threshold that is spelled for rewards where the results are costs, or the other way round."""
+    if isinstance(goal, Above) and isinstance(goal, Below) != minimize:
+        if minimize:
+            raise InputError(
+                f"goal={goal.name} seeks large values, but `minimize` is set; write below:{goal.threshold:g}"
+            )
+        raise InputError(f"goal={goal.name} seeks small values; set `minimize`, or write above:{goal.threshold:g}")
 
 
 def checked_array(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:

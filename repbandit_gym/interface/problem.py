@@ -10,7 +10,9 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
+from ..util.spans import checked_candidates
 from .goals import BestArm, Goal, goal_of
+from .set_goals import Top
 
 
 class _Assumed(float):
@@ -56,7 +58,8 @@ class Problem:
             task's t-th item, in a hidden random order, and the truth is the mean over the pool.
         paired: Whether pulls meet items in that way. Without `num_items`, the supply of items is endless.
         item_std: The part of `noise_std` that is known to be an item's effect on all arms alike.
-        goal: What an answer is, and when it is right. Its name will do: "best-arm" or "mean-regret".
+        goal: What an answer is, and when it is right. Its name will do, such as "mean-regret" or "top:3".
+        candidates: (N, d) what the answers choose among, if not the arms. They cannot be pulled.
         complete: Whether every arm is available in every task.
     """
 
@@ -76,6 +79,7 @@ class Problem:
     paired: bool = False
     item_std: float = 0.0
     goal: Goal = field(default=BestArm())
+    candidates: Any = None
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
@@ -83,7 +87,7 @@ class Problem:
         self._check_numbers()
         self._check_available()
         self._check_items()
-        self._set("goal", goal_of(self.goal))
+        self._check_goal()
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         if assumed and self.reward_range is None:
             names = " and ".join(f"`{name}`" for name in assumed)
@@ -147,6 +151,39 @@ class Problem:
             raise InputError(f"num_items must be one whole number from 1, or {self.num_tasks}, one for each task")
         self._set("num_items", np.broadcast_to(sizes.astype(np.int64), self.num_tasks))
 
+    def _check_goal(self) -> None:
+        goal = goal_of(self.goal)
+        self._set("goal", goal)
+        if self.asks_for_one_arm:
+            return
+        if self.setting == "BPI":
+            raise InputError("RepBPI asks for one action in each context; leave out the goal and any candidates")
+        if self.candidates is not None:
+            self._set("candidates", checked_candidates(self.candidates, self.arms))
+            if self.paired or not self.complete:
+                raise InputError("candidates need fresh pulls of every arm; leave out the items and `available`")
+        sizes = self.eligible.sum(axis=1)
+        if isinstance(goal, Top) and sizes.min() < goal.count:
+            fewest = checks.counted(sizes.min(), "arm")
+            raise InputError(f"goal={goal.name} asks for more than the {fewest} that a task has; ask for fewer")
+
+    @property
+    def asks_for_one_arm(self) -> bool:
+        """Whether an answer is one of the arms that can be pulled. Any other problem needs an agent's `goals`."""
+        return not self.goal.kind and self.candidates is None
+
+    @property
+    def options(self) -> Array:
+        """(N, d) what the answers of a RepBAI problem choose among: the candidates, or else the arms."""
+        return self.arms if self.candidates is None else self.candidates
+
+    @property
+    def eligible(self) -> Array:
+        """(M, N) the options that each task may choose."""
+        if self.candidates is None:
+            return self.available
+        return np.broadcast_to(True, (self.num_tasks, len(self.candidates)))
+
     def given(self, name: str) -> bool:
         """Whether `noise_std` or `theta_bound` was stated. No proof may lean on one that was not."""
         return not isinstance(getattr(self, name), _Assumed | None)
@@ -174,7 +211,7 @@ class Problem:
         if self.continuous:
             return weights
         if self.setting == "BAI":
-            return self.goal.answers(weights @ self.arms.T, self.available)
+            return self.goal.answers(weights @ self.options.T, self.eligible)
         return np.array([self.goal.answers(self.features @ own) for own in weights])
 
     @property

@@ -12,6 +12,7 @@ from ..util.checks import Array
 from ..util.errors import InputError, ScheduleError
 from .batches import Batch, Tally
 from .problem import Problem
+from .registry import agents_for, declared_goals
 from .steps import Steps
 
 Plan = Generator[Batch, Tally, Any]
@@ -36,7 +37,7 @@ class Agent(Protocol):
         """Learn from the reward of `action`, which was taken in the context `observation`."""
 
     def recommend(self) -> Array:
-        """The best guess so far: (M,) arms for RepBAI, (M, S) actions for RepBPI, or else (M, d) weights."""
+        """The best guess so far: (M,) arms or (M, n) masks for RepBAI, (M, S) actions for RepBPI, or (M, d) weights."""
 
 
 def check_fit(agent: Any, problem: Problem) -> None:
@@ -48,6 +49,7 @@ def check_fit(agent: Any, problem: Problem) -> None:
             f"{name} solves Rep{setting}, but this is a Rep{problem.setting} problem; "
             f"use an agent for Rep{problem.setting} (see `repbandit list`) or, to simulate, Rep{setting}-v0 (--env)"
         )
+    _require_declared_goals(agent, problem)
     if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
         raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")
     if problem.noise_std is None and getattr(agent, "needs_noise_std", True):
@@ -59,6 +61,17 @@ def check_fit(agent: Any, problem: Problem) -> None:
         raise InputError(
             f"{name} does not declare `supports_unavailable`, but {np.sum(~problem.available):,} cells are missing; "
             'use missing="complete" (--missing complete) to keep a large complete block, or another agent'
+        )
+
+
+def _require_declared_goals(agent: Any, problem: Problem) -> None:
+    """Refuse an agent that would answer with one pullable arm where the problem asks for something else."""
+    needed = {problem.goal.kind, "" if problem.candidates is None else "candidates"} - {""}
+    missing = needed - declared_goals(agent)
+    if missing:
+        raise InputError(
+            f"{type(agent).__name__} does not list {' and '.join(map(repr, sorted(missing)))} in its `goals`; "
+            f"use one of {', '.join(agents_for(needed))}"
         )
 
 

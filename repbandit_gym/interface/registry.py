@@ -1,5 +1,6 @@
 """Finding agents by name."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable
@@ -11,6 +12,8 @@ from ..util.loading import load_callable, require_trust
 
 GROUP = "repbandit_gym.agents"
 METHODS = ("reset", "act", "observe", "recommend")
+ALL_GOALS = ("top", "threshold", "candidates")
+"""What an agent may list in its `goals`, besides the best arm, which every agent takes."""
 
 # What is taken for an agent that declares nothing. Silence proves nothing.
 _UNDECLARED = {"setting": "any", "mode": "any", "guarantee": "heuristic"}
@@ -111,3 +114,19 @@ def describe_agent(agent: Any) -> dict[str, str]:
         declared = getattr(agent, key, None)
         description[key] = declared if isinstance(declared, str) else default
     return description
+
+
+def declared_goals(agent: Any) -> set[str]:
+    """Those of "top", "threshold" and "candidates" that an agent or its class lists in its `goals`."""
+    goals = getattr(agent, "goals", ())
+    return {goal for goal in ALL_GOALS if isinstance(goals, tuple | list | set | frozenset) and goal in goals}
+
+
+def agents_for(goals: set[str]) -> list[str]:
+    """The names of the registered agents that declare all of these goals."""
+    names = []
+    for name in agent_names():
+        with contextlib.suppress(InputError):  # `repbandit list` shows why it cannot be loaded.
+            if goals <= declared_goals(load_agent(name)):
+                names.append(name)
+    return names

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ..interface.problem import Problem
+from ..interface.set_goals import with_bar
 from ..util import checks
 from ..util.checks import Array
 
@@ -34,23 +35,23 @@ _TINY_MARGIN = 1e-200
 
 @dataclass(eq=False, slots=True)
 class _Leads:
-    """How each task's leader stands against its rivals in one context. A lead is the leader's mean less an arm's.
+    """How each of N options stands against its opponent in one context. For a best arm, that is the task's leader.
 
     Attributes:
         features: (A, d) the context's features.
         means: (M, A) each arm's estimated mean.
         arm_covariances: (M, A, d) the covariance of each arm's mean with theta.
-        leaders: (M,) each task's leader.
-        lead_covariances: (M, A, d) the covariance of each lead with theta.
-        deviations: (M, A) the standard deviation of each lead, or 0 for an arm that is no rival.
-        z_scores: (M, A) each lead in standard deviations.
-        doubts: (M, A) exp(-z^2 / 2), or 0 for an arm that is no rival.
+        chosen: (M, N) the options that the greedy answer chooses.
+        lead_covariances: (M, N, d) the covariance with theta of the opponent's mean less the option's.
+        deviations: (M, N) the standard deviation of that lead, or 0 for an option without an opponent.
+        z_scores: (M, N) the size of that lead in standard deviations.
+        doubts: (M, N) exp(-z^2 / 2), or 0 for an option without an opponent.
     """
 
     features: Array
     means: Array
     arm_covariances: Array
-    leaders: Array
+    chosen: Array
     lead_covariances: Array
     deviations: Array
     z_scores: Array
@@ -85,6 +86,7 @@ class Observer:
         self.progress = np.zeros(num_tasks)
 
         self._unit = problem.reward_unit
+        self._goal = problem.goal.in_units_of(self._unit)
         theta_bound = problem.theta_bound / self._unit or 1.0
         prior_norm = min(theta_bound, _WIDEST_PRIOR / problem.feature_bound)
         self._largest_mean = theta_bound * problem.feature_bound
@@ -104,7 +106,7 @@ class Observer:
 
     @property
     def certified(self) -> Array:
-        """(M,) the RepBAI tasks whose greedy arm is within epsilon. All such claims hold with probability 1 - delta.
+        """(M,) the RepBAI tasks whose greedy answer is within epsilon. All such claims hold with probability 1 - delta.
 
         That needs fresh pulls. On items the rule is only a guide.
         """
@@ -127,35 +129,61 @@ class Observer:
             self.progress[task] = self._progress_of(task)
 
     def _progress_of(self, task: int) -> float:
-        """The leader's smallest margin over another arm, as a share of the margin that certifies it, up to 1."""
+        """The greedy answer's smallest margin, as a share of the margin that certifies it, up to 1."""
         problem = self.problem
         # Abbasi-Yadkori, Pal and Szepesvari's ellipsoid, for this ridge and the confidence delta / M.
         radius = math.sqrt(2 * math.log(problem.num_tasks / problem.delta) + self._log_det_ratios[task])
-        arms = problem.arms if problem.complete else problem.arms[problem.available[task]]  # (n, d)
-        means = arms @ self._thetas[task]
-        leader = problem.goal.answers(means)
-        differences = arms[leader] - arms
+        options = problem.options if problem.complete else problem.arms[problem.available[task]]  # (N, d)
+        means = options @ self._thetas[task]
+        answer = self._goal.answers(means)
+        lows: Array | slice
+        if self._goal.kind:
+            sets = self._goal.as_sets
+            highs, lows = (side[sets.needed(answer, np.ones_like(answer))] for side in sets.pairs(len(options)))
+            options = with_bar(options.T, 0).T
+            means = with_bar(means, sets.bar)
+        else:  # The leader's own score is huge, so it need not be left out.
+            highs = answer
+            lows = slice(None)
+        differences = options[highs] - options[lows]
         deviations = np.sqrt(np.abs(np.vecdot(differences @ self._covariances[task], differences)))
-        margins = means[leader] - means + problem.epsilon / self._unit + _TINY_MARGIN
-        z_scores = margins / (deviations + _TINY)  # The leader's own is huge, so the leader need not be left out.
-        return min(1.0, z_scores.min() / (radius + self._ridge_bias))
+        margins = means[highs] - means[lows] + problem.epsilon / self._unit + _TINY_MARGIN
+        z_scores = margins / (deviations + _TINY)
+        return min(1.0, z_scores.min(initial=np.inf) / (radius + self._ridge_bias))
 
     def _leads(self, context: Any) -> _Leads:
         """Make the comparisons that the problem's goal asks for, in this context."""
         problem = self.problem
         features = problem.features_of(context)
-        means = self._thetas @ features.T
-        answers = problem.goal.answers(means, problem.available)
-        comparisons = problem.goal.comparisons(answers, problem.available)
-        leaders = comparisons.leaders
+        arm_means = self._thetas @ features.T
         arm_covariances = features @ self._covariances
-        lead_covariances = arm_covariances[self._tasks, leaders, None] - arm_covariances
-        deviations = np.sqrt(np.abs(np.vecdot(lead_covariances, features[leaders, None] - features)))
-        deviations *= comparisons.rivals
-        z_scores = np.abs(means[self._tasks, leaders, None] - means) / (deviations + self._deviation_floor)
+        options = features
+        means = arm_means
+        covariances = arm_covariances
+        if problem.candidates is not None:
+            options = problem.candidates
+            means = self._thetas @ options.T
+            covariances = options @ self._covariances
+        answers = self._goal.answers(means, problem.eligible)
+        chosen = self._goal.chosen(answers, len(options))
+
+        tasks = self._tasks[:, None]
+        if self._goal.kind:
+            sets = self._goal.as_sets
+            opponents = sets.opponents(np.where(problem.eligible, means, -np.inf), chosen)
+            directions = with_bar(options.T, 0).T[opponents] - options
+            leads = with_bar(means, sets.bar)[tasks, opponents] - means
+            lead_covariances = directions @ self._covariances
+        else:
+            opponents = answers[:, None]
+            directions = options[opponents] - options
+            leads = means[tasks, opponents] - means
+            lead_covariances = covariances[tasks, opponents] - covariances
+        deviations = np.sqrt(np.abs(np.vecdot(lead_covariances, directions))) * problem.eligible
+        z_scores = np.abs(leads) / (deviations + self._deviation_floor)
         is_uncertain = deviations > _NEGLIGIBLE_DEVIATION / math.sqrt(self.pulls + 1)
         doubts = np.where(is_uncertain, np.exp(-(z_scores**2) / 2), 0)
-        return _Leads(features, means, arm_covariances, leaders, lead_covariances, deviations, z_scores, doubts)
+        return _Leads(features, arm_means, arm_covariances, chosen, lead_covariances, deviations, z_scores, doubts)
 
     def _usefulness(self, leads: _Leads, variances: Array) -> Array:
         """(M, A) the variance that one pull of each arm, of these (M, A) variances, would take from doubtful leads.
@@ -179,13 +207,14 @@ class Observer:
         leads = self._leads(context)
         variances = np.abs(np.vecdot(leads.arm_covariances, leads.features))
         usefulness = self._usefulness(leads, variances)
+        of_arms = problem.candidates is None  # No arm is chosen or in doubt where the answers are candidates.
         cells = np.array(
             [
                 self._counts / (self._counts + _PULLS_AT_HALF),
                 leads.means / self._largest_mean,
                 np.sqrt(variances) / self._largest_mean,
-                np.arange(problem.num_arms) == leads.leaders[:, None],
-                leads.doubts,
+                leads.chosen if of_arms else 0 * variances,
+                leads.doubts if of_arms else 0 * variances,
                 usefulness / (usefulness.max() + _TINY),
             ]
         )

@@ -19,8 +19,7 @@ def describe_env(env: gym.Env) -> dict[str, Any]:
     problem = core.problem
     schedules = _schedules(problem)
     rewards = core.simulator.model
-    # The lower bounds hold for no other noise, and only for agents that must be right on every task.
-    gaussian_level = rewards.level if rewards.plain_gaussian and problem.goal.is_by_task else None
+    gaussian_level = rewards.level if rewards.plain_gaussian else None  # The lower bounds hold for no other noise.
     return {
         "format_version": 1,
         "delta": problem.delta,
@@ -31,7 +30,7 @@ def describe_env(env: gym.Env) -> dict[str, Any]:
         "noise_std": problem.noise_std,
         "reward_range": own_range(core),
         **item_facts(problem),
-        **diagnose(core.instance, problem.delta, problem.epsilon, gaussian_level),
+        **diagnose(core.instance, problem.delta, problem.epsilon, gaussian_level, problem.goal),
         "schedules": schedules,
         "reading": describe_reading(core.instance),
     }
@@ -46,7 +45,9 @@ def item_facts(problem: Problem) -> dict[str, Any]:
 def _schedules(problem: Problem) -> dict[str, Any]:
     """For each preset of each registered agent that has any, its schedule or why it refuses the problem."""
     schedules: dict[str, Any] = {}
-    if not problem.complete or problem.noise_std is None:  # There is then no one schedule.
+    if (
+        not (problem.complete and problem.asks_for_one_arm) or problem.noise_std is None
+    ):  # There is then no one schedule.
         return schedules
     for name in agent_names():
         try:

@@ -33,7 +33,8 @@ class Result(Score):
     Attributes:
         samples: Every pull made.
         truncated: Whether the budget or a time limit ended the run before the agent did.
-        recommendation: (M,) arms for RepBAI, (M, S) actions for RepBPI, (M, d) weights for continuous contexts.
+        recommendation: (M,) arms or (M, n) masks for RepBAI, (M, S) actions for RepBPI, or (M, d) weights for
+            continuous contexts.
         stage_pulls: `samples` by the agent's stages; empty if it reports none.
         guarantee: "proven" or "heuristic"; "unfinished" if the run ended before its goal was proven; or "proof
             void" if the env, a wrapper or the data broke an assumption of the proof.
@@ -127,7 +128,7 @@ def run(
         standard_errors=score.standard_errors,
         samples=core.pulls,
         truncated=ending is _Ending.TRUNCATED and not finished,
-        recommendation=recommendation.astype(float if problem.continuous else np.int64),
+        recommendation=recommendation.astype(float if problem.continuous else bool if problem.goal.kind else np.int64),
         stage_pulls=_pulls_by_stage(agent),
         checkpoints=scorer.scores(score),
         guarantee=proof.guarantee,

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..interface.goals import BestArm, goal_of
+from ..interface.goals import BestArm, goal_of, require_sign
 from ..interface.problem import Problem
 from ..interface.registry import make_agent
 from ..tables.options import TableOptions
@@ -75,7 +75,9 @@ class Definition:
             **rest,
         }
         checks.flag("minimize", values["minimize"])
-        values["goal"] = goal_of(values["goal"]).name
+        goal = goal_of(values["goal"])
+        require_sign(goal, values["minimize"])
+        values["goal"] = goal.name
         values["params"] = _with_full_paths(values["params"])
         seed = values["seed"]
         values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)

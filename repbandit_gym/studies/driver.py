@@ -190,7 +190,7 @@ class Driver:
             guarantee=guarantee,
             assumes=sorted(assumes),
             refuted=[str(claim) for claim in getattr(agent, "refuted", ())],
-            answers=np.asarray(agent.recommend(), dtype=np.int64),
+            answers=np.asarray(agent.recommend(), dtype=bool if self.problem.goal.kind else np.int64),
             certified=proof.certified,
             posterior=posterior if isinstance(posterior, Posterior) else None,
             regret_bound=proof.regret_bound,

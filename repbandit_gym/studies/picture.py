@@ -27,12 +27,11 @@ def save_picture(status: Status, path: str | os.PathLike[str]) -> None:
     _heat_map(right, "results told", np.where(status.available, status.counts, np.nan)[shown], "viridis", arms)
     left.set_yticks(range(len(tasks)), tasks, parse_math=False, size=8)
 
-    answers = status.answers[: len(tasks)]
-    certified = status.certified[: len(tasks)]
-    is_visible = status.informed[: len(tasks)] & (answers < len(arms))
+    certified = status.certified[: len(tasks), None]
+    is_visible = (status.chosen & status.informed[:, None])[shown]
     for marker, marked in (("*", certified), ("o", ~certified)):
-        rows = np.flatnonzero(marked & is_visible)
-        left.scatter(answers[rows], rows, marker=marker, color="white", edgecolors="black", linewidths=0.6)
+        rows, columns = np.nonzero(marked & is_visible)
+        left.scatter(columns, rows, marker=marker, color="white", edgecolors="black", linewidths=0.6)
 
     title = "Answers: a star is certified, a circle is not"
     if status.means.shape != (len(tasks), len(arms)):

@@ -58,7 +58,7 @@ class Progress:
         guarantee: The agent's own label.
         assumes: What its proof needs besides that which the problem states.
         refuted: The claims that it has found false.
-        answers: (M,) its best arms.
+        answers: (M,) its best arms, or (M, n) its masks.
         certified: (M,) the answers that it has proven.
         posterior: Its beliefs, if it gives any.
         stale: Whether earlier observations have been added since.

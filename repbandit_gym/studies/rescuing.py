@@ -69,7 +69,8 @@ def _first_progress(definition: Definition) -> Progress:
     """The progress before any pull. An agent that is not registered is loaded only when the new study goes on."""
     with contextlib.suppress(UntrustedCodeError), only_registered_code():
         return Driver(definition).try_out()
-    answers = definition.problem().available.argmax(axis=1)
+    problem = definition.problem()
+    answers = problem.goal.answers(np.zeros(problem.available.shape), problem.available)
     return Progress(False, False, "heuristic", [], [], answers, np.zeros(len(answers), dtype=bool))
 
 

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..interface.abilities import Posterior
-from ..interface.goals import BestArm, Goal
+from ..interface.goals import BestArm, goal_of
 from ..interface.guarantees import every_assumption
+from ..interface.problem import Problem
 from ..util.checks import Array
 from ..util.totals import Totals
 from .audit import refute_stated_level
@@ -19,6 +20,7 @@ from .records import Progress
 from .store import Store
 
 _NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
+_WORSE_THAN_ANY_RESULT = 1e300
 
 Belief = Callable[[Totals], Posterior | None]
 """Gives the posterior that the study's agent would draw from these totals, or None if it cannot."""
@@ -40,7 +42,7 @@ class Status:
         pending: The pulls that were asked for and not told.
         unasked: The pulls of the agent's batch that are still to be asked for.
         earlier: The earlier observations.
-        answers: (M,) indices into `arms`.
+        answers: (M,) indices into `arms`, or (M, n) masks where the goal is a set of arms.
         informed: (M,) the answers that rest on any data, or that a finite `regret_bound` covers.
         certified: (M,) the answers that are proven. Under the goal mean-regret, no single one is.
         confidences: (M,) their posterior chances of being right, or None for an agent without a posterior.
@@ -50,9 +52,10 @@ class Status:
         available: (M, n) the cells that can be measured.
         cached: The earlier results on known items, or None in a study without items.
         reused: Those of them that pulls have met. They are among the results told, but were not asked for.
-        goal: "best-arm" or "mean-regret".
+        goal: The goal's name.
         regret_bound: A proven bound on the mean over tasks of what `answers` lose. It is infinite until one is proven,
             and None for a heuristic or a void proof.
+        minimize: Whether the means are costs.
     """
 
     tasks: list[str]
@@ -77,6 +80,12 @@ class Status:
     reused: int = 0
     goal: str = BestArm.name
     regret_bound: float | None = None
+    minimize: bool = False
+
+    @property
+    def chosen(self) -> Array:
+        """(M, n) the answers as masks, under any goal."""
+        return goal_of(self.goal).chosen(self.answers, len(self.arms))
 
 
 def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
@@ -118,14 +127,15 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
     posterior = progress.posterior
     answers = progress.answers
     if posterior is None and not is_bounded:
-        answers = _with_plain_guesses(problem.goal, progress, known, seen_by_agent["task"])
+        answers = _with_plain_guesses(problem, progress, known, seen_by_agent["task"])
     if posterior is not None and not is_bounded and (progress.stale or has_news):
         # The stored posterior has not seen all the data.
         posterior = belief(known) or posterior
-        answers = np.where(progress.certified, answers, problem.goal.answers(posterior.means, available))
+        answers = _replaced(answers, ~progress.certified, problem.goal.answers(posterior.means, available))
 
     # An answer is informed by its task's own data, by having no rival, or by what a model learned in other tasks.
-    informed = known.counts.any(axis=1) | (available.sum(axis=1) == 1) | progress.done | is_bounded
+    has_no_choice = problem.goal.as_sets.num_risks(available.sum(axis=1)) == 0
+    informed = known.counts.any(axis=1) | has_no_choice | progress.done | is_bounded
     if posterior is not None:
         informed |= known.counts.any()
     means, widths = _plain_intervals(own, problem.num_items) if posterior is None else _posterior_intervals(posterior)
@@ -153,17 +163,26 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         reused=reused,
         goal=definition.goal,
         regret_bound=proof.regret_bound,
+        minimize=definition.minimize,
     )
 
 
-def _with_plain_guesses(goal: Goal, progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
-    """(M,) the agent's answers, but the best plain mean in each open task of which it has seen no result yet."""
+def _with_plain_guesses(problem: Problem, progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
+    """The agent's answers, but those of the plain means in each open task of which it has seen no result yet."""
     if progress.done:
         return progress.answers
     has_data = known.counts > 0
     needs_a_guess = has_data.any(axis=1) & ~progress.certified
     needs_a_guess[tasks_seen_by_agent] = False
-    return np.where(needs_a_guess, goal.answers(known.means, has_data), progress.answers)
+    means = np.where(has_data, known.means, -_WORSE_THAN_ANY_RESULT)
+    return _replaced(progress.answers, needs_a_guess, problem.goal.answers(means, problem.available))
+
+
+def _replaced(answers: Array, tasks: Array, others: Array) -> Array:
+    """The answers, with `others` in the tasks of an (M,) mask."""
+    answers = answers.copy()
+    answers[tasks] = others[tasks]
+    return answers
 
 
 def _posterior_intervals(posterior: Posterior) -> tuple[Array, Array]:

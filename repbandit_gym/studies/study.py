@@ -77,7 +77,7 @@ class Study:
         budget: int | None = None,
         seed: int | None = None,
         items: Any = None,
-        goal: str = "best-arm",
+        goal: Any = "best-arm",
     ) -> "Study":
         """Start a study in a new file. Arguments that are not listed here are those of `Problem`.
 
@@ -94,7 +94,7 @@ class Study:
             seed: Seeds the agent, and the order of any items.
             items: What all arms are measured on, such as questions or folds: a list of ids for all tasks, a mapping
                 from each task to its ids, or "endless" for seeds. By default every pull is a fresh draw.
-            goal: "best-arm" wants every task within epsilon of its best, and "mean-regret" only their average.
+            goal: "best-arm", "mean-regret", "top:3", "above:0.7", or with `minimize` "below:0.7".
         """
         definition = Definition.of(
             tasks,
@@ -289,8 +289,8 @@ class Study:
             return db.progress().done
 
     @property
-    def answers(self) -> dict[str, str | None]:
-        """Each task's best arm so far, or None while nothing is known of it."""
+    def answers(self) -> dict[str, Any]:
+        """Each task's best arm so far, or its list of arms; or None while nothing is known of it."""
         status = self.status()
         goal = self._driver.problem.goal
         rows = zip(status.tasks, status.answers, status.informed, strict=True)

@@ -61,6 +61,7 @@ def test_the_package_exports_what_it_registers():
         for setting, builders in BUILDERS.items()
         if DECLARED.get(name, {"setting": "any"})["setting"] in (setting[:3], "any")
         for instance in builders
+        if instance != "transductive"  # test_goals.py runs it with the agents that take candidates.
     ],
 )
 def test_runs_on_every_instance_of_its_kind(name, setting, instance):

@@ -4,10 +4,14 @@ import math
 
 import numpy as np
 
+from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.set_goals import Top
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons, Question, WithLeaders
 from ...common.state import Stateful
 from .levels import look_level
+from .rules import require
 
 
 class Accounts(Stateful):
@@ -58,6 +62,10 @@ class Accounts(Stateful):
         self.plain[tasks] = np.logaddexp(self.plain[tasks], deposit)
         self.credited[tasks] = np.logaddexp(self.credited[tasks], deposit)
 
+    def comparisons(self, tasks: Array | slice) -> Comparisons:
+        """What the accounts of these tasks bet on."""
+        return WithLeaders(self.leaders[tasks], self.beaten.shape[1])
+
     def rivals(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
         arms = np.arange(self.beaten.shape[1])
@@ -83,3 +91,55 @@ class Accounts(Stateful):
         self.rejected[tasks] |= self.plain[tasks] >= self.target
         self.beaten[tasks] |= self.credited[tasks] >= self.target
         self._deposit(tasks)
+
+
+class PairAccounts(Accounts):
+    """One account for every pair that any answer may need: Lemma 13 of docs/goals.md. Tables are (M, P).
+
+    A pair's account bets on the same claim whatever the answer is, so a change of answer loses nothing.
+
+    Args:
+        question: What the problem asks.
+        problem: Gives the tasks and their options.
+        level: The probability with which one task may be certified with a wrong answer.
+        epsilon: How far a needed lead may be below zero.
+
+    Attributes:
+        leaders: The candidate answers: (M, N) masks, or (M,) candidates.
+    """
+
+    def __init__(self, question: Question, problem: Problem, level: float, epsilon: float) -> None:
+        assert question.pairs
+        self._question = question
+        self._pairs = question.pairs
+        super().__init__(problem.num_tasks, question.num_comparisons, level / self._pairs.num_risks, epsilon)
+        self.leaders = question.answers(np.zeros(problem.available.shape))
+
+    def comparisons(self, tasks: Array | slice) -> Comparisons:
+        """All pairs."""
+        return self._pairs
+
+    def rivals(self, tasks: Array | slice) -> Array:
+        """(T, P) the pairs that the answers need, and that are still to be proven."""
+        return self._question.needed(self.leaders[tasks], tasks) & ~self.beaten[tasks]
+
+    def lead(self, tasks: Array, leaders: Array) -> None:
+        """Give the (T,) tasks these answers."""
+        self.leaders[tasks] = leaders
+
+
+def accounts_for(problem: Problem, question: Question, level: float, epsilon: float) -> Accounts:
+    """The accounts that prove this problem's goal, with one task wrong at most at this level."""
+    if question.pairs:
+        return PairAccounts(question, problem, level, epsilon)
+    return Accounts(problem.num_tasks, problem.num_arms, level, epsilon)
+
+
+def require_answers(problem: Problem, tasks: Array, answers: Array) -> None:
+    """Refuse a move to answers that the goal does not allow in these tasks."""
+    eligible = problem.eligible[tasks]
+    chosen = problem.goal.chosen(answers, eligible.shape[1])
+    require(chosen.shape == eligible.shape and eligible[chosen].all(), "a leader is available")
+    sets = problem.goal.as_sets
+    if isinstance(sets, Top):
+        require((chosen.sum(axis=1) == sets.count).all(), "a leader is an arm, and a top has as many as the goal")

@@ -8,9 +8,10 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Question
 from ...common.geometry import Geometry
 from ...common.state import Stateful
-from .accounts import Accounts
+from .accounts import accounts_for, require_answers
 from .bets import Bet, BetKind, Outcome
 from .bounded import BoundedBets, BoundedStakeRule, Guesses
 from .claims import Claims
@@ -39,6 +40,7 @@ class BAICertificate(Stateful):
         rank: The rank of the subspace to certify, "auto", or None to share nothing.
 
     Attributes:
+        question: The goal, in the agent's units.
         accounts: The leaders, and what has been won against their rivals.
         bet: The batch that is placed and not yet settled. It has no tasks between batches.
         common: The data of stage 1, and the bounds of its last look.
@@ -57,7 +59,8 @@ class BAICertificate(Stateful):
         levels = split_delta(
             claims.problem.delta, num_tasks, sharing=bool(rank), contexts=False, unknown_noise=claims.unknown_noise
         )
-        self.accounts = Accounts(num_tasks, self._num_arms, levels.task, claims.epsilon)
+        self.question = Question(claims.problem)
+        self.accounts = accounts_for(claims.problem, self.question, levels.task, claims.epsilon)
         self.bet = Bet()
         self.common = CommonStage(claims, geometry, levels.subspace)
         self.in_common_stage = True
@@ -75,7 +78,7 @@ class BAICertificate(Stateful):
         super().restore(state, prefix)
         self.common.restore(state, prefix)
         if self.bet.stakes.size:
-            self._bet_kind.resume(self.bet, self.accounts.leaders[self.bet.tasks])
+            self._bet_kind.resume(self.bet, self.accounts.comparisons(self.bet.tasks))
 
     @property
     def looks(self) -> int:
@@ -122,9 +125,9 @@ class BAICertificate(Stateful):
         self.accounts.fund(1 - _COMMON_CAPITAL if self.rank else 1.0)
 
     def lead(self, tasks: Array, leaders: Array) -> None:
-        """Choose the (T,) candidate answers of the (T,) tasks. A certified task keeps its answer."""
+        """Choose the candidate answers of the (T,) tasks. A certified task keeps its answer."""
         require(self._between_batches, "leaders change only between batches")
-        require(((leaders >= 0) & (leaders < self._num_arms)).all(), "a leader is an arm")
+        require_answers(self.claims.problem, tasks, leaders)
         still_open = ~self.certified(tasks)
         self.accounts.lead(tasks[still_open], leaders[still_open])
 
@@ -148,7 +151,7 @@ class BAICertificate(Stateful):
         bet = self._new_bet(tasks, stage, counts)
         if stake_rule:
             checked_rule = functools.partial(self._ask_for_stakes, bet, stake_rule)
-            self._gaussian_bets.fix_stakes(bet, self.accounts.leaders[tasks], checked_rule, measured)
+            self._gaussian_bets.fix_stakes(bet, self.accounts.comparisons(tasks), checked_rule, measured)
         self.bet = bet
 
     def place_bounded(self, tasks: Array, counts: Array, guesses: Guesses, stake_rule: BoundedStakeRule) -> None:
@@ -162,7 +165,7 @@ class BAICertificate(Stateful):
         """
         bet = self._new_bet(tasks, "alone", counts)
         checked_rule = functools.partial(self._ask_for_stakes, bet, stake_rule)
-        self._bounded_bets.fix_stakes(bet, self.accounts.leaders[tasks], checked_rule, guesses)
+        self._bounded_bets.fix_stakes(bet, self.accounts.comparisons(tasks), checked_rule, guesses)
         self.bet = bet
 
     def settle(self, sums: Array, scatter: Array) -> Outcome:
@@ -171,9 +174,10 @@ class BAICertificate(Stateful):
         counts = self.pulls
         bet = self.bet
         self.bet = Bet()
-        outcome = Outcome(np.zeros(counts.shape), np.zeros(counts.shape))
+        nothing = np.zeros((len(counts), self.question.num_comparisons))
+        outcome = Outcome(nothing, nothing)
         if bet.stakes.size:
-            outcome = self._bet_kind.outcome(bet, self.accounts.leaders[bet.tasks], sums, scatter)
+            outcome = self._bet_kind.outcome(bet, self.accounts.comparisons(bet.tasks), sums, scatter)
             self.accounts.settle(bet.tasks, outcome.stakes, outcome.returns)
         if bet.stage == "common":
             self.common.add(bet.tasks, counts, sums)
@@ -211,7 +215,6 @@ class BAICertificate(Stateful):
             still_placed = self.bet is bet
             self.bet = Bet()
         require(still_placed, "stakes come before rewards")
-        is_leader = np.arange(self._num_arms) == self.accounts.leaders[bet.tasks, None]
-        stakes = np.where(is_leader, 0, stakes)
+        stakes = np.where(self.accounts.comparisons(bet.tasks).is_idle, 0, stakes)
         require((np.isfinite(stakes) & (stakes >= 0)).all(), "stakes are finite and not negative")
         return stakes

@@ -6,6 +6,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons
 from ...common.state import Stateful
 
 
@@ -19,7 +20,7 @@ class Bet(Stateful):
         tasks: (T,) distinct tasks. A `Bet` without tasks stands for no batch.
         stage: "common", "shared" or "alone".
         counts: (T, n) pulls, or (1, n) for all tasks alike.
-        stakes: (T, n) the stake against each arm. It is empty if nothing is bet on the batch.
+        stakes: (T, n) the stake against each arm, or (T, P) on each pair. It is empty if nothing is bet on the batch.
         biases: (T, n) in a shared Gaussian bet, the bounds on the leads' bias that stage 1 proved.
         bias_rates: (T, n) in a shared Gaussian bet, the bounds for each unit of the length that the batch measures.
         inverse: In a Gaussian bet, the inverse Gram matrices. They are not stored, since their coordinates come from
@@ -64,8 +65,8 @@ class BetKind(Protocol):
     kind. It keeps no state of its own: all that it needs later goes into the `Bet`.
     """
 
-    def resume(self, bet: Bet, leaders: Array) -> None:
-        """Work out again the parts of a stored bet that are not in its state. `leaders` are those of its tasks."""
+    def resume(self, bet: Bet, comparisons: Comparisons) -> None:
+        """Work out again the parts of a stored bet that are not in its state. The comparisons are its tasks'."""
 
-    def outcome(self, bet: Bet, leaders: Array, sums: Array, scatter: Array) -> Outcome:
-        """The outcome of a bet on the (T,) leaders, from the (T, n) sums and scatter of its batch's rewards."""
+    def outcome(self, bet: Bet, comparisons: Comparisons, sums: Array, scatter: Array) -> Outcome:
+        """The outcome of a bet on these comparisons, from the (T, n) sums and scatter of its batch's rewards."""

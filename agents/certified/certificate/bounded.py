@@ -13,6 +13,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons
 from ...common.geometry import Contrasts, Geometry
 from .bets import Bet, Outcome
 from .claims import Claims
@@ -62,8 +63,8 @@ class BoundedBets:
         self._claims = claims
         self._geometry = geometry
 
-    def fix_stakes(self, bet: Bet, leaders: Array, stake_rule: BoundedStakeRule, guesses: Guesses) -> None:
-        """Fill in a new bet's guesses, and its stakes on the (T,) leaders."""
+    def fix_stakes(self, bet: Bet, comparisons: Comparisons, stake_rule: BoundedStakeRule, guesses: Guesses) -> None:
+        """Fill in a new bet's guesses, and its stakes on these comparisons."""
         require(self._claims.bounded, "this bet needs a range")
         valid = (guesses.means > 0) & (guesses.means < 1) & (guesses.precisions > 0)
         require(valid.all(), "guesses lie in the range")
@@ -71,24 +72,24 @@ class BoundedBets:
         bet.means = guesses.means.copy()
         bet.precisions = guesses.precisions.copy()
         bet.binary = guesses.binary.copy()
-        contrasts = self._geometry.contrasts(bet.counts, bet.precisions, leaders)
+        contrasts = comparisons.contrasts(self._geometry, bet.counts, bet.precisions)
         bet.stakes = allowed_stakes(stake_rule(contrasts), contrasts, guesses)
 
-    def resume(self, bet: Bet, leaders: Array) -> None:
+    def resume(self, bet: Bet, comparisons: Comparisons) -> None:
         """Do nothing, since all of a bounded bet is stored."""
 
-    def outcome(self, bet: Bet, leaders: Array, sums: Array, scatter: Array) -> Outcome:
-        """The outcome of a bet on the (T,) leaders, from the (T, n) sums and scatter in the agent's units."""
+    def outcome(self, bet: Bet, comparisons: Comparisons, sums: Array, scatter: Array) -> Outcome:
+        """The outcome of a bet on these comparisons, from the (T, n) sums and scatter in the agent's units."""
         low = self._claims.low
         span = self._claims.span
-        contrasts = self._geometry.contrasts(bet.counts, bet.precisions, leaders)
+        contrasts = comparisons.contrasts(self._geometry, bet.counts, bet.precisions)
         guesses = Guesses(bet.means, bet.precisions, bet.binary)
         scaled_sums = (sums - low * bet.counts) / span
         returns = bounded_returns(bet.stakes, contrasts, guesses, bet.counts, scaled_sums, scatter / span**2)
         # The means are linear in the arms before the shift by `low`, and the weights of a lead need not sum to zero.
-        # So the part of the lead that the shift took away is given back.
+        # So the part of the lead that the shift took away is given back, with any threshold.
         total_weights = (contrasts.weights * contrasts.of(bet.counts)).sum(axis=2)
-        returns += bet.stakes * low / span * total_weights
+        returns += bet.stakes * (low * total_weights + comparisons.offsets) / span
         return Outcome(bet.stakes / span, returns)
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-from ...common.geometry import Geometry, at
+from ...common.comparisons import Comparisons
+from ...common.geometry import Geometry
 from .bets import Bet, Outcome
 from .claims import Claims
 from .common_stage import CommonStage
@@ -40,49 +41,51 @@ class GaussianBets:
         self._full = geometry
         self._common = common
 
-    def fix_stakes(self, bet: Bet, leaders: Array, stake_rule: GaussianStakeRule, measured: Array | None) -> None:
+    def fix_stakes(
+        self, bet: Bet, comparisons: Comparisons, stake_rule: GaussianStakeRule, measured: Array | None
+    ) -> None:
         """Fill in a new bet's estimator, bias bounds and stakes.
 
         Args:
             bet: The batch, so far without stakes.
-            leaders: (T,) the leaders of its tasks.
+            comparisons: Those of its tasks.
             stake_rule: Gives the stakes.
             measured: (T,) the tasks of a shared batch whose leak is bounded by that batch. None stands for no task.
         """
         require(not self._claims.bounded, "rewards in a range take the other bet")
         require(self._geometry_of(bet).estimable(bet.counts), "every lead must be estimable from the batch alone")
-        self._fit_estimator(bet, leaders)
+        self._fit_estimator(bet, comparisons)
         exposures = np.zeros(1)
         if bet.stage == "shared":
-            exposures = self._common.projection.exposures(bet.counts, bet.inverse, leaders)
+            exposures = self._common.projection.exposures(bet.counts, bet.inverse, comparisons)
             if measured is None:
                 measured = np.zeros(len(bet.tasks), dtype=bool)
             self._bound_biases(bet, exposures, measured)
-        variances = self._lead_variances(bet, leaders, self._claims.usable_variances)
+        variances = self._lead_variances(bet, comparisons, self._claims.usable_variances)
         bet.stakes = stake_rule(variances, exposures) * (variances < _UNBOUNDED_VARIANCE)
 
-    def resume(self, bet: Bet, leaders: Array) -> None:
+    def resume(self, bet: Bet, comparisons: Comparisons) -> None:
         """Work out a stored bet's `inverse` and `variances` again, in this machine's coordinates."""
-        self._fit_estimator(bet, leaders)
+        self._fit_estimator(bet, comparisons)
         if bet.stage == "shared":
             _add_variance_of_lengths(bet, self._length_terms(bet))
 
-    def outcome(self, bet: Bet, leaders: Array, sums: Array, scatter: Array) -> Outcome:
-        """The outcome of a bet on the (T,) leaders, from the (T, n) sums of its rewards. The scatter is not needed."""
+    def outcome(self, bet: Bet, comparisons: Comparisons, sums: Array, scatter: Array) -> Outcome:
+        """The outcome of a bet on these comparisons, from the (T, n) sums of its rewards. The scatter is not needed."""
         means = self._geometry_of(bet).means(bet.inverse, sums)
-        leads = at(means, leaders) - means
+        leads = comparisons.leads(means)
         if bet.stage == "shared":
-            leads -= bet.biases + bet.bias_rates * self._measured_lengths(bet, leaders, sums)
-        variances = self._lead_variances(bet, leaders, self._claims.variance_bounds)
+            leads -= bet.biases + bet.bias_rates * self._measured_lengths(bet, comparisons, sums)
+        variances = self._lead_variances(bet, comparisons, self._claims.variance_bounds)
         return Outcome(bet.stakes, gaussian_returns(bet.stakes, leads, variances))
 
     def _geometry_of(self, bet: Bet) -> Geometry:
         return self._common.projection.geometry if bet.stage == "shared" else self._full
 
-    def _fit_estimator(self, bet: Bet, leaders: Array) -> None:
+    def _fit_estimator(self, bet: Bet, comparisons: Comparisons) -> None:
         geometry = self._geometry_of(bet)
         bet.inverse = geometry.invert(bet.counts)
-        bet.variances = geometry.variances(bet.inverse, leaders)
+        bet.variances = comparisons.variances(geometry, bet.inverse)
 
     def _length_terms(self, bet: Bet) -> LengthTerms:
         return self._common.projection.length_terms(bet.counts, bet.inverse, self._common.tangent)
@@ -94,14 +97,14 @@ class GaussianBets:
         bet.bias_rates = np.where(measured, terms.cone_factors, 0)[:, None] * exposures
         _add_variance_of_lengths(bet, terms)
 
-    def _measured_lengths(self, bet: Bet, leaders: Array, sums: Array) -> Array:
+    def _measured_lengths(self, bet: Bet, comparisons: Comparisons, sums: Array) -> Array:
         """(T, n) Lemma 2's |g - lambda h|, where g estimates G x, and h is its covariance with each lead."""
         projection = self._common.projection
-        arms = projection.geometry.arms
-        shifts = self._common.noise_level**2 * bet.stakes[..., None] * (arms - arms[leaders, None])  # (T, n, k)
+        directions = comparisons.directions(projection.geometry.arms)
+        shifts = -(self._common.noise_level**2) * bet.stakes[..., None] * directions  # (T, n, k)
         return projection.lengths(bet.inverse, sums, shifts)
 
-    def _lead_variances(self, bet: Bet, leaders: Array, reward_variances: Callable[[Array], Array]) -> Array:
+    def _lead_variances(self, bet: Bet, comparisons: Comparisons, reward_variances: Callable[[Array], Array]) -> Array:
         """(T, n) bounds on the variances of the bet's estimated leads, by all that is known of the noise by now.
 
         `reward_variances` gives, for the tasks, the (T, n) bounds on the variance of one reward.
@@ -113,7 +116,7 @@ class GaussianBets:
         excess = np.maximum(reward_variances(bet.tasks) - common_variance, 0)
         geometry = self._geometry_of(bet)
         excess_covariance = geometry.sandwich(bet.inverse, bet.counts * excess)
-        return common_variance * bet.variances + geometry.variances(excess_covariance, leaders)
+        return common_variance * bet.variances + comparisons.variances(geometry, excess_covariance)
 
 
 def _add_variance_of_lengths(bet: Bet, terms: LengthTerms) -> None:

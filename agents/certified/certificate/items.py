@@ -9,9 +9,10 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons, Question
 from ...common.items import ItemRewards, pool_sizes
 from ...common.state import Stateful
-from .accounts import Accounts
+from .accounts import accounts_for, require_answers
 from .bets import Outcome
 from .claims import Claims
 from .levels import split_delta
@@ -36,10 +37,11 @@ class FreshItems:
     arms: Array
     items: Array
 
-    def differences(self, leaders: Array) -> Array:
-        """(T, n, B) the leader's reward less each arm's, or 0."""
-        of_leaders = self.rewards[np.arange(len(leaders)), leaders, None]
-        return (of_leaders - self.rewards) * self.arms[..., None]
+    def differences(self, comparisons: Comparisons) -> Array:
+        """(T, P, B) each comparison's lead on each item, or 0 where that is not in the batch."""
+        highs, lows = comparisons.sides(self.rewards)
+        is_met = comparisons.totals(1.0 * ~self.arms) == 0
+        return (highs - lows + comparisons.offsets[:, None]) * is_met[..., None] * self.items
 
 
 class ItemCertificate(Stateful):
@@ -62,6 +64,8 @@ class ItemCertificate(Stateful):
 
     def __init__(self, claims: Claims, counts: Array, sums: Array) -> None:
         problem = claims.problem
+        has_a_level = claims.bounded or problem.num_items is not None
+        require(has_a_level or problem.goal.kind != "threshold", "Lemma 10 bounds only differences on one item")
         self.claims = claims
         self.counts = counts.copy()
         self.sums = sums.copy()
@@ -69,9 +73,10 @@ class ItemCertificate(Stateful):
         self.is_pool = problem.num_items is not None
         bounds_a_level = claims.unknown_noise and not self.is_pool
         levels = split_delta(problem.delta, len(counts), sharing=False, contexts=False, unknown_noise=bounds_a_level)
-        self.accounts = Accounts(problem.num_tasks, problem.num_arms, levels.task, claims.epsilon)
+        self.question = Question(problem)
+        self.accounts = accounts_for(problem, self.question, levels.task, claims.epsilon)
         self.accounts.fund(1.0)
-        self.accounts.leaders[:] = problem.available.argmax(axis=1)
+        self.accounts.leaders[:] = self.question.answers(np.zeros(counts.shape))
         self._clear_batch()
 
     def _clear_batch(self) -> None:
@@ -86,7 +91,7 @@ class ItemCertificate(Stateful):
 
     def rivals(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
-        rivals = self.accounts.rivals(tasks) & self.claims.problem.available[tasks]
+        rivals = self.accounts.rivals(tasks) & self.question.needed(self.accounts.leaders[tasks], tasks)
         return rivals & ~self._cannot_catch_up(tasks) if self.is_pool else rivals
 
     def certified(self, tasks: Array | slice = slice(None)) -> Array:
@@ -95,9 +100,13 @@ class ItemCertificate(Stateful):
 
     def _cannot_catch_up(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that would stay within epsilon if they won, and the leader lost, all items that are left."""
-        least, most = self._limits_of_the_sums(tasks)
-        leaders_least = np.take_along_axis(least, self.accounts.leaders[tasks, None], axis=1)
-        return most <= leaders_least + self.claims.epsilon * self.sizes[tasks]
+        comparisons = self.accounts.comparisons(tasks)
+        least_of_highs, most_of_lows = comparisons.sides(*self._limits_of_the_sums(tasks))
+        allowed = (self.claims.epsilon + comparisons.offsets) * self.sizes[tasks]
+        if comparisons.rounding:
+            exact_sizes = np.abs(np.nan_to_num([least_of_highs, most_of_lows], posinf=0, neginf=0)).max(axis=0)
+            allowed = allowed + comparisons.rounding * exact_sizes
+        return most_of_lows <= least_of_highs + allowed
 
     def _limits_of_the_sums(self, tasks: Array | slice) -> tuple[Array, Array]:
         """(T, n) the least and the most that each arm's rewards on its whole pool can sum to."""
@@ -116,8 +125,7 @@ class ItemCertificate(Stateful):
     def lead(self, tasks: Array, leaders: Array) -> None:
         """Choose the candidate answers. A certified task keeps its own."""
         require(not len(self.tasks), "leaders change only between batches")
-        require(((leaders >= 0) & (leaders < self.counts.shape[1])).all(), "a leader is an arm")
-        require(self.claims.problem.available[tasks, leaders].all(), "a leader is available")
+        require_answers(self.claims.problem, tasks, leaders)
         still_open = ~self.certified(tasks)
         self.accounts.lead(tasks[still_open], leaders[still_open])
 
@@ -139,8 +147,8 @@ class ItemCertificate(Stateful):
         goes_beyond = after > self._frontiers(tasks)
         must_keep_up = goes_beyond & stakes.any(axis=1, keepdims=True)
         require((after == after.max(axis=1, keepdims=True))[must_keep_up].all(), "arms meet fresh items together")
-        leader_goes_beyond = np.take_along_axis(goes_beyond, self.accounts.leaders[tasks, None], axis=1)
-        require((goes_beyond & leader_goes_beyond)[stakes > 0].all(), "a bet needs an item that no arm has met")
+        lagging_arms = self.accounts.comparisons(tasks).totals(1.0 * ~goes_beyond)
+        require(not lagging_arms[stakes > 0].any(), "a bet needs an item that no arm has met")
         if not (self.claims.bounded or self.is_pool):
             stakes = stakes * (self.variances(tasks, usable=True) < UNBOUNDED**2)
         self.tasks = tasks.copy()
@@ -168,7 +176,7 @@ class ItemCertificate(Stateful):
         """Take all rewards of the placed batch, and say what the bets have won."""
         require(len(self.tasks) and len(batch.values) == self.pulls.sum(), "rewards need a whole placed batch")
         tasks = self.tasks
-        differences = self.fresh_items(batch).differences(self.accounts.leaders[tasks])
+        differences = self.fresh_items(batch).differences(self.accounts.comparisons(tasks))
         frontiers = self._frontiers(tasks)
         self.counts[tasks] += self.pulls
         np.add.at(self.sums, (tasks[batch.rows], batch.arms), batch.values)
@@ -187,9 +195,10 @@ class ItemCertificate(Stateful):
         tasks = self.tasks
         items_before = (frontiers + np.arange(differences.shape[2]))[:, None]  # (T, 1, B)
         is_item = items_before < self._frontiers(tasks)[..., None]
+        comparisons = self.accounts.comparisons(tasks)
         if self.is_pool:
-            sums = self.sums[tasks]
-            final_leads = np.take_along_axis(sums, self.accounts.leaders[tasks, None], axis=1) - sums
+            highs, lows = comparisons.sides(self.sums[tasks])
+            final_leads = highs - lows + comparisons.offsets * self._frontiers(tasks)
             leads_before = final_leads[..., None] - np.cumsum(differences[..., ::-1], axis=2)[..., ::-1]
             sizes = self.sizes[tasks, None]
             items_left = np.maximum(sizes - items_before, 1)
@@ -198,10 +207,16 @@ class ItemCertificate(Stateful):
         else:
             means_if_level = np.zeros(1)
             leverage = np.ones(1)
-        worst_losses = np.maximum(self.claims.span + means_if_level, 1e-300)
+        worst_losses = np.maximum(means_if_level - self._least_leads(comparisons)[..., None], 1e-300)
         stakes = np.minimum(self.stakes[..., None], MOST_AT_RISK / worst_losses) * is_item
         returns = np.log1p(stakes * (differences - means_if_level)).sum(axis=2)
         return Outcome((stakes * leverage).sum(axis=2), returns)
+
+    def _least_leads(self, comparisons: Comparisons) -> Array:
+        """(T, P) the least lead that one item can give in each comparison of the placed batch."""
+        everywhere = np.ones(self.pulls.shape)
+        highs, lows = comparisons.sides(self.claims.low * everywhere, self.claims.high * everywhere)
+        return highs - lows + comparisons.offsets
 
     def _gaussian_outcome(self, differences: Array, lengths: Array) -> Outcome:
         """Lemma 10: Lemma 3's bet on each of the (T, 1) fresh items."""
@@ -218,9 +233,9 @@ class ItemCertificate(Stateful):
         """
         claims = self.claims
         if claims.known_noise:
-            return np.full(self.counts[tasks].shape, 2.0)
+            return np.full((len(tasks), self.question.num_comparisons), 2.0)
         of_arms = claims.usable_variances(tasks) if usable else claims.variance_bounds(tasks)
         if not claims.one_level:  # An arm's residuals show as little as half of its own variance.
             of_arms = 2 * of_arms
         of_arms = np.maximum(of_arms, ROUNDING**2)  # Equal rewards give a bound of 0, which no planner can divide by.
-        return of_arms + np.take_along_axis(of_arms, self.accounts.leaders[tasks, None], axis=1)
+        return self.accounts.comparisons(tasks).totals(of_arms)

@@ -9,6 +9,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons, WithLeaders
 from ...common.geometry import at, geometry_of
 from .numerics import ROUNDING
 from .subspace import cone_factors
@@ -82,15 +83,21 @@ class Projection:
             moments = moments + shifts
         return np.linalg.norm(moments @ inverse @ self._to_scaled.T, axis=2)
 
-    def exposures(self, counts: Array, inverse: Array, leaders: Array) -> Array:
+    def exposures(self, counts: Array, inverse: Array, comparisons: Comparisons) -> Array:
         """(T, n) Lemma 2's |v|: the bias of each estimated lead, for each unit of theta outside the subspace.
 
         With C the slopes, an arm with the inside part z and the outside part r has the misfit e = C'z - r. Then v is
-        the leader's misfit less the arm's. Its square is expanded, so that no (T, n, d) array is built.
+        the lead of those misfits. Against a leader its square is expanded, so that no (T, n, d) array is built.
         """
         inside = self.geometry.arms
         outside = self._outside
         slopes = self.slopes(counts, inverse)
+        if not isinstance(comparisons, WithLeaders):
+            explained = comparisons.directions(inside) @ slopes  # (T, P, d)
+            actual = comparisons.directions(outside)
+            rounding = ROUNDING * (np.vecdot(explained, explained) + np.vecdot(actual, actual))
+            return np.sqrt(np.vecdot(explained - actual, explained - actual) + rounding)
+        leaders = comparisons.leaders
 
         # (T, n) |e|^2 = |C'z|^2 + |r|^2 - 2 z'C r
         positive_terms = self.geometry.own_variances(slopes @ slopes.mT) + np.vecdot(outside, outside)

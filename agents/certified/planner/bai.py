@@ -8,6 +8,7 @@ import numpy as np
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
+from ...common.comparisons import Comparisons
 from ...common.geometry import Geometry
 from ...common.state import Stateful
 from ..certificate.bai import BAICertificate
@@ -17,7 +18,7 @@ from .leak_choice import LeakTerms, even_out, measured_terms, proven_terms
 from .looks import GROWTHS, forecast_leaks, grown, outliers, sample_tasks, worth_another_look
 from .noise import planned_variance, typical_variance
 from .sharing import Contests, SharingForecast
-from .stakes import Leads, choose_leaders, demands_of, leader_mask, margins_of, needs_of
+from .stakes import Leads, choose_leaders, demands_of, needs_of
 
 # Larger batches overshoot more, and smaller ones take more computing time.
 _MIN_GROWTH = 0.02  # A task's smallest batch, as a part of its pulls so far.
@@ -83,9 +84,10 @@ class BAIPlanner(Stateful):
         """Update the (T,) tasks' leaders by least squares in this geometry on all data so far, and give their leads."""
         inverse = geometry.invert(self._counts_of(tasks))
         means = geometry.means(inverse, self._data.sums[tasks])
-        leaders = self._update_leaders(tasks, means)
-        variances = typical_variance(self._certificate, tasks) * geometry.variances(inverse, leaders)
-        return Leads(leaders, margins_of(means, leaders, self._accounts.epsilon), variances)
+        comparisons = self._update_leaders(tasks, means)
+        variances = typical_variance(self._certificate, tasks) * comparisons.variances(geometry, inverse)
+        margins = comparisons.leads(means) + self._accounts.epsilon
+        return Leads(comparisons, margins, np.broadcast_to(variances, margins.shape))
 
     def wants_another_look(self, subspace: Subspace) -> bool:
         """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help."""
@@ -121,7 +123,7 @@ class BAIPlanner(Stateful):
         """
         leads = self.estimate_leads(tasks, geometry)
         needs = needs_of(self._accounts, tasks) * planned_variance(self._certificate, tasks)
-        contests = Contests(leads.leaders, leads.planned_margins(_PLANNING_DEVIATIONS), needs)
+        contests = Contests(leads.comparisons, leads.planned_margins(_PLANNING_DEVIATIONS), needs)
         demands = demands_of(needs, contests.margins)
         weights = self._starting_designs(tasks)
         least_sizes = self._least_sizes(tasks)
@@ -129,7 +131,7 @@ class BAIPlanner(Stateful):
 
         if stage == "shared":
             # The bias depends on the design, so a first design is made as if there were none.
-            weights = improve_designs(geometry, weights, leads.leaders, demands).weights
+            weights = improve_designs(geometry, weights, leads.comparisons, demands).weights
             terms, measured = self._choose_leak(tasks, weights, contests)
             plan = self._forecast.plan(terms, contests)
             demands = np.where(plan.division.inside, plan.demands, 0)
@@ -137,7 +139,7 @@ class BAIPlanner(Stateful):
             leads = dataclasses.replace(leads, leaks=terms.leaks)
             self._update_sharing(tasks, plan.division)
 
-        weights, forecast_pulls = improve_designs(geometry, weights, leads.leaders, demands)
+        weights, forecast_pulls = improve_designs(geometry, weights, leads.comparisons, demands)
         self._designs[tasks] = weights
         if measured.any():
             weights[measured] = even_out(geometry, weights[measured])
@@ -159,10 +161,13 @@ class BAIPlanner(Stateful):
         """(T,) the smallest batches that are worth their computing time."""
         return _MIN_GROWTH * self._spent(tasks)
 
-    def _update_leaders(self, tasks: Array, means: Array) -> Array:
-        """Propose leaders by the (T, n) means, and give the (T,) leaders that the certificate then has."""
-        self._certificate.lead(tasks, choose_leaders(self._accounts, tasks, means))
-        return self._accounts.leaders[tasks]
+    def _update_leaders(self, tasks: Array, means: Array) -> Comparisons:
+        """Propose answers by the (T, n) means, and give the comparisons that the certificate then has."""
+        question = self._certificate.question
+        # Only one best arm loses credit when it changes, and so needs any care.
+        answers = question.answers(means, tasks) if question.pairs else choose_leaders(self._accounts, tasks, means)
+        self._certificate.lead(tasks, answers)
+        return self._accounts.comparisons(tasks)
 
     def _starting_designs(self, tasks: Array) -> Array:
         """(T, n) weights to improve on: those of the last batch, with a little on every arm."""
@@ -215,10 +220,7 @@ class BAIPlanner(Stateful):
         Returns:
             (T, n) whole numbers of pulls.
         """
-        if geometry.independent:
-            required = rivals | leader_mask(leads.leaders, rivals.shape[1])
-        else:
-            required = spanning_mask(geometry)[None]
+        required = leads.comparisons.arms_in(rivals) if geometry.independent else spanning_mask(geometry)[None]
         sizes = np.clip(sizes, least_sizes, self.max_growth * self._spent(tasks))
         sizes = np.maximum(sizes, 2 * required.sum(axis=1))  # So that the required pulls leave room for the design.
         required_counts = np.ceil(_LEAST_REQUIRED_SHARE * sizes)[:, None] * required

@@ -8,13 +8,14 @@ import numpy as np
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
 
+from ...common.comparisons import Comparisons
 from ...common.geometry import Contrasts, Geometry
 from ..certificate.bounded import Guesses, downside, payoffs
 from ..certificate.claims import Claims
 from ..certificate.numerics import TINY
 from .bai import BAIPlanner
 from .designs import improve_designs
-from .stakes import Leads, demands_of, leader_mask, margins_of, needs_of
+from .stakes import Leads, demands_of, needs_of
 
 # Larger batches overshoot more, and smaller ones take more computing time.
 _MAX_GROWTH = 0.25  # A task's largest batch, as a part of its pulls so far.
@@ -65,17 +66,19 @@ class BoundedPlanner(BAIPlanner):
         """Place a batch for those of the (T,) tasks that have rivals to beat, if any do. The stage is "alone"."""
         claims = self._certificate.claims
         rewards = _estimate_rewards(self._data[tasks], geometry, claims)
-        leaders = self._update_leaders(tasks, claims.span * rewards.means)
-        margins = margins_of(rewards.means, leaders, self._accounts.epsilon / claims.span)
-        leads = Leads(leaders, margins, geometry.variances(geometry.invert(rewards.information), leaders))
+        means = claims.low + claims.span * rewards.means
+        comparisons = self._update_leaders(tasks, means)
+        margins = (comparisons.leads(means) + self._accounts.epsilon) / claims.span
+        leads = Leads(comparisons, margins, comparisons.variances(geometry, geometry.invert(rewards.information)))
 
         needs = needs_of(self._accounts, tasks)
         rivals = needs > 0
         planned_margins = leads.planned_margins(_PLANNING_DEVIATIONS)
-        precisions = 1 / _effective_variances(rewards, leaders, rivals, planned_margins)
+        precisions = 1 / _effective_variances(rewards, comparisons, rivals, planned_margins)
         precisions = np.maximum(precisions, precisions.max(axis=1, keepdims=True) / _MAX_PRECISION_RATIO)
         demands = demands_of(needs, planned_margins)
-        weights, forecast_pulls = improve_designs(geometry, self._starting_designs(tasks), leaders, demands, precisions)
+        weights = self._starting_designs(tasks)
+        weights, forecast_pulls = improve_designs(geometry, weights, comparisons, demands, precisions)
         self._designs[tasks] = weights
         sizes = _STRIDE * forecast_pulls
         counts = self._round_batch(tasks, geometry, weights, sizes, self._least_sizes(tasks), rivals, leads)
@@ -122,18 +125,17 @@ def _prior_pulls(counts: Array, sums: Array, task_variances: Array) -> Array:
     """(T, 1) the pulls that a task's average is worth as a guess of each arm's mean, by the method of moments."""
     means = sums / counts
     sampling_variances = (task_variances / counts).mean(axis=1)
-    variances_between_arms = (means.var(axis=1, ddof=1) - sampling_variances)[:, None]
+    variances_between_arms = (means.var(axis=1, ddof=min(means.shape[1] - 1, 1)) - sampling_variances)[:, None]
     prior_pulls = task_variances / np.maximum(variances_between_arms, 1e-300)
     return np.clip(prior_pulls, _LEAST_PRIOR_PULLS, counts.mean(axis=1, keepdims=True))
 
 
-def _effective_variances(rewards: _RewardEstimates, leaders: Array, rivals: Array, margins: Array) -> Array:
+def _effective_variances(rewards: _RewardEstimates, comparisons: Comparisons, rivals: Array, margins: Array) -> Array:
     """(T, n) the variances at which a Gaussian bet would grow about as fast as the bounded bet on these margins."""
     means = rewards.means
-    is_leader = leader_mask(leaders, means.shape[1])
+    is_leader = comparisons.arms_ahead_in(rivals)
     # The leader, and any other arm that is no rival, is planned for the margin of the closest rival.
-    closest_margins = np.where(rivals, margins, np.inf).min(axis=1, keepdims=True)
-    margins = np.minimum(np.where(rivals, margins, closest_margins), 1)
+    margins = np.minimum(comparisons.least_by_arm(np.where(rivals, margins, np.inf)), 1)
 
     # On 0/1 rewards, a bet pays for the variance a third of the way to the mean that it refutes.
     moved_means = np.clip(means + np.where(is_leader, -margins, margins) / 3, means / 2, (1 + means) / 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons
 from ...common.geometry import Geometry, at
 
 # The updates of a design for one batch. More cost time, and gain little, since the next batch goes on from the result.
@@ -42,41 +43,42 @@ class Division(NamedTuple):
 
 
 def improve_designs(
-    geometry: Geometry, weights: Array, leaders: Array, demands: Array, precisions: Array | float = 1.0
+    geometry: Geometry, weights: Array, comparisons: Comparisons, demands: Array, precisions: Array | float = 1.0
 ) -> Designs:
     """Move designs towards the least max(demands * variances of the leads), by multiplicative updates.
 
     Args:
         geometry: The arms.
         weights: (T, n) the designs to start from, at any scale.
-        leaders: (T,) the leaders.
-        demands: (T, n) the precision that each lead needs; 0 for arms that are no rivals.
+        comparisons: Those of the tasks.
+        demands: (T, P) the precision that each lead needs; 0 for one that is not in doubt.
         precisions: What one pull counts as: the inverse of its reward's variance. One number, or (T, n).
     """
     # The maximum over rivals is played by a mixture, which moves towards the rivals that cost the most.
-    mixture = np.ones_like(weights)
+    mixture = np.ones_like(demands)
     for step in range(_NUM_STEPS + 1):
         weights = weights / weights.sum(axis=1, keepdims=True) + _UNIFORM_WEIGHT / weights.shape[1]
         inverse = geometry.invert(weights * precisions)
-        costs = demands * geometry.variances(inverse, leaders)  # (T, n) the pulls that meet each demand.
+        costs = demands * comparisons.variances(geometry, inverse)  # (T, n) the pulls that meet each demand.
         largest_costs = costs.max(axis=1, keepdims=True) + _NEARLY_ZERO
         if step == _NUM_STEPS:
             break
         mixture *= costs / largest_costs
         mixture /= mixture.max(axis=1, keepdims=True) + _NEARLY_ZERO
         # Each arm grows by the root of how fast its pulls lower the mixture's cost.
-        gains = geometry.gains(inverse, leaders, mixture * demands / largest_costs)
+        gains = comparisons.gains(geometry, inverse, mixture * demands / largest_costs)
         weights = weights * np.sqrt(precisions * gains) + _NEARLY_ZERO
     return Designs(weights, pulls=largest_costs[:, 0])
 
 
-def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array) -> Division:
+def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array, has_leader: bool) -> Division:
     """Choose which rivals to beat inside the subspace, and which in the full dimension.
 
     Args:
         shared_costs: (T, n) the pulls to beat each rival inside the subspace; huge if its bias forbids that.
         demands: (T, n) the precision that each lead needs without bias; 0 for arms that are no rivals.
         common_variances: (T, n) the variance of each lead after one pull spread by the common design.
+        has_leader: False if the rivals are compared with a threshold, which needs no pulls.
     """
     # The rivals that cost the most inside are the first to be left outside.
     order = np.argsort(-shared_costs, axis=1)
@@ -86,7 +88,8 @@ def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array) 
 
     # (T, n) the cost of the first 1, 2, ... rivals in the full dimension, by the cheaper of two designs: pulling the
     # leader and the rivals themselves, or the common design.
-    direct_costs = (np.sqrt(np.maximum.accumulate(demands, axis=1)) + np.sqrt(demands.cumsum(axis=1))) ** 2
+    of_the_leader = np.sqrt(np.maximum.accumulate(demands, axis=1)) * has_leader
+    direct_costs = (of_the_leader + np.sqrt(demands.cumsum(axis=1))) ** 2
     common_costs = np.maximum.accumulate(demands * common_variances, axis=1)
     outside_costs = np.minimum(direct_costs, common_costs)
 

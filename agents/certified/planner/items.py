@@ -52,16 +52,18 @@ class ItemPlanner(Stateful):
         self._accounts = certificate.accounts
         self._available = certificate.claims.problem.available
         self._share = share
-        self._squares = np.zeros(self._available.shape)  # Of each arm's differences from the leader of the time.
-        self._pairs = np.zeros(self._available.shape)
+        self._question = certificate.question
+        shape = certificate.accounts.beaten.shape
+        self._squares = np.zeros(shape)  # Of the leads on single items: over each arm, by the leader of the time.
+        self._pairs = np.zeros(shape)
 
     def learn(self, fresh: FreshItems) -> None:
         """Note how much each arm of the placed batch differs from its leader, item by item."""
         tasks = self._certificate.tasks
-        leaders = self._accounts.leaders[tasks]
-        is_rival = fresh.arms & (np.arange(fresh.arms.shape[1]) != leaders[:, None])
-        self._squares[tasks] += (fresh.differences(leaders) ** 2).sum(axis=2)
-        self._pairs[tasks] += is_rival * fresh.items.sum(axis=2)
+        comparisons = self._accounts.comparisons(tasks)
+        is_met = (comparisons.totals(1.0 * ~fresh.arms) == 0) & ~comparisons.is_idle
+        self._squares[tasks] += (fresh.differences(comparisons) ** 2).sum(axis=2)
+        self._pairs[tasks] += is_met * fresh.items.sum(axis=2)
 
     def plan(self, tasks: Array) -> tuple[Array, Array, Array]:
         """Choose the leaders of these open tasks, and give those still open with their (T, n) pulls and stakes."""
@@ -69,27 +71,29 @@ class ItemPlanner(Stateful):
         guess = self._guess(certificate.counts, certificate.sums)
         self._choose_leaders(tasks, _Guess(guess.means[tasks], guess.variances[tasks]))
         tasks = tasks[~certificate.certified(tasks)]
-        leaders = self._accounts.leaders[tasks]
+        comparisons = self._accounts.comparisons(tasks)
         rivals = certificate.rivals(tasks)
         counts = certificate.counts[tasks]
         frontiers = counts.max(axis=1, keepdims=True)
-        leads = at(guess.means[tasks], leaders) - guess.means[tasks]
-        lead_variances = at(guess.variances[tasks], leaders) + guess.variances[tasks]
+        leads = comparisons.leads(guess.means[tasks])
+        lead_variances = comparisons.totals(guess.variances[tasks])
 
         if certificate.takes_bets:
             stakes, growth_rates = self._stakes(tasks, leads, lead_variances)
             lengths = self._batch_lengths(tasks, rivals, growth_rates, frontiers)
         else:
-            stakes = np.zeros(counts.shape)
+            stakes = np.zeros(rivals.shape)
             lengths = np.full(frontiers.shape, np.inf)
         ends = np.minimum(frontiers + lengths, certificate.sizes[tasks])
-        in_the_race = rivals | (np.arange(counts.shape[1]) == leaders[:, None])
+        in_the_race = comparisons.arms_in(rivals)
         pulls = np.where(in_the_race, ends - counts, 0)
         if not certificate.is_pool:
             is_stalled = (rivals & (leads**2 < 4 * lead_variances)).any(axis=1, keepdims=True)
             second_chances = (np.floor(_SECOND_CHANCE * frontiers) - counts) * is_stalled * self._available[tasks]
             pulls = np.maximum(pulls, second_chances)
-        return tasks, pulls, stakes * rivals * (ends > frontiers)
+        # A pair keeps its account under any answer, so it is bet on whenever its arms meet an item.
+        is_bet_on = comparisons.totals(1.0 * ~in_the_race) == 0 if self._question.pairs else rivals
+        return tasks, pulls, stakes * is_bet_on * (ends > frontiers)
 
     def _mean_squares(self) -> Array:
         """(M, n) the expected squared difference between each arm and its leader, on one item."""
@@ -103,16 +107,16 @@ class ItemPlanner(Stateful):
         return (self._squares + _POOLED_PAIRS * pooled) / (self._pairs + _POOLED_PAIRS) + 1e-200
 
     def best_guess(self, counts: Array, sums: Array) -> Array:
-        """(M,) the arms that seem best by these (M, n) totals, which may include a batch that was cut short."""
+        """The answers that seem best by these (M, n) totals, which may include a batch that was cut short."""
         sizes = self._certificate.sizes
-        values = sums / sizes + (1 - counts / sizes) * self._guess(counts, sums).means
-        return np.where(self._available, values, -np.inf).argmax(axis=1)
+        return self._question.answers(sums / sizes + (1 - counts / sizes) * self._guess(counts, sums).means)
 
     def _guess(self, counts: Array, sums: Array) -> _Guess:
         """Shrink each cell's mean towards its task's level plus, with sharing, its arm's effect in all tasks."""
         means = sums / np.maximum(counts, 1)
-        noise = (self._mean_squares() * self._available).sum(axis=1, keepdims=True) / 2
-        noise = noise / self._available.sum(axis=1, keepdims=True)
+        is_possible = self._accounts.comparisons(slice(None)).totals(1.0 * ~self._available) == 0
+        noise = (self._mean_squares() * is_possible).sum(axis=1, keepdims=True) / 2
+        noise = noise / np.maximum(is_possible.sum(axis=1, keepdims=True), 1) + 1e-200
         weights = counts / (counts + _POOLED_PAIRS) + 1e-12 * self._available
         arm_effects = np.zeros(counts.shape[1])
         for _ in range(_FITTING_STEPS if self._share else 1):
@@ -140,6 +144,9 @@ class ItemPlanner(Stateful):
             unknown_share = 1 - certificate.counts[tasks] / certificate.sizes[tasks]
             values = certificate.sums[tasks] / certificate.sizes[tasks] + unknown_share * values
             variances = unknown_share**2 * variances
+        if self._question.pairs:
+            certificate.lead(tasks, self._question.answers(values, tasks))
+            return
         leaders = self._accounts.leaders[tasks]
         ahead = values - at(values, leaders)
         deviations = np.sqrt(variances + at(variances, leaders))
@@ -163,7 +170,8 @@ class ItemPlanner(Stateful):
             counts = certificate.counts[tasks]
             frontiers = counts.max(axis=1, keepdims=True)
             sums = certificate.sums[tasks] / np.maximum(counts, 1) * frontiers  # A guess for an arm that lags.
-            leads_so_far = at(sums, self._accounts.leaders[tasks]) - sums
+            comparisons = self._accounts.comparisons(tasks)
+            leads_so_far = comparisons.leads(sums) + (frontiers - 1) * comparisons.offsets
             sizes = certificate.sizes[tasks]
             null_means = -(claims.epsilon * sizes + leads_so_far) / np.maximum(sizes - frontiers, 1)
         edges = np.maximum(leads - null_means, 0)

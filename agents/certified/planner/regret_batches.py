@@ -4,6 +4,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import WithLeaders
 from ...common.geometry import Contrasts, at
 from ..certificate.bai import BAICertificate
 from ..certificate.bounded import Guesses
@@ -74,8 +75,9 @@ class ArmBatches:
         geometry = self._bets.geometry
         if not geometry.independent:
             weights = np.ones(precisions.shape)
+            comparisons = WithLeaders(references, precisions.shape[1])
             for _ in range(_DESIGN_PASSES):
-                weights, totals = improve_designs(geometry, weights, references, precisions, 1 / variances)
+                weights, totals = improve_designs(geometry, weights, comparisons, precisions, 1 / variances)
             return weights * (totals * precisions.any(axis=1))[:, None]
 
         # The reference's mean takes a share of the variance of the finest lead. By the square-root rule, that share

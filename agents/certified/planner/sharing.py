@@ -6,12 +6,13 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons
 from ..certificate.bai import BAICertificate
 from .designs import Division, divide_rivals, improve_designs
 from .leak_choice import LeakTerms, proven_terms
 from .looks import GROWTHS, PullForecast
 from .noise import planned_variance, typical_variance
-from .stakes import Leads, demands_of, leader_mask, margins_of
+from .stakes import Leads, demands_of
 
 # Stage 1 forecasts for margins of at least this many standard deviations. Fewer let noise pass for near ties.
 _FORECAST_DEVIATIONS = 1
@@ -25,12 +26,12 @@ class Contests(NamedTuple):
     """What the leaders of T tasks have still to win.
 
     Attributes:
-        leaders: (T,) the leaders.
+        comparisons: What their accounts bet on.
         margins: (T, n) the positive margins to plan for.
         needs: (T, n) the needs, times the noise variance that the bets will pay for.
     """
 
-    leaders: Array
+    comparisons: Comparisons
     margins: Array
     needs: Array
 
@@ -58,18 +59,20 @@ class SharingForecast:
     def plan(self, terms: LeakTerms, contests: Contests) -> SharingPlan:
         """The cheapest way to win the contests, if shared batches pay for their leak on these terms."""
         projection = self._certificate.projection
-        leaders, margins, needs = contests
+        comparisons, margins, needs = contests
         inverse = projection.geometry.invert(terms.weights)
-        exposures = projection.exposures(terms.weights, inverse, leaders)
-        variances = projection.geometry.variances(inverse, leaders)
+        exposures = projection.exposures(terms.weights, inverse, comparisons)
+        variances = comparisons.variances(projection.geometry, inverse)
 
         # Lemma 2: the bias comes off the margin, and measuring the leak adds to the variance.
         margins_left = np.maximum(margins - terms.leaks[:, None] * exposures, _LEAST_MARGIN_LEFT * margins)
         variance_ratios = 1 + terms.added_variances[:, None] * exposures**2 / variances
         demands = demands_of(needs, margins_left) * variance_ratios
 
-        common_variances = self._full.variances(self._common_inverse, leaders)
-        return SharingPlan(demands, divide_rivals(demands * variances, demands_of(needs, margins), common_variances))
+        common_variances = comparisons.variances(self._full, self._common_inverse)
+        has_leader = self._certificate.question.goal.kind != "threshold"
+        division = divide_rivals(demands * variances, demands_of(needs, margins), common_variances, has_leader)
+        return SharingPlan(demands, division)
 
     def further_pulls(self, tasks: Array, counts: Array, sums: Array, leaks: Array) -> PullForecast:
         """The pulls that stage 2 would take, if stage 1 first grew by each of `GROWTHS`.
@@ -85,20 +88,21 @@ class SharingForecast:
         geometry = certificate.projection.geometry
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, sums)
-        leaders = means.argmax(axis=1)
+        _, comparisons, needed = certificate.question.standing(means, tasks)
 
-        full_variances = self._full.variances(self._full.invert(counts), leaders)
+        full_variances = comparisons.variances(self._full, self._full.invert(counts))
         # Arms that coincide in a subspace that is itself uncertain are not yet known to be close.
-        variances = np.maximum(geometry.variances(inverse, leaders), full_variances * geometry.size / self._full.size)
-        variances *= typical_variance(certificate, tasks)
-        leads = Leads(leaders, margins_of(means, leaders, accounts.epsilon), variances)
+        least_variances = full_variances * geometry.size / self._full.size
+        variances = np.maximum(comparisons.variances(geometry, inverse), least_variances)
+        variances = variances * typical_variance(certificate, tasks)
+        leads = Leads(comparisons, comparisons.leads(means) + accounts.epsilon, variances)
         margins = leads.planned_margins(_FORECAST_DEVIATIONS)
 
         balances = np.maximum(accounts.plain[tasks], _LEAST_BALANCE)
-        needs = np.where(leader_mask(leaders, means.shape[1]), 0, accounts.target - balances)
+        needs = np.where(needed, accounts.target - balances, 0)
         needs = needs * planned_variance(certificate, tasks)
         relative_demands = np.maximum(needs, 0) / margins**2
-        weights = improve_designs(geometry, np.ones_like(means), leaders, relative_demands).weights
+        weights = improve_designs(geometry, np.ones_like(means), comparisons, relative_demands).weights
 
         # Common batches bet too. This is what they win each time that they add as many pulls as there are now.
         winnings = margins**2 / (2 * full_variances)
@@ -106,7 +110,7 @@ class SharingForecast:
         for growth, later_leaks in zip(GROWTHS, leaks, strict=True):
             later_needs = np.maximum(needs - (growth - 1) * winnings, 0)
             terms = proven_terms(weights, later_leaks[tasks])
-            divisions.append(self.plan(terms, Contests(leaders, margins, later_needs)).division)
+            divisions.append(self.plan(terms, Contests(comparisons, margins, later_needs)).division)
         return PullForecast(
             shared=np.array([division.pulls for division in divisions]),
             alone=np.array([division.pulls_alone for division in divisions]),

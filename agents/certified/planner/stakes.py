@@ -6,6 +6,7 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
+from ...common.comparisons import Comparisons
 from ...common.geometry import at
 from ..certificate.accounts import Accounts
 
@@ -18,20 +19,20 @@ class Leads:
     """What all the data so far says of T tasks' leaders.
 
     Attributes:
-        leaders: (T,) the leaders.
-        margins: (T, n) their estimated leads over each arm, plus epsilon.
+        comparisons: What their accounts bet on.
+        margins: (T, n) the estimated leads, plus epsilon. With pairs, this and the other tables are (T, P).
         variances: (T, n) the variances of those estimates.
         leaks: (T,) inside the subspace, the bounds on the leak that the next batch is expected to pay for.
     """
 
-    leaders: Array
+    comparisons: Comparisons
     margins: Array
     variances: Array
     leaks: Array | None = None
 
     def __getitem__(self, tasks: Array) -> "Leads":
         leaks = None if self.leaks is None else self.leaks[tasks]
-        return Leads(self.leaders[tasks], self.margins[tasks], self.variances[tasks], leaks)
+        return Leads(self.comparisons[tasks], self.margins[tasks], self.variances[tasks], leaks)
 
     def planned_margins(self, deviations: float) -> Array:
         """(T, n) margins to plan for: at least this many standard deviations, so that no batch is sized by noise."""
@@ -56,16 +57,6 @@ class Leads:
         if self.leaks is not None:
             margins = margins - self.leaks[:, None] * exposures
         return self.shrunk(margins) / batch_variances
-
-
-def leader_mask(leaders: Array, num_arms: int) -> Array:
-    """(T, n) whether each arm is its task's entry in the (T,) leaders."""
-    return np.arange(num_arms) == leaders[:, None]
-
-
-def margins_of(means: Array, leaders: Array, epsilon: float) -> Array:
-    """(T, n) the leads of the (T,) leaders by the (T, n) means, plus epsilon."""
-    return at(means, leaders) - means + epsilon
 
 
 def needs_of(accounts: Accounts, tasks: Array) -> Array:

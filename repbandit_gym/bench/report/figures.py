@@ -114,7 +114,7 @@ def _group_by_title(env: str, kind: _Kind) -> dict[str, list[Row]]:
     groups: dict[str, list[Row]] = {}
     for row in kind.rows:
         shared = [f"{name}={value}" for name, value in row.cell["point"].items() if name != kind.swept]
-        if not row.goal.is_by_task and "goal" not in row.cell["point"]:
+        if row.goal.name != "best-arm" and "goal" not in row.cell["point"]:
             shared.append(f"goal={row.goal.name}")
         title = ", ".join([env, *shared])
         groups.setdefault(title, []).append(row)

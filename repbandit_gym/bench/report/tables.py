@@ -133,7 +133,7 @@ def display_rankings(summary: Summary) -> dict[str, list[dict[str, str]]]:
     standings_by_goal: dict[str, list[Standing]] = {}
     for standing in ranking(summary):
         standings_by_goal.setdefault(standing.goal, []).append(standing)
-    names_the_goal = not all(row.goal.is_by_task for row in summary.rows)
+    names_the_goal = any(row.goal.name != "best-arm" for row in summary.rows)
     return {
         f"Ranking for the goal {goal}" if names_the_goal else "Ranking": _display_standings(standings)
         for goal, standings in standings_by_goal.items()

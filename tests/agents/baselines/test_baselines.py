@@ -4,6 +4,7 @@ from support import EXAMPLES, consistent_with, make, play
 
 import repbandit_gym as rb
 from repbandit_agents.baselines import stopping
+from repbandit_agents.common.comparisons import WithLeaders
 from repbandit_agents.common.geometry import Geometry, Independent, geometry_of
 
 SOARE = {"instance": "soare", "dim": 2, "scale": 1}
@@ -70,7 +71,7 @@ def test_the_proven_threshold_covers_at_all_times_where_a_fixed_one_fails(arms):
         inverse = geometry.invert(counts)
         means = geometry.means(inverse, sums)
         statistic = (means[:, 0] - means[:, 1]) ** 2 / (2 * geometry.variances(inverse, leaders)[:, 1])
-        crossed |= statistic > stopping.proven_threshold(geometry, counts, leaders, 0.2)[:, -1]
+        crossed |= statistic > stopping.proven_threshold(geometry, counts, WithLeaders(leaders, len(arms)), 0.2)[:, -1]
         naive |= statistic > np.log(1 / 0.2)
         chosen = np.arange(runs), np.abs(means).argmin(axis=1)
         counts[chosen] += 1

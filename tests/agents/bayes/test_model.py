@@ -72,7 +72,10 @@ def test_the_greedy_choice_is_that_of_the_plain_loop():
     rng = np.random.default_rng(0)
     root, margins, noises = rng.standard_normal((5, 5)), np.append(0, rng.random(4)), rng.uniform(1, 3, 5)
     covariance, chosen, gains = root @ root.T, np.empty((1, 12), dtype=np.int64), np.empty((1, 12))
-    choose_greedily(covariance[None].copy(), margins[None], noises[None], np.zeros(1), 1.0, np.inf, chosen, gains)
+    pairs = np.array([[[0, rival] for rival in range(5)]])
+    choose_greedily(
+        covariance[None].copy(), pairs, margins[None], noises[None], np.zeros(1), 1.0, np.inf, chosen, gains
+    )
 
     def variances(matrix):
         return (matrix[0, 0] + np.diag(matrix) - 2 * matrix[0])[1:]

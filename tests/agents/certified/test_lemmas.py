@@ -14,6 +14,7 @@ from repbandit_agents.certified.certificate.gaussian import gaussian_returns
 from repbandit_agents.certified.certificate.projection import Projection
 from repbandit_agents.certified.certificate.subspace import Subspace, gaussian_norm_bound
 from repbandit_agents.certified.certificate.tracks import Track
+from repbandit_agents.common.comparisons import WithLeaders
 from repbandit_agents.common.contexts import Features
 from repbandit_agents.common.geometry import geometry_of
 
@@ -50,7 +51,10 @@ def test_exposures_and_variances_are_those_of_the_plain_estimator():
     arms, basis = rng.standard_normal((9, 5)), rotation(rng, 5)[:, :2]
     view, counts, leaders = Projection(arms, basis, np.ones(2)), rng.integers(0, 5, (4, 9)).astype(float), np.arange(4)
     inverse = view.geometry.invert(counts)
-    exposures, variances = view.exposures(counts, inverse, leaders), view.geometry.variances(inverse, leaders)
+    exposures, variances = (
+        view.exposures(counts, inverse, WithLeaders(leaders, counts.shape[1])),
+        view.geometry.variances(inverse, leaders),
+    )
     for task in range(4):
         pulled, leads = np.repeat(arms, counts[task].astype(int), axis=0), arms[task] - arms
         weights = leads @ basis @ np.linalg.pinv(pulled @ basis)

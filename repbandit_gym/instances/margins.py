@@ -1,0 +1,78 @@
+"""How near an instance is to having another right answer, under any goal."""
+
+import math
+
+import numpy as np
+
+from ..design.hardness import margin_designs
+from ..interface.goals import Goal
+from ..interface.set_goals import with_bar
+from ..util.checks import Array
+from ..util.spans import coefficients_of
+from .base import Instance
+
+_TOLERANCE = 1e-4  # The gap to which designs are solved.
+
+
+def gaps_of(instance: Instance, goal: Goal) -> Array:
+    """(M,) the least by which each task's right answer is right."""
+    if not goal.kind:
+        return instance.options.gaps
+    gaps = np.empty(instance.num_tasks)
+    for tasks, means in instance.options.mean_blocks():
+        gaps[tasks] = goal.as_sets.margins(means, goal.answers(means)).min(axis=(1, 2))
+    return gaps
+
+
+def tied_tasks(instance: Instance, goal: Goal, epsilon: float = 0.0) -> Array:
+    """The tasks in which neither `epsilon` nor some option's margin exceeds rounding error."""
+    options = instance.options
+    if not goal.kind:
+        return options.tied_tasks(epsilon)
+    tied = np.zeros(instance.num_tasks, dtype=bool)
+    for tasks, means in options.mean_blocks():
+        margins = goal.as_sets.margins(means, goal.answers(means))
+        tied[tasks] = (np.maximum(margins, epsilon) <= 2 * options.rounding_table(tasks)).any(axis=(1, 2))
+    return np.flatnonzero(tied)
+
+
+def set_bound(
+    instance: Instance, tasks: Array, arms: Array, whitened: Array, goal: Goal, delta: float, epsilon: float
+) -> float:
+    """The lower bound at unit noise for a set of arms, or for candidates.
+
+    Args:
+        instance: The truth.
+        tasks: The tasks to bound, which all have the same arms.
+        arms: (n,) those arms.
+        whitened: (n, r) their coordinates, in the space in which an alternative may differ from the truth.
+        goal: What the tasks must find.
+        delta: The allowed error probability.
+        epsilon: The allowed regret.
+    """
+    means = instance.options.mean_table()[tasks, 0]
+    if instance.candidates is None:
+        means = means[:, arms]
+        options = whitened
+    else:
+        options = coefficients_of(instance.candidates, instance.features[0]) @ whitened
+    if delta >= 0.5:
+        return 0.0
+    if not epsilon and np.isin(tied_tasks(instance, goal), tasks).any():
+        return math.inf
+    means, repeats = np.unique(means, axis=0, return_counts=True)
+    sets = goal.as_sets
+    chosen = sets.answers(means)
+    # Every right answer has an option on the same side if its margin passes epsilon. Only pairs of those are used.
+    is_sure = sets.margins(means, chosen) > epsilon + instance.options.tolerance
+    matters = sets.needed(chosen & is_sure, is_sure)
+
+    highs, lows = sets.pairs(len(options))
+    means = with_bar(means, sets.bar)
+    options = np.vstack([options, np.zeros(options.shape[1])])
+    margins = np.where(matters, means[:, highs] - means[:, lows] + epsilon, np.inf)
+    if not matters.any():
+        return 0.0
+    hardness = margin_designs(whitened, options[highs] - options[lows], margins, _TOLERANCE).hardness
+    evidence = (1 - 2 * delta) * math.log((1 - delta) / delta)  # kl(1 - delta, delta)
+    return float(2 * evidence * repeats @ hardness)
