@@ -93,7 +93,7 @@ def _hedge(total_gains: Array, mix_gaps: Array) -> tuple[Array, Array]:
     Returns:
         The (T, n) exponential weights, and the (T, 1) potential log(sum(exp(rate * gains))) / rate.
     """
-    rate = math.log(total_gains.shape[1]) / mix_gaps
+    rate = math.log(max(total_gains.shape[1], 2)) / mix_gaps
     best = total_gains.max(axis=1, keepdims=True)
     weights = np.exp(rate * (total_gains - best))
     total_weight = weights.sum(axis=1, keepdims=True)

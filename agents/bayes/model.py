@@ -37,6 +37,7 @@ _NEGLIGIBLE_OUTLIERS = 1e-4  # With fewer expected in the whole table, the time 
 # Above this risk, the bound that treats rivals as independent is too loose to report, and this many draws replace it.
 _RISK_TO_SAMPLE = 0.05
 _CONFIDENCE_DRAWS = 1000
+_DOUBT_LEFT_BY_A_REWARD = 0.5  # The factor by which each reward lowers the doubt whether the noise has any scale.
 _LEAST_UNKNOWN_SHARE = 1e-30  # Stands for 0 in a cell that has met its whole pool, and may be divided by.
 
 
@@ -257,10 +258,18 @@ class Model(Hierarchy):
         return Judged(tasks, mixture, verdict, slacks, noise, effect_variances, outliers, jumps)
 
     def _level_variances(self, tasks: Array) -> Array:
-        """(T,) the doubt that the effects of a task's items leave about all its means together."""
-        if not self._item_fit:
-            return np.zeros(len(tasks))
-        return self._item_fit.level_variances(tasks, self.variances[tasks], pool_sizes(self._problem)[tasks, 0])
+        """(T,) the doubt about all of a task's means together that the mixture leaves out."""
+        is_unmeasured = ~self._weights[tasks].any(axis=1)
+        variances = is_unmeasured * self._task_centres.var()  # Such a task could lie at any other's level.
+        if self.estimates_noise and self._ends is None:
+            # The first few rewards give no scale, so the threshold may be within the noise however far it seems.
+            distances = self._centre + self._task_centres[tasks, 0] - self.question.goal.as_sets.bar
+            variances += distances**2 * _DOUBT_LEFT_BY_A_REWARD ** (self._weights.sum() - 1)
+        if self._item_fit:
+            variances += self._item_fit.level_variances(
+                tasks, self.variances[tasks], pool_sizes(self._problem)[tasks, 0]
+            )
+        return variances
 
     def judge_all(self, totals: Totals) -> None:
         """Take the (M, n) totals, and bring every task's figures up to date."""
@@ -280,6 +289,8 @@ class Model(Hierarchy):
         for judged in self.judge(np.flatnonzero(self.risks > _RISK_TO_SAMPLE)):
             for row, task in enumerate(judged.tasks):
                 draws = (judged.outliers or judged.mixture).sample(row, _CONFIDENCE_DRAWS, rng)
+                if self.question.goal.kind == "threshold":
+                    draws += rng.normal(0, np.sqrt(self._level_variances(task[None])), (len(draws), 1))
                 draws[:, ~self.slots.available[task]] = -np.inf
                 draws = self._pair_judge.option_means(draws + self._centre + self._task_centres[task])
                 answer = judged.verdict.leaders[row]

@@ -1,5 +1,6 @@
 """What `repbandit study status` prints."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .views import finite_or_none, task_table
 
 # A posterior probability is shown as at most this, so that it never reads as certainty.
 _MAX_SHOWN_CONFIDENCE = 0.999
+_LEAST_SHOWN_SHARE = 1e-12  # An uncertainty below this part of its number is rounding error.
+_MOST_DECIMALS = 15
 
 
 def status_facts(status: Status) -> dict[str, Any]:
@@ -62,15 +65,31 @@ def status_text(facts: dict[str, Any]) -> str:
         answer = "-" if task["answer"] is None else task["answer"]
         if isinstance(answer, list):
             answer = checks.listing(answer) or "(none)"
-        mean = "-" if task["mean"] is None else f"{task['mean']:.4g}"
         low, high = task["interval"]
-        interval = "-" if low is None or high is None else f"{low:.4g} to {high:.4g}"
+        has_interval = low is not None and high is not None
+        width = high - low if has_interval else None
+        mean = "-" if task["mean"] is None else plain_number(task["mean"], width)
+        interval = f"{plain_number(low, width)} to {plain_number(high, width)}" if has_interval else "-"
         lines.append([name, answer, mean, interval, f"{task['pulls']:,}", _settled_text(task)])
     has_confidences = any(task["confidence"] is not None for task in facts["tasks"].values())
     if not (goal_of(facts["goal"]).is_by_task or has_confidences):
         lines = [line[:-1] for line in lines]  # The goal settles no single task.
     claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
     return "\n".join([task_table(lines), "", _totals_text(facts), claim])
+
+
+def plain_number(value: float, uncertainty: float | None = None) -> str:
+    """A number without an exponent. It has four digits, or more if it takes those to show two of its uncertainty.
+
+    Example:
+        >>> plain_number(10210.4), plain_number(0.000123456), plain_number(1000000.123, 0.5)
+        ('10,210', '0.0001235', '1,000,000.12')
+    """
+    decimals = 3 - math.floor(math.log10(abs(value))) if value else 0
+    if uncertainty and uncertainty > _LEAST_SHOWN_SHARE * abs(value):
+        decimals = max(decimals, 1 - math.floor(math.log10(uncertainty)))
+    text = f"{value:,.{min(max(decimals, 0), _MOST_DECIMALS)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def _settled_text(task: dict[str, Any]) -> str:

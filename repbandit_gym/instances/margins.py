@@ -58,21 +58,24 @@ def set_bound(
         options = coefficients_of(instance.candidates, instance.features[0]) @ whitened
     if delta >= 0.5:
         return 0.0
-    if not epsilon and np.isin(tied_tasks(instance, goal), tasks).any():
-        return math.inf
     means, repeats = np.unique(means, axis=0, return_counts=True)
     sets = goal.as_sets
     chosen = sets.answers(means)
-    # Every right answer has an option on the same side if its margin passes epsilon. Only pairs of those are used.
-    is_sure = sets.margins(means, chosen) > epsilon + instance.options.tolerance
-    matters = sets.needed(chosen & is_sure, is_sure)
-
     highs, lows = sets.pairs(len(options))
-    means = with_bar(means, sets.bar)
     options = np.vstack([options, np.zeros(options.shape[1])])
-    margins = np.where(matters, means[:, highs] - means[:, lows] + epsilon, np.inf)
+    directions = options[highs] - options[lows]
+    leads = with_bar(means, sets.bar)[:, highs] - with_bar(means, sets.bar)[:, lows]
+    tolerance = instance.options.tolerance
+    is_tied = sets.needed(chosen, np.ones_like(chosen)) & (leads <= tolerance)
+    if not epsilon and (is_tied & (np.abs(directions).max(axis=1) > 1e-9)).any():
+        return math.inf  # Different options are tied, and no number of pulls can show it.
+
+    # Every right answer has an option on the same side if its margin passes epsilon. Only pairs of those are used.
+    is_sure = sets.margins(means, chosen) > epsilon + tolerance
+    matters = sets.needed(chosen & is_sure, is_sure)
+    margins = np.where(matters, leads + epsilon, np.inf)
     if not matters.any():
         return 0.0
-    hardness = margin_designs(whitened, options[highs] - options[lows], margins, _TOLERANCE).hardness
+    hardness = margin_designs(whitened, directions, margins, _TOLERANCE).hardness
     evidence = (1 - 2 * delta) * math.log((1 - delta) / delta)  # kl(1 - delta, delta)
     return float(2 * evidence * repeats @ hardness)

@@ -6,7 +6,6 @@ last axis, with minus infinity for one that is unavailable.
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -16,6 +15,8 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+
+_LARGEST = 1e100  # No mean of an instance is larger, and agents take cubes of distances from the threshold.
 
 
 class Pairs(NamedTuple):
@@ -175,7 +176,7 @@ class Above(SetGoal):
     _word = "above"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", checks.real("the threshold", self.threshold, -math.inf) + 0.0)
+        object.__setattr__(self, "threshold", checks.real("the threshold", self.threshold, -_LARGEST, _LARGEST) + 0.0)
 
     @property
     def name(self) -> str:

@@ -89,6 +89,9 @@ class Observer:
         self._goal = problem.goal.in_units_of(self._unit)
         theta_bound = problem.theta_bound / self._unit or 1.0
         prior_norm = min(theta_bound, _WIDEST_PRIOR / problem.feature_bound)
+        if problem.goal.kind == "threshold" and problem.noise_std is None:
+            # A hidden level reads as the largest mean. That much shrinking would carry means across the threshold.
+            prior_norm = _WIDEST_PRIOR / problem.feature_bound
         self._largest_mean = theta_bound * problem.feature_bound
         self._deviation_floor = _RELATIVE_DEVIATION_FLOOR * self._largest_mean
         # The ridge is lambda = d / prior_norm^2, and it adds sqrt(lambda) * theta_bound to the confidence radius.

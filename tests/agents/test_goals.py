@@ -236,3 +236,9 @@ def test_lin_game_is_cheaper_without_optimism():
     options = {"threshold": "heuristic", "block": 0.01}
     greedy, hopeful = (rb.run(rb.make_agent("LinGame", optimism=o, **options), env, seed=0) for o in (False, True))
     assert greedy.samples < hopeful.samples
+
+
+@pytest.mark.parametrize("name", ["Uniform", "RandomPulls"])
+def test_no_ridge_carries_a_far_mean_across_the_threshold(name):
+    instance = rb.BAIInstance(np.eye(3), [[1001, 999, 1002]])
+    assert solve(name, instance=instance, goal="above:1000", reveal_noise=False).correct

@@ -91,10 +91,10 @@ def scale():
         pulls = np.array([mean_pulls(runs, share, num_tasks=size, **params)[0] for size, runs in sizes.items()])
         detail = ", ".join(f"{each:,.0f}" for each in pulls)
         row(f"share={share}: pulls a task, most tasks over fewest", pulls[-1] / pulls[0], most=1, detail=detail)
-        axes.loglog(list(sizes), pulls, "o-", label="sharing" if share else "share=False")
+        axes.semilogx(list(sizes), pulls, "o-", label="sharing" if share else "share=False")
         curves[share] = pulls
     row("sharing over share=False, at worst", (curves[True] / curves[False]).max(), most=1.2)
-    axes.set(xlabel="Tasks", ylabel="Pulls a task", ylim=(50, None))
+    axes.set(xlabel="Tasks", ylabel="Pulls a task", ylim=(0, None))
     axes.legend()
     axes.figure.savefig(Path(__file__).parents[2] / "docs" / "mean-regret.png", dpi=110)
     sampled = pulls_with_a_sample(max(sizes), params["epsilon"])

@@ -180,3 +180,7 @@ def test_the_command_line_names_each_tasks_set(capsys):
     assert "(none)" in capsys.readouterr().out
     assert main(["info", "--goal", "above:0.4", "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["gaps"]["min"] == pytest.approx(0.4)
+
+
+def test_equal_options_are_no_tie_for_the_lower_bound():
+    assert rb.lower_bound(rb.BAIInstance([[1, 0], [1, 0], [0, 1]], [[2, 0.2]]), goal="top:1") < math.inf

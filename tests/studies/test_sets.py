@@ -53,3 +53,17 @@ def test_a_goal_that_does_not_fit_leaves_no_file(path, changes, message):
     with pytest.raises(rb.InputError, match=message):
         create(path, **changes)
     assert not path.exists()
+
+
+def test_a_refuted_range_on_endless_items_voids_the_proof_of_a_threshold(path):
+    study = create(path, agent="CertifiedRepBAI", items="endless", goal="above:0.7")
+    study.tell(dict.fromkeys(study.ask(999), 1.2), keep_out_of_range=True)
+    with pytest.warns(rb.AssumptionWarning):
+        study.ask(5)
+    assert study.status().guarantee == "proof void" and not any(study.certified.values())
+
+
+def test_one_result_makes_nobody_sure_of_a_threshold(path):
+    study = create(path, reward_range=None, goal="above:50", epsilon=1)
+    study.tell({study.ask(1)[0]: 80})
+    assert study.status().confidences.max() < 0.9

@@ -64,7 +64,8 @@ class ItemCertificate(Stateful):
 
     def __init__(self, claims: Claims, counts: Array, sums: Array) -> None:
         problem = claims.problem
-        has_a_level = claims.bounded or problem.num_items is not None
+        # A stated range counts even once it is refuted, since that leaves no proof, and the run goes on to a guess.
+        has_a_level = problem.reward_range is not None or problem.num_items is not None
         require(has_a_level or problem.goal.kind != "threshold", "Lemma 10 bounds only differences on one item")
         self.claims = claims
         self.counts = counts.copy()
