@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from repbandit_gym.interface.abilities import Posterior
+from repbandit_gym.interface.abilities import Posterior, Remainder
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
@@ -191,6 +191,12 @@ class BayesRepBAI(LinearAgent):
             "batch.tasks": batch.tasks,
             "batch.stage": batch.stage,
         }
+
+    def state_without(self, state: Mapping[str, Array], batch: Pulls, missing: Array) -> Remainder | None:
+        """The batch simply lacks those pulls. On items, their places would stay empty, so the run starts again."""
+        if batch.by_item:
+            return None
+        return Remainder({**state, "batch.counts": state["batch.counts"] - missing}, np.ones(len(missing), dtype=bool))
 
     def resume(self, problem: Problem, rng: np.random.Generator, state: Mapping[str, Array]) -> None:
         """As `reset`, but to where the agent waited for the same batch when it gave `state`."""

@@ -85,6 +85,10 @@ class ArmRun:
         if len(certificate.bet.tasks):
             yield from self._pull_placed()
         if certificate.in_common_stage and self._has_a_choice:
+            unmeasured = np.flatnonzero(~self._data.counts.any(axis=1))
+            if len(unmeasured):  # In a study, they sat the first batch out.
+                certificate.place(unmeasured, "common", None, None)
+                yield from self._pull_placed()
             if certificate.rank:
                 yield from self._learn_subspace()
             certificate.end_common_stage()

@@ -5,7 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from repbandit_gym.interface.batches import Batch, Tally
+from repbandit_gym.interface.abilities import Remainder
+from repbandit_gym.interface.batches import Batch, Pulls, Tally
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.interface.registry import ALL_GOALS, check_methods, make_agent
@@ -21,6 +22,7 @@ from ..common.items import ItemRewards, without_item_effects
 from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .arm_run import ArmRun
+from .certificate.bets import without_bets
 from .certificate.claims import Claims, Refuted
 from .item_run import ItemRun
 from .planner.guide import Guide
@@ -266,6 +268,13 @@ class CertifiedRepBAI(BAIAgent):
         for number, group in enumerate(self.groups.members):
             state |= prefixed(f"group{number}.", group.agent.state())
         return state
+
+    def state_without(self, state: Mapping[str, Array], batch: Pulls, missing: Array) -> Remainder | None:
+        """A task that lacks any pull sits the batch out, with its bets. Only a plain run on fresh draws can do that."""
+        if "certificate.bet.tasks" not in state:
+            return None
+        kept = np.logical_not(missing.any(axis=1))
+        return Remainder(without_bets(state, "certificate.bet.", kept), kept)
 
     def resume(self, problem: Problem, rng: np.random.Generator, state: Mapping[str, Array]) -> None:
         """As `reset`, but to where the agent waited for the same batch when it gave `state`."""

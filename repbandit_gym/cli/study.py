@@ -12,6 +12,7 @@ from ..studies.picture import save_picture
 from ..studies.study import Study
 from ..tables.options import TableOptions
 from ..util import checks
+from ..util.errors import InputError
 from .flags import add_flags, add_pairs, flag_values
 from .study_views import status_facts, status_text
 
@@ -82,20 +83,47 @@ def ask(args: argparse.Namespace) -> None:
 
 
 def tell(args: argparse.Namespace) -> None:
-    """Read a sheet back, wholly or not at all. An empty reward stays pending, and "failed" is asked for again."""
+    """Read a sheet back, wholly or not at all. For a reward, it also takes "failed", "lost" and "withdrawn"."""
     study = Study.open(args.study)
     told, failed = study.tell_sheet(
-        args.file, keep_out_of_range=args.keep_out_of_range, **flag_values(args, _SHEET_FLAGS)
+        args.file, keep_out_of_range=args.keep_out_of_range, correct=args.correct, **flag_values(args, _SHEET_FLAGS)
     )
     stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending."
     print(stored + _rest_of_batch(study))
+
+
+def abandon(args: argparse.Namespace) -> None:
+    """Give pending pulls up. The batch completes without them, and their budget returns."""
+    Study.open(args.study).abandon(args.ids, args.cause)
+    print(f"Abandoned {checks.counted(len(set(args.ids)), 'pull')}.")
+
+
+def correct(args: argparse.Namespace) -> None:
+    """Replace a result, or withdraw it. The old value stays on record."""
+    Study.open(args.study).correct(args.id, args.reward, keep_out_of_range=args.keep_out_of_range)
+    print(f"{'Withdrew' if args.withdraw else 'Corrected'} the result of pull {args.id}.")
+
+
+def update(args: argparse.Namespace) -> None:
+    """Change the budget, add tasks and arms, or retire cells."""
+    changes = {name: getattr(args, name) for name in ("budget", "add_tasks", "add_arms", "unavailable", "available")}
+    if all(value is None for value in changes.values()):
+        raise InputError("there is nothing to update; give --budget, --add-tasks, --add-arms or --unavailable")
+    Study.open(args.study).update(**changes)
+    print(f"Updated {args.study}.")
+
+
+def results(args: argparse.Namespace) -> None:
+    """Write every pull with its round, time, result, failures and notes as a CSV table."""
+    sheets.write_columns(args.out, Study.open(args.study, read_only=True).results())
+    print(f"Wrote {args.out}.")
 
 
 def status(args: argparse.Namespace) -> None:
     """Show the answers with their intervals, what is settled, and the guarantee."""
     standing = Study.open(args.study, read_only=True).status()
     facts = status_facts(standing)
-    print(json.dumps(facts) if args.json else status_text(facts))
+    print(json.dumps(facts) if args.json else status_text(facts, args.assumptions))
     if args.picture:
         save_picture(standing, args.picture)
 
@@ -129,7 +157,11 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
         add: _add_arguments,
         ask: _ask_arguments,
         tell: _tell_arguments,
+        abandon: _abandon_arguments,
+        correct: _correct_arguments,
+        update: _update_arguments,
         status: _status_arguments,
+        results: _export_arguments,
         export: _export_arguments,
         rescue: _rescue_arguments,
     }
@@ -145,7 +177,12 @@ def _new_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--items", nargs="+", action="extend", metavar="ID", help="what all arms are measured on: ids, or endless"
     )
-    parser.add_argument("--agent", default="BayesRepBAI", metavar="NAME", help="default BayesRepBAI")
+    parser.add_argument(
+        "--agent",
+        default="BayesRepBAI",
+        metavar="NAME",
+        help="default BayesRepBAI; unless resumable, it is replayed each time",
+    )
     parser.add_argument(
         "--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair that cannot be measured"
     )
@@ -169,13 +206,40 @@ def _ask_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _tell_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="SHEET")
-    parser.add_argument(
-        "--keep-out-of-range", action="store_true", help="store rewards outside the range, which voids any proof"
-    )
+    parser.add_argument("--correct", action="store_true", help="take a changed result as a correction")
+    _add_keep_out_of_range(parser)
     add_flags(parser, _SHEET_FLAGS)
 
 
+def _add_keep_out_of_range(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--keep-out-of-range", action="store_true", help="store rewards outside the range, which voids any proof"
+    )
+
+
+def _abandon_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ids", nargs="+", type=int, metavar="ID")
+    parser.add_argument("--cause", default="", help="why, for the record")
+
+
+def _correct_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("id", type=int, metavar="ID")
+    new = parser.add_mutually_exclusive_group(required=True)
+    new.add_argument("--reward", type=float, help="the right result")
+    new.add_argument("--withdraw", action="store_true", help="there is no right result")
+    _add_keep_out_of_range(parser)
+
+
+def _update_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--budget", type=int, help="the new budget, over all pulls since the study began")
+    parser.add_argument("--add-tasks", nargs="+", action="extend", metavar="NAME")
+    parser.add_argument("--add-arms", nargs="+", action="extend", metavar="NAME")
+    parser.add_argument("--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair to retire")
+    parser.add_argument("--available", nargs=2, action="append", metavar=("TASK", "ARM"), help="one to bring back")
+
+
 def _status_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--assumptions", action="store_true", help="also spell out all that the promise assumes")
     parser.add_argument("--json", action="store_true", help="print JSON, for scripts")
     parser.add_argument("--picture", metavar="FILE", help="also draw it, as PNG or PDF")
 

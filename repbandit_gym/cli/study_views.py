@@ -1,11 +1,14 @@
 """What `repbandit study status` prints."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
 
 from ..interface.goals import goal_of
+from ..interface.guarantees import PROVEN, UNFINISHED, VOID
+from ..studies.standings import Standing, standings_of
 from ..studies.status import Status
 from ..util import checks
 from .views import finite_or_none, task_table
@@ -14,6 +17,8 @@ from .views import finite_or_none, task_table
 _MAX_SHOWN_CONFIDENCE = 0.999
 _LEAST_SHOWN_SHARE = 1e-12  # An uncertainty below this part of its number is rounding error.
 _MOST_DECIMALS = 15
+_COLUMNS = 80
+_LEAST_NAME_WIDTH = 9
 
 
 def status_facts(status: Status) -> dict[str, Any]:
@@ -26,6 +31,8 @@ def status_facts(status: Status) -> dict[str, Any]:
         "guarantee": status.guarantee,
         "regret_bound": finite_or_none(status.regret_bound),
         "claim": status.claim,
+        "promise": status.promise,
+        "budget_left": status.budget_left,
         "done": status.done,
         "truncated": status.truncated,
         "pending": status.pending,
@@ -33,53 +40,73 @@ def status_facts(status: Status) -> dict[str, Any]:
         "earlier": status.earlier,
         **cache,
         "pulls": int(status.counts.sum()),
-        "tasks": {name: _task_facts(status, task) for task, name in enumerate(status.tasks)},
+        "tasks": {status.tasks[task]: _task_facts(status, task, own) for task, own in enumerate(standings_of(status))},
     }
 
 
-def _task_facts(status: Status, task: int) -> dict[str, Any]:
-    """The mean and the interval are those of the chosen arm, or in a set of the chosen arm nearest to dropping out."""
-    goal = goal_of(status.goal)
-    chosen = np.flatnonzero(goal.chosen(status.answers[task], len(status.arms)))
+def _task_facts(status: Status, task: int, standing: Standing) -> dict[str, Any]:
+    """The mean and the interval are those of the chosen arm, or in a set of its worst member."""
     mean = half_width = np.nan
-    if len(chosen):
-        means = status.means[task, chosen]
-        arm = chosen[np.argmax(means) if status.minimize else np.argmin(means)]
-        mean = status.means[task, arm]
-        half_width = status.widths[task, arm]
+    if standing.leader is not None:
+        mean = status.means[task, standing.leader]
+        half_width = status.widths[task, standing.leader]
     return {
-        "answer": goal.named(status.answers[task], status.arms) if status.informed[task] else None,
+        "answer": goal_of(status.goal).named(status.answers[task], status.arms) if status.informed[task] else None,
         "mean": finite_or_none(mean),
         "interval": [finite_or_none(mean - half_width), finite_or_none(mean + half_width)],
+        "runner_up": None if standing.runner_up is None else status.arms[standing.runner_up],
+        "lead": finite_or_none(standing.lead),
+        "lead_interval": [finite_or_none(standing.lead + sign * standing.half_width) for sign in (-1, 1)],
         "pulls": int(status.counts[task].sum()),
         "certified": bool(status.certified[task]),
         "confidence": None if status.confidences is None else float(status.confidences[task]),
     }
 
 
-def status_text(facts: dict[str, Any]) -> str:
-    """The answer for each task, then the totals and the claim."""
-    is_a_set = bool(goal_of(facts["goal"]).kind)
-    lines = [["task", "answer", "worst mean" if is_a_set else "mean", "95% interval", "pulls", "settled"]]
+def status_text(facts: dict[str, Any], assumptions: bool = False) -> str:
+    """Each task's closest call, then the totals and the promise, in 80 columns."""
+    goal = goal_of(facts["goal"])
+    rival = "nearest" if goal.kind == "threshold" else "runner-up"
+    lines = [["task", "answer" if goal.kind else "leader", rival, "lead", "95% interval", "settled"]]
     for name, task in facts["tasks"].items():
         answer = "-" if task["answer"] is None else task["answer"]
         if isinstance(answer, list):
             answer = checks.listing(answer) or "(none)"
-        low, high = task["interval"]
-        has_interval = low is not None and high is not None
-        width = high - low if has_interval else None
-        mean = "-" if task["mean"] is None else plain_number(task["mean"], width)
-        interval = f"{plain_number(low, width)} to {plain_number(high, width)}" if has_interval else "-"
-        lines.append([name, answer, mean, interval, f"{task['pulls']:,}", _settled_text(task)])
+        low, high = task["lead_interval"]
+        width = None if low is None or high is None else high - low
+        lead = "-" if task["lead"] is None else plain_number(task["lead"], width)
+        interval = "-" if width is None else f"{plain_number(low, width)} to {plain_number(high, width)}"
+        lines.append([name, answer, task["runner_up"] or "-", lead, interval, _settled_text(task)])
     has_confidences = any(task["confidence"] is not None for task in facts["tasks"].values())
-    if not (goal_of(facts["goal"]).is_by_task or has_confidences):
+    if not (goal.is_by_task or has_confidences):
         lines = [line[:-1] for line in lines]  # The goal settles no single task.
-    claim = f"{facts['agent']} (guarantee: {facts['guarantee']}). {facts['claim']}"
-    return "\n".join([task_table(lines), "", _totals_text(facts), claim])
+
+    has_more_to_say = facts["guarantee"] in (PROVEN, UNFINISHED)
+    promise = facts["claim"] if assumptions or facts["guarantee"] == VOID else facts["promise"]
+    if has_more_to_say and not assumptions:
+        promise += " (--assumptions lists what that rests on.)"
+    paragraphs = [_totals_text(facts), f"{facts['agent']} (guarantee: {facts['guarantee']}). {promise}"]
+    wrapped = [textwrap.fill(text, _COLUMNS, break_on_hyphens=False) for text in paragraphs]
+    return "\n".join([task_table(_with_names_cut(lines)), "", *wrapped])
+
+
+def _with_names_cut(lines: list[list[str]]) -> list[list[str]]:
+    """The table, with the longest names in its first three columns cut until it fits. Numbers are never cut."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    while sum(widths) + 2 * (len(widths) - 1) > _COLUMNS and max(widths[:3]) > _LEAST_NAME_WIDTH:
+        widths[int(np.argmax(widths[:3]))] -= 1
+
+    def cut(text: str, width: int) -> str:
+        if len(text) <= width:
+            return text
+        start = (width - 2) // 2  # Names often differ only at their ends.
+        return f"{text[:start]}..{text[start + 2 - width :]}"
+
+    return [[cut(text, width) for text, width in zip(line, widths, strict=True)] for line in lines]
 
 
 def plain_number(value: float, uncertainty: float | None = None) -> str:
-    """A number without an exponent. It has four digits, or more if it takes those to show two of its uncertainty.
+    """A number without an exponent, to two digits of its uncertainty, or else to four of its own.
 
     Example:
         >>> plain_number(10210.4), plain_number(0.000123456), plain_number(1000000.123, 0.5)
@@ -87,9 +114,9 @@ def plain_number(value: float, uncertainty: float | None = None) -> str:
     """
     decimals = 3 - math.floor(math.log10(abs(value))) if value else 0
     if uncertainty and uncertainty > _LEAST_SHOWN_SHARE * abs(value):
-        decimals = max(decimals, 1 - math.floor(math.log10(uncertainty)))
+        decimals = 1 - math.floor(math.log10(uncertainty))
     text = f"{value:,.{min(max(decimals, 0), _MOST_DECIMALS)}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
+    return text.removeprefix("-") if float(text.replace(",", "")) == 0 else text
 
 
 def _settled_text(task: dict[str, Any]) -> str:
@@ -111,6 +138,8 @@ def _totals_text(facts: dict[str, Any]) -> str:
     totals = (
         f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
     )
+    if facts["budget_left"] is not None:
+        totals += f" The budget has {checks.counted(facts['budget_left'], 'pull')} left."
     if facts.get("cached"):
         totals += f" Of {facts['cached']:,} in the cache, {facts['reused']:,} are among the results."
     batch_is_told = facts["pulls"] > 0 and not facts["pending"] and not facts["unasked"]

@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ..util.checks import Array
 from ..util.totals import Totals
+from .batches import Pulls
 from .problem import Problem
 
 
@@ -20,6 +21,21 @@ class Resumable(Protocol):
 
     def resume(self, problem: Problem, rng: np.random.Generator, state: Mapping[str, Array]) -> None:
         """Take the place of `reset`, and wait for the same pulls as when `state` was given."""
+
+
+@runtime_checkable
+class SkipsPulls(Protocol):
+    """A resumable agent that can go on when some pulls of its batch are abandoned. Any other starts again."""
+
+    def state_without(self, state: Mapping[str, Array], batch: Pulls, missing: Array) -> "Remainder | None":
+        """The state as if `batch` had never had the (R, n) `missing` pulls, or None if there is no such state."""
+
+
+class Remainder(NamedTuple):
+    """A `state` that waits for a smaller batch, and the (R,) mask of the old batch's rows that are still in it."""
+
+    state: Mapping[str, Array]
+    rows: Array
 
 
 @runtime_checkable

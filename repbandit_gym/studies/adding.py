@@ -16,20 +16,23 @@ from .earlier import as_observations, store_earlier
 from .item_tables import NO_ITEM, read_with_items
 from .items import ItemOrder
 from .names import item_numbers
-from .store import ITEM_RESULT, Store
+from .open_file import OpenFile
+from .store import ITEM_RESULT
 
 
-def add_table(store: Store, definition: Definition, table: object, options: TableOptions, repeats: str | None) -> int:
+def add_table(file: OpenFile, table: object, options: TableOptions, repeats: str | None) -> int:
     """Store all of a table's rows or none, as `Study.add` says, and give how many were new."""
     if repeats is not None:
         checks.one_of("repeats", repeats, ("skip", "keep"))
+    with file.transaction(write=False):
+        definition = file.definition
     earlier, on_items = _read(table, options, definition)
     agent = definition.new_agent()
     if len(earlier) and not (isinstance(agent, LearnsFromEarlier) and isinstance(agent, Resumable)):
         message = f"{definition.agent} makes no use of earlier observations, though the study keeps them"
         warnings.warn(message, stacklevel=3)
-    with store.transaction() as db:
-        return store_earlier(db, earlier, repeats) + store_in_cache(db, definition, on_items)
+    with file.transaction() as db:
+        return store_earlier(db, earlier, repeats) + store_in_cache(db, file.definition, on_items)
 
 
 def _read(table: object, options: TableOptions, definition: Definition) -> tuple[Array, Array]:

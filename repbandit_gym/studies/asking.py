@@ -1,11 +1,10 @@
-"""Handing out a batch's pulls, and taking them back from processes that have ended."""
+"""Handing out a batch's pulls."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from ..util.checks import Array
-from . import holders
 from .cache import cached_rewards, tell_from_cache
 from .definition import Definition
 from .items import ItemOrder
@@ -14,9 +13,8 @@ from .store import MEETING, Transaction
 from .store.transaction import PullRow
 
 
-def hand_out(db: Transaction, definition: Definition, count: int) -> list[Pull]:
-    """Give this process up to `count` pulls of the last batch: first those that were released, and then new ones."""
-    holder = holders.this_process()
+def hand_out(db: Transaction, definition: Definition, count: int, holder: str) -> list[Pull]:
+    """Give the holder up to `count` pulls of the last batch: first those that were released, and then new ones."""
     pulls = db.take_released(count, holder)
     if definition.order is None:
         new_pulls, rows = _next_pulls(db, count - len(pulls), in_passes=False)
@@ -88,10 +86,3 @@ def _meetings(db: Transaction, order: ItemOrder, pulls: Sequence[PullRow]) -> Ar
         next_places[task, arm] += 1
         meetings.append((number, task, arm, place, order.number_at(task, place)))
     return np.array(meetings, MEETING)
-
-
-def release_orphans(db: Transaction, *, own_too: bool) -> None:
-    """Let the pending pulls of processes that have ended, and perhaps this one's, be asked for again."""
-    for holder in db.holders():
-        if not holders.is_alive(holder) or (own_too and holder == holders.this_process()):
-            db.release(holder)

@@ -61,6 +61,7 @@ def _samples_of_items(definition: Definition, results: Array) -> tuple[Array, Ar
     A cell's first n items are a random sample. Drawing them without replacement only narrows the tails (Hoeffding,
     1963), but a second pass repeats them, and is left out.
     """
+    results = results[results["place"] >= 0]  # The others belong to the order of an earlier start.
     pool_sizes = definition.problem().num_items
     if pool_sizes is not None:
         results = results[results["place"] < pool_sizes[results["task"]]]

@@ -17,7 +17,7 @@ _CELL_AND_ITEM = ["task", "arm", "item"]
 def cached_rewards(db: Transaction, order: ItemOrder, meetings: Array) -> Array:
     """The cached result of each of these `MEETING`s, or NaN. A second pass over a pool is always measured."""
     rewards = np.full(len(meetings), np.nan)
-    if db.items.count_cached():
+    if db.items.count_cached() or db.changes.revision():
         for index, (_, task, arm, place, item) in enumerate(meetings.tolist()):
             reward = db.items.cached_reward(task, arm, item)
             if reward is not None and place < order.count_in(task):

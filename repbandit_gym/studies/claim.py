@@ -2,6 +2,7 @@
 
 import decimal
 import math
+from typing import NamedTuple
 
 from ..interface.goals import goal_of
 from ..interface.guarantees import PROVEN, UNFINISHED, VOID, Proof, every_assumption, in_words, weaker
@@ -14,6 +15,29 @@ _NAMES = {"gaussian": "Gaussian noise", "one level": "one noise level for all"}
 # A bound on the mean adds up evidence from all tasks, so it needs this besides what a proof of each task needs.
 _INDEPENDENT_TASKS = "the tasks' measurements are independent of one another"
 _SHOWN_DIGITS = 3  # The significant digits of a bound in a sentence.
+
+
+class Mishaps(NamedTuple):
+    """The numbers of failed measurements, of abandoned pulls, and of corrected results."""
+
+    failures: int
+    abandoned: int
+    corrected: int
+
+
+def promise_in_short(definition: Definition, proof: Proof) -> str:
+    """What can be relied on, in one sentence."""
+    if proof.guarantee == VOID:
+        return "Nothing is proven, since the data has refuted an assumption."
+    if proof.guarantee not in (PROVEN, UNFINISHED):
+        return "Nothing is proven: this agent is heuristic."
+    goal = goal_of(definition.goal)
+    allowed = definition.epsilon
+    if not goal.is_by_task and proof.guarantee != PROVEN:
+        if proof.regret_bound is None or math.isinf(proof.regret_bound):
+            return "Nothing is proven: there is no finite bound on the mean regret."
+        allowed = rounded_up(proof.regret_bound)
+    return f"With probability {1 - definition.delta:.12g}, {goal.promise(allowed)}."
 
 
 def proof_so_far(definition: Definition, progress: Progress, refutations: list[Refutation]) -> Proof:
@@ -34,18 +58,18 @@ def proof_so_far(definition: Definition, progress: Progress, refutations: list[R
     return Proof(guarantee, progress.certified, regret_bound=bound)
 
 
-def claim_in_words(definition: Definition, progress: Progress, refutations: list[Refutation], failures: int) -> str:
+def claim_in_words(definition: Definition, progress: Progress, refutations: list[Refutation], mishaps: Mishaps) -> str:
     """The study's promise with all that it assumes, and what the data has refuted.
 
     Args:
         definition: The study's arguments.
         progress: What its agent last reported.
         refutations: What the study itself has found false.
-        failures: The measurements that have failed.
+        mishaps: What has gone wrong on the way.
     """
     proof = proof_so_far(definition, progress, refutations)
     describe = _claim_by_task if goal_of(definition.goal).is_by_task else _claim_on_average
-    sentences = describe(definition, progress, proof, failures)
+    sentences = describe(definition, progress, proof, mishaps)
 
     evidence = dict.fromkeys(progress.refuted, "") | {found.claim: f" ({found.evidence})" for found in refutations}
     if evidence:
@@ -58,18 +82,18 @@ def claim_in_words(definition: Definition, progress: Progress, refutations: list
     return " ".join(sentences)
 
 
-def _claim_by_task(definition: Definition, progress: Progress, proof: Proof, failures: int) -> list[str]:
+def _claim_by_task(definition: Definition, progress: Progress, proof: Proof, mishaps: Mishaps) -> list[str]:
     """The sentences for a goal that every task must meet."""
     if proof.guarantee not in (PROVEN, UNFINISHED):
         return ["No answer is proven."]
-    sentences = [_promise(definition, progress, failures, definition.epsilon)]
+    sentences = [_promise(definition, progress, mishaps, definition.epsilon)]
     if proof.guarantee == UNFINISHED:
         unproven = checks.counted(int((~proof.certified).sum()), "task")
         sentences.append(f"The study ended with {unproven} unproven.")
     return sentences
 
 
-def _claim_on_average(definition: Definition, progress: Progress, proof: Proof, failures: int) -> list[str]:
+def _claim_on_average(definition: Definition, progress: Progress, proof: Proof, mishaps: Mishaps) -> list[str]:
     """The sentences for the goal mean-regret. They promise what is proven now, which may be less than the goal."""
     goal = f"The goal of a mean regret of at most {definition.epsilon:g}"
     if proof.regret_bound is None:
@@ -81,7 +105,7 @@ def _claim_on_average(definition: Definition, progress: Progress, proof: Proof, 
     if proof.guarantee == PROVEN:
         outcome = "is proven"
         shown = min(shown, definition.epsilon)
-    return [f"{goal} {outcome}.", _promise(definition, progress, failures, shown)]
+    return [f"{goal} {outcome}.", _promise(definition, progress, mishaps, shown)]
 
 
 def rounded_up(bound: float) -> float:
@@ -95,7 +119,7 @@ def rounded_up(bound: float) -> float:
     return float(upwards.create_decimal(str(bound)))
 
 
-def _promise(definition: Definition, progress: Progress, failures: int, allowed: float) -> str:
+def _promise(definition: Definition, progress: Progress, mishaps: Mishaps, allowed: float) -> str:
     """The goal's promise for a regret of at most `allowed`, with all that it assumes."""
     problem = definition.problem()
     declared = set(progress.assumes)
@@ -105,7 +129,17 @@ def _promise(definition: Definition, progress: Progress, failures: int, allowed:
     if definition.features is None and "linear" in names:  # Any means are linear in one-hot arms.
         names.remove("linear")
     clauses = [in_words(name, problem, definition.reward_range) for name in names]
-    clauses.insert(1, f"failures are independent of the values that they hide ({failures:,} so far)")
+    clauses.insert(1, f"failures are independent of the values that they hide ({mishaps.failures:,} so far)")
+    if mishaps.abandoned:
+        clauses.insert(2, f"so are the pulls that were abandoned ({mishaps.abandoned:,} so far)")
+    if mishaps.corrected:
+        clauses.append(
+            f"every wrong entry has been corrected, not only those that look odd ({mishaps.corrected:,} so far)"
+        )
+    if definition.restarts:
+        clauses.append(
+            f"no change that made the proof start again was made for its answers ({definition.restarts:,} so far)"
+        )
     if not problem.goal.is_by_task:
         clauses.append(_INDEPENDENT_TASKS)
     promise = problem.goal.promise(allowed)

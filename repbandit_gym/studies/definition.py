@@ -1,4 +1,4 @@
-"""What a study is about. It never changes."""
+"""What a study is about."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import secrets
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -35,6 +35,9 @@ class Definition:
 
     With items, `order_key` fixes their order. No agent is given it, or anything from which it follows.
     A file without a `goal`, as all of formats 1 and 2 are, means the default.
+
+    Some changes make the agent start again. `restarts` counts them, and the present start began at the pull
+    `first_pull` and the batch `first_batch`.
     """
 
     tasks: list[str]
@@ -55,6 +58,9 @@ class Definition:
     items: Items | None = None
     order_key: str = ""
     goal: str = BestArm.name
+    restarts: int = 0
+    first_pull: int = 1
+    first_batch: int = 1
 
     @classmethod
     def of(
@@ -110,11 +116,42 @@ class Definition:
     @property
     def agent_seed(self) -> int:
         """What seeds the agent. A generator shows its seed, so with items that is a hash, which hides their order."""
+        if self.restarts:
+            return int.from_bytes(hashed("agent", self.seed, self.restarts))
         return self.seed if self.items is None else int.from_bytes(hashed("agent", self.seed))
 
     def with_a_new_order(self) -> "Definition":
         """The same with any items in an order that is independent of this one."""
         return self if self.items is None else dataclasses.replace(self, order_key=secrets.token_hex())
+
+    def grown(self, tasks: Any, arms: Any) -> "Definition":
+        """The same with more tasks and arms, each a list of names or as `Study.update` says."""
+        new_tasks = _names("add_tasks", tasks) if tasks else []
+        new_arms = _names("add_arms", arms) if arms else []
+        for name in [*(set(new_tasks) & set(self.tasks)), *(set(new_arms) & set(self.arms))]:
+            raise InputError(f"the study has {name!r} already; add only new names")
+        checks.size_within("tasks x arms", len(self.tasks) + len(new_tasks), len(self.arms) + len(new_arms))
+        items = self.items
+        if new_tasks and isinstance(items, dict) != isinstance(tasks, Mapping):
+            form = "a mapping from each new task to its items" if isinstance(items, dict) else "a list of names"
+            raise InputError(f"in this study, add_tasks is {form}")
+        if new_tasks and isinstance(items, dict):
+            items = items | cast(dict[str, Any], checked_items(tasks, new_tasks))
+        features = self.features
+        if new_arms and (features is not None) != isinstance(arms, Mapping):
+            form = "a list of names" if features is None else "a mapping from each new arm to its features"
+            raise InputError(f"in this study, add_arms is {form}")
+        if new_arms and features is not None:
+            features = checks.array("features", [*features, *map(list, arms.values())], "(n, d)").tolist()
+        all_tasks = self.tasks + new_tasks
+        return dataclasses.replace(self, tasks=all_tasks, arms=self.arms + new_arms, items=items, features=features)
+
+    def with_cells(self, unavailable: Any, available: Any) -> "Definition":
+        """The same with these (task, arm) pairs of names retired, and those others brought back."""
+        retired = self.unavailable + _unavailable_cells(unavailable, None, self.tasks, self.arms)
+        brought_back = _unavailable_cells(available, None, self.tasks, self.arms)
+        cells = dict.fromkeys((task, arm) for task, arm in retired if [task, arm] not in brought_back)
+        return dataclasses.replace(self, unavailable=[list(cell) for cell in cells])
 
     def signed(self, rewards: Any) -> Any:
         """From the user's units to those that agents maximise, and back."""

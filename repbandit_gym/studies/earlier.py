@@ -10,6 +10,7 @@ from ..tables.records import Records
 from ..util.checks import Array
 from ..util.errors import ConflictError, InputError
 from ..util.totals import Totals
+from .cache import first_on_each_item
 from .definition import Definition
 from .names import index_of
 from .reading import refuse_ambiguous_percentages, report_notes
@@ -70,6 +71,25 @@ def _digest(observations: Array) -> str:
     """A name for a table that does not depend on the order of its rows. It is part of the format."""
     rows = np.column_stack([observations[field] for field in ("task", "arm", "total", "count")])
     return hashlib.sha256(rows[np.lexsort(rows.T)].tobytes()).hexdigest()[:16]
+
+
+def known_before_the_start(db: Transaction, definition: Definition) -> Array:
+    """The `OBSERVATION`s that the agent has not asked for itself: the earlier ones, and results of an earlier start."""
+    observations = db.earlier()
+    if definition.first_pull > 1:
+        results = distinct_results(db, definition)
+        observations = np.concatenate([observations, results[results["id"] < definition.first_pull]])
+    return observations[definition.problem().available[observations["task"], observations["arm"]]]
+
+
+def distinct_results(db: Transaction, definition: Definition) -> Array:
+    """The results, without those of an earlier start on an item that a later pull has met again."""
+    results = db.results()
+    if definition.order is None or definition.first_pull == 1:
+        return results
+    on_items = db.items.results()
+    is_kept = np.isin(results["id"], first_on_each_item(on_items[::-1])["id"])
+    return results[is_kept | (results["id"] >= definition.first_pull)]
 
 
 def cell_totals(definition: Definition, observations: Array) -> Totals:

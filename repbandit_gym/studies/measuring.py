@@ -1,116 +1,44 @@
 """Calling a user's function for each pull of a study.
 
-Threads both measure and store. Ctrl-C reaches only the main thread, so it can never fall between the two.
+Ctrl-C must never fall between a measurement and its storing. It reaches only the main thread, so either other threads
+do both, or the main thread puts Ctrl-C off.
 """
 
 import contextlib
-import inspect
 import logging
 import math
 import queue
+import signal
 import threading
 import time
-from collections import Counter
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any
 
 from ..util import checks
-from ..util.errors import ConflictError, InputError, MeasurementError
-from .asking import release_orphans
-from .definition import MAX_REWARD, Definition
+from ..util.errors import MeasurementError
+from . import holders
+from .calling import Measure, blocking, require_takes_items
+from .open_file import OpenFile
+from .recorder import Patience, Recorder
 from .records import Pull
-from .store import Store
-from .telling import Told, out_of_range, store_told
 
 _POLL_SECONDS = 0.2  # How often to look whether another process has finished its pulls.
+_PAUSE_STEP_SECONDS = 0.01
 _PULLS_A_THREAD = 4  # How many are asked for at once. More saves transactions, and leaves other processes fewer.
+_WAITING = "Waiting for %s in progress, to keep the results; Ctrl-C again stops at once"
 
 _log = logging.getLogger("repbandit_gym")
-
-Measure = Callable[..., Any]
-"""Takes a task and an arm, and in a study with items an item too. It returns the reward."""
-
-
-class Asker(Protocol):
-    """What `measure_all` needs of a study."""
-
-    def ask(self, count: int = 1) -> list[Pull]: ...
-
-    @property
-    def done(self) -> bool: ...
-
-
-class Recorder:
-    """Stores what each measurement gave, and decides whether the run may go on.
-
-    Attributes:
-        error: What ends the run, or None.
-    """
-
-    def __init__(self, store: Store, definition: Definition, retries: int, count_result: Callable[[int], Any]) -> None:
-        self.error: BaseException | None = None
-        self._store = store
-        self._definition = definition
-        self._retries = retries
-        self._count_result = count_result
-        self._failures = Counter[int]()
-        self._lock = threading.Lock()
-
-    def stop(self, error: BaseException) -> None:
-        """End the run. The first cause is the one to report."""
-        self.error = self.error or error
-
-    def take_value(self, pull: Pull, value: Any) -> None:
-        """Store a value. One outside the range is no failure: dropping it would hide just what the range denies."""
-        reward = checks.as_number(value)
-        is_stray = self._definition.reward_range is not None and bool(self._definition.outside_range(reward))
-        if is_stray:
-            self._refute_range(pull, reward)
-        if math.isnan(reward) or abs(reward) > MAX_REWARD:
-            self.take_error(pull, ValueError(f"the reward {value!r} is not a finite number"))
-            return
-        already_told = contextlib.suppress(ConflictError)  # Someone else may have told it meanwhile.
-        with self._lock, already_told:
-            with self._store.transaction() as db:
-                new = store_told(db, self._definition, Told.of(pull, reward, None))
-            self._count_result(new)
-
-    def take_error(self, pull: Pull, error: BaseException) -> None:
-        """Store a failure, so that the pull is asked for again."""
-        cause = f"{type(error).__name__}: {error}"
-        with self._lock:
-            self._failures[pull.id] += 1
-            if not isinstance(error, Exception):
-                self.stop(error)
-            elif self._failures[pull.id] > self._retries:
-                too_often = MeasurementError(
-                    f"measuring {_in_words(pull)} failed {self._failures[pull.id]} times, last with "
-                    f"{cause}. All results are kept; mend the cause, and run again"
-                )
-                too_often.__cause__ = error
-                self.stop(too_often)
-            with self._store.transaction() as db:
-                db.fail({pull.id: cause})
-
-    def _refute_range(self, pull: Pull, reward: float) -> None:
-        with self._lock, self._store.transaction() as db:
-            if db.refute(out_of_range(pull.id, reward)):
-                low, high = self._definition.reward_range or (-math.inf, math.inf)
-                message = (
-                    f"measuring {_in_words(pull)} gave {reward:g}, outside the reward_range from {low:g} "
-                    f"to {high:g}. That is on record and refutes the range, so this study proves nothing. Run again "
-                    "to go on to a best guess, or export it and add that to a new study with a range that holds"
-                )
-                self.error = MeasurementError(message)
 
 
 class Crew:
     """The threads that measure. They are daemons, so a measurement that hangs does not keep the process alive."""
 
-    def __init__(self, measure: Measure, recorder: Recorder, size: int) -> None:
+    def __init__(self, measure: Measure, recorder: Recorder, size: int, deadline: float) -> None:
         self._measure = measure
         self._recorder = recorder
         self._size = size
+        self._deadline = deadline
         self._threads: list[threading.Thread] = []
         self._to_do = queue.SimpleQueue[Pull | None]()
         self._handled = queue.SimpleQueue[Pull]()
@@ -142,7 +70,7 @@ class Crew:
         try:
             if interrupted and self._taken:
                 in_progress = checks.counted(len(self._taken), "measurement")
-                _log.warning("Waiting for %s in progress, to keep the results; Ctrl-C again stops at once", in_progress)
+                _log.warning(_WAITING, in_progress)
             while any(thread.is_alive() for thread in self._threads):
                 time.sleep(0.002)
         except KeyboardInterrupt:
@@ -163,16 +91,31 @@ class Crew:
 
     def _work(self) -> None:
         for pull in iter(self._to_do.get, None):
-            if self._dismissed or self._recorder.error:
+            if not self._deal_with(pull):
                 return
-            self._taken.add(pull)
-            try:
+
+    @property
+    def must_stop(self) -> bool:
+        """Whether no further measurement may start."""
+        return self._dismissed or self._recorder.error is not None or time.monotonic() > self._deadline
+
+    def _deal_with(self, pull: Pull) -> bool:
+        """Wait out any pause, measure, and store. Say whether the run goes on."""
+        end_of_pause = time.monotonic() + self._recorder.seconds_to_wait(pull)
+        while time.monotonic() < end_of_pause and not self.must_stop:
+            time.sleep(_PAUSE_STEP_SECONDS)
+        if self.must_stop:
+            return False
+        self._taken.add(pull)
+        try:
+            if self._recorder.is_wanted(pull):
                 self._measure_and_store(pull)
-            except BaseException as error:  # The file cannot be written.
-                self._recorder.stop(error)
-            self._taken.discard(pull)
-            self._measured.discard(pull)
-            self._handled.put(pull)
+        except BaseException as error:  # The file cannot be written.
+            self._recorder.stop(error)
+        self._taken.discard(pull)
+        self._measured.discard(pull)
+        self._handled.put(pull)
+        return True
 
     def _measure_and_store(self, pull: Pull) -> None:
         arguments = (pull.task, pull.arm) if pull.item is None else (pull.task, pull.arm, pull.item)
@@ -186,59 +129,114 @@ class Crew:
             self._recorder.take_value(pull, value)
 
 
-def _in_words(pull: Pull) -> str:
-    cell = f"{pull.arm!r} in {pull.task!r}"
-    return cell if pull.item is None else f"{cell} on the item {pull.item!r}"
+class CallingThread(Crew):
+    """A crew without threads, for a function that must run where `run` was called."""
 
+    def give(self, pulls: list[Pull]) -> None:
+        """Measure these pulls now."""
+        for pull in pulls:
+            with self._putting_off_ctrl_c():
+                if not self._deal_with(pull):
+                    return
 
-def require_takes_items(measure: Measure) -> None:
-    """Refuse a function that cannot be given an item, before its errors go on record as failed measurements."""
-    try:
-        signature = inspect.signature(measure, follow_wrapped=False)
-    except (TypeError, ValueError):  # Some compiled functions show no signature.
-        return
-    try:
-        signature.bind("task", "arm", "item")
-    except TypeError:
-        raise InputError("this study has items; give a function measure(task, arm, item)") from None
+    @contextlib.contextmanager
+    def _putting_off_ctrl_c(self) -> Iterator[None]:
+        """The first Ctrl-C ends the run after the block. A second interrupts a measurement, never its storing."""
 
+        def hear(*_: Any) -> None:
+            if self._recorder.error and self._taken - self._measured:
+                raise KeyboardInterrupt("it was in progress")
+            self._recorder.stop(KeyboardInterrupt())
+            if self._taken - self._measured:
+                _log.warning(_WAITING, "1 measurement")
 
-def measure_all(study: Asker, store: Store, recorder: Recorder, measure: Measure, jobs: int) -> None:
-    """Measure until the study is done. Each result is stored as it comes, also while the run is being ended."""
-    with store.transaction() as db:
-        release_orphans(db, own_too=True)
-    crew = Crew(measure, recorder, jobs)
-    interrupted = False
-    try:
-        _keep_busy(crew, study, store, recorder, jobs)
-    except KeyboardInterrupt:
-        interrupted = True
-        raise
-    finally:
+        is_main = threading.current_thread() is threading.main_thread()
+        if not (is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, hear)
         try:
-            crew.dismiss(interrupted=interrupted)
+            yield
         finally:
-            with store.transaction() as db:
-                release_orphans(db, own_too=True)
+            if signal.getsignal(signal.SIGINT) is hear:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def measure_all(
+    file: OpenFile,
+    measure: Measure,
+    jobs: int,
+    patience: Patience,
+    executor: Executor | None,
+    count_result: Callable[[int], Any],
+) -> None:
+    """Measure until the study is done or time is up. Each result is stored as it comes, also while the run ends."""
+    if file.definition.order is not None:
+        require_takes_items(measure)
+    recorder = Recorder(file, patience, count_result)
+    deadline = time.monotonic() + (patience.time_limit or math.inf)
+    with blocking(measure, patience.timeout, executor) as call, _holding_a_lease(file) as lease:
+        crew_class = CallingThread if jobs == 1 and call is measure else Crew
+        crew = crew_class(call, recorder, jobs, deadline)
+        interrupted = False
+        try:
+            _keep_busy(crew, file, lease, jobs)
+        except KeyboardInterrupt:
+            interrupted = True
+            raise
+        finally:
+            crew.dismiss(interrupted=interrupted)
     if recorder.error:
         raise recorder.error
 
 
-def _keep_busy(crew: Crew, study: Asker, store: Store, recorder: Recorder, jobs: int) -> None:
+@contextlib.contextmanager
+def _holding_a_lease(file: OpenFile) -> Iterator[holders.Lease]:
+    """A lease that a thread renews. Before and after, what this process or an ended one holds is released."""
+    lease = holders.Lease()
+    ended = threading.Event()
+
+    def renew() -> None:
+        while not ended.wait(holders.LEASE_SECONDS / holders.RENEWALS_A_LEASE):
+            with contextlib.suppress(OSError), file.transaction() as db:  # The run itself reports a file that fails.
+                lease.renew(db)
+
+    with file.transaction() as db:
+        lease.release_orphans(db, own_too=True)
+    threading.Thread(target=renew, daemon=True).start()
+    try:
+        yield lease
+    finally:
+        ended.set()
+        with file.transaction() as db:
+            lease.release_orphans(db, own_too=True)
+
+
+def _keep_busy(crew: Crew, file: OpenFile, lease: holders.Lease, jobs: int) -> None:
     out = 0  # The pulls that the crew has, and has not dealt with.
     has_news = True
-    while not recorder.error:
+    while not crew.must_stop:
         if out < jobs and has_news:
-            pulls = study.ask(_PULLS_A_THREAD * jobs)
+            pulls = file.ask(_PULLS_A_THREAD * jobs, lease.holder)
             crew.give(pulls)
             out += len(pulls)
         if out:
             handled = crew.wait_for_one()
             out -= handled
             has_news = handled > 0
-        elif study.done:
+        elif file.is_done():
             return
-        else:  # Another process holds the last pulls of the batch.
-            time.sleep(_POLL_SECONDS)
-            with store.transaction() as db:
-                release_orphans(db, own_too=False)
+        else:
+            _wait_for_others(file, lease)
+
+
+def _wait_for_others(file: OpenFile, lease: holders.Lease) -> None:
+    """Someone else holds the last pulls of the batch. Take over what is orphaned, and never wait for a sheet."""
+    with file.transaction() as db:
+        lease.release_orphans(db, own_too=False)
+        if lease.waits_in_vain(db) and not db.count_unheld():
+            raise MeasurementError(
+                f"the batch waits for {checks.counted(db.count_pending(), 'pull')} on a sheet or asked for elsewhere; "
+                "tell their results, abandon them, or call `fail` on them to have `run` measure them"
+            )
+    time.sleep(_POLL_SECONDS)

@@ -25,6 +25,7 @@ def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> No
     """Write the new study's file, and log how much was saved."""
     remains = read_remains(path)
     definition, progress = _with_the_rest_of_the_budget(_without_refuted_claims(remains), len(remains.results))
+    definition = dataclasses.replace(definition, restarts=0, first_pull=1, first_batch=1)
     definition = definition.with_a_new_order()  # A new proof cannot bet on an order that has been seen.
     observations = np.concatenate([remains.earlier, remains.results]) if definition.order is None else remains.earlier
     on_items = np.concatenate([remains.item_results, remains.cache])

@@ -3,7 +3,7 @@
 import csv
 import io
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ import numpy as np
 
 from ..tables.columns import Columns
 from ..tables.header import find_named, header_at
-from ..tables.names import key_of
+from ..tables.names import key_of, spelling_of
 from ..tables.numerals import is_missing
 from ..tables.options import TableOptions
 from ..tables.sheets import Cell
@@ -25,6 +25,7 @@ from ..util.spreadsheets import as_text
 from .asking import named
 from .cache import unused_cache
 from .definition import Definition
+from .holders import SHEET
 from .names import is_same, item_cell
 from .reading import refuse_ambiguous_percentages, report_notes
 from .records import Pull
@@ -37,6 +38,8 @@ _ITEM_EXPORT_COLUMNS = ("id", "task", "arm", _ITEM_COLUMN, "reward", "count")
 _ATTEMPT_COLUMN = "attempt"
 _STUDY_COLUMN = "study"
 _WORDS_FOR_FAILED = ("failed", "fail")
+_WORDS_FOR_LOST = ("lost", "abandon", "abandoned")
+_WORDS_FOR_WITHDRAWN = ("withdraw", "withdrawn")
 _MAX_ID_DIGITS = 17
 
 
@@ -62,6 +65,7 @@ def write_pulls(db: Transaction, definition: Definition, path: str | os.PathLike
     if any(pull.id in failures for pull in pulls):
         columns[_ATTEMPT_COLUMN] = [failures.get(pull.id, 0) + 1 for pull in pulls]
     columns[_STUDY_COLUMN] = [db.identity()] * len(pulls)
+    db.give(columns["id"], SHEET)
     _write(path, list(columns), zip(*columns.values(), strict=True))
 
 
@@ -97,6 +101,13 @@ def export(db: Transaction, definition: Definition, path: str | os.PathLike[str]
     _write(path, _ITEM_EXPORT_COLUMNS, [*without_items, *with_items])
 
 
+def write_columns(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Any]]) -> None:
+    """Write a table to a new CSV file, in which every text stays text."""
+    rows = zip(*columns.values(), strict=True)
+    cells = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    _write(path, [as_text(name) for name in columns], cells)
+
+
 def _write(path: str | os.PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     require_new(path)
     with replacing(Path(path)) as file:
@@ -114,11 +125,17 @@ class Filled:
         ids: The pulls that have a result.
         rewards: Those results.
         failed: The pulls that it says have failed, and whose failure is news.
+        lost: The pulls that it gives up.
+        withdrawn: The pulls whose results it withdraws.
+        notes: By pull and by heading, what stands in the user's own columns.
     """
 
     ids: Array
     rewards: Array
     failed: list[int]
+    lost: list[int]
+    withdrawn: list[int]
+    notes: dict[int, dict[str, str]]
 
 
 def open_sheet(path: str | os.PathLike[str], options: TableOptions) -> Columns:
@@ -138,12 +155,31 @@ def read_filled(db: Transaction, definition: Definition, table: Columns) -> Fill
     ids = _read_ids(db, definition, table, [id_column, task_column, arm_column])
     if definition.order is not None:
         _require_own_items(table, _items_of(db, definition, ids.tolist()))
-    failed = np.array([key_of(cell) in _WORDS_FOR_FAILED for cell in table.cells([reward_column])[:, 0]], dtype=bool)
+    words = [key_of(cell) for cell in table.cells([reward_column])[:, 0]]
+    failed, lost, withdrawn = (
+        np.array([word in meant for word in words], dtype=bool)
+        for meant in (_WORDS_FOR_FAILED, _WORDS_FOR_LOST, _WORDS_FOR_WITHDRAWN)
+    )
     new_failures = _new_failures(db, table, ids, failed)
-    table.rows = table.rows[~failed]
+    notes = _own_columns(table, ids)
+    has_a_number = ~(failed | lost | withdrawn)
+    table.rows = table.rows[has_a_number]
     rewards = _read_rewards(definition, table, reward_column)
     report_notes(table.notes)
-    return Filled(ids[~failed], rewards, new_failures)
+    return Filled(ids[has_a_number], rewards, new_failures, ids[lost].tolist(), ids[withdrawn].tolist(), notes)
+
+
+def _own_columns(table: Columns, ids: Array) -> dict[int, dict[str, str]]:
+    """The cells of the columns that the user has added, by pull and by heading, where they are not empty."""
+    known = (*_ITEM_EXPORT_COLUMNS, _ATTEMPT_COLUMN, _STUDY_COLUMN)
+    notes: dict[int, dict[str, str]] = {}
+    for column in table.free:
+        heading = table.headings[column] or f"column {column + 1}"
+        if table.keys[column] not in known:
+            for number, cell in zip(ids.tolist(), table.cells([column])[:, 0], strict=True):
+                if cell != "":
+                    notes.setdefault(number, {})[heading] = spelling_of(cell)
+    return notes
 
 
 def _require_own_sheet(db: Transaction, table: Columns) -> None:
@@ -212,7 +248,7 @@ def _read_rewards(definition: Definition, table: Columns, column: int) -> Array:
         return np.zeros(0)
     numerals = table.numerals([column])
     if not numerals.numeric.all():
-        problem = "this is not a number; give one, write 'failed', or leave the cell empty"
+        problem = "this is not a number; give one, write 'failed' or 'lost', or leave the cell empty"
         raise table.error(problem, int(numerals.numeric.argmin()), column)
     rewards = table.values([column], numerals)[:, 0]
     refuse_ambiguous_percentages(rewards[numerals.percentages[:, 0]], definition)

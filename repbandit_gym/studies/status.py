@@ -13,11 +13,10 @@ from ..interface.problem import Problem
 from ..util.checks import Array
 from ..util.totals import Totals
 from .audit import refute_stated_level
-from .claim import claim_in_words, proof_so_far
-from .definition import Definition
-from .earlier import cell_totals
+from .claim import Mishaps, claim_in_words, promise_in_short, proof_so_far
+from .earlier import cell_totals, distinct_results
+from .open_file import OpenFile
 from .records import Progress
-from .store import Store
 
 _NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
 _WORSE_THAN_ANY_RESULT = 1e300
@@ -56,6 +55,8 @@ class Status:
         regret_bound: A proven bound on the mean over tasks of what `answers` lose. It is infinite until one is proven,
             and None for a heuristic or a void proof.
         minimize: Whether the means are costs.
+        budget_left: The pulls that may still be asked for, or None without a budget.
+        promise: The guarantee in one sentence, without its assumptions.
     """
 
     tasks: list[str]
@@ -81,6 +82,8 @@ class Status:
     goal: str = BestArm.name
     regret_bound: float | None = None
     minimize: bool = False
+    budget_left: int | None = None
+    promise: str = ""
 
     @property
     def chosen(self) -> Array:
@@ -88,17 +91,17 @@ class Status:
         return goal_of(self.goal).chosen(self.answers, len(self.arms))
 
 
-def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
+def read_status(file: OpenFile, belief: Belief) -> Status:
     """The status as the file has it. Results that the agent has not been handed yet count too, where they can.
 
     Args:
-        store: The study's file.
-        definition: Its arguments.
+        file: The study's file.
         belief: Brings a posterior up to date.
     """
-    with store.transaction(write=False) as db:
+    with file.transaction(write=False) as db:
+        definition = file.definition
         progress = db.progress()
-        results = db.results()
+        results = distinct_results(db, definition)
         has_items = definition.order is not None
         audited = db.items.results() if has_items else results
         refutations = db.refutations()
@@ -106,7 +109,8 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         first_of_last_batch = db.last_span().first_pull
         pending = db.count_pending()
         unasked = db.count_unasked()
-        failures = sum(db.failures().values())
+        mishaps = Mishaps(sum(db.failures().values()), db.changes.count("abandon"), db.changes.count("correct"))
+        spent = db.count_spent()
         cached = db.items.count_cached() if has_items else None
         reused = db.items.count_reused() if cached else 0
 
@@ -117,13 +121,15 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         refutations += refute_stated_level(definition, audited, progress.refuted)
     own = cell_totals(definition, results)
     known = own + earlier
-    seen_by_agent = results if progress.done else results[results["id"] < first_of_last_batch]
+    known = Totals(**{name: table * available for name, table in vars(known).items()})  # Without retired cells.
+    of_this_start = results[results["id"] >= definition.first_pull]
+    seen_by_agent = of_this_start if progress.done else of_this_start[of_this_start["id"] < first_of_last_batch]
     proof = proof_so_far(definition, progress, refutations)
     # A bound is about the agent's own answers, so no later guess may take the place of any of them.
     is_bounded = proof.regret_bound is not None and math.isfinite(proof.regret_bound)
 
     # Totals do not show which results share an item, so with items the agent's own posterior is the better one.
-    has_news = len(seen_by_agent) < len(results) and not (has_items and len(seen_by_agent))
+    has_news = len(seen_by_agent) < len(of_this_start) and not (has_items and len(seen_by_agent))
     posterior = progress.posterior
     answers = progress.answers
     if posterior is None and not is_bounded:
@@ -145,7 +151,7 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         arms=definition.arms,
         agent=definition.agent,
         guarantee=proof.guarantee,
-        claim=claim_in_words(definition, progress, refutations, failures),
+        claim=claim_in_words(definition, progress, refutations, mishaps),
         done=progress.done,
         truncated=progress.truncated,
         pending=pending,
@@ -164,13 +170,13 @@ def read_status(store: Store, definition: Definition, belief: Belief) -> Status:
         goal=definition.goal,
         regret_bound=proof.regret_bound,
         minimize=definition.minimize,
+        budget_left=None if definition.budget is None else max(definition.budget - spent, 0),
+        promise=promise_in_short(definition, proof),
     )
 
 
 def _with_plain_guesses(problem: Problem, progress: Progress, known: Totals, tasks_seen_by_agent: Array) -> Array:
     """The agent's answers, but those of the plain means in each open task of which it has seen no result yet."""
-    if progress.done:
-        return progress.answers
     has_data = known.counts > 0
     needs_a_guess = has_data.any(axis=1) & ~progress.certified
     needs_a_guess[tasks_seen_by_agent] = False

@@ -1,30 +1,27 @@
 """`Study`: ask for pulls, and tell their results."""
 
-import contextlib
 import os
-import threading
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
-from ..interface.abilities import Posterior
 from ..util import checks
-from ..util.errors import AssumptionWarning, InputError
-from ..util.loading import UntrustedCodeError, only_registered_code
-from ..util.totals import Totals
-from . import sheets
+from ..util.errors import AssumptionWarning
+from . import changes, holders, sheets
 from .adding import add_table
-from .asking import hand_out, named
+from .calling import Measure
 from .definition import Definition
 from .driver import Driver
-from .measuring import Measure, Recorder, measure_all, require_takes_items
+from .measuring import measure_all
 from .reading import table_options
+from .recorder import Patience
 from .records import Pull
 from .rescuing import rescue
-from .status import Status, read_status
-from .store import Snapshot, Store
-from .telling import Told, out_of_range, store_told
+from .store import Store, Transaction
+from .telling import Told, checked_notes, id_of, out_of_range, pulls_in, require_asked, require_own, store_told
+from .viewing import StudyView
 
 MAX_ASK = 10**7
 _MAX_JOBS = 1024
@@ -37,23 +34,11 @@ _IF_IT_IS_NO_TYPO = (
 _REFUSED = defaultdict[str, dict[int, float]](dict)
 
 
-class Study:
+class Study(StudyView):
     """A RepBAI run on real measurements. Every call reads and writes the file, which several processes may share.
 
     Make one with `create`, and come back to it with `open`.
     """
-
-    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
-        self._read_only = checks.flag("read_only", read_only)
-        self._store = Snapshot(path) if read_only else Store(path)
-        with self._store.transaction(write=False) as db:
-            self._definition = Definition.from_json(db.definition())
-            self._refused = _REFUSED[db.identity()]
-        self._driver = Driver(self._definition)
-        self._driver_lock = threading.RLock()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._store.path, self._read_only)
 
     @classmethod
     def create(
@@ -85,7 +70,8 @@ class Study:
             path: The file.
             tasks: The tasks' names.
             arms: The arms' names.
-            agent: A registered name, `module:Class` or `path/to/file.py:Class`.
+            agent: A registered name, `module:Class` or `path/to/file.py:Class`. One that is not `Resumable` is
+                replayed at each `open`, which gets slow.
             params: Its parameters.
             features: An (n, d) array, a mapping from each arm to its row, or a table. By default one-hot arms.
             unavailable: The (task, arm) pairs, by name, that cannot be measured.
@@ -150,19 +136,17 @@ class Study:
 
     def ask(self, count: int = 1) -> list[Pull]:
         """Up to `count` pulls, failed ones first. The list is empty if the study is done, or waits for results."""
-        self._require_writable()
-        count = checks.whole("count", count, 1, MAX_ASK)
-        while True:
-            with self._driver_lock, self._store.transaction() as db:
-                self._driver.advance(db)
-                asked_before = db.count_asked()
-                pulls = hand_out(db, self._definition, count)
-                cache_has_told_all = not pulls and db.count_asked() > asked_before
-            if not cache_has_told_all:  # Otherwise the batch may be complete, and the next one due.
-                return pulls
+        self._file.require_writable()
+        return self._file.ask(checks.whole("count", count, 1, MAX_ASK), holders.this_process())
 
     def tell(
-        self, id: Any, reward: Any = None, *, failed: Mapping[int, str] | None = None, keep_out_of_range: bool = False
+        self,
+        id: Any,
+        reward: Any = None,
+        *,
+        failed: Mapping[int, str] | None = None,
+        keep_out_of_range: bool = False,
+        notes: Mapping[Any, Any] | None = None,
     ) -> int:
         """Store results, all or none. Telling the same result again is harmless.
 
@@ -171,24 +155,61 @@ class Study:
             reward: Its reward, or the list of theirs.
             failed: The causes, by id, of measurements that failed. Those pulls are asked for again.
             keep_out_of_range: Store a reward outside the range, which voids any proof, and do not take it for a typo.
+            notes: By pull or id, a text or a mapping of texts, which `results` gives back.
 
         Returns:
             How many results were new.
         """
-        self._require_writable()
-        told = Told.of(id, reward, failed)
-        self._check_rewards(told, checks.flag("keep_out_of_range", keep_out_of_range))
-        with self._store.transaction() as db:
-            new = store_told(db, self._definition, told)
-            for number in told.causes.keys() & self._refused.keys():  # It was no typo, and is being dropped.
-                db.refute(out_of_range(number, self._refused[number]))
-        for number in told.ids if self._refused else ():
-            self._refused.pop(number, None)
-        return new
+        return self._store(Told.of(id, reward, failed), keep_out_of_range, checked_notes(notes))
 
     def fail(self, id: int | Pull, cause: str = "") -> None:
         """Say that a measurement failed. The pull is asked for again."""
         self.tell([], [], failed={id: cause})  # type: ignore[dict-item]
+
+    def abandon(self, id: Any, cause: str = "") -> None:
+        """Give up a pending pull, or a list of them. The batch completes without it, and its budget returns."""
+        self._file.require_writable()
+        pulls = pulls_in(id)
+        with self._file.transaction() as db:
+            require_own(db, self._file.definition, pulls)
+            changes.abandon(db, self._file.definition, dict.fromkeys(map(id_of, pulls), str(cause)))
+            self._refute_dropped(db, map(id_of, pulls))
+
+    def correct(self, id: int | Pull, reward: float | None, *, keep_out_of_range: bool = False) -> None:
+        """Replace a result, or with None withdraw it. `results` keeps the old value. Any proof may start again."""
+        self._file.require_writable()
+        if reward is not None:
+            told = Told.of([id], [reward], None)
+            self._check_rewards(told, keep_out_of_range)
+            reward = float(told.rewards[0])
+        with self._file.transaction() as db:
+            require_own(db, self._file.definition, [id])
+            changes.correct(db, self._file.definition, {id_of(id): reward})
+
+    def update(
+        self,
+        *,
+        budget: int | None = None,
+        add_tasks: Any = None,
+        add_arms: Any = None,
+        unavailable: Iterable[tuple[Any, Any]] | None = None,
+        available: Iterable[tuple[Any, Any]] | None = None,
+    ) -> None:
+        """Change the study's arguments, also after it has ended. All but a new budget make any proof start again.
+
+        Args:
+            budget: The new budget, over all pulls since the study began.
+            add_tasks: New names. If each task has a pool of its own, a mapping from each to its items.
+            add_arms: New names. If the arms have features, a mapping from each to its row.
+            unavailable: The (task, arm) pairs to retire. Their pending pulls are abandoned.
+            available: Retired pairs to bring back.
+        """
+        self._file.require_writable()
+        with self._file.transaction() as db:
+            definition = self._file.definition
+            changes.update(
+                db, definition, budget, definition.grown(add_tasks, add_arms).with_cells(unavailable, available)
+            )
 
     def add(self, table: Any, *, repeats: str | None = None, **options: Any) -> int:
         """Take earlier observations, and return how many. They inform the prior and the plan, but no certificate.
@@ -201,141 +222,109 @@ class Study:
                 it, the same table again adds nothing, and one that repeats much is refused.
             **options: Those of docs/data.md, such as `reward_column` and `item_column`.
         """
-        self._require_writable()
-        return add_table(self._store, self._definition, table, table_options(options), repeats)
+        self._file.require_writable()
+        return add_table(self._file, table, table_options(options), repeats)
 
-    def run(self, measure: Measure, *, jobs: int = 1, retries: int = 2, progress: bool = True) -> None:
-        """Call `measure(task, arm)` until the study is done. It takes over pulls that were left pending.
+    def run(
+        self,
+        measure: Measure,
+        *,
+        jobs: int = 1,
+        retries: int = 2,
+        progress: bool = True,
+        timeout: float | None = None,
+        time_limit: float | None = None,
+        backoff: float = 0.1,
+        give_up: bool = False,
+        executor: Executor | None = None,
+    ) -> None:
+        """Call `measure(task, arm)` until the study is done. It takes over pulls that an ended process left pending.
 
         Args:
-            measure: Returns one reward. An exception, or a value that is no finite number, is a failure. In a study
-                with items, it is called as `measure(task, arm, item)`.
-            jobs: The threads that measure at once.
+            measure: Returns one reward, and may be `async`. An exception, or a value that is no finite number, is a
+                failure. In a study with items, it is called as `measure(task, arm, item)`.
+            jobs: The measurements that are made at once. At 1, without a timeout, they are made on the calling thread.
             retries: How often a pull is tried again.
             progress: Show a progress bar.
+            timeout: The seconds after which a measurement counts as a failure.
+            time_limit: The seconds after which no further measurement starts. The study may then not be done.
+            backoff: The seconds to wait before a pull's first retry. Each further one waits twice as long.
+            give_up: Abandon a pull that is out of retries, and retire a cell that always fails, instead of raising.
+            executor: A `concurrent.futures` executor to call `measure` in, such as Dask's `client.get_executor()`.
 
         Raises:
-            MeasurementError: If a pull keeps failing, and at the first reward outside the range.
+            MeasurementError: If a pull keeps failing, at the first reward outside the range, and if the batch waits
+                only for pulls that are on a sheet.
         """
         from tqdm import tqdm
 
-        self._require_writable()
+        self._file.require_writable()
         jobs = checks.whole("jobs", jobs, 1, _MAX_JOBS)
-        retries = checks.whole("retries", retries, 0)
-        if self._definition.order is not None:
-            require_takes_items(measure)
-        with tqdm(total=self._definition.budget, initial=self.pulls, unit="pull", disable=not progress) as bar:
-            measure_all(self, self._store, Recorder(self._store, self._definition, retries, bar.update), measure, jobs)
+        patience = Patience(retries, backoff, give_up, timeout, time_limit)
+        with tqdm(initial=self.pulls, total=self._file.definition.budget, unit="pull", disable=not progress) as bar:
+            measure_all(self._file, measure, jobs, patience, executor, bar.update)
 
     def write_sheet(self, path: str | os.PathLike[str], pulls: Sequence[Pull]) -> None:
-        """Write these pulls to a new CSV file, with an empty column for their rewards."""
-        self._require_writable()
-        with self._store.transaction(write=False) as db:
-            sheets.write_pulls(db, self._definition, path, pulls)
+        """Write these pulls to a new CSV file, with an empty column for their rewards. No `run` takes them over."""
+        self._file.require_writable()
+        with self._file.transaction() as db:
+            sheets.write_pulls(db, self._file.definition, path, pulls)
 
     def tell_sheet(
-        self, path: str | os.PathLike[str], *, keep_out_of_range: bool = False, **options: Any
+        self, path: str | os.PathLike[str], *, keep_out_of_range: bool = False, correct: bool = False, **options: Any
     ) -> tuple[int, int]:
-        """Store all of a filled sheet's results, or none.
+        """Store all that a filled sheet says, or nothing.
 
         Args:
             path: The sheet, as a spreadsheet program saved it.
             keep_out_of_range: As for `tell`.
+            correct: Take a result that differs from the stored one as a correction, and do not refuse it.
             **options: `sheet`, `encoding` and `decimal`, as in docs/data.md.
 
         Returns:
             How many results were new, and how many failures were.
         """
-        self._require_writable()
+        self._file.require_writable()
         table = sheets.open_sheet(path, table_options(options))
-        with self._store.transaction(write=False) as db:
-            filled = sheets.read_filled(db, self._definition, table)
-        causes = dict.fromkeys(filled.failed, "failed")
-        return self.tell(filled.ids, filled.rewards, failed=causes, keep_out_of_range=keep_out_of_range), len(causes)
+        with self._file.transaction(write=False) as db:
+            filled = sheets.read_filled(db, self._file.definition, table)
+        told = Told.of(filled.ids, filled.rewards, dict.fromkeys(filled.failed, "failed"))
+        marks = changes.Marks(filled.lost, filled.withdrawn, checks.flag("correct", correct))
+        return self._store(told, keep_out_of_range, filled.notes, marks), len(filled.failed)
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """Write all observations to a new CSV file, which `add` takes back exactly."""
-        with self._store.transaction(write=False) as db:
-            sheets.export(db, self._definition, path)
+    def _store(
+        self, told: Told, keep_out_of_range: bool, notes: Mapping[int, Any], marks: changes.Marks | None = None
+    ) -> int:
+        """Store results, failures, notes and a sheet's changes in one transaction, and give the new results' number."""
+        self._file.require_writable()
+        self._check_rewards(told, keep_out_of_range)
+        refused = _REFUSED[self._identity]
+        with self._file.transaction() as db:
+            definition = self._file.definition
+            if marks:
+                definition = changes.apply_marks(db, definition, told, marks)
+            new = store_told(db, definition, told)
+            require_asked(db, list(notes))
+            db.changes.add_notes(notes)
+            self._refute_dropped(db, [*told.causes, *(marks.lost if marks else ())])
+        for number in told.ids if refused else ():
+            refused.pop(number, None)
+        return new
 
-    def status(self) -> Status:
-        """The answers with their intervals, what is settled, and the guarantee."""
-        self._advance()
-        return read_status(self._store, self._definition, self._belief)
-
-    @property
-    def pending(self) -> list[Pull]:
-        """The pulls that were asked for and not told."""
-        with self._store.transaction(write=False) as db:
-            return named(db, self._definition, db.pending())
-
-    @property
-    def unasked(self) -> int:
-        """The pulls of the agent's batch that are still to be asked for."""
-        with self._store.transaction(write=False) as db:
-            return db.count_unasked()
-
-    @property
-    def pulls(self) -> int:
-        """The results told so far, without earlier observations."""
-        with self._store.transaction(write=False) as db:
-            return db.count_asked() - db.count_pending()
-
-    @property
-    def done(self) -> bool:
-        """Whether the agent has stopped, or the budget is spent."""
-        self._advance()
-        with self._store.transaction(write=False) as db:
-            return db.progress().done
-
-    @property
-    def answers(self) -> dict[str, Any]:
-        """Each task's best arm so far, or its list of arms; or None while nothing is known of it."""
-        status = self.status()
-        goal = self._driver.problem.goal
-        rows = zip(status.tasks, status.answers, status.informed, strict=True)
-        return {task: goal.named(answer, status.arms) if informed else None for task, answer, informed in rows}
-
-    @property
-    def certified(self) -> dict[str, bool]:
-        """Whether each task's answer is proven. A heuristic agent certifies none, nor does the goal mean-regret."""
-        self._advance()
-        status = read_status(self._store, self._definition, belief=lambda _: None)
-        return dict(zip(status.tasks, status.certified.tolist(), strict=True))
-
-    def _advance(self) -> None:
-        """Hand a complete batch to the agent. The first batch waits for `ask`, so that `add` can still inform it."""
-        with self._store.transaction(write=False) as db:
-            is_due = db.count_asked() and db.batch_is_complete() and not db.progress().done
-        if is_due:
-            with self._running_the_agent(), self._store.transaction() as db:
-                self._driver.advance(db)
-
-    def _belief(self, known: Totals) -> Posterior | None:
-        with self._running_the_agent():
-            return self._driver.belief(known)
-        return None
-
-    def _running_the_agent(self) -> contextlib.ExitStack:
-        """A block for the agent's code. In a read-only study, it is left as soon as it needs any that is not safe."""
-        stack = contextlib.ExitStack()
-        stack.enter_context(self._driver_lock)
-        if self._read_only:
-            stack.enter_context(contextlib.suppress(UntrustedCodeError))
-            stack.enter_context(only_registered_code())
-        return stack
+    def _refute_dropped(self, db: Transaction, ids: Iterable[int]) -> None:
+        """If one of these pulls had a reward that was refused, that was no typo, and is being dropped."""
+        refused = _REFUSED[self._identity]
+        for number in refused.keys() & set(ids):
+            db.refute(out_of_range(number, refused[number]))
 
     def _check_rewards(self, told: Told, keep_out_of_range: bool) -> None:
         def place(index: int) -> str:
             return f"pull {told.ids[index]}"
 
-        if keep_out_of_range:
-            self._definition.check_sizes(told.rewards, place)
+        definition = self._file.definition
+        if checks.flag("keep_out_of_range", keep_out_of_range):
+            definition.check_sizes(told.rewards, place)
             return
-        for index in self._definition.outside_range(told.rewards).nonzero()[0]:
-            self._refused[told.ids[index]] = told.rewards[index]
-        self._definition.check_rewards(told.rewards, place, _IF_IT_IS_NO_TYPO)
-
-    def _require_writable(self) -> None:
-        if self._read_only:
-            raise InputError(f"{self._store.path} was opened with read_only=True; open it without that to go on")
+        for index in definition.outside_range(told.rewards).nonzero()[0]:
+            _REFUSED[self._identity][told.ids[index]] = told.rewards[index]
+        definition.check_rewards(told.rewards, place, _IF_IT_IS_NO_TYPO)

@@ -47,7 +47,7 @@ class Told:
         rewards = _as_list(rewards) if _is_list(rewards) else None
         if rewards is None or len(rewards) != len(pulls):
             raise InputError(f"there are {len(pulls)} ids; give one reward for each")
-        ids = [_id_of(pull) for pull in pulls]
+        ids = [id_of(pull) for pull in pulls]
         values = np.array([checks.as_number(reward) for reward in rewards], dtype=float)
         if not np.isfinite(values).all():
             index = int(np.isfinite(values).argmin())
@@ -55,7 +55,7 @@ class Told:
                 f"pull {ids[index]} has the reward {rewards[index]!r}; give a finite number, or call `fail`. "
                 "Nothing was stored"
             )
-        causes = {_id_of(pull): str(cause) for pull, cause in (failed or {}).items()}
+        causes = {id_of(pull): str(cause) for pull, cause in (failed or {}).items()}
         return cls(ids, values, causes, [pull for pull in (*pulls, *(failed or ())) if isinstance(pull, Pull)])
 
 
@@ -69,7 +69,8 @@ def _as_list(values: Any) -> list[Any]:
     return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
-def _id_of(pull: Any) -> int:
+def id_of(pull: Any) -> int:
+    """The id of a pull, or that id itself."""
     if type(pull) is int and 1 <= pull <= _MAX_ID:
         return pull
     return checks.whole("a pull's id", pull.id if isinstance(pull, Pull) else pull, 1, _MAX_ID)
@@ -77,14 +78,10 @@ def _id_of(pull: Any) -> int:
 
 def store_told(db: Transaction, definition: Definition, told: Told) -> int:
     """Store results and failures, and give how many results were new. One outside the range refutes that range."""
-    asked = db.look_up([*told.ids, *told.causes])
-    for number in (*told.ids, *told.causes):
-        if number not in asked:
-            raise InputError(f"no pull has the id {number}; use one that `ask` gave. Nothing was stored")
-    own_pulls = named(db, definition, [(pull.id, *asked[pull.id][:2]) for pull in told.named])
-    for pull, own in zip(told.named, own_pulls, strict=True):
-        if (pull.task, pull.arm) != (own.task, own.arm) or pull.item not in (None, own.item):
-            raise InputError(f"{pull} is another study's; tell it to the one that asked. Nothing was stored")
+    asked = require_asked(db, [*told.ids, *told.causes])
+    require_own(db, definition, told.named)
+    for number, how in db.changes.given_up(told.ids).items():
+        raise ConflictError(f"pull {number} was {how}; use `correct` to give it a result after all. Nothing was stored")
 
     new: dict[int, float] = {}
     for number, reward in zip(told.ids, told.rewards.tolist(), strict=True):
@@ -93,16 +90,51 @@ def store_told(db: Transaction, definition: Definition, told: Told) -> int:
             before = new.setdefault(number, reward)
         if before != reward:
             raise ConflictError(
-                f"pull {number} was told as {before!r}, not {reward!r}; a result cannot change. Nothing was stored"
+                f"pull {number} was told as {before!r}, not {reward!r}; use `correct` to change it. Nothing was stored"
             )
     results = np.array([(number, *asked[number][:2], reward, 1) for number, reward in new.items()], OBSERVATION)
     db.save_results(results)
     db.fail(told.causes)
     for refutation in dropped_values(definition, told.causes.values()):
         db.refute(refutation)
+    refute_strays(db, definition, results)
+    return len(results)
+
+
+def require_asked(db: Transaction, ids: list[int]) -> dict[int, tuple[int, int, float | None]]:
+    """The task, the arm and any result of each of these pulls, which must all exist."""
+    asked = db.look_up(ids)
+    for number in ids:
+        if number not in asked:
+            raise InputError(f"no pull has the id {number}; use one that `ask` gave. Nothing was stored")
+    return asked
+
+
+def require_own(db: Transaction, definition: Definition, pulls: Iterable[Any]) -> None:
+    """Refuse any `Pull` among these whose names are not those that this study gave to its id."""
+    with_names = [pull for pull in pulls if isinstance(pull, Pull)]
+    asked = require_asked(db, [pull.id for pull in with_names])
+    own_pulls = named(db, definition, [(pull.id, *asked[pull.id][:2]) for pull in with_names])
+    for pull, own in zip(with_names, own_pulls, strict=True):
+        if (pull.task, pull.arm) != (own.task, own.arm) or pull.item not in (None, own.item):
+            raise InputError(f"{pull} is another study's; tell it to the one that asked. Nothing was stored")
+
+
+def refute_strays(db: Transaction, definition: Definition, results: Array) -> None:
+    """Put on record the first of these `OBSERVATION`s that lies outside the range."""
     for stray in results[definition.outside_range(results["total"])][:1]:
         db.refute(out_of_range(stray["id"], stray["total"]))
-    return len(results)
+
+
+def pulls_in(pulls: Any) -> list[Any]:
+    """One pull or id, or several, as a list."""
+    return [pulls] if isinstance(pulls, Pull) or not (_is_list(pulls) or isinstance(pulls, set)) else _as_list(pulls)
+
+
+def checked_notes(notes: Mapping[Any, Any] | None) -> dict[int, dict[str, str]]:
+    """The user's notes by pull and by name, as texts. A note without a name is called "note"."""
+    by_id = {id_of(pull): own if isinstance(own, Mapping) else {"note": own} for pull, own in (notes or {}).items()}
+    return {number: {str(name): str(value) for name, value in own.items()} for number, own in by_id.items()}
 
 
 def out_of_range(pull_id: int, reward: float) -> Refutation:

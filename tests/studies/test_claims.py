@@ -145,8 +145,8 @@ def test_a_study_that_its_budget_ends_is_unfinished_and_keeps_its_certificates(p
     create(path, agent="CertifiedRepBAI", budget=400, epsilon=0.01)
     study = feed(path, coin(0, {"x": {"a": 1, "b": 0, "c": 0}, "y": {"a": 0.5, "b": 0.5, "c": 0.5}}))
     assert study.status().guarantee == "unfinished" and study.certified == {"x": True, "y": False}
-    assert main(["study", "status", str(path)]) == 0
-    assert "1 task unproven" in capsys.readouterr().out
+    assert main(["study", "status", str(path), "--assumptions"]) == 0
+    assert "1 task unproven" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize(

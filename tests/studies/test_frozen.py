@@ -19,14 +19,15 @@ def graded(pull):
 @pytest.mark.parametrize("agent", ["certified", "bayes"])
 def test_a_frozen_study_on_items_goes_on(path, agent):
     shutil.copy(ROOT / "tests" / "formats" / f"study-v3-{agent}-items.study", path)
-    told_before = rows(path, "SELECT * FROM pulls WHERE reward IS NOT NULL")
+    columns = ", ".join(column[1] for column in rows(path, "PRAGMA table_info(pulls)"))
+    told_before = rows(path, f"SELECT {columns} FROM pulls WHERE reward IS NOT NULL")
     study = rb.Study.open(path)
     assert study.pending and study.unasked and not study.done
     study.tell({pull: graded(pull) for pull in study.pending})
     study = feed(path, graded, reopen=False)
     assert study.done and study.answers == BEST
     assert study.status().regret_bound == (0.02 if agent == "certified" else None)
-    assert set(told_before) < set(rows(path, "SELECT * FROM pulls"))
+    assert set(told_before) < set(rows(path, f"SELECT {columns} FROM pulls"))
     assert len(rows(path, "SELECT DISTINCT task, arm, item FROM pulls")) == study.pulls < 600
 
 
@@ -37,3 +38,14 @@ def test_a_frozen_proof_of_mean_regret_keeps_its_bound_and_goes_on(path):
     study.tell({pull: coin(pull.id)(pull) for pull in study.pending})
     status = feed(path, coin(), reopen=False).status()
     assert (status.guarantee, study.answers) == ("proven", BEST) and status.regret_bound <= 0.05
+
+
+def test_a_frozen_study_keeps_its_changes_and_goes_on(path):
+    shutil.copy(ROOT / "tests" / "formats" / "study-v4-changed.study", path)
+    study = rb.Study.open(path)
+    results = study.results()
+    assert results["state"][0] == "abandoned" and results["was"][1] == "0.5" and results["field"][1] == "north"
+    study.tell({pull: coin(pull.id)(pull) for pull in study.pending})
+    study = feed(path, coin(), reopen=False)
+    assert study.answers == BEST and all(study.certified.values())
+    assert "abandoned (2 so far)" in study.status().claim

@@ -92,7 +92,7 @@ def test_arms_share_their_tasks_order_and_the_agent_gets_each_reward(path):
     assert all(met[task, arm] == met[task, "a"] for task, arm in CELLS)
     assert sorted(map(repr, met["x", "a"])) == list("012345")
     assert set(met["y", "a"]) == {"007", 2.5, "q", 7, "=1", 10**15}
-    for batch, tally in enumerate(study._driver._agent.tallies):
+    for batch, tally in enumerate(study._file.driver._agent.tallies):
         expected = [-grade(*cell, item) for cell in CELLS for item in met[cell][2 * batch : 2 * batch + 2]]
         assert tally.rewards.tolist() == expected
     status = study.status()
@@ -125,7 +125,7 @@ def test_a_seed_repeats_the_order_but_the_agent_is_not_given_it(tmp_path):
     studies = [make(tmp_path / str(run), items="endless", seed=seed) for run, seed in enumerate([5, 5, 6, None])]
     first_items = [study.ask()[0].item for study in studies]
     assert first_items[0] == first_items[1] and len(set(first_items)) == 3
-    assert studies[0]._driver._agent.rng.bit_generator.seed_seq.entropy > 2**200
+    assert studies[0]._file.driver._agent.rng.bit_generator.seed_seq.entropy > 2**200
 
 
 def test_an_item_stays_through_failures_reopening_and_any_size_of_ask(path):
@@ -261,7 +261,7 @@ def test_a_sheet_names_its_items_and_they_are_checked(tmp_path, monkeypatch, cap
     assert study.tell_sheet("filled.csv") == (4, 0)
     table_of([("x", "a", item) for item in (1, 2, 3)]).assign(reward=1).to_csv("old.csv", index=False)
     assert main(["study", "add", "s", "old.csv", "--item-column", "item"]) == 0 and main(["study", "status", "s"]) == 0
-    assert "Of 1 in the cache, 0 are among the results" in capsys.readouterr().out
+    assert "Of 1 in the cache, 0 are among the results" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize(
@@ -307,7 +307,7 @@ def test_a_stated_level_is_not_refuted_by_what_items_share(tmp_path):
     arguments = {"tasks": ["x"], "arms": range(100), "agent": AWARE, "noise_std": 1, "epsilon": 0.1}
     on_pool = rb.Study.create(tmp_path / "pool", items=range(1000), **arguments)
     on_seeds = rb.Study.create(tmp_path / "seeds", items="endless", **arguments)
-    definition = on_pool._definition
+    definition = on_pool._file.definition
     assert not refuted(definition, [-2, 2], [0, 1])  # Two ordinary items, on which 100 arms agree.
     assert not refuted(definition, [-3, 3] * 5, range(99, 1000, 100))  # A cache of the most extreme in 1,000.
     assert not refuted(definition, [0, 0] + [-9, 9] * 500, [0, 1, *range(1000, 2000)])  # A second pass.

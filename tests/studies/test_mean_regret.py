@@ -63,7 +63,7 @@ def test_the_claim_promises_what_is_proven_and_no_more(path, capsys):
     assert study.done and not any(study.certified.values())
     facts = json.loads(printed_status(path, capsys, "--json"))
     assert (facts["goal"], facts["guarantee"], facts["regret_bound"]) == ("mean-regret", "proven", 0.07)
-    text = printed_status(path, capsys)
+    text = " ".join(printed_status(path, capsys, "--assumptions").split())
     assert "at most 0.1 is proven" in text and "at most 0.07 on average" in text
     assert "certified" not in text and "settled" not in text
 

@@ -46,9 +46,7 @@ def test_a_sheet_comes_back_in_parts_as_excel_saves_it(asked, capsys, tmp_path):
         book.active.append(row)
     book.save("back.xlsx")
     assert main(["study", "tell", "s", "back.xlsx"]) == 0 and "8 new" in capsys.readouterr().out
-    assert (
-        main(["study", "status", "s", "--picture", "s.png"]) == 0 and "No answer is proven" in capsys.readouterr().out
-    )
+    assert main(["study", "status", "s", "--picture", "s.png"]) == 0 and "Nothing is proven" in capsys.readouterr().out
     assert main(["study", "status", "s", "--json"]) == 0 and (tmp_path / "s.png").read_bytes()[:4] == b"\x89PNG"
     task = json.loads(capsys.readouterr().out)["tasks"]["007"]
     assert task["answer"] == "=A1" and task["interval"][0] < 2.5 < task["interval"][1]

@@ -64,8 +64,8 @@ def test_bad_results_are_refused_and_change_nothing(path):
         (second.id, np.nan, "finite"),
         (second.id, None, "finite"),
         (second.id, 1.5, "from 0 to 1"),
-        ([second.id, second.id], [0, 1], "cannot change"),
-        ([second.id, first.id], [0, 0], "cannot change"),
+        ([second.id, second.id], [0, 1], "use `correct`"),
+        ([second.id, first.id], [0, 0], "use `correct`"),
         ([second.id], [0, 1], "one reward for each"),
     ]:
         with pytest.raises(rb.InputError, match=message):
@@ -182,7 +182,7 @@ def test_killed_at_random_and_fed_by_two_processes_it_loses_and_doubles_nothing(
 )
 def test_a_resumed_agent_settles_each_batch_as_one_that_never_stopped(path, changes):
     """So the error rates that are measured on envs hold for a study that resumes at every batch."""
-    problem = create(path, agent="CertifiedRepBAI", tasks=list("xyzuvw"), **changes)._driver.problem
+    problem = create(path, agent="CertifiedRepBAI", tasks=list("xyzuvw"), **changes)._file.driver.problem
     agent = rb.make_agent("CertifiedRepBAI")
     agent.reset(problem, np.random.default_rng(0))
     rng = np.random.default_rng(1)
@@ -238,7 +238,7 @@ def test_every_format_still_opens_and_goes_on(path, name, version):
 
 def test_features_may_be_keyed_by_arms_that_are_numbers(path):
     study = rb.Study.create(path, ["x"], [1, 2], features={2: [0, 3], 1: [4, 0]}, epsilon=0.1)
-    assert study._driver.problem.arms.tolist() == [[4, 0], [0, 3]]
+    assert study._file.driver.problem.arms.tolist() == [[4, 0], [0, 3]]
 
 
 def test_a_table_that_has_grown_is_not_counted_twice(path):

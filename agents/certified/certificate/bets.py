@@ -1,5 +1,6 @@
 """The record of a placed batch, and what a kind of bet must do with it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -44,6 +45,18 @@ class Bet(Stateful):
         self.means = empty
         self.precisions = empty
         self.binary = empty
+
+
+def without_bets(state: Mapping[str, Array], prefix: str, kept: Array) -> dict[str, Array]:
+    """A state in which the `Bet` under this prefix has only the tasks of a (T,) mask.
+
+    The others get a factor of 1. That is a fair bet too, if the mask does not depend on the batch's rewards.
+    """
+    smaller = dict(state)
+    for key in (prefix + name for name in Bet.STATE):
+        if state[key].ndim and len(state[key]) == len(kept):  # The others are empty, or the same for all tasks.
+            smaller[key] = state[key][kept]
+    return smaller
 
 
 class Outcome(NamedTuple):

@@ -1,15 +1,18 @@
 """A study's SQLite file. Only this folder knows SQL. docs/studies.md gives the format."""
 
 from .blobs import pack, unpack
+from .changes import ABANDONED, WITHDRAWN
 from .file import Snapshot, Store
 from .items import ITEM_RESULT, MEETING
 from .rescue import Remains, read_remains
 from .transaction import OBSERVATION, Transaction
 
 __all__ = [
+    "ABANDONED",
     "ITEM_RESULT",
     "MEETING",
     "OBSERVATION",
+    "WITHDRAWN",
     "Remains",
     "Snapshot",
     "Store",

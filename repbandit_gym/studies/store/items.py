@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...util.checks import Array
+from .changes import IS_PENDING
 from .checksums import CHECKSUM_MODULUS, checksum
 
 MEETING = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("place", "i8"), ("item", "i8")])
@@ -29,7 +30,7 @@ class ItemTables:
         """How many pulls of this cell have been asked for."""
         query = "SELECT max(place) FROM pulls WHERE task = ? AND arm = ? AND item IS NOT NULL"
         (last,) = self._db.execute(query, [task, arm]).fetchone()
-        return 0 if last is None else last + 1
+        return 0 if last is None else max(last + 1, 0)
 
     def add_meetings(self, meetings: Array) -> None:
         """Give new pulls their places and items, for good."""
@@ -37,13 +38,32 @@ class ItemTables:
         self._db.executemany("UPDATE pulls SET place = ?, item = ? WHERE id = ?", values)
         self._enter_in_ledger(meetings, num_cached=0)
 
+    def end_order(self) -> None:
+        """Let the places start again. A pull so far keeps its item, and takes the negative of its id for a place."""
+        self._enter_in_ledger(np.fromiter(self._db.execute(_MEETINGS), MEETING), num_cached=0, sign=-1)
+        self._db.execute("UPDATE pulls SET place = -id WHERE item IS NOT NULL")
+        self._enter_in_ledger(np.fromiter(self._db.execute(_MEETINGS), MEETING), num_cached=0)
+
+    def copies_of(self, number: int) -> list[int]:
+        """The other pulls that have this one's result because they met the same item."""
+        query = """SELECT other.id FROM pulls AS own JOIN pulls AS other USING (task, arm, item, reward)
+            WHERE own.id = ? AND other.id != own.id"""
+        return [other for (other,) in self._db.execute(query, [number])]
+
+    def drop_from_cache(self, number: int) -> None:
+        """Forget what the cache has for this pull's arm and item."""
+        same = "(task, arm, item) IN (SELECT task, arm, item FROM pulls WHERE id = ?)"
+        results = np.fromiter(self._db.execute(f"{_CACHE} WHERE {same}", [number]), ITEM_RESULT)
+        self._db.execute(f"DELETE FROM cache WHERE {same}", [number])
+        self._enter_in_ledger(results, num_cached=len(results), sign=-1)
+
     def numbers_of(self, ids: Sequence[int]) -> list[int]:
         """The item of each of these pulls, which must exist."""
         return [self._db.execute("SELECT item FROM pulls WHERE id = ?", [number]).fetchone()[0] for number in ids]
 
     def pending(self) -> Array:
         """The pulls without a result, as `MEETING`s."""
-        query = "SELECT id, task, arm, place, item FROM pulls INDEXED BY untold WHERE reward IS NULL"
+        query = f"SELECT id, task, arm, place, item FROM pulls INDEXED BY untold WHERE {IS_PENDING}"
         return np.fromiter(self._db.execute(query), MEETING)
 
     def results(self) -> Array:
@@ -55,8 +75,9 @@ class ItemTables:
         return np.fromiter(self._db.execute(_CACHE), ITEM_RESULT)
 
     def cached_reward(self, task: int, arm: int, item: int) -> float | None:
-        """The result that the cache has of this arm on this item, or None."""
-        query = "SELECT reward FROM cache WHERE task = ? AND arm = ? AND item = ?"
+        """The result of this arm on this item that the cache has, or a pull in an earlier order; or None."""
+        query = """SELECT reward FROM cache WHERE task = ?1 AND arm = ?2 AND item = ?3 UNION ALL
+            SELECT reward FROM pulls WHERE task = ?1 AND arm = ?2 AND item = ?3 AND place < 0 AND reward IS NOT NULL"""
         row = self._db.execute(query, [task, arm, item]).fetchone()
         return None if row is None else row[0]
 
@@ -83,6 +104,6 @@ class ItemTables:
         found = (len(cache), (checksum(meetings) + checksum(cache)) % CHECKSUM_MODULUS)
         return found == self._db.execute("SELECT cached, item_checksum FROM ledger").fetchone()
 
-    def _enter_in_ledger(self, records: Array, num_cached: int) -> None:
+    def _enter_in_ledger(self, records: Array, num_cached: int, sign: int = 1) -> None:
         query = f"UPDATE ledger SET cached = cached + ?, item_checksum = (item_checksum + ?) % {CHECKSUM_MODULUS}"
-        self._db.execute(query, [num_cached, checksum(records)])
+        self._db.execute(query, [sign * num_cached, sign * checksum(records) % CHECKSUM_MODULUS])

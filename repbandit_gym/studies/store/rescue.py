@@ -138,7 +138,7 @@ def _sound_item_results(definition: Definition, rows: list[tuple[Any, ...]]) -> 
     sound_rows = []
     for row in rows:
         number, task, arm, place, item, reward = row
-        has_item = isinstance(place, int) and place >= 0 and isinstance(item, int)
+        has_item = isinstance(place, int) and isinstance(item, int)
         if order and has_item and is_sound((number, task, arm, reward, 1)) and 0 <= item < order.count_in(task):
             sound_rows.append(row)
     return np.array(sound_rows, ITEM_RESULT)

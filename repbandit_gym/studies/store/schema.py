@@ -11,7 +11,7 @@ from ..records import Progress
 from .blobs import pack_progress
 from .transaction import Transaction
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 APPLICATION_ID = 0x52426779
 
 _FORMAT_1 = (
@@ -45,6 +45,11 @@ _ADDED_IN_FORMAT_3 = (
     "ALTER TABLE ledger ADD COLUMN cached INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE ledger ADD COLUMN item_checksum INTEGER NOT NULL DEFAULT 0",
 )
+_ADDED_IN_FORMAT_4 = (
+    "ALTER TABLE pulls ADD COLUMN time REAL",
+    "ALTER TABLE pulls ADD COLUMN notes TEXT",
+    "CREATE TABLE changes (time REAL NOT NULL, kind TEXT NOT NULL, pull INTEGER, old REAL, words TEXT NOT NULL)",
+)
 
 
 def version_of(db: sqlite3.Connection) -> int:
@@ -64,7 +69,7 @@ def create(db: sqlite3.Connection, definition: Definition, progress: Progress) -
 
 def migrate(db: sqlite3.Connection) -> None:
     """Bring the file to today's format, within the transaction that is open."""
-    steps = {1: _from_format_1, 2: _from_format_2}
+    steps = {1: _from_format_1, 2: _from_format_2, 3: _from_format_3}
     for version in range(version_of(db), FORMAT_VERSION):
         steps[version](db)
         db.execute(f"PRAGMA user_version = {version + 1}")
@@ -87,4 +92,9 @@ def _from_format_1(db: sqlite3.Connection) -> None:
 
 def _from_format_2(db: sqlite3.Connection) -> None:
     for statement in _ADDED_IN_FORMAT_3:
+        db.execute(statement)
+
+
+def _from_format_3(db: sqlite3.Connection) -> None:
+    for statement in _ADDED_IN_FORMAT_4:
         db.execute(statement)

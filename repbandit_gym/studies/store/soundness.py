@@ -8,6 +8,7 @@ import numpy as np
 from ..definition import Definition
 from ..records import Span
 from .blobs import unpack
+from .changes import IS_PENDING
 from .checksums import checksum
 from .schema import version_of
 from .transaction import Transaction
@@ -21,7 +22,7 @@ def require_whole(db: sqlite3.Connection, file_size: int) -> None:
     try:
         _require(db.execute("PRAGMA integrity_check(1)").fetchone()[0] == "ok", "its pages do not fit together")
         _check_pulls(db)
-        _check_agent(Transaction(db))
+        _check_agent(Transaction(db), has_changed=version_of(db) >= 4 and bool(Transaction(db).changes.all()))
         if version_of(db) >= 2:
             _check_ledger(db)
         if version_of(db) >= 3:
@@ -53,11 +54,11 @@ def _check_pulls(db: sqlite3.Connection) -> None:
     asked = view.count_asked()
     last = spans[-1]
     _require(sound_pulls == asked and last.first_pull - 1 <= asked < last.end, "some pulls are missing")
-    oldest_pending = db.execute("SELECT min(id) FROM pulls INDEXED BY untold WHERE reward IS NULL").fetchone()[0]
+    oldest_pending = db.execute(f"SELECT min(id) FROM pulls INDEXED BY untold WHERE {IS_PENDING}").fetchone()[0]
     _require(oldest_pending is None or oldest_pending >= last.first_pull, "some results are missing")
 
 
-def _check_agent(view: Transaction) -> None:
+def _check_agent(view: Transaction, has_changed: bool) -> None:
     """The agent's records can be read, and belong to the last batch."""
     last = view.last_span()
     _require(view.batch_is_complete() or not view.progress().done, "some results are missing")
@@ -67,7 +68,9 @@ def _check_agent(view: Transaction) -> None:
     state = {} if blob is None else unpack(blob)
     stage_pulls = [int(pulls) for key, pulls in state.items() if key.startswith("pulls.")]
     if "scatter" in state:  # The built-in agents count the pulls that they have seen.
-        _require(sum(stage_pulls) == last.first_pull - 1, "the agent's state belongs to another batch")
+        seen = sum(stage_pulls)
+        is_as_stored = seen < last.first_pull if has_changed else seen == last.first_pull - 1
+        _require(is_as_stored, "the agent's state belongs to another batch")
 
 
 def _check_ledger(db: sqlite3.Connection) -> None:

@@ -1,6 +1,7 @@
 """All that a study reads from its file and writes to it."""
 
 import sqlite3
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from ...interface.batches import INT64_SAFE, Pulls
 from ...util.checks import Array
 from ..records import Progress, Refutation, Span, StoredBatch
 from .blobs import pack_plan, pack_progress, unpack_plan, unpack_progress
+from .changes import ABANDONED, IS_PENDING, ChangeTables
 from .checksums import CHECKSUM_MODULUS, checksum
 from .items import ItemTables
 
@@ -31,6 +33,7 @@ class Transaction:
     def __init__(self, db: sqlite3.Connection) -> None:
         self._db = db
         self.items = ItemTables(db)
+        self.changes = ChangeTables(db)
 
     def _value(self, query: str, *parameters: Any) -> Any:
         row = self._db.execute(query, parameters).fetchone()
@@ -91,11 +94,19 @@ class Transaction:
         self._db.execute("UPDATE ledger SET batches = batches + 1")
 
     def rewards_in(self, span: Span) -> tuple[Array, Array, Array]:
-        """The rows in the plan, the arms and the rewards of a complete batch's pulls, in the order of their ids."""
-        query = "SELECT row, arm, reward FROM pulls WHERE id >= ? ORDER BY id LIMIT ?"
-        cursor = self._db.execute(query, [span.first_pull, min(span.size, INT64_SAFE)])
+        """The rows in the plan, the arms and the rewards of a batch's told pulls, in the order of their ids."""
+        query = "SELECT row, arm, reward FROM pulls WHERE id >= ? AND id < ? AND reward IS NOT NULL ORDER BY id"
+        cursor = self._db.execute(query, [span.first_pull, min(span.end, INT64_SAFE)])
         table = np.fromiter(cursor, [("row", "i8"), ("arm", "i8"), ("reward", "f8")])
         return table["row"], table["arm"], table["reward"]
+
+    def abandoned_in(self, batch: StoredBatch) -> Array:
+        """(R, n) the pulls of a batch's plan that were abandoned."""
+        missing = np.zeros(batch.plan.counts.shape, dtype=np.int64)
+        query = "SELECT row, arm FROM pulls WHERE reward IS NULL AND holder = ? AND id >= ? AND id < ?"
+        for row, arm in self._db.execute(query, [ABANDONED, batch.span.first_pull, min(batch.span.end, INT64_SAFE)]):
+            missing[row, arm] += 1
+        return missing
 
     # Pulls.
 
@@ -103,21 +114,30 @@ class Transaction:
         """The pulls that have been asked for. Their ids are 1 to this."""
         return self._value("SELECT max(id) FROM pulls") or 0
 
+    def count_spent(self, before: int | None = None) -> int:
+        """The pulls that count against the budget, of all or of those before an id."""
+        asked = self.count_asked() if before is None else before - 1
+        return asked - self.changes.count_given_up(ABANDONED, before)
+
     def count_pending(self) -> int:
         """Those of them that have no result yet."""
-        return self._value("SELECT count(*) FROM pulls WHERE reward IS NULL")
+        return self._value(f"SELECT count(*) FROM pulls WHERE {IS_PENDING}")
+
+    def count_unheld(self) -> int:
+        """The pending pulls that nobody holds."""
+        return self._value("SELECT count(*) FROM pulls WHERE reward IS NULL AND holder IS NULL")
 
     def count_unasked(self) -> int:
         """The pulls of the last batch that have no id yet."""
         return self.last_span().end - 1 - self.count_asked()
 
     def batch_is_complete(self) -> bool:
-        """Whether every pull of the last batch has its result."""
-        return not self.count_unasked() and not self._value("SELECT 1 FROM pulls WHERE reward IS NULL")
+        """Whether every pull of the last batch has its result, or was given up."""
+        return not self.count_unasked() and not self._value(f"SELECT 1 FROM pulls WHERE {IS_PENDING}")
 
     def pending(self) -> list[PullRow]:
         """The pulls without a result, in order."""
-        return sorted(self._db.execute("SELECT id, task, arm FROM pulls WHERE reward IS NULL"))
+        return sorted(self._db.execute(f"SELECT id, task, arm FROM pulls WHERE {IS_PENDING}"))
 
     def look_up(self, ids: Sequence[int]) -> dict[int, tuple[int, int, float | None]]:
         """The task, the arm and any result of each of these pulls that exists."""
@@ -142,16 +162,21 @@ class Transaction:
 
     def holders(self) -> list[str]:
         """Who holds pending pulls."""
-        query = "SELECT DISTINCT holder FROM pulls WHERE reward IS NULL AND holder IS NOT NULL"
+        query = f"SELECT DISTINCT holder FROM pulls WHERE {IS_PENDING} AND holder IS NOT NULL"
         return [holder for (holder,) in self._db.execute(query)]
 
-    def release(self, holder: str) -> None:
-        """Let that holder's pending pulls be asked for again."""
-        self._db.execute("UPDATE pulls SET holder = NULL WHERE reward IS NULL AND holder = ?", [holder])
+    def hand_over(self, holder: str, new_holder: str | None) -> None:
+        """Give that holder's pending pulls to another. With None, they may be asked for again."""
+        self._db.execute("UPDATE pulls SET holder = ? WHERE reward IS NULL AND holder = ?", [new_holder, holder])
+
+    def give(self, ids: Iterable[int], holder: str) -> None:
+        """Give those of these pulls that are pending to a holder, which may be `ABANDONED`."""
+        query = f"UPDATE pulls SET holder = ? WHERE id = ? AND {IS_PENDING}"
+        self._db.executemany(query, [(holder, number) for number in ids])
 
     def fail(self, causes: Mapping[int, str]) -> None:
         """Count a failure for each of these pulls that is pending, and release it."""
-        query = "UPDATE pulls SET holder = NULL, failures = failures + 1, cause = ? WHERE id = ? AND reward IS NULL"
+        query = f"UPDATE pulls SET holder = NULL, failures = failures + 1, cause = ? WHERE id = ? AND {IS_PENDING}"
         self._db.executemany(query, [(cause[:_MAX_CAUSE], number) for number, cause in causes.items()])
 
     def failures(self) -> dict[int, int]:
@@ -164,11 +189,22 @@ class Transaction:
         """Every told result, as an `OBSERVATION`."""
         return np.fromiter(self._db.execute(_RESULTS), OBSERVATION)
 
+    def has_results(self, task: int, arm: int) -> bool:
+        """Whether any pull of this cell was told."""
+        return bool(self._value("SELECT 1 FROM pulls WHERE task = ? AND arm = ? AND reward IS NOT NULL", task, arm))
+
     def save_results(self, results: Array) -> None:
         """Store the results of distinct pending pulls."""
         values = zip(results["total"].tolist(), results["id"].tolist(), strict=True)
-        self._db.executemany("UPDATE pulls SET reward = ?, holder = NULL WHERE id = ?", values)
+        query = f"UPDATE pulls SET reward = ?, holder = NULL, time = {time.time()!r} WHERE id = ?"
+        self._db.executemany(query, values)
         self.enter_in_ledger(results)
+
+    def erase_results(self, results: Array, holder: str) -> None:
+        """Take these stored results of distinct pulls out, and give the pulls to a holder."""
+        query = "UPDATE pulls SET reward = NULL, holder = ? WHERE id = ?"
+        self._db.executemany(query, [(holder, number) for number in results["id"].tolist()])
+        self.enter_in_ledger(results, sign=-1)
 
     def earlier(self) -> Array:
         """Every earlier observation, as an `OBSERVATION`."""
@@ -184,8 +220,8 @@ class Transaction:
         self._db.executemany("INSERT INTO earlier VALUES (?, ?, ?, ?, ?)", values)
         self.enter_in_ledger(observations)
 
-    def enter_in_ledger(self, observations: Array) -> None:
-        """Count stored observations, so that the loss or change of any shows when the file is opened."""
+    def enter_in_ledger(self, observations: Array, sign: int = 1) -> None:
+        """Count stored observations in or out, so that the loss or change of any shows when the file is opened."""
         query = f"UPDATE ledger SET observations = observations + ?, checksum = (checksum + ?) % {CHECKSUM_MODULUS}"
         if len(observations):
-            self._db.execute(query, [len(observations), checksum(observations)])
+            self._db.execute(query, [sign * len(observations), sign * checksum(observations) % CHECKSUM_MODULUS])

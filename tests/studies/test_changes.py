@@ -1,0 +1,215 @@
+"""Abandoning pulls, correcting results and updating a study."""
+
+import csv
+import json
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from studies.helpers import BEST, MEANS, PLUGIN, coin, create, feed
+from support import ROOT
+
+import repbandit_gym as rb
+from repbandit_gym.cli import main
+
+PROVER = "CertifiedRepBAI"
+GROWN = {task: {**arms, "d": 0.5} for task, arms in MEANS.items()} | {"z": {"a": 0.1, "b": 0.2, "c": 0.1, "d": 0.9}}
+
+
+def fill(name, cell_of, **own_columns):
+    """Fill a sheet in as a user would, and return its rows."""
+    with open(name, encoding="utf-8-sig", newline="") as file:
+        lines = [line | {"reward": cell_of(line)} | own_columns for line in csv.DictReader(file)]
+    pd.DataFrame(lines).to_csv(name, index=False)
+    return lines
+
+
+def test_a_trial_of_three_seasons_through_sheets_alone(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    yields = {"old": 10_000, "good": 11_000, "poor": 9000, "new": 12_000}
+    rng = np.random.default_rng(0)
+
+    def command(name, *arguments):
+        return main(["study", name, "trial", *map(str, arguments)])
+
+    def harvest(line):
+        return round(rng.normal(yields[line["arm"]], 100))
+
+    sites = ["--tasks", "north", "south", "--arms", "old", "good", "poor"]
+    assert command("new", *sites, "--budget", 36, "--param", "rounds=3", "--seed", 0) == 0
+    assert command("ask", "--out", "1.csv") == 0
+    first = fill("1.csv", lambda line: {"1": "lost", "2": 99_000}.get(line["id"]) or harvest(line), field="A")
+    assert command("tell", "1.csv") == 0
+    assert command("ask", "--out", "2.csv") == 0
+    second = fill("2.csv", harvest, field="B")
+    assert command("tell", "2.csv") == 0
+
+    fill("1.csv", lambda line: 9900 if line["id"] == "2" else line["reward"])
+    assert command("tell", "1.csv") == 2 and "correct" in capsys.readouterr().err
+    assert command("tell", "1.csv", "--correct") == 0
+    assert command("update", "--add-arms", "new", "--add-tasks", "east", "--budget", 72) == 0
+    assert command("ask", "--out", "3.csv") == 0
+    third = fill("3.csv", harvest)
+    assert command("tell", "3.csv") == 0
+
+    assert len(first) - 1 + len(second) + len(third) == 72
+    capsys.readouterr()
+    assert command("status", "--json") == 0
+    facts = json.loads(capsys.readouterr().out)
+    assert facts["done"] and facts["budget_left"] == 0
+    assert [task["answer"] for task in facts["tasks"].values()] == ["new"] * 3
+    assert command("status") == 0
+    text = capsys.readouterr().out
+    assert max(map(len, text.splitlines())) <= 80 and "e+" not in text
+
+    assert command("results", "--out", "all.csv") == 0
+    table = pd.read_csv("all.csv").set_index("id")
+    assert table.state[1] == "abandoned" and table.reward[2] == 9900 and "99000" in str(table.was[2])
+    assert table.groupby("round").size().tolist() == [len(first), len(second), len(third)]
+    assert table.field.value_counts().to_dict() == {"A": len(first), "B": len(second)}
+
+
+@pytest.mark.parametrize("items", [None, range(400), "endless"], ids=["draws", "pool", "endless"])
+@pytest.mark.parametrize("agent", ["BayesRepBAI", PROVER])
+def test_a_study_ends_rightly_after_every_kind_of_change(path, agent, items):
+    study = create(path, agent=agent, items=items)
+    measure = coin(0, GROWN)
+    lost, *others = study.ask(10**4)
+    study.tell({pull: measure(pull) for pull in others})
+    study.abandon(lost)
+    feed(path, measure, most=2)
+    study.correct(others[0], 0.5)
+    study.update(add_tasks=["z"], add_arms=["d"], unavailable=[("x", "a")])
+    study = feed(path, measure, reopen=False)
+    assert study.done and study.answers == {"x": "d", "y": "b", "z": "d"}
+    assert all(study.certified.values()) == (agent == PROVER)
+    assert study.results()["reward"][lost.id - 1] is None
+
+
+@pytest.mark.parametrize("options", [{"agent": PLUGIN}, {"agent": PROVER, "goal": "mean-regret"}, {"goal": "top:1"}])
+def test_every_agent_and_goal_goes_on_after_a_lost_pull(path, options):
+    create(path, **options, epsilon=0.3)
+    study = feed(path, coin(), most=1)
+    study.abandon(study.ask(1))
+    study = feed(path, coin(1), reopen=False)
+    assert study.done and [answer[0] for answer in study.answers.values()] == list(BEST.values())
+
+
+def test_a_lost_pull_costs_no_certificate_and_its_budget_returns(path):
+    create(path, agent=PROVER, budget=1500, epsilon=0.001)
+    measure = coin(0, {"x": {"a": 1, "b": 0, "c": 0}, "y": {"a": 0.5, "b": 0.5, "c": 0.5}})
+    while not (study := feed(path, measure, most=1)).certified["x"]:
+        assert not study.done
+    study.abandon(study.ask(1), "hail")
+    study = feed(path, measure, reopen=False)
+    assert study.certified["x"] and study.pulls == 1500
+    assert "abandoned (1 so far)" in study.status().claim and "start again" not in study.status().claim
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda study: study.correct(1, 0.5),
+        lambda study: study.correct(1, None),
+        lambda study: study.update(add_tasks=["z"]),
+        lambda study: study.update(add_arms=["d"]),
+        lambda study: study.update(unavailable=[("x", "a")]),
+    ],
+)
+def test_a_change_that_could_make_a_certificate_false_withdraws_it(path, change, caplog):
+    create(path, agent=PROVER)
+    study = feed(path, coin(), reopen=False)
+    assert all(study.certified.values())
+    change(study)
+    assert "withdraws 2 certificates" in caplog.text
+    for view in (study, rb.Study.open(path, read_only=True)):
+        assert not view.done and not any(view.certified.values()) and view.status().regret_bound == np.inf
+
+
+def test_results_from_before_a_new_start_prove_nothing(path):
+    """They all favour `c`, as if the user had corrected them until they did."""
+    create(path, agent=PROVER)
+    study = feed(path, lambda pull: pull.arm == "c", reopen=False)
+    study.correct(1, 0.5)
+    assert feed(path, coin(), reopen=False).answers == BEST
+
+
+@pytest.mark.parametrize("items", [None, range(400)], ids=["draws", "pool"])
+@pytest.mark.parametrize("goal", ["best-arm", "mean-regret"])
+def test_a_larger_budget_lets_a_proof_go_on(path, goal, items):
+    create(path, agent=PROVER, budget=20, goal=goal, items=items)
+    study = feed(path, coin())
+    assert study.done and study.status().guarantee == "unfinished"
+    with pytest.raises(rb.InputError, match="below the 20 pulls"):
+        study.update(budget=19)
+    study.update(budget=5000)
+    status = feed(path, coin(1), reopen=False).status()
+    assert status.guarantee == "proven" and "start again" not in status.claim and study.answers == BEST
+
+
+def test_a_refused_change_changes_nothing(path):
+    study = create(path, budget=60)
+    told, pending = study.ask(2)
+    study.tell(told, 1)
+    before = path.read_bytes()
+    for change in [
+        lambda: study.abandon([pending, told]),
+        lambda: study.abandon(99),
+        lambda: study.correct(pending, 1),
+        lambda: study.correct(told, np.nan),
+        lambda: study.correct(told, 7),
+        lambda: study.update(add_tasks=["x"]),
+        lambda: study.update(add_arms=["d"], budget=1),
+        lambda: study.update(unavailable=[("x", "nobody")]),
+        lambda: study.update(unavailable=[("x", arm) for arm in "abc"]),
+    ]:
+        with pytest.raises(rb.InputError):
+            change()
+    assert path.read_bytes() == before and study.status().arms == ["a", "b", "c"]
+
+
+def test_pandas_and_polars_take_the_results(path):
+    study = create(path)
+    first, second, third = study.ask(3)
+    study.tell(first, 1, notes={first: {"reward": "=SUM(A1)", "who": "lab 2"}})
+    study.fail(second, "rain")
+    study.abandon(third, "hail")
+    for table in (pd.DataFrame(study.results()), pl.DataFrame(study.results())):
+        assert list(table["state"]) == ["told", "pending", "abandoned"] and list(table["failures"]) == [0, 1, 0]
+        assert table["reward (note)"][0] == "=SUM(A1)" and table["cause"][2] == "hail" and table["time"][0].year > 2000
+
+
+@pytest.mark.parametrize("call", ["abandon(study.pending)", "correct(1, 0.5)", "update(add_tasks=['z'], budget=900)"])
+def test_a_kill_within_a_change_leaves_none_of_it(path, call):
+    study = create(path, agent=PROVER, items=range(100))
+    feed(path, coin(), most=1).ask(2)
+    before = study.results()
+    program = f"""
+import os, sys
+import repbandit_gym as rb
+from repbandit_gym.studies.store import Transaction
+study = rb.Study.open(sys.argv[1])
+Transaction.save_state = lambda *_: os.kill(os.getpid(), 9)  # When most of the change is written.
+study.{call}
+"""
+    assert subprocess.run([sys.executable, "-c", program, path], check=False).returncode == -9
+    study = rb.Study.open(path)
+    assert study.results() == before and study.status().tasks == ["x", "y"]
+
+
+@pytest.mark.parametrize("name", ["v1-bayes", "v1-certified", "v2-sharing", "v3-certified-items"])
+def test_a_study_of_an_earlier_format_can_be_changed(path, name):
+    shutil.copy(ROOT / "tests" / "formats" / f"study-{name}.study", path)
+    before = rb.Study.open(path, read_only=True).results()
+    study = rb.Study.open(path)
+    assert study.results() == before
+    told = before["id"][before["state"].index("told")]
+    study.abandon(study.pending)
+    study.correct(told, None)
+    study.update(budget=study.pulls + 30)
+    study = feed(path, lambda pull: pull.id % 2)
+    assert study.done and study.results()["was"][told - 1] == repr(before["reward"][told - 1])
