@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..interface.abilities import Resumable
-from ..interface.guarantees import PROVEN, UNFINISHED
+from ..interface.guarantees import PROVEN, UNFINISHED, VOID
 from ..util import checks
 from ..util.errors import ConflictError, InputError
 from .audit import dropped_values
 from .definition import Definition
 from .driver import Driver
+from .records import Progress, Refutation
 from .store import ABANDONED, OBSERVATION, WITHDRAWN, Transaction
 from .telling import Told, refute_strays, require_asked
+
+_CORRECTION = "a result was corrected"
 
 _log = logging.getLogger("repbandit_gym")
 
@@ -61,6 +63,7 @@ def correct(db: Transaction, definition: Definition, rewards: Mapping[int, float
             rewards = dict.fromkeys(db.items.copies_of(number), rewards[number]) | rewards
             db.items.drop_from_cache(number)
         asked = db.look_up(list(rewards))
+        rewards = {number: reward for number, reward in rewards.items() if reward != asked[number][2]}
     if not rewards:
         return definition
 
@@ -80,9 +83,9 @@ def correct(db: Transaction, definition: Definition, rewards: Mapping[int, float
     # A result is withdrawn by someone who has seen it, so that is no pull that was lost by chance.
     is_seen = {number: number < first_unseen or None in (rewards[number], asked[number][2]) for number in rewards}
     if any(is_seen[number] and number >= definition.first_pull for number in rewards):
-        return start_again(db, definition, "a result was corrected")
+        return start_again(db, definition, _CORRECTION)
     if progress.done and progress.guarantee not in (PROVEN, UNFINISHED):
-        return start_again(db, definition, "a result was corrected")  # Its answers rest on all results.
+        return start_again(db, definition, _CORRECTION)  # Its answers rest on all results.
     return definition
 
 
@@ -137,9 +140,13 @@ def _with_a_new_budget(db: Transaction, definition: Definition) -> Definition:
     is_complete = progress.done and not progress.truncated and progress.guarantee in (PROVEN, UNFINISHED)
     if is_complete:
         return definition
-    if not (has_begun and db.state() is not None and isinstance(definition.new_agent(), Resumable)):
+    # The last batch is open again, so nothing that was proven with its results may be shown until it is complete.
+    before_the_batch = Driver(definition).progress_in(db) if has_begun else None
+    if before_the_batch is None:
         return start_again(db, definition, "the budget changed")
     _fit_last_batch(db, definition)
+    if progress.done and progress.guarantee != VOID:
+        progress = dataclasses.replace(before_the_batch, stale=True)
     db.save_progress(dataclasses.replace(progress, done=False, truncated=False))
     return definition
 
@@ -157,6 +164,7 @@ def _fit_last_batch(db: Transaction, definition: Definition) -> None:
 def start_again(db: Transaction, definition: Definition, reason: str) -> Definition:
     """End the agent's run. A new one starts when the pulls that are out have come back."""
     before = db.progress()
+    definition = _keeping_refutations(db, definition, before, data_has_changed=reason == _CORRECTION)
     last = db.last_span()
     db.changes.resize_batch(last.number, last.size - db.count_unasked())
     params = dict(definition.params)
@@ -180,3 +188,20 @@ def start_again(db: Transaction, definition: Definition, reason: str) -> Definit
             "The proof starts again, since %s. That withdraws %s and any bound; all results are kept", reason, withdrawn
         )
     return restarted
+
+
+def _keeping_refutations(
+    db: Transaction, definition: Definition, before: Progress, *, data_has_changed: bool
+) -> Definition:
+    """The arguments for a new start, which may not lean on what the last one refuted.
+
+    A typo may have refuted a level or a rank, so after a correction those are tested afresh. No typo makes many
+    results equal, which is what refutes Gaussian noise.
+    """
+    refuted = set(before.refuted) & {"gaussian"} if data_has_changed else set(before.refuted)
+    if before.guarantee == VOID:
+        for claim in sorted(refuted):
+            db.refute(Refutation(claim, "before the proof started again"))
+        return definition
+    done_without: dict[str, Any] = dict.fromkeys(refuted & {"noise_std", "theta_bound"})
+    return dataclasses.replace(definition, **done_without)

@@ -37,7 +37,14 @@ def promise_in_short(definition: Definition, proof: Proof) -> str:
         if proof.regret_bound is None or math.isinf(proof.regret_bound):
             return "Nothing is proven: there is no finite bound on the mean regret."
         allowed = rounded_up(proof.regret_bound)
-    return f"With probability {1 - definition.delta:.12g}, {goal.promise(allowed)}."
+    return f"With probability {1 - definition.delta:.12g}, {goal.promise(allowed)}.{_left_out(definition)}"
+
+
+def _left_out(definition: Definition) -> str:
+    """A sentence on the unavailable cells, once a change may have retired some, or else nothing."""
+    if not (definition.restarts and definition.unavailable):
+        return ""
+    return f" That leaves out {checks.counted(len(definition.unavailable), 'unavailable or retired cell')}."
 
 
 def proof_so_far(definition: Definition, progress: Progress, refutations: list[Refutation]) -> Proof:
@@ -143,4 +150,5 @@ def _promise(definition: Definition, progress: Progress, mishaps: Mishaps, allow
     if not problem.goal.is_by_task:
         clauses.append(_INDEPENDENT_TASKS)
     promise = problem.goal.promise(allowed)
-    return f"With probability {1 - definition.delta:.12g}, {promise}, if {', '.join(clauses[:-1])}, and {clauses[-1]}."
+    conditions = f"{', '.join(clauses[:-1])}, and {clauses[-1]}"
+    return f"With probability {1 - definition.delta:.12g}, {promise}, if {conditions}.{_left_out(definition)}"

@@ -74,6 +74,19 @@ class Driver:
         agent.reset(self.problem, np.random.default_rng(self._definition.agent_seed))
         return self._progress_of(agent, done=False, truncated=False)
 
+    def progress_in(self, db: Transaction) -> Progress | None:
+        """The progress before the last batch, from the stored state. None if the agent cannot go on from that."""
+        agent = self._definition.new_agent()
+        state = db.state()
+        if state is None or not isinstance(agent, Resumable):
+            return None
+        self._leave_out(db.count_spent(self._definition.first_pull))
+        try:
+            agent.resume(self.problem, np.random.default_rng(self._definition.agent_seed), unpack(state))
+        except KeyError:  # With other arguments it is another kind of run, whose state has other keys.
+            return None
+        return self._progress_of(agent, done=False, truncated=False)
+
     def _leave_out(self, spent: int) -> None:
         """Take the pulls of earlier starts off the agent's budget. With none left, it is asked only for its answers."""
         budget = self._definition.budget

@@ -58,6 +58,7 @@ class Recorder:
         self._count_result = count_result
         self._failures = Counter[int]()
         self._abandoned_on_end = Counter[tuple[str, str]]()
+        self._abandoned_items: set[tuple[str, str, Any]] = set()
         self._lock = threading.Lock()
 
     def stop(self, error: BaseException) -> None:
@@ -122,8 +123,13 @@ class Recorder:
             return
         definition = self._file.definition
         cell = (pull.task, pull.arm)
+        has_an_item = pull.item is not None
+        if has_an_item and (*cell, pull.item) in self._abandoned_items:
+            self._stop_for(pull, error, cause)  # Each new order would meet it again, and the arm is not to blame.
+            return
+        self._abandoned_items.add((*cell, pull.item))
         self._abandoned_on_end[cell] += 1
-        if db.has_results(task, arm) and self._abandoned_on_end[cell] < _PULLS_TO_RETIRE:
+        if (has_an_item or db.has_results(task, arm)) and self._abandoned_on_end[cell] < _PULLS_TO_RETIRE:
             changes.abandon(db, definition, {pull.id: cause})
             return
         without_the_cell = definition.with_cells([cell], None)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -124,6 +124,8 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     known = Totals(**{name: table * available for name, table in vars(known).items()})  # Without retired cells.
     of_this_start = results[results["id"] >= definition.first_pull]
     seen_by_agent = of_this_start if progress.done else of_this_start[of_this_start["id"] < first_of_last_batch]
+    if definition.restarts and not len(seen_by_agent) and (progress.regret_bound or 0) > definition.epsilon:
+        progress = replace(progress, regret_bound=math.inf)  # It is about a blind guess, and the old results have more.
     proof = proof_so_far(definition, progress, refutations)
     # A bound is about the agent's own answers, so no later guess may take the place of any of them.
     is_bounded = proof.regret_bound is not None and math.isfinite(proof.regret_bound)

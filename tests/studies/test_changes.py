@@ -213,3 +213,67 @@ def test_a_study_of_an_earlier_format_can_be_changed(path, name):
     study.update(budget=study.pulls + 30)
     study = feed(path, lambda pull: pull.id % 2)
     assert study.done and study.results()["was"][told - 1] == repr(before["reward"][told - 1])
+
+
+def test_a_batch_that_is_open_again_has_proven_nothing_yet(path, tmp_path):
+    def measure(pull):
+        return 0.5 if pull.task == "y" else pull.arm == "a"
+
+    unlimited = create(tmp_path / "unlimited", agent=PROVER, epsilon=0.05)
+    while not unlimited.certified["x"]:
+        deciding = unlimited.ask(10**4)
+        unlimited.tell({pull: measure(pull) for pull in deciding})
+
+    study = create(path, agent=PROVER, epsilon=0.05, budget=deciding[-1].id - 2)
+    while (batch := study.ask(10**4))[0].id < deciding[0].id:
+        study.tell({pull: measure(pull) for pull in batch})
+    study.abandon(next(pull for pull in batch if pull.task == "y"))  # So only x's bets are settled.
+    study.ask(10**4)
+    study.tell({pull: measure(pull) for pull in study.pending})
+    assert study.done and study.certified["x"]
+    study.update(budget=1000)
+    for pull in (pull for pull in batch if pull.task == "x"):
+        study.correct(pull, 1 - measure(pull))
+    assert not study.certified["x"]
+
+
+@pytest.mark.filterwarnings("ignore::repbandit_gym.AssumptionWarning")
+def test_a_new_start_keeps_what_was_refuted(path):
+    create(path, agent=PROVER, reward_range=None, budget=3000)
+    study = feed(path, coin(), reopen=False)
+    for change in (lambda: None, lambda: study.update(add_tasks=["z"]), lambda: study.correct(1, 0.5)):
+        change()
+        assert study.status().guarantee == "proof void" and "Gaussian noise" in study.status().claim
+
+
+def test_a_result_for_an_abandoned_item_corrects_the_later_one(path):
+    study = create(path, agent=PROVER, tasks=["x"], items=range(5), epsilon=0)
+    lost = next(pull for pull in study.ask(100) if pull.arm == "b")
+    study.abandon(lost)
+    study.tell({pull: 0.5 + 0.01 * (pull.arm == "a") for pull in study.pending})
+    study = feed(path, lambda pull: 0.5 + 0.01 * (pull.arm == "a"))
+    assert study.answers == {"x": "a"} and study.certified["x"]
+    study.correct(lost, 1.0)
+    assert not study.certified["x"]
+    assert feed(path, lambda pull: 0.5 + 0.01 * (pull.arm == "a")).answers == {"x": "b"}
+
+
+def test_the_answers_outlast_a_correction_when_no_budget_is_left(path):
+    create(path, agent=PROVER, goal="mean-regret", budget=60)
+    study = feed(path, lambda pull: pull.arm == "c")
+    study.correct(1, 0.25)
+    assert study.answers == {"x": "c", "y": "c"} and study.status().regret_bound == np.inf
+
+
+@pytest.mark.filterwarnings("ignore::repbandit_gym.AssumptionWarning")
+def test_a_first_budget_may_change_the_kind_of_run(path):
+    create(path, agent=PROVER, goal="mean-regret", epsilon=0)
+    feed(path, coin(), most=2).update(budget=300)
+    assert feed(path, coin(1), reopen=False).done
+
+
+def test_a_rescue_keeps_the_results_of_retired_cells(path, tmp_path):
+    create(path, budget=30, params={"rounds": 1})
+    feed(path, coin()).update(unavailable=[("x", "c")])
+    rb.Study.rescue(path, tmp_path / "new").export(tmp_path / "all.csv")
+    assert len(pd.read_csv(tmp_path / "all.csv")) == 30

@@ -167,3 +167,19 @@ def test_a_pull_on_a_sheet_never_expires_and_run_does_not_wait_for_it(path, tmp_
     with pytest.raises(rb.MeasurementError, match="2 pulls on a sheet"):
         study.run(exact, progress=False)
     assert study.pending == on_the_sheet and Counter(study.results()["state"])["told"] > 0
+
+
+def test_one_bad_item_does_not_retire_the_best_arm(path):
+    def measure(task, arm, item):
+        return {"a": 0.52, "b": 0.5, "c": 0.2}[arm] / ((arm, item) != ("a", 7))
+
+    study = create(path, agent="CertifiedRepBAI", tasks=["x"], items=range(12), epsilon=0)
+    with pytest.raises(rb.MeasurementError, match="on the item 7"):
+        study.run(measure, give_up=True, retries=0, progress=False)
+    assert study.status().available.all() and not study.certified["x"]
+
+
+def test_the_promise_names_the_cells_that_were_retired(path):
+    study = create(path, agent="CertifiedRepBAI", epsilon=0.5)
+    study.run(lambda *cell: exact(*cell) / (cell != ("x", "a")), give_up=True, retries=0, progress=False)
+    assert study.certified["x"] and "leaves out 1 unavailable or retired cell" in study.status().promise

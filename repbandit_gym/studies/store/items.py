@@ -45,9 +45,9 @@ class ItemTables:
         self._enter_in_ledger(np.fromiter(self._db.execute(_MEETINGS), MEETING), num_cached=0)
 
     def copies_of(self, number: int) -> list[int]:
-        """The other pulls that have this one's result because they met the same item."""
-        query = """SELECT other.id FROM pulls AS own JOIN pulls AS other USING (task, arm, item, reward)
-            WHERE own.id = ? AND other.id != own.id"""
+        """The other pulls that met the same item and have this one's result, or any if this one has none."""
+        query = """SELECT other.id FROM pulls AS own JOIN pulls AS other USING (task, arm, item)
+            WHERE own.id = ? AND other.id != own.id AND other.reward = coalesce(own.reward, other.reward)"""
         return [other for (other,) in self._db.execute(query, [number])]
 
     def drop_from_cache(self, number: int) -> None:

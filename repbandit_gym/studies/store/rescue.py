@@ -118,13 +118,12 @@ def _refuted_by_agent(study: Rows) -> list[str]:
 
 def _soundness_test(definition: Definition) -> Callable[[tuple[Any, ...]], bool]:
     """A test of whether an observation's fields are of the right kinds, and name a cell of the study."""
-    available = definition.problem().available
 
     def is_sound(observation: tuple[Any, ...]) -> bool:
         _, task, arm, total, count = observation
         if not (isinstance(task, int) and isinstance(arm, int)):
             return False
-        if not (0 <= task < available.shape[0] and 0 <= arm < available.shape[1] and available[task, arm]):
+        if not (0 <= task < len(definition.tasks) and 0 <= arm < len(definition.arms)):
             return False
         return isinstance(total, float) and math.isfinite(total) and isinstance(count, int | float) and count >= 1
 
