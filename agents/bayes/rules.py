@@ -27,6 +27,8 @@ _MOST_CHUNKS = 40
 _CHUNKS_OVER_ALL_ROUNDS = 96
 # The part of a task's share of the pulls left that one rival can hope for. Less gives up on close calls sooner.
 _RIVALS_SHARE = 0.04
+# A task with less than this part of the usual earlier observations counts as new.
+_NEWCOMERS_SHARE = 0.1
 # One pull of an unseen cell is worth making while its noise is below this multiple of the posterior variance.
 _MAX_NOISE_TO_UNCERTAINTY = 2
 # Such pulls may take at most one in this many of those that are left after the round.
@@ -211,7 +213,10 @@ class InRounds(Rule):
                 counts = evenly(size, design, self._rng)
             else:
                 stage = "adaptive"
-                counts = self._choose_round(tasks, size, pulls_left, _chunks_a_round(rounds))
+                is_served = self._served_first(tasks)
+                served_counts = self._choose_round(tasks[is_served], size, pulls_left, _chunks_a_round(rounds))
+                counts = np.zeros(design.shape, dtype=served_counts.dtype)
+                counts[is_served] = served_counts
                 if self._pace.stops_when_sure and self._is_sure(tasks):
                     return
                 if rounds_left > 1:
@@ -253,6 +258,21 @@ class InRounds(Rule):
         )
         chunks = self._judge_and_choose(tasks, np.full(self._problem.num_tasks, float(chunk_size)), request)
         return best_chunks(chunks, size, chunk_size, self._problem.num_arms)
+
+    def _served_first(self, tasks: Array) -> Array:
+        """(T,) the newcomers, until they have as much data as the tasks with earlier observations had. Otherwise all.
+
+        A round's choice looks only a few pulls ahead, so it would prefer the old tasks' close calls to a new task.
+        """
+        everyone = np.ones(len(tasks), dtype=bool)
+        if self._data.earlier is None or self._pace.stops_when_sure:
+            return everyone
+        earlier = self._data.earlier.counts[tasks].sum(axis=1)
+        usual = earlier.sum() / max(np.count_nonzero(earlier), 1)
+        is_new = earlier < _NEWCOMERS_SHARE * usual
+        if earlier.all() or not is_new.any() or self._data.known(tasks[is_new]).counts.sum() >= usual * is_new.sum():
+            return everyone
+        return is_new
 
     def _unseen_cells_to_try(self, tasks: Array, design: Array, spare_pulls: int) -> Array:
         """(T, n) the cells that only the prior has judged, if each is worth one pull in case the prior errs."""

@@ -65,7 +65,7 @@ def digits(fits=100, runs=200):
     row("fits of an even grid with the regret of the study's 1,080", each * gaps.size, least=1080, detail=detail)
 
 
-def new_tasks(runs=20, old=80, each=56):
+def new_tasks(runs=40, old=80, each=56):
     """Each run draws which subjects come late. All get the same pulls a task, as 0/1 draws from the table's rates."""
     if "MMLU_TABLE" not in os.environ:
         return

@@ -277,3 +277,10 @@ def test_a_rescue_keeps_the_results_of_retired_cells(path, tmp_path):
     feed(path, coin()).update(unavailable=[("x", "c")])
     rb.Study.rescue(path, tmp_path / "new").export(tmp_path / "all.csv")
     assert len(pd.read_csv(tmp_path / "all.csv")) == 30
+
+
+def test_new_tasks_get_the_budget_that_came_with_them(path):
+    close = {task: {"a": 0.5, "b": 0.5, "c": 0.1} for task in "uvwxyz"}
+    create(path, tasks=["u", "v", "w", "x", "y"], budget=200, params={"rounds": 4})
+    feed(path, coin(0, close), reopen=False).update(add_tasks=["z"], budget=240)
+    assert feed(path, coin(1, close), reopen=False).status().counts[5].sum() >= 30
