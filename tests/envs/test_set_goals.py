@@ -111,7 +111,9 @@ def test_a_bad_spelling_is_refused(goal):
 def test_a_tie_matters_only_at_the_edge_of_the_answer(goal, tied):
     instance = rb.BAIInstance(np.eye(3), [[2, 0.5, 0.5]])
     assert bool(make(instance=instance, goal=goal, budget=9).unwrapped.describe_ties()) == tied
-    assert (rb.lower_bound(instance, goal=goal) == math.inf) == tied
+    assert (rb.lower_bound(instance, goal=goal, basis_known=False) == math.inf) == tied
+    # Whoever knows this line as the subspace knows that the last two arms are equal. A tie with the threshold remains.
+    assert (rb.lower_bound(instance, goal=goal) == math.inf) == (goal == "above:0.5")
 
 
 def test_candidates_are_scored_shuffled_and_stored(tmp_path):
