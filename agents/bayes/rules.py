@@ -214,14 +214,15 @@ class InRounds(Rule):
             else:
                 stage = "adaptive"
                 is_served = self._served_first(tasks)
-                served_counts = self._choose_round(tasks[is_served], size, pulls_left, _chunks_a_round(rounds))
-                counts = np.zeros(design.shape, dtype=served_counts.dtype)
-                counts[is_served] = served_counts
+                served = tasks[is_served]
+                chosen = self._choose_round(served, size, pulls_left, _chunks_a_round(rounds))
                 if self._pace.stops_when_sure and self._is_sure(tasks):
                     return
                 if rounds_left > 1:
                     spare_pulls = (pulls_left - size) // _SPARE_PULLS_DIVISOR
-                    counts = np.maximum(counts, self._unseen_cells_to_try(tasks, design, spare_pulls))
+                    chosen = np.maximum(chosen, self._unseen_cells_to_try(served, design[is_served], spare_pulls))
+                counts = np.zeros(design.shape, dtype=chosen.dtype)
+                counts[is_served] = chosen
             if self._has_pools:
                 counts = np.minimum(counts, self._room(tasks))
                 if rounds_left == 1 or not counts.any():  # Otherwise later rounds take up what did not fit.
@@ -263,9 +264,10 @@ class InRounds(Rule):
         """(T,) the newcomers, until they have as much data as the tasks with earlier observations had. Otherwise all.
 
         A round's choice looks only a few pulls ahead, so it would prefer the old tasks' close calls to a new task.
+        On pools all are served, since old results are met again there, and a new task's items may run out.
         """
         everyone = np.ones(len(tasks), dtype=bool)
-        if self._data.earlier is None or self._pace.stops_when_sure:
+        if self._data.earlier is None or self._pace.stops_when_sure or self._has_pools:
             return everyone
         earlier = self._data.earlier.counts[tasks].sum(axis=1)
         usual = earlier.sum() / max(np.count_nonzero(earlier), 1)

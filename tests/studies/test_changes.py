@@ -284,3 +284,24 @@ def test_new_tasks_get_the_budget_that_came_with_them(path):
     create(path, tasks=["u", "v", "w", "x", "y"], budget=200, params={"rounds": 4})
     feed(path, coin(0, close), reopen=False).update(add_tasks=["z"], budget=240)
     assert feed(path, coin(1, close), reopen=False).status().counts[5].sum() >= 30
+
+
+@pytest.mark.parametrize("reopen", [False, True])
+@pytest.mark.parametrize("budget", [12, 40])
+def test_a_result_from_before_a_new_start_may_be_the_only_one(path, reopen, budget):
+    study = create(path, budget=budget)
+    study.ask(100)
+    study.update(unavailable=[("y", "c")])
+    study.tell({pull: coin()(pull) for pull in study.pending})
+    assert feed(path, coin(), reopen=reopen).pulls == budget
+
+
+@pytest.mark.parametrize("reopen", [False, True])
+def test_earlier_observations_may_come_while_the_first_batch_is_out(path, reopen):
+    study = create(path, budget=40)
+    out = study.ask(100)
+    study.add(pd.DataFrame({"task": [out[0].task], "arm": ["a"], "reward": [0.8]}))
+    study = rb.Study.open(path) if reopen else study
+    study.tell(dict.fromkeys(out, 0.2))
+    study.run(lambda task, arm: MEANS[task][arm], progress=False)
+    assert study.pulls == 40
