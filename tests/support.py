@@ -1,5 +1,6 @@
 """What several test files use."""
 
+import io
 import warnings
 from pathlib import Path
 
@@ -65,3 +66,13 @@ class Counting(gym.Wrapper):
     def step(self, action):
         self.steps += 1
         return self.env.step(action)
+
+
+def resumed(agent, core):
+    """A new agent of the same class with default parameters, which goes on from this one's state as a file holds it."""
+    file = io.BytesIO()
+    np.savez(file, **agent.state())
+    file.seek(0)
+    successor = type(agent)()
+    successor.resume(core.problem, np.random.default_rng(core.pulls), dict(np.load(file)))
+    return successor

@@ -1,11 +1,10 @@
 """The agents that declare the top m, thresholds or candidates."""
 
-import io
 import math
 
 import numpy as np
 import pytest
-from support import consistent_with, make
+from support import consistent_with, make, resumed
 
 import repbandit_gym as rb
 from repbandit_agents.bayes.pairs import PairJudge
@@ -201,12 +200,8 @@ def test_a_stored_state_goes_on(params):
     agent = rb.make_agent("CertifiedRepBAI")
     agent.reset(core.problem, np.random.default_rng(0))
     while (batch := agent.next_batch()) is not None:
-        file = io.BytesIO()
-        np.savez(file, **agent.state())
-        file.seek(0)
         certified = agent.certified
-        agent = rb.make_agent("CertifiedRepBAI")
-        agent.resume(core.problem, np.random.default_rng(core.pulls), dict(np.load(file)))
+        agent = resumed(agent, core)
         assert np.array_equal(agent.next_batch().counts, batch.counts) and np.array_equal(agent.certified, certified)
         agent.observe_batch(core.pull_batch(agent.next_batch()))
     assert agent.certified.all() and core.score(agent.recommend()).correct

@@ -1,6 +1,5 @@
 """Lemma 11 of docs/mean-regret.md, and the runs that use it."""
 
-import io
 import itertools
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
-from support import consistent_with, make
+from support import consistent_with, make, resumed
 
 import repbandit_gym as rb
 from repbandit_agents.certified.certificate.bets import Outcome
@@ -298,12 +297,8 @@ def test_a_stored_state_keeps_its_bound_and_goes_on(setting):
     agent = rb.make_agent("CertifiedRepBAI")
     agent.reset(core.problem, np.random.default_rng(0))
     while (batch := agent.next_batch()) is not None:
-        file = io.BytesIO()
-        np.savez(file, **agent.state())
-        file.seek(0)
         bound = agent.regret_bound
-        agent = rb.make_agent("CertifiedRepBAI")
-        agent.resume(core.problem, np.random.default_rng(core.pulls), dict(np.load(file)))
+        agent = resumed(agent, core)
         assert np.array_equal(agent.next_batch().counts, batch.counts) and agent.regret_bound == bound
         agent.observe_batch(core.pull_batch(agent.next_batch()))
     assert core.score(agent.recommend()).regrets.mean() <= agent.regret_bound <= core.problem.epsilon
