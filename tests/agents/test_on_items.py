@@ -1,13 +1,11 @@
 """CertifiedRepBAI and BayesRepBAI on items."""
 
-import io
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
-from support import consistent_with, make, play
+from support import consistent_with, make, play, resumed
 
 import repbandit_gym as rb
 from repbandit_agents.bayes.items import ItemLog
@@ -138,11 +136,7 @@ def test_a_stored_state_goes_on(name, supply):
     agent.reset(core.problem, np.random.default_rng(0))
     pulls = 0
     while (batch := agent.next_batch()) is not None:
-        file = io.BytesIO()
-        np.savez(file, **agent.state())
-        file.seek(0)
-        agent = rb.make_agent(name)
-        agent.resume(core.problem, np.random.default_rng(pulls), dict(np.load(file)))
+        agent = resumed(agent, core)
         assert np.array_equal(agent.next_batch().counts, batch.counts) and agent.next_batch().by_item
         tally = core.pull_batch(agent.next_batch())
         agent.observe_batch(tally)
