@@ -5,8 +5,8 @@ import math
 import numpy as np
 from numba import njit
 
-from repbandit_gym.envs.kernels import compile_cached
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.compiling import compile_cached
 
 # A determinant is built as a product, which is faster than a sum of logarithms, and is moved into one at this size.
 _MAX_PRODUCT = 1e100

@@ -3,8 +3,9 @@
 import numpy as np
 from numba import njit, uint64
 
-from repbandit_gym.envs.kernels import compile_cached, compile_rule
+from repbandit_gym.envs.kernels import compile_rule
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.compiling import compile_cached
 
 # The tasks that compete for one context. More find a better use for the context, and each costs as much time.
 _COMPETING_TASKS = 8

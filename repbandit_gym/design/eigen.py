@@ -11,7 +11,6 @@ set of arms, which grows until the bound holds for all of them.
 An item Q_i is a (d, d) matrix, or a vector x that stands for x x'.
 """
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from ..util.threads import one_blas_thread
 from .linalg import gram, inverse_root, quadratic, spanning_rows, whiten, whiten_matrix
 from .result import PRUNE_LEVELS, Design, certified, check_tolerance, pruned
 
@@ -46,17 +46,8 @@ def e_optimal(arms: Any, *, tol: float = 0.01) -> Design:
         >>> design.weights.round(2).tolist(), round(design.value, 2)
         ([0.2, 0.8], 1.25)
     """
-    with _blas().limit(limits=1, user_api="blas"):
+    with one_blas_thread():  # On matrices this small, NumPy's and SciPy's pools only fight for the cores.
         return _solve(arms, check_tolerance(tol))
-
-
-@functools.cache
-def _blas() -> Any:
-    """NumPy and SciPy each bring a pool of threads. On matrices this small the two only fight for the cores."""
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _solve(arms: Any, tol: float) -> Design:

@@ -9,7 +9,7 @@ import pytest
 from numba.core import caching
 from support import ROOT
 
-from repbandit_gym.envs.kernels import compile_cached
+from repbandit_gym.util.compiling import compile_cached
 
 # A constant that is easy to find in machine code.
 OFFSET = 0x1122334455667788
