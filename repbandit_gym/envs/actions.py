@@ -86,7 +86,7 @@ def check_vector_actions(actions: Any, limits: Array, instance: Instance) -> Arr
         is_whole = (given == np.floor(given)) & (np.abs(given) < float(INT64_SAFE))
         given = np.where(is_whole, given, -1).astype(np.int64)
     invalid = given.view(np.uint64) >= limits  # Negative numbers turn huge, so one comparison checks both ends.
-    if invalid.any():
+    if np.count_nonzero(invalid):
         copy = int(invalid.any(axis=1).argmax())
         raise InputError(
             f"action {np.asarray(actions)[copy].tolist()} of copy {copy} is invalid; use a whole task below "

@@ -12,6 +12,7 @@ from ..interface.streams import MAX_DRAWN, Stream
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError, ScheduleError
+from ..util.threads import map_behind
 from .core import RepBanditEnv
 from .rewards import Rewards
 from .simulator import Simulator
@@ -59,11 +60,16 @@ class ContinuousSimulator(Simulator):
         if isinstance(batch, Pulls):
             # The cells are pulled one after another. (R * A,) the number of the pull before which each is done.
             cell_ends = np.cumsum(batch.first(limit).astype(np.int64))
-        for start in range(0, limit, self._contexts_at_once):
-            size = min(self._contexts_at_once, limit - start)
-            contexts = self.contexts(context_rng, size)
+
+        def draw(start: int) -> tuple[int, Array]:
+            contexts = self.contexts(context_rng, min(self._contexts_at_once, limit - start))
             if start == 0:
                 contexts[0] = context
+            return start, contexts
+
+        def pull_in(piece: tuple[int, Array]) -> None:
+            start, contexts = piece
+            size = len(contexts)
             if isinstance(batch, Pulls):
                 cells = np.searchsorted(cell_ends, np.arange(start, start + size), side="right")
             else:
@@ -73,6 +79,11 @@ class ContinuousSimulator(Simulator):
             rows, actions = np.divmod(cells, num_actions)
             rewards = self.rewards(batch.tasks[rows], contexts, actions, self.draws(noise_rng, size))
             stream.add(rows, contexts, actions, rewards)
+
+        # The user's sampler always runs in the calling thread. It draws one piece while the last is being pulled.
+        starts = range(0, limit, self._contexts_at_once)
+        for _ in (map_behind if len(starts) > 1 else map)(pull_in, map(draw, starts)):
+            pass
         return stream.tally()
 
 

@@ -112,14 +112,17 @@ class Simulator:
     def draws(self, rng: Generator, size: int) -> Array:
         """(size,) the random parts of single rewards, to be passed to `rewards`."""
         draws = noise.draw(self.kind, rng, size)
-        return self.model.level * draws if self.model.one_level else draws
+        if self.model.one_level:
+            draws *= self.model.level
+        return draws
 
     def means(self, tasks: Array | int, contexts: Array | int, actions: Array | int) -> Array:
         """The mean reward of each (task, context, action)."""
         instance = self.instance
         if not self.flat_means:
             return np.vecdot(instance.features[contexts, actions], instance.thetas[tasks])
-        cells = (tasks * instance.num_contexts + contexts) * instance.num_arms + actions
+        rows = tasks if instance.num_contexts == 1 else tasks * instance.num_contexts + contexts
+        cells = rows * instance.num_arms + actions
         return np.frombuffer(self.flat_means).take(cells)
 
     def rewards(self, tasks: Array | int, contexts: Array | int, actions: Array | int, draws: Array | float) -> Array:

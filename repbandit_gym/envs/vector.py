@@ -19,15 +19,16 @@ from .supplies import item_stream_of, supply_of
 
 _MAX_COPIES = 10**7
 # The copies together draw about this many numbers ahead. Longer blocks take more memory, and fewer calls to refill.
-_NUMBERS_AHEAD = 2**20
+_NUMBERS_AHEAD = 2**21
 _SHORTEST_BLOCK = 8
-_LONGEST_BLOCK = 1000
+_LONGEST_BLOCK = 2000
+_COLUMNS_AT_ONCE = 16
 
 
 class _DrawnAhead:
     """Each copy's next random values, drawn in blocks from a generator of its own.
 
-    The blocks lie end to end in one array, so that a single `take` serves all copies.
+    The blocks are the columns of one array, so copies that keep step read neighbouring values.
 
     Args:
         draw: `draw(rng, count)` gives that many values, each a number or an array.
@@ -38,40 +39,52 @@ class _DrawnAhead:
         example = draw(np.random.default_rng(0), 1)
         self._draw = draw
         self._block_size = int(np.clip(_NUMBERS_AHEAD // (num_envs * example.size), _SHORTEST_BLOCK, _LONGEST_BLOCK))
-        self._values = np.empty((num_envs * self._block_size, *example.shape[1:]), example.dtype)
-        self._starts = np.arange(num_envs) * self._block_size  # (E,) where each copy's block begins.
-        self._next = self._starts + self._block_size  # (E,) where its next value is. All blocks start used up.
-        self._takes_until_refill = 0
+        self._values = np.empty((self._block_size, num_envs, *example.shape[1:]), example.dtype)
+        self._copies = np.arange(num_envs)
+        # A copy's next value is in this row, less its lag. All blocks start used up.
+        self._row = self._block_size
+        self._lags = np.zeros(num_envs, dtype=np.int64)
+        self._in_step = True  # Whether all lags are 0.
         self._rngs: list[Any] = [None] * num_envs
 
     def seed(self, copy: int, rng: np.random.Generator) -> None:
         """Give one copy a new generator, and discard what its old one drew."""
         self._rngs[copy] = rng
-        self._next[copy] = self._starts[copy] + self._block_size
-        self._takes_until_refill = 0
+        if self._row < self._block_size:
+            self._lags += self._block_size - self._row
+            self._row = self._block_size
+        self._lags[copy] = 0
 
-    def take(self, moving: Array | int) -> Array:
-        """Every copy's next value. Only the copies in the (E,) mask `moving` use theirs up; 1 stands for all."""
-        if not self._takes_until_refill:
+    def take(self, moving: Array | None = None) -> Array:
+        """Every copy's next value, in an array of its own. Only the copies in the (E,) mask use theirs up, or all."""
+        if self._row == self._block_size:
             self._refill()
-        values = self._values.take(self._next, axis=0)
-        self._next += moving
-        self._takes_until_refill -= 1
+        places = self._row if self._in_step else (self._row - self._lags, self._copies)
+        values = self._values[places].copy()
+        num_moving = len(values) if moving is None else np.count_nonzero(moving)
+        if num_moving:
+            self._row += 1
+        if moving is not None and 0 < num_moving < len(values):
+            self._lags += ~moving
+            self._in_step = False
         return values
 
     def _refill(self) -> None:
-        """In each block that is over half used, move the unused values to the front and draw new ones behind them."""
+        """In each block, move the unused values to the front, and draw new ones behind them."""
         size = self._block_size
-        used = self._next - self._starts
-        for copy in np.flatnonzero(2 * used > size).tolist():
-            start = copy * size
-            block = self._values[start : start + size]
-            count = int(used[copy])
-            fresh = self._draw(self._rngs[copy], count)
-            block[: size - count] = block[count:]
-            block[size - count :] = fresh
-            self._next[copy] = start
-        self._takes_until_refill = size - int((self._next - self._starts).max())
+        # A few columns are filled at a time, since writing a single one would touch a line of the cache for each value.
+        for first in range(0, len(self._copies), _COLUMNS_AT_ONCE):
+            columns = self._values[:, first : first + _COLUMNS_AT_ONCE].swapaxes(0, 1)
+            blocks = np.empty(columns.shape, columns.dtype)
+            for place, lag in enumerate(self._lags[first : first + _COLUMNS_AT_ONCE].tolist()):
+                if lag:
+                    blocks[place, :lag] = columns[place, size - lag :]
+                if lag < size:
+                    blocks[place, lag:] = self._draw(self._rngs[first + place], size - lag)
+            columns[:] = blocks
+        self._row = 0
+        self._lags[:] = 0
+        self._in_step = True
 
 
 class RepBanditVectorEnv(VectorEnv):
@@ -195,14 +208,14 @@ class RepBanditVectorEnv(VectorEnv):
         resetting = self._ended
         if self._mode is AutoresetMode.DISABLED and resetting.any():
             raise ResetNeeded("a copy has ended; reset it with options={'reset_mask': ...}")
-        draws = self._noise_ahead.take(~resetting if self._budget else 1)
+        draws = self._noise_ahead.take(~resetting if self._budget else None)
         if self._supply:
             rewards = self._supply.pull(np.arange(self.num_envs), actions[:, 0], actions[:, 1], draws)
             self._restart_items(resetting)  # This also undoes their pulls.
         else:
             rewards = self._simulator.rewards(actions[:, 0], self._contexts, actions[:, 1], draws)
         if self.problem.num_contexts != 1:
-            self._contexts = self._contexts_ahead.take(1)
+            self._contexts = self._contexts_ahead.take()
         self.pulls += 1
 
         terminated = np.zeros(self.num_envs, dtype=bool)

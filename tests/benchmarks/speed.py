@@ -79,7 +79,7 @@ def vector():
 
     pole, *ours = seconds(*map(vector_stepper, ("CartPole-v1", "RepBAI-v0", "RepBPI-v0")))
     for name, own in zip(("RepBAI-v0", "RepBPI-v0"), ours, strict=True):
-        row(f"vector env, {name}, 1,024 copies / CartPole's", pole / own, least=2)
+        row(f"vector env, {name}, 1,024 copies / CartPole's", pole / own, least=3)
 
 
 def batches():
