@@ -12,6 +12,7 @@ import numpy as np
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.threads import map_in_threads
 from repbandit_gym.util.totals import Totals
 
 from ..common.comparisons import Question, option_coefficients
@@ -27,6 +28,7 @@ from .posterior import Mixture, Verdict
 from .prior import Draw
 from .regrets import LeadBeliefs
 from .rounds import RoundEffects, typical_noise
+from .shared_part import is_side_by_side
 from .slots import Slots
 from .variances import binary_variances, cell_noise, has_one_level, is_binary, is_possible_in
 
@@ -126,6 +128,7 @@ class Model(Hierarchy):
         self._centres_tasks = spans_a_constant and problem.reward_range is None and self.estimates_noise
         self._chain.keeps_constant_wide = self._centres_tasks and geometry.independent
         self._task_centres = np.zeros((problem.num_tasks, 1))
+        self._spread_of_centres = 0.0
 
     @property
     def sees_two_values(self) -> bool:
@@ -148,6 +151,7 @@ class Model(Hierarchy):
             cells = (data.counts > 0).sum(axis=1)
             centres = data.means.sum(axis=1) / np.maximum(cells, 1)
             self._task_centres = np.where(cells > 0, centres, centres[cells > 0].mean())[:, None]
+            self._spread_of_centres = float(self._task_centres.std())
             self._estimates = data.means - self._task_centres
 
     def _estimate_noise(self, plain: Totals, data: Totals) -> None:
@@ -208,14 +212,14 @@ class Model(Hierarchy):
         """Bring these tasks' figures up to date, block by block."""
         size, num_columns = self._draws[0].columns.shape
         width = self.means.shape[1]
-        if self._one_hot:
-            numbers_a_component = width * (num_columns * len(self._draws) + 1)
-        else:
-            numbers_a_component = size * (num_columns * len(self._draws) + width)
+        num_loadings = num_columns * len(self._draws)
+        if is_side_by_side(len(tasks), width if self._one_hot else size):
+            num_loadings = size + num_columns
+        numbers_a_component = width * (num_loadings + 1) if self._one_hot else size * (num_loadings + width)
         if not self._problem.asks_for_one_arm:
             numbers_a_component += (width + len(self._problem.options)) ** 2
-        for block in blocks(len(tasks), len(self._spreads.grid) * numbers_a_component, _BLOCK_NUMBERS):
-            yield self._judge_block(tasks[block])
+        task_blocks = blocks(len(tasks), len(self._spreads.grid) * numbers_a_component, _BLOCK_NUMBERS)
+        return map_in_threads(self._judge_block, [tasks[block] for block in task_blocks])
 
     def _judge_block(self, tasks: Array) -> Judged:
         goal = self.question.goal
@@ -242,7 +246,7 @@ class Model(Hierarchy):
 
         self.means[tasks] = verdict.means + self._centre + self._task_centres[tasks]
         unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
-        self.deviations[tasks] = np.hypot(verdict.deviations, unmeasured * self._task_centres.std())
+        self.deviations[tasks] = np.hypot(verdict.deviations, unmeasured * self._spread_of_centres)
         self.risks[tasks] = verdict.risks.sum(axis=1)
         if self.question.is_for_the_mean:
             self.leaders[tasks] = verdict.leaders
@@ -260,7 +264,7 @@ class Model(Hierarchy):
     def _level_variances(self, tasks: Array) -> Array:
         """(T,) the doubt about all of a task's means together that the mixture leaves out."""
         is_unmeasured = ~self._weights[tasks].any(axis=1)
-        variances = is_unmeasured * self._task_centres.var()  # Such a task could lie at any other's level.
+        variances: Array = is_unmeasured * self._spread_of_centres**2  # Such a task could lie at any other's level.
         if self.estimates_noise and self._ends is None:
             # The first few rewards give no scale, so the threshold may be within the noise however far it seems.
             distances = self._centre + self._task_centres[tasks, 0] - self.question.goal.as_sets.bar
@@ -305,7 +309,7 @@ class Model(Hierarchy):
         if self._chain.keeps_constant_wide:  # The tasks' own levels take the place of that prior.
             columns -= columns.mean(axis=0)
             columns[:, 0] += self._task_centres.mean()
-            columns[:, -1] = self._task_centres.std()
+            columns[:, -1] = self._spread_of_centres
         return columns
 
     def _as_thetas(self, columns: Array) -> Array:

@@ -15,6 +15,7 @@ from repbandit_gym.util.checks import Array
 
 from .evidence import Evidence
 from .prior import Draw
+from .shared_part import shared_part
 from .spreads import Spreads
 
 _BEST_ARM = BestArm()
@@ -62,29 +63,18 @@ class Mixture:
             spreads: The candidate distributions of psi.
             draws: The D samples of the prior.
         """
-        num_draws = len(draws)
         psi = spreads.grid[:, None]
         # Given the shared part, theta's mean is shrinkage * (mu + W z) + (1 - shrinkage) * estimate.
         shrinkage = 1 / (1 + psi * evidence.precisions[:, None])  # (T, G, r)
-
-        chances, shared = _condition_on_draws(evidence, spreads, draws)
-        weights = chances.sum(axis=2) + _TINY
-        draw_weights = chances / weights[..., None]  # (T, G, D), within each component.
-        shared_means = (shared[..., 0] @ draw_weights[..., None])[..., 0]  # (T, G, r)
-
-        # By the law of total variance, each draw's deviation from the mean is one more loading. The draws are few,
-        # so the deviations are widened as Student's distribution widens a normal one.
-        widening = np.sqrt(num_draws / max(num_draws - 3, 1))
-        shared[..., 0] = (shared[..., 0] - shared_means[..., None]) * widening
-        shared *= (shrinkage[..., None] * np.sqrt(draw_weights)[:, :, None])[..., None]
-        loadings = shared.reshape(*shrinkage.shape, -1)
-
-        means = shrinkage * shared_means + (1 - shrinkage) * evidence.estimates[:, None]
+        shared = shared_part(evidence, spreads, draws)
+        loadings = shared.loadings
+        loadings *= shrinkage[..., None]
+        means = shrinkage * shared.means + (1 - shrinkage) * evidence.estimates[:, None]
         rotated_arms = None
         if arms is not None:
             rotated_arms = arms @ evidence.axes
             means = means @ rotated_arms.mT
-        return cls(rotated_arms, weights / num_draws, means, psi * shrinkage, loadings)
+        return cls(rotated_arms, shared.weights, means, psi * shrinkage, np.ascontiguousarray(loadings))
 
     def variances(self, leaders: Array) -> Variances:
         """The variances of the arms' means, and of the leads of the (T,) arms `leaders` over them."""
@@ -163,26 +153,6 @@ def risks_of(mixture: Mixture, scores: Array, is_needed: Array) -> tuple[Array, 
 def _covariances_of_theta(own: Array, loadings: Array) -> Array:
     """(..., r, r) diag(own) + loadings loadings'."""
     return loadings @ loadings.mT + own[..., None] * np.eye(own.shape[-1])
-
-
-def _condition_on_draws(evidence: Evidence, spreads: Spreads, draws: list[Draw]) -> tuple[Array, Array]:
-    """Each task's posterior under each draw of the prior.
-
-    Returns:
-        The (T, G, D) posterior probabilities of psi, and the (T, G, r, D, 1 + K) posteriors of the shared part,
-        mu + W z. The last axis holds the mean, and then a root of the covariance.
-    """
-    num_tasks, size = evidence.precisions.shape
-    num_columns = draws[0].columns.shape[1]
-    chances = np.empty((num_tasks, len(spreads.grid), len(draws)))
-    shared = np.empty((num_tasks, len(spreads.grid), size, len(draws), num_columns))
-    for index, draw in enumerate(draws):
-        columns = evidence.rotate(draw.columns)
-        factors = evidence.condition(columns, spreads.grid[None])
-        chances[..., index] = spreads.of_tasks(factors.log_likelihoods, draw.weights)
-        shared[..., index, 0] = columns[:, None, :, 0] + factors.means @ columns[..., 1:].mT
-        shared[..., index, 1:] = columns[:, None, :, 1:] @ factors.roots
-    return chances, shared
 
 
 @dataclass(frozen=True, eq=False)

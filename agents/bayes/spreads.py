@@ -19,6 +19,8 @@ _NEGLIGIBLE_SHARE = 0.01
 _MAX_CHANCE_OF_EXACT_RANK = 0.75
 # That chance falls to 0 at this delta, because the agent would otherwise stop on the belief alone.
 _DELTA_WITHOUT_EXACT_RANK = 0.02
+# A candidate with less posterior weight changes no task's probabilities by more than that weight.
+_NEGLIGIBLE_WEIGHT = 1e-18
 
 
 @dataclass(frozen=True)
@@ -121,8 +123,10 @@ class Spreads:
             (T, G) probabilities: Bayes' rule under each candidate, averaged by `weights`.
         """
         likelihoods = relative(log_likelihoods)
-        marginals = likelihoods @ self.tables.T  # (T, L)
-        return likelihoods * ((weights / marginals) @ self.tables)
+        is_credible = weights > _NEGLIGIBLE_WEIGHT  # With many tasks, few candidates are.
+        tables = self.tables[is_credible]
+        marginals = likelihoods @ tables.T  # (T, L)
+        return likelihoods * ((weights[is_credible] / marginals) @ tables)
 
     def _log_weights(self, log_likelihoods: Array) -> Array:
         """(L,) the logarithm of each candidate's prior weight times its likelihood, up to a constant."""

@@ -13,6 +13,7 @@ from repbandit_agents.bayes.kernels import choose_greedily
 from repbandit_agents.bayes.pace import riskiest_tasks
 from repbandit_agents.bayes.posterior import Mixture, Verdict
 from repbandit_agents.bayes.prior import Chain, Draw
+from repbandit_agents.bayes.shared_part import one_by_one, side_by_side
 from repbandit_agents.bayes.slots import Slots
 from repbandit_agents.bayes.spreads import Spreads
 from repbandit_agents.bayes.variances import cell_noise
@@ -46,6 +47,20 @@ def test_the_posterior_is_that_of_plain_gaussian_conditioning(seed, one_hot, fac
         likelihoods.append(stats.multivariate_normal(centre[seen], marginal).logpdf(means[seen]))
     weights = spreads.tables[0] * np.exp(likelihoods - np.max(likelihoods))
     assert mixture.weights[0] == pytest.approx(weights / weights.sum(), abs=1e-7)
+
+
+@given(st.integers(0, 10**6), st.booleans(), st.integers(0, 3), st.sampled_from([1, 6]))
+def test_tasks_side_by_side_get_the_posteriors_that_they_get_one_by_one(seed, one_hot, factors, num_draws):
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(0, 4, (9, 4 if one_hot else 6)) * 2.0
+    evidence = Evidence.of(None if one_hot else rng.standard_normal((6, 4)), counts, counts * rng.random(counts.shape))
+    spreads = Spreads(np.array([0.01, 0.7]), np.array([[0.3, 0.7]]), np.ones(1))
+    draws = [Draw(rng.standard_normal((4, 1 + factors)), np.ones(1)) for _ in range(num_draws)]
+    fast = side_by_side(evidence, spreads, draws)
+    plain = one_by_one(evidence, spreads, draws)
+    assert np.allclose(fast.weights, plain.weights)
+    assert np.allclose(fast.means, plain.means)
+    assert np.allclose(fast.loadings @ fast.loadings.mT, plain.loadings @ plain.loadings.mT, atol=1e-7)
 
 
 def test_the_risk_of_two_arms_is_the_normal_tail():
