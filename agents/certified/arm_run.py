@@ -92,8 +92,10 @@ class ArmRun:
             if certificate.rank:
                 yield from self._learn_subspace()
             certificate.end_common_stage()
-        while len(self._open_tasks()):
-            yield from self._beat_rivals(self._open_tasks())
+        open_tasks = self._open_tasks()
+        while len(open_tasks):
+            yield from self._beat_rivals(open_tasks)
+            open_tasks = self._open_tasks()
 
     def _open_tasks(self) -> Array:
         return np.flatnonzero(~self.certificate.certified() & ~self.given_up)
@@ -123,8 +125,11 @@ class ArmRun:
             yield from self._pull_each(tasks[sharing], certificate.projection.geometry, "shared")
         yield from self._pull_each(tasks[~sharing], certificate.geometry, "alone")
         self.given_up[tasks] = self._data.counts[tasks].sum(axis=1) > 4.0**MAX_PHASES
+        rivals = certificate.accounts.rivals(slice(None))
+        # The trace keeps M numbers for each round, so they are of a small type.
+        small_type = np.int16 if rivals.shape[1] < np.iinfo(np.int16).max else np.int64
         self._end_phase(
-            arms_left=certificate.accounts.rivals(slice(None)).sum(axis=1) + 1,
+            arms_left=rivals.sum(axis=1, dtype=small_type) + 1,
             open_tasks=len(self._open_tasks()),
             sharing_tasks=int(sharing.sum()),
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from repbandit_gym.design.linalg import gram, in_span, quadratic
+from repbandit_gym.design.stacks import mask_of, rows_of
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.set_goals import with_bar
 from repbandit_gym.util import checks
@@ -41,7 +42,7 @@ class WithLeaders:
         self.leaders = leaders
         self._num_arms = num_arms
 
-    def __getitem__(self, rows: Array) -> "WithLeaders":
+    def __getitem__(self, rows: Array | slice) -> "WithLeaders":
         return WithLeaders(self.leaders[rows], self._num_arms)
 
     @property
@@ -52,7 +53,7 @@ class WithLeaders:
     @property
     def is_idle(self) -> Array:
         """(T, P) the comparisons of an arm with itself."""
-        return np.arange(self._num_arms) == self.leaders[:, None]
+        return mask_of(self.leaders, self._num_arms)
 
     def sides(self, of_highs: Array, of_lows: Array | None = None) -> tuple[Array, Array]:
         """Each comparison's entries for its two sides, from a (T, n, ...) table, or from one for each side."""
@@ -65,7 +66,7 @@ class WithLeaders:
 
     def directions(self, vectors: Array) -> Array:
         """(T, P, r) the leads of (n, r) vectors that stand for the arms."""
-        return vectors[self.leaders, None] - vectors
+        return rows_of(vectors, self.leaders)[:, None] - vectors
 
     def totals(self, table: Array) -> Array:
         """(T, P) the sum of a (T, n) table over the arms that each lead depends on."""
@@ -126,7 +127,7 @@ class AllPairs:
         self.offsets = bars[self._highs] - bars[self._lows]
         self.is_idle = np.zeros(len(self.weights), dtype=bool)
 
-    def __getitem__(self, rows: Array) -> "AllPairs":
+    def __getitem__(self, rows: Array | slice) -> "AllPairs":
         return self
 
     def sides(self, of_highs: Array, of_lows: Array | None = None) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from repbandit_gym.design import xy_optimal
 from repbandit_gym.design.linalg import gram, in_span, inverse_root, quadratic, spanning_rows
+from repbandit_gym.design.stacks import inverses, mask_of, products, rows_of, times
 from repbandit_gym.util.checks import Array
 
 # A Gram matrix counts as singular if its least eigenvalue is below this part of its largest.
@@ -28,7 +29,10 @@ _UNKNOWN_VARIANCE = 1e200
 
 def at(table: Array, columns: Array) -> Array:
     """The (T, 1) entries of a (T, n) or (1, n) table in the (T,) columns, one for each task."""
-    return table[np.arange(len(table)), columns][:, None]
+    num_rows = len(table)
+    if table.flags.f_contiguous and table.ndim == 2:  # One index into memory is much faster than two.
+        return table.ravel(order="F").take(columns * num_rows + np.arange(num_rows))[:, None]
+    return table[np.arange(num_rows), columns][:, None]
 
 
 class Contrasts(NamedTuple):
@@ -84,7 +88,7 @@ class Geometry:
 
     def invert(self, counts: Array) -> Array:
         """The inverse Gram matrices of (T, n) counts that span."""
-        return np.linalg.inv(gram(self.arms, counts) + self._filler)
+        return inverses(gram(self.arms, counts) + self._filler)
 
     def pseudo_invert(self, counts: Array) -> Array:
         """An `inverse` for any (T, n) counts. What lies outside the span of the pulled arms is meaningless."""
@@ -102,11 +106,11 @@ class Geometry:
 
     def means(self, inverse: Array, sums: Array) -> Array:
         """(T, n) the estimated means, from the (T, n) sums of rewards."""
-        return self._inner_products(inverse, sums @ self.arms)
+        return self._inner_products(inverse, times(sums, self.arms))
 
     def covariances(self, inverse: Array, arms: Array) -> Array:
         """(T, n) the covariance of each estimated mean with that of the task's entry in the (T,) `arms`."""
-        return self._inner_products(inverse, self.arms[arms])
+        return self._inner_products(inverse, rows_of(self.arms, arms))
 
     def own_variances(self, inverse: Array) -> Array:
         """(T, n) the variances of the estimated means."""
@@ -132,12 +136,12 @@ class Geometry:
             (T, n) x'A^-1 Y A^-1 x for each arm x, where Y is the weighted sum of (leader - arm) (leader - arm)'.
         """
         # Y is expanded, so that no (T, n, r) array of differences is needed.
-        leader = self.arms[leaders]
-        weighted_arms = mixture @ self.arms
+        leader = rows_of(self.arms, leaders)
+        weighted_arms = times(mixture, self.arms)
         total_weight = mixture.sum(axis=1)[:, None]
         cross_terms = leader[:, :, None] * (total_weight / 2 * leader - weighted_arms)[:, None, :]
         lead_gram = gram(self.arms, mixture) + cross_terms + cross_terms.mT
-        return np.maximum(quadratic(self.arms, inverse @ lead_gram @ inverse), 0)
+        return np.maximum(quadratic(self.arms, products(products(inverse, lead_gram), inverse)), 0)
 
     def contrasts(self, counts: Array, precisions: Array, leaders: Array) -> Contrasts:
         """Each lead's estimate by weighted least squares, as a weighted sum of the rewards.
@@ -163,7 +167,7 @@ class Geometry:
 
     def _inner_products(self, inverse: Array, vectors: Array) -> Array:
         """(T, n) v'A^-1 x, for each task's vector v of (T, r) and each arm x."""
-        return (vectors[:, None] @ inverse)[:, 0] @ self.arms.T
+        return times(products(vectors[:, None], inverse)[:, 0], self.arms.T)
 
 
 class Independent(Geometry):
@@ -193,7 +197,7 @@ class Independent(Geometry):
         return inverse * sums
 
     def covariances(self, inverse: Array, arms: Array) -> Array:
-        return inverse * (np.arange(self.size) == arms[:, None])
+        return inverse * mask_of(arms, self.size)
 
     def own_variances(self, inverse: Array) -> Array:
         return inverse
@@ -206,7 +210,7 @@ class Independent(Geometry):
 
     def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
         # The leader takes part in every lead, and each other arm in only its own.
-        is_leader = np.arange(self.size) == leaders[:, None]
+        is_leader = mask_of(leaders, self.size)
         return inverse**2 * np.where(is_leader, mixture.sum(axis=1)[:, None], mixture)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..util.checks import Array
+from .stacks import flattened, times
 
 _EPS = float(np.finfo(float).eps)
 # A singular value or an eigenvalue must pass this multiple of its usual rounding error to count as a direction.
@@ -90,14 +91,14 @@ def gram(vectors: Array, weights: Array) -> Array:
     """sum_i weights[..., i] x_i x_i' for (..., n, r) vectors, as (..., r, r)."""
     if vectors.ndim == 2 and weights.size > vectors.size:
         dim = vectors.shape[1]
-        return (weights @ _outer(vectors)).reshape(*weights.shape[:-1], dim, dim)
+        return times(weights, _outer(vectors)).reshape(*weights.shape[:-1], dim, dim)
     return (vectors * weights[..., None]).mT @ vectors
 
 
 def quadratic(vectors: Array, matrices: Array) -> Array:
     """x_i' A x_i for (n, r) vectors and (..., r, r) matrices, as (..., n)."""
     if matrices.size > vectors.shape[1] ** 3:
-        return matrices.reshape(*matrices.shape[:-2], -1) @ _outer(vectors).T
+        return times(flattened(matrices), _outer(vectors).T)
     return np.einsum("...ij,ij->...i", vectors @ matrices, vectors)
 
 

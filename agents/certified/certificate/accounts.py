@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from repbandit_gym.design.stacks import mask_of, rows_of
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.set_goals import Top
 from repbandit_gym.util.checks import Array
@@ -54,13 +55,14 @@ class Accounts(Stateful):
         """
         self._capital = capital
         self._deposits[:] = 0
-        self._deposit(np.arange(len(self.leaders)))
+        self._store_with_deposit(np.arange(len(self.leaders)), self.plain, self.credited)
 
-    def _deposit(self, tasks: Array) -> None:
+    def _store_with_deposit(self, tasks: Array, plain: Array, credited: Array) -> None:
+        """Set the tasks' accounts to these (T, n) balances, plus their next deposit."""
         self._deposits[tasks] += 1
         deposit = np.log(look_level(self._capital, self._deposits[tasks, None]))
-        self.plain[tasks] = np.logaddexp(self.plain[tasks], deposit)
-        self.credited[tasks] = np.logaddexp(self.credited[tasks], deposit)
+        self.plain[tasks] = np.logaddexp(plain, deposit)
+        self.credited[tasks] = np.logaddexp(credited, deposit)
 
     def comparisons(self, tasks: Array | slice) -> Comparisons:
         """What the accounts of these tasks bet on."""
@@ -68,8 +70,8 @@ class Accounts(Stateful):
 
     def rivals(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that the leaders have still to beat."""
-        arms = np.arange(self.beaten.shape[1])
-        return ~self.beaten[tasks] & (arms != self.leaders[tasks, None])
+        beaten = rows_of(self.beaten, tasks)
+        return ~(beaten | mask_of(self.leaders[tasks], beaten.shape[1]))
 
     def lead(self, tasks: Array, leaders: Array) -> None:
         """Give the (T,) tasks these (T,) leaders. A task whose leader changes loses its credit for epsilon."""
@@ -86,11 +88,11 @@ class Accounts(Stateful):
             stakes: (T, n) non-negative, chosen before the batch's rewards were seen.
             returns: (T, n) logarithms of factors whose mean is at most exp(stake * the leader's true lead).
         """
-        self.plain[tasks] += returns
-        self.credited[tasks] += returns + stakes * self.epsilon
-        self.rejected[tasks] |= self.plain[tasks] >= self.target
-        self.beaten[tasks] |= self.credited[tasks] >= self.target
-        self._deposit(tasks)
+        plain = rows_of(self.plain, tasks) + returns
+        credited = rows_of(self.credited, tasks) + (returns + stakes * self.epsilon)
+        self.rejected[tasks] = rows_of(self.rejected, tasks) | (plain >= self.target)
+        self.beaten[tasks] = rows_of(self.beaten, tasks) | (credited >= self.target)
+        self._store_with_deposit(tasks, plain, credited)
 
 
 class PairAccounts(Accounts):

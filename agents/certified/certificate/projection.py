@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from repbandit_gym.design.stacks import eigenvalues, flattened, products, rows_of, times
 from repbandit_gym.util.checks import Array
 
 from ...common.comparisons import Comparisons, WithLeaders
@@ -58,14 +59,15 @@ class Projection:
 
         It is the regression of the arms' outside parts on their inside parts, weighted by `counts`.
         """
-        cross_grams = (counts @ self._cross_products).reshape(len(counts), self.geometry.size, -1)
-        return inverse @ cross_grams
+        cross_grams = times(counts, self._cross_products).reshape(len(counts), self.geometry.size, -1)
+        return products(inverse, cross_grams)
 
     def length_terms(self, counts: Array, inverse: Array, tangent: float) -> LengthTerms:
         """The terms of Lemma 2's measured form, for thetas in the cone of this tangent."""
-        scaled_slopes = self._to_scaled @ self.slopes(counts, inverse)  # Lemma 2's S.
-        covariances = self._to_scaled @ inverse @ self._to_scaled.T
-        return LengthTerms(cone_factors(tangent, scaled_slopes), np.linalg.eigvalsh(covariances))
+        to_scaled = self._to_scaled[None]
+        scaled_slopes = products(to_scaled, self.slopes(counts, inverse))  # Lemma 2's S.
+        covariances = products(products(to_scaled, inverse), to_scaled.mT)
+        return LengthTerms(cone_factors(tangent, scaled_slopes), eigenvalues(covariances))
 
     def lengths(self, inverse: Array, sums: Array, shifts: Array | None = None) -> Array:
         """The lengths of the estimates of G x.
@@ -78,10 +80,11 @@ class Projection:
         Returns:
             (T, n) lengths, or (T, 1) without shifts.
         """
-        moments = (sums @ self.geometry.arms)[:, None]
+        moments = times(sums, self.geometry.arms)[:, None]
         if shifts is not None:
             moments = moments + shifts
-        return np.linalg.norm(moments @ inverse @ self._to_scaled.T, axis=2)
+        scaled = products(moments, products(inverse, self._to_scaled.T[None]))
+        return np.linalg.norm(scaled, axis=2)
 
     def exposures(self, counts: Array, inverse: Array, comparisons: Comparisons) -> Array:
         """(T, n) Lemma 2's |v|: the bias of each estimated lead, for each unit of theta outside the subspace.
@@ -100,13 +103,14 @@ class Projection:
         leaders = comparisons.leaders
 
         # (T, n) |e|^2 = |C'z|^2 + |r|^2 - 2 z'C r
-        positive_terms = self.geometry.own_variances(slopes @ slopes.mT) + np.vecdot(outside, outside)
-        misfit_squares = positive_terms - 2 * slopes.reshape(len(counts), -1) @ self._cross_products.T
+        positive_terms = self.geometry.own_variances(products(slopes, slopes.mT)) + np.vecdot(outside, outside)
+        misfit_squares = positive_terms - 2 * times(flattened(slopes), self._cross_products.T)
 
         # (T, n) the product of each arm's misfit with the leader's.
-        leader_misfits = (inside[leaders, None] @ slopes)[:, 0] - outside[leaders]
-        products = (slopes @ leader_misfits[..., None])[..., 0] @ inside.T - leader_misfits @ outside.T
+        leader_misfits = products(rows_of(inside, leaders)[:, None], slopes)[:, 0] - rows_of(outside, leaders)
+        along_slopes = products(slopes, leader_misfits[..., None])[..., 0]
+        with_leader = times(along_slopes, inside.T) - times(leader_misfits, outside.T)
 
-        squares = misfit_squares + at(misfit_squares, leaders) - 2 * products
+        squares = misfit_squares + at(misfit_squares, leaders) - 2 * with_leader
         rounding = ROUNDING * (positive_terms + at(positive_terms, leaders))  # What the subtractions may have lost.
         return np.sqrt(np.maximum(squares, 0) + rounding)

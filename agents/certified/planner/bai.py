@@ -5,7 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from repbandit_gym.design.linalg import blocks
+from repbandit_gym.design.stacks import rows_of, side_by_side
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.threads import map_in_threads
 from repbandit_gym.util.totals import Totals
 
 from ...common.comparisons import Comparisons
@@ -45,6 +48,8 @@ _WORTHWHILE_SHARING = 0.95
 # A task gives up on the subspace when its pulls in stage 2 pass half of all its pulls plus this multiple of what it
 # would still need alone. Less gives up on slow tasks that would have finished, and more prolongs a lost bet.
 _SHARING_PATIENCE = 10
+# A thread designs for tasks with about this many numbers in all, so that its arrays stay in the processor's cache.
+_NUMBERS_A_THREAD = 2**18
 
 
 class _LeakChoice(NamedTuple):
@@ -52,6 +57,28 @@ class _LeakChoice(NamedTuple):
 
     terms: LeakTerms
     measured: Array
+
+
+class _BatchDesign(NamedTuple):
+    """The next batch of T tasks, before it is rounded.
+
+    Attributes:
+        weights: (T, n) the designs.
+        forecast_pulls: (T,) the pulls by those designs that would meet every demand.
+        demands: (T, n) the precision that each lead needs; 0 for one that this batch is not meant for.
+        least_sizes: (T,) the smallest batches that are worth making.
+        leaks: (T,) the bounds on the leak that a shared batch is expected to pay for.
+        measured: (T,) the tasks of a shared batch that measure their leak.
+        shares_next: (T,) the tasks of a shared batch that stay in the subspace.
+    """
+
+    weights: Array
+    forecast_pulls: Array
+    demands: Array
+    least_sizes: Array
+    leaks: Array
+    measured: Array
+    shares_next: Array
 
 
 class BAIPlanner(Stateful):
@@ -83,7 +110,7 @@ class BAIPlanner(Stateful):
     def estimate_leads(self, tasks: Array, geometry: Geometry) -> Leads:
         """Update the (T,) tasks' leaders by least squares in this geometry on all data so far, and give their leads."""
         inverse = geometry.invert(self._counts_of(tasks))
-        means = geometry.means(inverse, self._data.sums[tasks])
+        means = geometry.means(inverse, rows_of(self._data.sums, tasks))
         comparisons = self._update_leaders(tasks, means)
         variances = typical_variance(self._certificate, tasks) * comparisons.variances(geometry, inverse)
         margins = comparisons.leads(means) + self._accounts.epsilon
@@ -122,25 +149,17 @@ class BAIPlanner(Stateful):
             stage: "shared" or "alone".
         """
         leads = self.estimate_leads(tasks, geometry)
-        needs = needs_of(self._accounts, tasks) * planned_variance(self._certificate, tasks)
-        contests = Contests(leads.comparisons, leads.planned_margins(_PLANNING_DEVIATIONS), needs)
-        demands = demands_of(needs, contests.margins)
-        weights = self._starting_designs(tasks)
-        least_sizes = self._least_sizes(tasks)
-        measured = np.zeros(len(tasks), dtype=bool)
 
-        if stage == "shared":
-            # The bias depends on the design, so a first design is made as if there were none.
-            weights = improve_designs(geometry, weights, leads.comparisons, demands).weights
-            terms, measured = self._choose_leak(tasks, weights, contests)
-            plan = self._forecast.plan(terms, contests)
-            demands = np.where(plan.division.inside, plan.demands, 0)
-            least_sizes = np.maximum(least_sizes, terms.least_sizes)
-            leads = dataclasses.replace(leads, leaks=terms.leaks)
-            self._update_sharing(tasks, plan.division)
+        def design_piece(piece: slice) -> _BatchDesign:
+            return self._design_batch(tasks[piece], geometry, stage, leads[piece])
 
-        weights, forecast_pulls = improve_designs(geometry, weights, leads.comparisons, demands)
+        pieces = map_in_threads(design_piece, blocks(len(tasks), geometry.entries, _NUMBERS_A_THREAD))
+        design = _BatchDesign(*map(np.concatenate, zip(*pieces, strict=True)))
+        weights, forecast_pulls, demands, least_sizes, leaks, measured, shares_next = design
         self._designs[tasks] = weights
+        if stage == "shared":
+            leads = dataclasses.replace(leads, leaks=leaks)
+            self.sharing[tasks] = shares_next
         if measured.any():
             weights[measured] = even_out(geometry, weights[measured])
         counts = self._round_batch(tasks, geometry, weights, _STRIDE * forecast_pulls, least_sizes, demands > 0, leads)
@@ -148,14 +167,34 @@ class BAIPlanner(Stateful):
         if len(betting):
             self._certificate.place(tasks[betting], stage, counts[betting], leads[betting].stakes, measured[betting])
 
+    def _design_batch(self, tasks: Array, geometry: Geometry, stage: str, leads: Leads) -> _BatchDesign:
+        """The designs of the (T,) tasks' next batch. This changes nothing, so several threads may do it at once."""
+        needs = side_by_side(needs_of(self._accounts, tasks) * planned_variance(self._certificate, tasks))
+        contests = Contests(leads.comparisons, side_by_side(leads.planned_margins(_PLANNING_DEVIATIONS)), needs)
+        demands = demands_of(needs, contests.margins)
+        least_sizes = self._least_sizes(tasks)
+        # Inside the subspace the bias depends on the design, so there too the first design is made without it.
+        weights, pulls = improve_designs(geometry, self._starting_designs(tasks), leads.comparisons, demands)
+        if stage != "shared":
+            never = np.zeros(len(tasks), dtype=bool)
+            return _BatchDesign(weights, pulls, demands, least_sizes, np.zeros(len(tasks)), never, never)
+
+        terms, measured = self._choose_leak(tasks, weights, contests)
+        plan = self._forecast.plan(terms, contests)
+        demands = np.where(plan.division.inside, plan.demands, 0)
+        weights, pulls = improve_designs(geometry, weights, leads.comparisons, demands)
+        least_sizes = np.maximum(least_sizes, terms.least_sizes)
+        shares_next = self._goes_on_sharing(tasks, plan.division)
+        return _BatchDesign(weights, pulls, demands, least_sizes, terms.leaks, measured, shares_next)
+
     def _counts_of(self, tasks: Array) -> Array:
         """(T, n) the tasks' pulls so far, or (1, n) if all are alike, so that one inverse serves."""
-        counts = self._data.counts[tasks]
+        counts = rows_of(self._data.counts, tasks)
         return counts[:1] if (counts == counts[0]).all() else counts
 
     def _spent(self, tasks: Array) -> Array:
         """(T,) each task's pulls so far."""
-        return self._data.counts[tasks].sum(axis=1)
+        return rows_of(self._data.counts, tasks).sum(axis=1)
 
     def _least_sizes(self, tasks: Array) -> Array:
         """(T,) the smallest batches that are worth their computing time."""
@@ -171,14 +210,14 @@ class BAIPlanner(Stateful):
 
     def _starting_designs(self, tasks: Array) -> Array:
         """(T, n) weights to improve on: those of the last batch, with a little on every arm."""
-        designs = self._designs[tasks]
+        designs = rows_of(self._designs, tasks)
         return designs / designs.sum(axis=1, keepdims=True) + _RESTART_WEIGHT / designs.shape[1]
 
     def _choose_leak(self, tasks: Array, weights: Array, contests: Contests) -> _LeakChoice:
         """For each task, the way to pay for its leak that is forecast to take fewer pulls by these (T, n) designs."""
         certificate = self._certificate
-        counts = self._data.counts[tasks]
-        sums = self._data.sums[tasks]
+        counts = rows_of(self._data.counts, tasks)
+        sums = rows_of(self._data.sums, tasks)
         largest_sizes = _MAX_GROWTH * counts.sum(axis=1)
         if_proven = proven_terms(weights, certificate.common.leaks[tasks])
         if_measured = measured_terms(certificate, weights, counts, sums, largest_sizes, self._typical_length)
@@ -189,12 +228,12 @@ class BAIPlanner(Stateful):
             measured &= pulls_if_measured < pulls_if_proven
         return _LeakChoice(if_measured.where(measured, if_proven), measured)
 
-    def _update_sharing(self, tasks: Array, division: Division) -> None:
-        """Take a task out of the subspace for good when no rival is cheaper there, or it has spent too much there."""
+    def _goes_on_sharing(self, tasks: Array, division: Division) -> Array:
+        """(T,) a task leaves the subspace for good when no rival is cheaper there, or it has spent too much there."""
         spent = self._spent(tasks)
         spent_in_stage_two = spent - self._common_pulls
         allowance = spent / 2 + _SHARING_PATIENCE * division.pulls_alone
-        self.sharing[tasks] = division.inside.any(axis=1) & (spent_in_stage_two < allowance)
+        return division.inside.any(axis=1) & (spent_in_stage_two < allowance)
 
     def _round_batch(
         self,
@@ -240,5 +279,5 @@ class BAIPlanner(Stateful):
             design = self._certificate.common.design
         else:
             design = spanning_mask(geometry) / geometry.size
-        counts = self._data.counts[tasks]
+        counts = rows_of(self._data.counts, tasks)
         return np.floor(_SECOND_CHANCE * counts.sum(axis=1, keepdims=True) * design - counts)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from repbandit_gym.design.stacks import side_by_side
 from repbandit_gym.util.checks import Array
 
 from ...common.comparisons import Comparisons
@@ -55,6 +56,8 @@ def improve_designs(
         precisions: What one pull counts as: the inverse of its reward's variance. One number, or (T, n).
     """
     # The maximum over rivals is played by a mixture, which moves towards the rivals that cost the most.
+    weights = side_by_side(weights)
+    demands = side_by_side(demands)
     mixture = np.ones_like(demands)
     for step in range(_NUM_STEPS + 1):
         weights = weights / weights.sum(axis=1, keepdims=True) + _UNIFORM_WEIGHT / weights.shape[1]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from repbandit_gym.design.stacks import rows_of
 from repbandit_gym.util.checks import Array
 
 from ...common.comparisons import Comparisons
@@ -30,7 +31,7 @@ class Leads:
     variances: Array
     leaks: Array | None = None
 
-    def __getitem__(self, tasks: Array) -> "Leads":
+    def __getitem__(self, tasks: Array | slice) -> "Leads":
         leaks = None if self.leaks is None else self.leaks[tasks]
         return Leads(self.comparisons[tasks], self.margins[tasks], self.variances[tasks], leaks)
 
@@ -41,7 +42,8 @@ class Leads:
     def shrunk(self, margins: Array) -> Array:
         """The positive parts m of (T, n) margins, shrunk by m^2 / (m^2 + variance) while they are uncertain."""
         margins = np.maximum(margins, 0)
-        return margins**3 / (margins**2 + self.variances)
+        squares = margins**2
+        return margins * squares / (squares + self.variances)
 
     def stakes(self, batch_variances: Array, exposures: Array) -> Array:
         """The stakes of fastest growth under Gaussian noise, margin / variance, were the shrunk margins true.
@@ -61,7 +63,8 @@ class Leads:
 
 def needs_of(accounts: Accounts, tasks: Array) -> Array:
     """(T, n) what each rival's account lacks, and 0 for the other arms."""
-    return np.where(accounts.rivals(tasks), np.maximum(accounts.target - accounts.credited[tasks], _LEAST_NEED), 0)
+    lacking = np.maximum(accounts.target - rows_of(accounts.credited, tasks), _LEAST_NEED)
+    return np.where(accounts.rivals(tasks), lacking, 0)
 
 
 def demands_of(needs: Array, margins: Array) -> Array:
@@ -90,7 +93,7 @@ def choose_leaders(accounts: Accounts, tasks: Array, means: Array) -> Array:
     challengers = np.where(needs > 0, means, -np.inf).argmax(axis=1)
     advantages = at(means, challengers) - at(means, leaders)  # (T, 1), as is all that follows.
     needs_if_kept = at(needs, challengers)
-    needs_if_changed = accounts.target - at(accounts.plain[tasks], leaders)
+    needs_if_changed = accounts.target - accounts.plain[tasks, leaders][:, None]
     # Each choice costs need / margin^2. The margin is epsilon - advantage if the leader is kept, and epsilon +
     # advantage if it is changed. Both costs are multiplied by both squares, so that nothing is divided by zero.
     cost_if_kept = needs_if_kept * (epsilon + advantages) ** 2

@@ -23,7 +23,7 @@ def certificate_for(problem):
     certificate = ItemCertificate(Claims(problem), nothing, nothing)
     # Each account starts at 1 and gets no further deposit, so that it is the plain product of its factors.
     certificate.accounts.plain[:] = certificate.accounts.credited[:] = 0
-    certificate.accounts._deposit = lambda tasks: None
+    certificate.accounts._capital = 1e-300
     return certificate
 
 
