@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
@@ -16,17 +15,19 @@ from ...common.state import Stateful
 from .claims import Claims
 from .equalise import equalise
 from .fits import Fit, mean_is_below
-from .levels import look_level, split_delta
+from .levels import look_level, split_delta, spread_level
 from .numerics import ROUNDING
 from .rules import require
 from .subspace import Subspace
 from .track_noise import batch_residuals, batch_surprises
 from .tracks import Track, TrackBatch
+from .witnesses import NUM_GROUPS, Witnesses, at_any_count
 
-# The continuous contexts that a test reads. More pass a candidate sooner, and take longer to evaluate.
-_TEST_CONTEXTS = 2048
-# That number suits bounds of up to this many epsilons. A test of larger bounds reads more contexts in proportion.
-_TEST_EPSILONS = 10
+# The continuous contexts that a test reads, for each epsilon in H. More pass a policy sooner, and take longer.
+_CONTEXTS_PER_EPSILON = 800
+_LEAST_TEST_CONTEXTS = 2048
+# A task's level for contexts has three equal parts: for the witnesses of each track, and for fresh contexts.
+_KINDS_OF_TEST = 3
 
 
 class _Candidates(NamedTuple):
@@ -61,6 +62,8 @@ class BPICertificate(Stateful):
         "own",
         "shared",
         "_surprises",
+        "_own_witnesses",
+        "_shared_witnesses",
         "root",
         "kept",
         "looks",
@@ -93,6 +96,8 @@ class BPICertificate(Stateful):
         self.own = Track(features, self.root, norm_bound, np.zeros(num_tasks), self._levels.task)
         self.shared = Track(features @ self.root, self.root, norm_bound, np.zeros(0), self._levels.task)
         self._surprises = np.zeros(self.own.grams.shape if claims.bounded else 0)  # (M, d, d) Lemma 7's H.
+        self._own_witnesses = Witnesses(problem)
+        self._shared_witnesses = Witnesses(problem)  # Without stage 1, on which the subspace depends.
 
         self._in_common_stage = bool(rank)
         self.looks = 0
@@ -103,7 +108,7 @@ class BPICertificate(Stateful):
         self._candidates = np.zeros(num_tasks, dtype=bool)  # The tasks whose policy the next round tests.
         self._on_shared = np.zeros(num_tasks, dtype=bool)  # Whether that policy comes from the shared track.
         self._tops = np.zeros(num_tasks)  # Its largest regret bound in any context, H.
-        self._tests = np.zeros(num_tasks)  # How many tests each task has had.
+        self._tests = np.zeros(num_tasks)  # How many tests on fresh contexts each task has had.
 
     @property
     def is_finished(self) -> bool:
@@ -121,8 +126,8 @@ class BPICertificate(Stateful):
         require(np.bincount(np.concatenate([alone, sharing]), minlength=1).max() == 1, "a round has each task once")
         require(not self._in_common_stage or len(alone) == len(self.kept), "stage 1 advances every own track")
         require(not len(sharing) or len(self.shared.leaks), "sharing needs a look at the subspace")
-        candidates = self._candidates_by_track()
-        fresh_contexts = ContextLog(self._problem, self.num_test_contexts())
+        candidates = self._candidates_by_track(self.own.next_pulls(alone).sum() + self.shared.next_pulls(sharing).sum())
+        fresh_contexts = ContextLog(self._problem, self.num_test_contexts(self._tops[self._candidates].max(initial=0)))
         watch = functools.partial(self._watch, agent, fresh_contexts)
         yield from self.own.advance(agent, alone, "common" if self._in_common_stage else "alone", watch)
         yield from self.shared.advance(agent, sharing, "shared", watch)
@@ -134,7 +139,8 @@ class BPICertificate(Stateful):
     def propose(self, tasks: Array, shared: bool) -> None:
         """Take the (T,) tasks' greedy policies on one track.
 
-        A task whose regret bound is at most epsilon in every context is certified. The others become candidates.
+        A task is certified if its regret bound is at most epsilon in every context, or if it passes a test on the
+        contexts that other tasks have met. The others become candidates for a test on the next round's contexts.
         """
         track = self._track(shared)
         require(track.looks[tasks].all(), "a bound needs pulls on its track")
@@ -145,6 +151,11 @@ class BPICertificate(Stateful):
         self._take_proposals(tasks, fit, shared, largest_bounds)
         self._on_shared[tasks] = shared
         self._tops[tasks] = largest_bounds
+        for group in np.unique(tasks % NUM_GROUPS).tolist():
+            is_tested = self._candidates[tasks] & (tasks % NUM_GROUPS == group)
+            if is_tested.any():
+                self._test_on_witnesses(tasks[is_tested], fit[is_tested], shared)
+        self._candidates &= ~self.certified
 
     def look(self, rng: np.random.Generator) -> Subspace | None:
         """Bound the subspace by Lemma 1, and lay a new shared track in it.
@@ -191,31 +202,46 @@ class BPICertificate(Stateful):
             return self.own.fit_bounded(tasks, self._surprises[tasks], self.claims.span)
         return self._track(shared).fit(tasks, self.noise_levels(tasks)[:, None, None])
 
-    def regret_bounds(self, fit: Fit, shared: bool, contexts: Array) -> Array:
-        """(T, C) Lemma 4's bounds, for a fit on one track, in the problem's (C, A, d) contexts."""
-        caps = self._largest_regrets(np.linalg.norm(contexts, axis=2).max(axis=1))
-        return fit.regret_bounds(self._track(shared).features.of(contexts), caps)
+    def mean_bounds(self, fit: Fit, shared: bool, contexts: Array, weights: Array) -> Array:
+        """(T,) bounds on the regret of a fit's policies, over the problem's (C, A, d) contexts with (C,) weights."""
+        return fit.mean_bounds(self._track(shared).features.of(contexts), weights, self._caps(contexts))
 
     def largest_bounds(self, fit: Fit, shared: bool) -> Array:
-        """(T,) Lemma 4's H, which `regret_bounds` passes in no context."""
+        """(T,) Lemma 4's H, which the regret of a fit's policies passes in no context."""
         problem = self._problem
         if not problem.continuous:
-            return self.regret_bounds(fit, shared, problem.features).max(axis=1)
+            return fit.regret_bounds(self._track(shared).features.table, self._caps(problem.features)).max(axis=1)
         cap = self._largest_regrets(problem.feature_bound * checks.NORM_SLACK)
         return fit.largest_bounds(self._track(shared).features.longest, cap)
 
-    def num_test_contexts(self) -> int:
-        """How many continuous contexts the next test reads. The number is fixed before they are seen."""
+    def num_test_contexts(self, largest_bound: float) -> int:
+        """How many continuous contexts a test reads, if H is this large."""
         entries_each = self._problem.num_arms * self._problem.dim
         most_in_memory = checks.MAX_ENTRIES // 4 // entries_each
-        return int(min(self._wanted_test_contexts(), most_in_memory))
+        wanted = max(self._wanted_test_contexts(largest_bound), _LEAST_TEST_CONTEXTS)
+        return int(min(wanted, most_in_memory))
+
+    def num_witnesses(self, tasks: Array, shared: bool) -> Array:
+        """(T,) how many contexts of other tasks there are, to test these tasks' policies from one track."""
+        return self._witnesses(shared).totals()[tasks % NUM_GROUPS]
+
+    def witness_levels(self, tasks: Array, shared: bool) -> Array:
+        """(T,) the probabilities with which any test on witnesses may fail, for these tasks' present policies."""
+        return spread_level(self._levels.contexts / _KINDS_OF_TEST, self._track(shared).looks[tasks])
 
     def next_test_levels(self) -> Array:
-        """(M,) the probability with which each task's next test may fail."""
-        return look_level(self._levels.contexts, self._tests + 1)
+        """(M,) the probability with which each task's next test on fresh contexts may fail."""
+        return look_level(self._levels.contexts / _KINDS_OF_TEST, self._tests + 1)
 
     def _track(self, shared: bool) -> Track:
         return self.shared if shared else self.own
+
+    def _witnesses(self, shared: bool) -> Witnesses:
+        return self._shared_witnesses if shared else self._own_witnesses
+
+    def _caps(self, contexts: Array) -> Array:
+        """(C,) the largest regret of any policy, in each of the (C, A, d) contexts."""
+        return self._largest_regrets(np.sqrt(np.vecdot(contexts, contexts).max(axis=1)))
 
     def _theta_to_shared(self) -> Array:
         """The map from a theta to its coordinates on the shared track."""
@@ -230,21 +256,25 @@ class BPICertificate(Stateful):
         span = self.claims.span if self.claims.bounded else np.inf
         return np.minimum(2 * self._theta_bound * longest, span)
 
-    def _candidates_by_track(self) -> list[_Candidates]:
+    def _candidates_by_track(self, round_pulls: int) -> list[_Candidates]:
+        """The candidates for which a round of so many pulls brings more contexts than their last test had."""
         groups = []
         for shared in (False, True):
             tasks = np.flatnonzero(self._candidates & (self._on_shared == shared))
+            num_fresh = round_pulls
+            if self._problem.continuous:
+                num_fresh = min(round_pulls, self.num_test_contexts(self._tops[tasks].max(initial=0)))
+            tasks = tasks[self.num_witnesses(tasks, shared) < num_fresh]
             if len(tasks):
                 groups.append(_Candidates(shared, tasks, self.fit(tasks, shared)))
         return groups
 
-    def _wanted_test_contexts(self) -> float:
-        return self._contexts_to_resolve(self.epsilon)
+    def _wanted_test_contexts(self, largest_bound: float) -> float:
+        return self._contexts_to_resolve(self.epsilon, largest_bound)
 
-    def _contexts_to_resolve(self, regret: float) -> float:
-        """The continuous contexts that suit a test of the candidates, if their mean bounds are near this regret."""
-        multiple = self._tops[self._candidates].max(initial=0) / (_TEST_EPSILONS * regret or 1)
-        return _TEST_CONTEXTS * max(multiple, 1)
+    def _contexts_to_resolve(self, regret: float, largest_bound: float) -> float:
+        """The continuous contexts that suit a test of policies with this H, whose mean bounds are near this regret."""
+        return _CONTEXTS_PER_EPSILON * largest_bound / (regret or 1)
 
     def _take_proposals(self, tasks: Array, fit: Fit, shared: bool, largest_bounds: Array) -> None:
         """Certify the (T,) tasks whose H is at most epsilon, and make the others candidates."""
@@ -252,19 +282,27 @@ class BPICertificate(Stateful):
         self.certified[tasks] = largest_bounds <= self.epsilon
         self._candidates[tasks] = largest_bounds > self.epsilon
 
+    def _test_on_witnesses(self, tasks: Array, fit: Fit, shared: bool) -> None:
+        """Test the policies of (T,) tasks of one group on the contexts that the other groups have met."""
+        most = self.num_test_contexts(self._tops[tasks].max())
+        contexts, counts = self._witnesses(shared).for_group(tasks[0] % NUM_GROUPS, most)
+        num_contexts = counts.sum()
+        if num_contexts:
+            means = self.mean_bounds(fit, shared, contexts, counts / num_contexts)
+            levels = at_any_count(self.witness_levels(tasks, shared), num_contexts)
+            self._take_test(tasks, fit, shared, means, num_contexts, levels)
+
     def _test_candidates(self, candidates: _Candidates, contexts: Array, counts: Array) -> None:
         """Test the candidates on the (C, A, d) fresh contexts, which came the (C,) `counts` times."""
-        for block in blocks(len(candidates.tasks), len(contexts)):
-            tasks = candidates.tasks[block]
-            fit = candidates.fit[block]
-            bounds = self.regret_bounds(fit, candidates.shared, contexts)
-            self._tests[tasks] += 1
-            levels = look_level(self._levels.contexts, self._tests[tasks])
-            self._take_test(tasks, fit, candidates.shared, bounds, counts, levels)
+        shared, tasks, fit = candidates
+        means = self.mean_bounds(fit, shared, contexts, counts / counts.sum())
+        levels = self.next_test_levels()[tasks]
+        self._tests[tasks] += 1
+        self._take_test(tasks, fit, shared, means, counts.sum(), levels)
 
-    def _take_test(self, tasks: Array, fit: Fit, shared: bool, bounds: Array, counts: Array, levels: Array) -> None:
-        """Certify the (T,) tasks whose (T, C) bounds in the fresh contexts pass the test at their (T,) levels."""
-        self.certified[tasks] = mean_is_below(bounds, counts, self._tops[tasks], self.epsilon, levels)
+    def _take_test(self, tasks: Array, fit: Fit, shared: bool, means: Array, count: float, levels: Array) -> None:
+        """Certify the (T,) tasks whose mean bounds on `count` contexts pass the test at their (T,) levels."""
+        self.certified[tasks] = mean_is_below(means, count, self._tops[tasks], self.epsilon, levels)
 
     def _watch(self, agent: BPIAgent, fresh_contexts: ContextLog, batch: TrackBatch) -> None:
         """Learn how a batch's rewards vary, and test the problem's claims, before anything is proven from the batch."""
@@ -278,3 +316,7 @@ class BPICertificate(Stateful):
             claims.test_noise(batch_residuals(batch, scatter, claims.unit))
         grams, moments = agent.normal_equations_of(batch.tasks)
         claims.test_norm_by_fits(grams, moments, self.noise_levels(batch.tasks))
+        if batch.is_whole:
+            self._own_witnesses.add(batch.tasks, batch.tally)
+            if not self._in_common_stage:
+                self._shared_witnesses.add(batch.tasks, batch.tally)

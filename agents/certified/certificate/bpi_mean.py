@@ -12,8 +12,6 @@ from .numerics import UNBOUNDED
 
 # A bound above this, in units of the noise, may come from a stand-in for infinity.
 _LARGEST_FINITE_BOUND = UNBOUNDED**0.5
-# A test reads this many times the continuous contexts of a test against epsilon, since all of its slack is paid for.
-_CONTEXTS_MULTIPLE = 4
 
 
 class MeanBPICertificate(BPICertificate):
@@ -55,11 +53,9 @@ class MeanBPICertificate(BPICertificate):
         self._keep_if_better(tasks, fit, shared, largest_bounds)
         self._candidates[tasks] = largest_bounds > 0
 
-    def _take_test(self, tasks: Array, fit: Fit, shared: bool, bounds: Array, counts: Array, levels: Array) -> None:
-        """Bound each candidate's mean of G from above."""
-        num_contexts = counts.sum()
-        means = bounds @ counts / num_contexts
-        self._keep_if_better(tasks, fit, shared, upper_means(means, num_contexts, self._tops[tasks], levels))
+    def _take_test(self, tasks: Array, fit: Fit, shared: bool, means: Array, count: float, levels: Array) -> None:
+        """Bound each policy's expected regret from above."""
+        self._keep_if_better(tasks, fit, shared, upper_means(means, count, self._tops[tasks], levels))
 
     def _keep_if_better(self, tasks: Array, fit: Fit, shared: bool, new_bounds: Array) -> None:
         """Replace a task's policy and its bound together, where the fit's greedy policy has the lower bound."""
@@ -69,5 +65,5 @@ class MeanBPICertificate(BPICertificate):
         self.bounds[improved] = new_bounds[is_better]
         self.answered[improved] = True
 
-    def _wanted_test_contexts(self) -> float:
-        return _CONTEXTS_MULTIPLE * self._contexts_to_resolve(max(self.epsilon, float(self.bounds.mean())))
+    def _wanted_test_contexts(self, largest_bound: float) -> float:
+        return self._contexts_to_resolve(max(self.epsilon, float(self.bounds.mean())), largest_bound)

@@ -1,7 +1,7 @@
 """From error bounds on estimates to regret bounds on their greedy policies: Lemma 4 of docs/certified.md."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import rel_entr
@@ -9,6 +9,7 @@ from scipy.special import rel_entr
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.util.checks import Array
 
+from .joint import Region
 from .numerics import UNBOUNDED
 
 # In a table, an uncovered part of a comparison is rounding error up to this multiple of its context's longest feature.
@@ -42,6 +43,7 @@ class Fit:
         uncovered: (T, d, k) the directions that no pull has covered, padded with zeros; or None if there are none.
         theta_bound: What an uncovered part of y costs for each unit. If it is None, the features are a whitened
             table's, in which such a part is either rounding error or makes the error infinite.
+        region: A region that holds each theta, apart from its uncovered part. Only `mean_bounds` needs it.
     """
 
     thetas: Array
@@ -49,10 +51,12 @@ class Fit:
     bias: Array
     uncovered: Array | None = None
     theta_bound: float | None = None
+    region: Region | None = None
 
     def __getitem__(self, tasks: Array | slice) -> "Fit":
         uncovered = None if self.uncovered is None else self.uncovered[tasks]
-        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks], uncovered, self.theta_bound)
+        region = None if self.region is None else self.region[tasks]
+        return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks], uncovered, self.theta_bound, region)
 
     def comparisons(self, features: Array) -> Comparisons:
         """Compare all actions with the greedy one, in the (S, A, d) contexts.
@@ -94,6 +98,28 @@ class Fit:
             bounds[block] = np.clip((noise_widths + bias_widths - gaps).max(axis=2), 0, caps)
         return bounds
 
+    def mean_bounds(self, features: Array, weights: Array, caps: Array) -> Array:
+        """Bounds on the greedy policy's regret, averaged over some contexts: the less of Lemma 4's and Lemma 4a's.
+
+        Args:
+            features: (C, A, d) the contexts.
+            weights: (C,) their weights, which sum to 1.
+            caps: (C,) the largest regret that any policy can have in each.
+
+        Returns:
+            (T,) bounds.
+        """
+        assert self.region is not None
+        bounds = np.minimum(self.region.mean_regret_bounds(features, weights), caps @ weights)
+        is_table = self.theta_bound is None  # With continuous contexts, G comes from the region and adds nothing.
+        for block in blocks(len(bounds), features.size):
+            fit = self[block]
+            if fit.uncovered is not None:
+                bounds[block] += fit._uncovered_widths(fit.uncovered, features).max(axis=2) @ weights
+            if is_table or fit.uncovered is not None:
+                bounds[block] = np.minimum(bounds[block], fit.regret_bounds(features, caps) @ weights)
+        return bounds
+
     def _uncovered_widths(self, uncovered: Array, features: Array) -> Array:
         """(T, S, A) what each comparison pays for its part in the directions that no pull has covered."""
         no_bias = uncovered[..., :0]
@@ -120,33 +146,30 @@ class Fit:
         return np.where(self.uncovered.any(axis=(1, 2)), cap, bounds)
 
 
-def mean_is_below(bounds: Array, counts: Array, largest: Array, epsilon: float, levels: Array) -> Array:
-    """Test on fresh contexts, by Chernoff's bound, that regret bounds average at most epsilon.
+def mean_is_below(means: Array, num_contexts: Any, largest: Array, epsilon: float, levels: Array) -> Array:
+    """Test by Chernoff's bound that the policies' expected regrets are at most epsilon.
 
     Args:
-        bounds: (T, C) the bounds in the contexts that came. They were fixed before these contexts were seen.
-        counts: (C,) how often each context came.
-        largest: (T,) H, which a task's bound passes in no context.
+        means: (T,) bounds on their regrets, averaged over contexts on which the policies do not depend.
+        num_contexts: N, the number of those contexts.
+        largest: (T,) H, which a policy's regret passes in no context.
         epsilon: The regret that an answer may have.
-        levels: (T,) the probabilities with which a larger average may pass the test.
+        levels: (T,) the probabilities with which a larger regret may pass the test.
 
     Returns:
         (T,) whether each task passes.
     """
-    num_contexts = counts.sum()
-    means = bounds @ counts / num_contexts / largest
-    limits = epsilon / largest
-    return _rules_out(means, limits, num_contexts, levels)
+    return _rules_out(means / largest, epsilon / largest, num_contexts, levels)
 
 
-def upper_means(means: Array, num_contexts: float, largest: Array, levels: Array) -> Array:
-    """Upper confidence bounds on the true means of regret bounds: the least epsilons that `mean_is_below` passes.
+def upper_means(means: Array, num_contexts: Any, largest: Array, levels: Array) -> Array:
+    """Upper confidence bounds on the policies' expected regrets: the least epsilons that `mean_is_below` passes.
 
     Args:
-        means: (T,) the bounds' averages over fresh contexts.
+        means: (T,) bounds on their regrets, averaged over contexts on which the policies do not depend.
         num_contexts: N, the number of those contexts.
-        largest: (T,) H, which a task's bound passes in no context.
-        levels: (T,) the probabilities with which a true mean may be above the result.
+        largest: (T,) H, which a policy's regret passes in no context.
+        levels: (T,) the probabilities with which an expected regret may be above the result.
 
     Returns:
         (T,) numbers between the averages and H.
@@ -162,7 +185,7 @@ def upper_means(means: Array, num_contexts: float, largest: Array, levels: Array
     return high * largest
 
 
-def _rules_out(means: Array, limits: Array, num_contexts: float, levels: Array) -> Array:
+def _rules_out(means: Array, limits: Array, num_contexts: Any, levels: Array) -> Array:
     """Whether averages of numbers in [0, 1] rule out true means of `limits` or more, by Chernoff's bound."""
     divergences = rel_entr(means, limits) + rel_entr(1 - means, 1 - limits)  # Bernoulli's kl(mean, limit).
     return (means < limits) & (num_contexts * divergences >= -np.log(levels))

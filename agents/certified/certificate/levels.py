@@ -9,6 +9,8 @@ FALSE_ALARMS = 0.001
 _SUBSPACE_PART = 0.25
 _CONTEXTS_PART = 0.25
 _NOISE_PART = 0.1
+# So many looks of a track share half of its level.
+_HALF_OF_LOOKS = 20
 
 
 class Levels(NamedTuple):
@@ -54,3 +56,9 @@ def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool, 
 def look_level(delta: float, look: Any) -> Any:
     """The part of `delta` for look 1, 2, ..., or for an array of looks. The parts of all looks sum to `delta`."""
     return delta / (look * (look + 1.0))
+
+
+def spread_level(delta: float, look: Any) -> Any:
+    """As `look_level`, but spread over the first dozens of looks, for a track whose early looks cannot succeed."""
+    # The terms are c / (r + c - 1) - c / (r + c), which sum to 1.
+    return delta * _HALF_OF_LOOKS / ((look + _HALF_OF_LOOKS - 1.0) * (look + _HALF_OF_LOOKS))

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 from scipy.special import chdtri, ndtri
 
-from repbandit_gym.design.linalg import blocks, inverse_root
+from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.batches import RulePulls, Tally
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
@@ -17,7 +18,8 @@ from ...common.contextual import BPIAgent
 from ...common.state import Stateful
 from ...common.uncertainty import fresh_states, most_uncertain
 from .fits import Fit
-from .levels import look_level
+from .joint import Region
+from .levels import spread_level
 from .numerics import ROUNDING, TINY, UNBOUNDED
 from .rules import stall_if_cut
 from .subspace import Subspace, cone_factors
@@ -41,6 +43,7 @@ class TrackBatch(NamedTuple):
         tally: The pulls and their rewards.
         grams: (T, d, d) the batch's own Gram matrices.
         moments: (T, d) its own moment vectors, in the agent's units.
+        is_whole: Whether every pull was made. A budget can cut the last batch short.
     """
 
     track: "Track"
@@ -48,6 +51,7 @@ class TrackBatch(NamedTuple):
     tally: Tally
     grams: Array
     moments: Array
+    is_whole: bool
 
 
 class Estimator(NamedTuple):
@@ -57,15 +61,29 @@ class Estimator(NamedTuple):
         noise_roots: (T, d, k) roots of the estimates' covariances.
         inverses: (T, d, d) the maps from moment vectors to estimates.
         misfits: (T, d, d) the maps from a theta to the bias of its estimate; or (T, d, 0) in the full dimension.
+        uncovered: (T, d, k) the directions that no pull has covered, padded with zeros; or None if there are none.
     """
 
     noise_roots: Array
     inverses: Array
     misfits: Array
+    uncovered: Array | None
 
     def thetas(self, moments: Array) -> Array:
         """(T, d) the estimates from the (T, d) moment vectors."""
         return (self.inverses @ moments[..., None])[..., 0]
+
+
+class Radii(NamedTuple):
+    """The confidence radii of T looks, in standard errors.
+
+    Attributes:
+        each: (T,) for each comparison of two actions by itself.
+        whole: (T,) for the whole estimate.
+    """
+
+    each: Array
+    whole: Array
 
 
 class Track(Stateful):
@@ -136,6 +154,12 @@ class Track(Stateful):
             return 0
         return math.ceil(_FIRST_PULLS_PER_DIMENSION * self.size * _LOOK_GROWTH ** (look - 1))
 
+    def next_pulls(self, tasks: Array) -> Array:
+        """(T,) the pulls that these tasks' next looks would take."""
+        looks, look_of_task = np.unique(self.looks[tasks], return_inverse=True)
+        pulls = [self.pulls_at(look + 1) - self.pulls_at(look) for look in looks.tolist()]
+        return np.array(pulls, dtype=float)[look_of_task]
+
     def advance(self, agent: BPIAgent, tasks: Array, stage: str, watch: Callable[[TrackBatch], None]) -> Plan:
         """Pull each task up to its next look.
 
@@ -156,7 +180,7 @@ class Track(Stateful):
                 tally = yield batch
                 grams, moments = self.features.normal_equations(tally, len(block_tasks))
                 moments = moments / agent.unit
-                watch(TrackBatch(self, block_tasks, tally, grams, moments))
+                watch(TrackBatch(self, block_tasks, tally, grams, moments, is_whole=tally.total == batch.total))
                 yield from stall_if_cut(batch, tally)
                 self.states[block_tasks] = states
                 self.grams[block_tasks] += grams
@@ -167,43 +191,54 @@ class Track(Stateful):
         """Least squares within the span of `basis`, for (T, d, d) Gram matrices and one or (T, 1, 1) noise levels."""
         basis = self.basis
         dim = len(basis)
-        inner_grams = basis.T @ grams @ basis
-        inverse_roots = basis @ inverse_root(inner_grams)
-        inverses = inverse_roots @ inverse_roots.mT
-        misfits = inverses @ grams - np.eye(dim)
-        if self.size >= dim:
-            misfits = misfits[..., :0]
-        noise_roots = noise_level * basis @ inverse_root(inner_grams, _UNCOVERED_VARIANCE)
-        return Estimator(noise_roots, inverses, misfits)
+        values, vectors = np.linalg.eigh(basis.T @ grams @ basis)
+        directions = basis @ vectors
+        largest = np.maximum(values[:, -1:], TINY)
+        is_covered = values > ROUNDING * largest
+        variances = is_covered / np.where(is_covered, values, 1)  # (T, k)
+        inverses = directions * variances[:, None] @ directions.mT
+        misfits = inverses @ grams - np.eye(dim) if self.size < dim else inverses[..., :0]
+        variances = np.where(is_covered, variances, _UNCOVERED_VARIANCE / largest)
+        noise_roots = noise_level * directions * np.sqrt(variances)[:, None]
+        uncovered = None if is_covered.all() else directions * ~is_covered[:, None]
+        return Estimator(noise_roots, inverses, misfits, uncovered)
 
-    def radius(self, looks: Array) -> Array:
-        """Lemma 4's beta at these looks: the radius for the whole estimate, or that for each comparison if less."""
-        levels = look_level(self.level, looks)
-        whole_radius = np.sqrt(chdtri(self.size, levels))
+    def radii(self, looks: Array) -> Radii:
+        """Lemma 4's beta at these looks."""
+        levels = spread_level(self.level, looks)
+        whole = np.sqrt(chdtri(self.size, levels))
         if self.features.problem.continuous:
-            return whole_radius
+            return Radii(whole, whole)
         num_events = self._num_comparisons
         if self._measures_leaks:
             num_events += 1  # For the estimate of |G x|.
-        return np.minimum(whole_radius, -ndtri(levels / num_events))
+        # Where a union over the table's comparisons gives the narrower widths, the two bounds get half the level each.
+        by_union = -ndtri(levels / 2 / num_events)
+        is_split = by_union < whole
+        return Radii(
+            each=np.where(is_split, by_union, whole),
+            whole=np.where(is_split, np.sqrt(chdtri(self.size, levels / 2)), whole),
+        )
 
     def fit(self, tasks: Array, noise_level: Array | float = 1.0) -> Fit:
         """The (T,) tasks' estimates, with Lemma 4's bounds for Gaussian noise up to one or (T, 1, 1) levels."""
         estimator = self.estimator(self.grams[tasks], noise_level)
         thetas = estimator.thetas(self.moments[tasks])
-        noise = estimator.noise_roots * self.radius(self.looks[tasks])[:, None, None]
-        leaks = self.leaks[tasks]
-        if self._measures_leaks:
-            # Lemma 4's second leak: (|g| + beta sqrt(w)) t / (1 - t |S|).
-            to_scaled = (self.basis * self.scales).T  # (k, d) from a theta to G x.
-            lengths = np.linalg.norm(thetas @ to_scaled.T, axis=1)
-            length_errors = np.linalg.norm(to_scaled @ noise, 2, axis=(1, 2))
-            factors = cone_factors(self.tangent, to_scaled @ estimator.misfits)
-            leaks = np.minimum(leaks, factors * (lengths + length_errors))
-        return self._as_fit(tasks, thetas, noise, bias=estimator.misfits * leaks[:, None, None])
+
+        def errors_at(radii: Array) -> tuple[Array, Array]:
+            noise = estimator.noise_roots * radii[:, None, None]
+            leaks = self._leaks_of(tasks, thetas, noise, estimator.misfits)
+            return noise, estimator.misfits * leaks[:, None, None]
+
+        radii = self.radii(self.looks[tasks])
+        noise, bias = errors_at(radii.each)
+        is_split = (radii.each != radii.whole).any()
+        whole_noise, whole_bias = errors_at(radii.whole) if is_split else (noise, bias)
+        region = Region(thetas, whole_noise, self.from_outside(whole_bias))
+        return Fit(thetas, noise, bias, estimator.uncovered, self._uncovered_cost, region)
 
     def fit_bounded(self, tasks: Array, surprises: Array, span: float) -> Fit:
-        """The estimates on a track in the full dimension, with the bounds of Lemma 7 or 8 for rewards in a range.
+        """The estimates on a track in the full dimension, with the bounds of Lemmas 7 and 8 for rewards in a range.
 
         Args:
             tasks: (T,) tasks.
@@ -215,12 +250,17 @@ class Track(Stateful):
         roots = estimator.noise_roots
         inverses = estimator.inverses
         thetas = estimator.thetas(self.moments[tasks])
-        levels = look_level(self.level, self.looks[tasks])[:, None, None]
-        if self.features.problem.continuous:
-            # Lemma 8: sqrt(d + 2 sqrt(d l) + 2 l) sqrt(y'A^-1 y) / 2.
-            logarithms = -np.log(levels)
-            radii = np.sqrt(self.size + 2 * np.sqrt(self.size * logarithms) + 2 * logarithms)
-            return self._as_fit(tasks, thetas, noise=radii * roots / 2, bias=roots[..., :0])
+        uncovered = estimator.uncovered
+        is_continuous = self.features.problem.continuous
+        num_lemmas = 1 if is_continuous else 2
+        levels = spread_level(self.level, self.looks[tasks])[:, None, None] / num_lemmas
+
+        # Lemma 8: sqrt(d + 2 sqrt(d l) + 2 l) sqrt(y'A^-1 y) / 2.
+        logarithms = -np.log(levels)
+        radii = np.sqrt(self.size + 2 * np.sqrt(self.size * logarithms) + 2 * logarithms)
+        region = Region(thetas, noise=radii * roots / 2, bias=roots[..., :0])
+        if is_continuous:
+            return Fit(thetas, region.noise, region.bias, uncovered, self._uncovered_cost, region)
 
         # Lemma 7's variance term: 1.5 sqrt(l y'(A^-1 H A^-1 + A^-1 / 4^7) y).
         logarithms = np.log(_NUM_RATES * self._num_comparisons / levels)
@@ -229,7 +269,22 @@ class Track(Stateful):
         noise = 1.5 * np.sqrt(logarithms) * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         # Its range term, l h sqrt(y'A^-1 y), takes the place of a bias.
         bias = logarithms * np.sqrt(self._largest_leverages(inverses)) * roots
-        return self._as_fit(tasks, thetas, noise, bias)
+        return Fit(thetas, noise, bias, uncovered, self._uncovered_cost, region)
+
+    def from_outside(self, misfits: Array) -> Array:
+        """(T, d, d - k) these (T, d, d) maps, restricted to the directions outside `basis`."""
+        return misfits @ null_space(self.basis.T) if misfits.shape[2] else misfits
+
+    def _leaks_of(self, tasks: Array, thetas: Array, noise: Array, misfits: Array) -> Array:
+        """(T,) the bounds on each theta's part outside `basis`, given the estimates and their errors."""
+        if not self._measures_leaks:
+            return self.leaks[tasks]
+        # Lemma 4's second leak: (|g| + beta sqrt(w)) t / (1 - t |S|).
+        to_scaled = (self.basis * self.scales).T  # (k, d) from a theta to G x.
+        lengths = np.linalg.norm(thetas @ to_scaled.T, axis=1)
+        length_errors = np.linalg.norm(to_scaled @ noise, 2, axis=(1, 2))
+        factors = cone_factors(self.tangent, to_scaled @ misfits)
+        return np.minimum(self.leaks[tasks], factors * (lengths + length_errors))
 
     @property
     def _measures_leaks(self) -> bool:
@@ -249,10 +304,7 @@ class Track(Stateful):
             leverages[block, 0, 0] = np.vecdot(flat_features @ inverses[block], flat_features).max(axis=1)
         return np.where(leverages > 0, np.minimum(leverages, 1), 1)
 
-    def _as_fit(self, tasks: Array, thetas: Array, noise: Array, bias: Array) -> Fit:
-        """The estimates and their bounds, with the directions of `basis` that the tasks' pulls have not covered."""
-        values, vectors = np.linalg.eigh(self.basis.T @ self.grams[tasks] @ self.basis)
-        is_uncovered = values <= ROUNDING * np.maximum(values[:, -1:], TINY)  # As `inverse_root` judges it.
-        uncovered = self.basis @ (vectors * is_uncovered[:, None]) if is_uncovered.any() else None
-        theta_bound = self.norm_bound if self.features.problem.continuous else None
-        return Fit(thetas, noise, bias, uncovered, theta_bound)
+    @property
+    def _uncovered_cost(self) -> float | None:
+        """`Fit.theta_bound`."""
+        return self.norm_bound if self.features.problem.continuous else None

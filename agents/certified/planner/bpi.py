@@ -7,20 +7,32 @@ from repbandit_gym.util.checks import Array
 
 from ...common.contexts import ContextLog
 from ..certificate.bpi import BPICertificate
-from ..certificate.fits import Fit
-from ..certificate.numerics import UNBOUNDED
+from ..certificate.fits import Fit, upper_means
+from ..certificate.numerics import TINY, UNBOUNDED
 from ..certificate.subspace import Subspace
+from ..certificate.witnesses import at_any_count
 from .looks import GROWTHS, PullForecast, forecast_leaks, outliers, sample_tasks, worth_another_look
 from .track_forecast import TrackForecast
 
 # The contexts that are sampled to forecast pulls, and to screen tasks for a proposal. More are steadier and slower.
 _FORECAST_CONTEXTS = 32
+_ROUGH_CONTEXTS = 64
 _SCREENING_CONTEXTS = 256
+# A rough bound is raised to this part of what the last closer look found, and by at most this factor. More of either
+# would save time, and could put off a test that would pass.
+_CORRECTED_PART = 0.75
+_LARGEST_CORRECTION = 10
+# A policy is tested if it would pass with this part of the bound that it has on the screening's sample.
+_OPTIMISM = 0.9
 # The width that the shared track's bound on a length is forecast to have, in standard errors of stage 1.
 _LENGTH_MARGIN = 2.0
 # A task gives up on the shared track after this multiple of the pulls that its own track is forecast to take. Less
 # gives up on slow tasks that would have finished, and more prolongs a wrong forecast.
 _SHARING_PATIENCE = 2
+# Common pulls count towards the own track, so stage 1 wastes nothing until it has cost about this part of that track.
+_LOOK_PATIENCE = 0.25
+# A task on the shared track chooses again after every so many looks. Fewer would only take more time.
+_LOOKS_PER_CHOICE = 3
 
 
 class BPIPlanner:
@@ -44,11 +56,28 @@ class BPIPlanner:
         self._contexts = contexts
         self._rng = rng
         self.sharing = np.zeros(len(certificate.certified), dtype=bool)
+        self._rough_sample: tuple[Array, Array] | None = None
+        # (2, M) for the own and the shared track, how far a task's last rough bound fell short of a closer look.
+        self._corrections = np.ones((2, len(self.sharing)))
 
     def promising(self, tasks: Array, shared: bool) -> Array:
-        """Those of `tasks` whose regret bound, on the shared track or their own, seems to average at most epsilon."""
-        fit = self._certificate.fit(tasks, shared)
-        return tasks[self._typical_bounds(fit, shared) <= self._certificate.epsilon]
+        """Those of `tasks` whose policy, from the shared track or their own, may pass a test."""
+        certificate = self._certificate
+        fit = certificate.fit(tasks, shared)
+        rough_bounds = self._rough_bounds(fit, shared)
+        corrections = self._corrections[int(shared)]
+        is_near = rough_bounds * corrections[tasks] <= certificate.epsilon
+        tasks = tasks[is_near]
+        fit = fit[is_near]
+        if not len(tasks):
+            return tasks
+        forecasts = self._typical_bounds(fit, shared)
+        if certificate.claims.problem.continuous:  # On a table, the test itself takes no longer than its forecast.
+            tops = certificate.largest_bounds(fit, shared)
+            forecasts = self._tested_bounds(tasks, shared, _OPTIMISM * forecasts, tops, self._next_look_pulls().sum())
+            ratios = forecasts / (rough_bounds[is_near] + TINY)
+            corrections[tasks] = np.clip(_CORRECTED_PART * ratios, 1, _LARGEST_CORRECTION)
+        return tasks[forecasts <= certificate.epsilon]
 
     def wants_another_look(self, subspace: Subspace | None) -> bool:
         """Whether to make more common pulls. If not, `sharing` is set to the tasks that the subspace should help.
@@ -70,11 +99,12 @@ class BPIPlanner:
         own = certificate.own
         self._forecast = TrackForecast(own, certificate.shared, certificate.root, contexts, weights, self._rng)
         sample = sample_tasks(open_tasks, self._rng)
+        self._forecast.calibrate(sample, *self._contexts.typical(_SCREENING_CONTEXTS, self._rng), certificate.epsilon)
         totals = self._forecast.pulls(sample, leaks[:, sample], certificate.epsilon)
         # Common pulls count towards the own track, while the shared track starts from nothing.
         spent = own.pulls_at(certificate.looks)
         further = PullForecast(totals.shared, alone=np.maximum(totals.alone - spent * GROWTHS[:, None], 0))
-        if worth_another_look(spent, further, len(open_tasks) / num_tasks):
+        if worth_another_look(spent, further, len(open_tasks) / num_tasks, _LOOK_PATIENCE):
             return True
         self.choose_tracks(open_tasks)
         return False
@@ -87,6 +117,7 @@ class BPIPlanner:
         """
         own = self._certificate.own
         shared = self._certificate.shared
+        tasks = tasks[shared.looks[tasks] % _LOOKS_PER_CHOICE == 0]
         entries_each = _FORECAST_CONTEXTS * own.features.problem.num_arms * own.size
         for block in blocks(len(tasks), entries_each):
             block_tasks = tasks[block]
@@ -96,10 +127,43 @@ class BPIPlanner:
             is_cheaper = totals.shared[0] - spent_shared < totals.alone - spent_alone
             self.sharing[block_tasks] = is_cheaper & (spent_shared < _SHARING_PATIENCE * totals.alone)
 
+    def _rough_bounds(self, fit: Fit, shared: bool) -> Array:
+        """(T,) low guesses at the mean regret bounds of a fit's policies, which are quick to make."""
+        if self._rough_sample is None:  # One sample serves all looks, so that the corrections keep their meaning.
+            self._rough_sample = self._contexts.typical(_ROUGH_CONTEXTS, self._rng)
+        contexts, weights = self._rough_sample
+        track = self._certificate.shared if shared else self._certificate.own
+        gaps, noise_widths, _ = Fit(fit.thetas, fit.noise, fit.bias[..., :0]).comparisons(track.features.of(contexts))
+        # One error serves all contexts. At best it is spread over the k directions, and helps half of the actions.
+        widths = noise_widths / np.sqrt(2 * track.size)
+        return np.maximum((widths - gaps).max(axis=2), 0) @ weights
+
     def _typical_bounds(self, fit: Fit, shared: bool) -> Array:
-        """(T,) the averages of a fit's regret bounds, over a sample of the contexts seen."""
+        """(T,) the mean regret bounds of a fit's policies, over a sample of the contexts seen."""
         contexts, weights = self._contexts.typical(_SCREENING_CONTEXTS, self._rng)
-        return self._certificate.regret_bounds(fit, shared, contexts) @ weights
+        return self._certificate.mean_bounds(fit, shared, contexts, weights)
+
+    def _tested_bounds(self, tasks: Array, shared: bool, means: Array, tops: Array, round_pulls: float) -> Array:
+        """(T,) what the better test would prove of policies with these mean and largest bounds, on one track.
+
+        One test reads the contexts that other tasks have met, and the other those of a round of so many pulls.
+        """
+        certificate = self._certificate
+        most = certificate.num_test_contexts(tops.max(initial=0)) if certificate.claims.problem.continuous else np.inf
+        num_witnesses = np.minimum(certificate.num_witnesses(tasks, shared), most)
+        witness_levels = at_any_count(certificate.witness_levels(tasks, shared), num_witnesses)
+        on_witnesses = upper_means(means, num_witnesses, tops, witness_levels)
+        on_fresh = upper_means(means, min(round_pulls, most), tops, certificate.next_test_levels()[tasks])
+        return np.where(num_witnesses < min(round_pulls, most), np.minimum(on_witnesses, on_fresh), on_witnesses)
+
+    def _next_look_pulls(self) -> Array:
+        """(M,) the pulls that each open task's next look would take, on the track that it is on."""
+        certificate = self._certificate
+        pulls = np.zeros(len(self.sharing))
+        for track, is_on_track in ((certificate.own, ~self.sharing), (certificate.shared, self.sharing)):
+            tasks = np.flatnonzero(is_on_track & ~certificate.certified)
+            pulls[tasks] = track.next_pulls(tasks)
+        return pulls
 
     def _forecast_leaks(self, subspace: Subspace) -> Array:
         """(growths, M) the leaks, which are unbounded for outliers, and for the tasks that the look left out."""

@@ -6,7 +6,6 @@ from repbandit_gym.util.checks import Array
 
 from ...common.contexts import ContextLog
 from ..certificate.bpi_mean import MeanBPICertificate
-from ..certificate.fits import upper_means
 from .bpi import BPIPlanner
 
 # A task advances if its bound for each pull of its next look is at least this part of that of all tasks together.
@@ -30,7 +29,7 @@ class MeanBPIPlanner(BPIPlanner):
 
     def __init__(self, certificate: MeanBPICertificate, contexts: ContextLog, rng: np.random.Generator) -> None:
         super().__init__(certificate, contexts, rng)
-        self._means = certificate.bounds.copy()  # (M,) the latest policy's mean of G, on a sample of contexts.
+        self._means = certificate.bounds.copy()  # (M,) the latest policy's mean bound, on a sample of contexts.
         self._tops = certificate.bounds.copy()  # (M,) its largest G.
         self._on_shared = np.zeros(len(self.sharing), dtype=bool)  # Whether it comes from the shared track.
         self._was_short = False  # Whether the last round was shortened, in the hope that it would end the run.
@@ -87,19 +86,11 @@ class MeanBPIPlanner(BPIPlanner):
         self._was_short = False
         return usual_pulls
 
-    def _next_look_pulls(self) -> Array:
-        """(M,) the pulls that each task's next look would take, on the track that it is on."""
-        pulls = np.empty(len(self.sharing))
-        for track, is_on_track in ((self._certificate.own, ~self.sharing), (self._certificate.shared, self.sharing)):
-            looks = track.looks[np.flatnonzero(is_on_track)].tolist()
-            pulls[is_on_track] = [track.pulls_at(look + 1) - track.pulls_at(look) for look in looks]
-        return pulls
-
     def _forecast_bounds(self, round_pulls: float) -> Array:
-        """(M,) the tasks' bounds, if their latest policies were tested in a round of so many pulls."""
-        certificate = self._certificate
-        num_contexts = round_pulls
-        if certificate.claims.problem.continuous:
-            num_contexts = min(round_pulls, certificate.num_test_contexts())
-        tested = upper_means(self._means, num_contexts, self._tops, certificate.next_test_levels())
-        return np.minimum(tested, certificate.bounds)
+        """(M,) the tasks' bounds, if their latest policies were tested now, and in a round of so many pulls."""
+        forecasts = self._certificate.bounds.copy()
+        for shared in (False, True):
+            tasks = np.flatnonzero(self._on_shared == shared)
+            tested = self._tested_bounds(tasks, shared, self._means[tasks], self._tops[tasks], round_pulls)
+            forecasts[tasks] = np.minimum(tested, forecasts[tasks])
+        return forecasts

@@ -41,19 +41,20 @@ class PullForecast(NamedTuple):
     alone: Array
 
 
-def worth_another_look(spent: float, further: PullForecast, open_fraction: float) -> bool:
+def worth_another_look(spent: float, further: PullForecast, open_fraction: float, patience: float = _PATIENCE) -> bool:
     """Whether more common pulls are forecast to save more than they cost.
 
     Args:
         spent: The pulls of each task so far.
         further: The pulls that sampled open tasks would need after each of `GROWTHS`.
         open_fraction: The part of the tasks that is open. Common pulls are paid for all.
+        patience: The part of the cost of working alone that is spent before a hopeless forecast is believed.
     """
     common_pulls = (GROWTHS - 1) * spent
     totals = common_pulls + open_fraction * _trimmed_mean(np.minimum(further.shared, further.alone))
     total_now = totals[0]
     alone_now = open_fraction * _trimmed_mean(further.alone)[0]
-    if total_now > _HOPELESS_COST * alone_now and spent < _PATIENCE * alone_now:
+    if total_now > _HOPELESS_COST * alone_now and spent < patience * alone_now:
         return True
     return bool(totals[1:].min() < _WORTHWHILE_COST * total_now)
 

@@ -51,7 +51,7 @@ def test_the_upper_mean_misses_at_most_at_its_level(true_mean):
 def test_the_upper_mean_has_its_closed_forms_and_inverts_the_test():
     uppers = upper_means(np.array([0, 2, 0, 0.5]), 40, np.array([2.0, 2, 0, 2]), np.full(4, 0.01))
     assert uppers[:3] == pytest.approx([2 * (1 - 0.01 ** (1 / 40)), 2, 0])
-    sample = (np.array([[0.0, 2]]), np.array([30, 10]), np.array([2.0]))
+    sample = (np.array([0.5]), 40, np.array([2.0]))
     assert mean_is_below(*sample, uppers[3] * 1.0001, 0.01) and not mean_is_below(*sample, uppers[3] * 0.9999, 0.01)
 
 

@@ -17,6 +17,7 @@ from repbandit_agents.certified.certificate.bai import BAICertificate
 from repbandit_agents.certified.certificate.bounded import Guesses
 from repbandit_agents.certified.certificate.claims import Claims
 from repbandit_agents.certified.certificate.fits import Fit
+from repbandit_agents.certified.certificate.levels import spread_level
 from repbandit_agents.certified.certificate.numerics import UNBOUNDED
 from repbandit_agents.certified.certificate.subspace import Subspace, cone_factors
 from repbandit_agents.certified.certificate.tracks import Track
@@ -113,9 +114,14 @@ def test_a_tracks_radius_is_a_union_over_looks_and_comparisons(dim):
     """With 4 contexts of 3 actions, the chi quantile is the less in 1 dimension, and the normal one in 12."""
     features = table_features(np.random.default_rng(0).standard_normal((4, 3, dim)))
     track = Track(features, np.eye(dim), 1.0, np.zeros(1), level=0.05)
-    levels = 0.05 / np.array([1 * 2, 5 * 6])
-    expected = chi.isf(levels, dim) if dim == 1 else norm.isf(levels / (4 * 2))
-    assert track.radius(np.array([1, 5])) == pytest.approx(expected)
+    levels = 0.05 * 20 / np.array([20 * 21, 24 * 25])
+    radii = track.radii(np.array([1, 5]))
+    assert radii.each == pytest.approx(chi.isf(levels, dim) if dim == 1 else norm.isf(levels / 2 / (4 * 2)))
+    assert radii.whole == pytest.approx(chi.isf(levels if dim == 1 else levels / 2, dim))
+
+
+def test_the_levels_of_a_tracks_looks_sum_to_its_level():
+    assert spread_level(0.3, np.arange(1, 981)).sum() == pytest.approx(0.3 * (1 - 20 / 1000))
 
 
 def test_a_look_in_a_range_has_both_terms_of_lemma_7():
@@ -127,10 +133,13 @@ def test_a_look_in_a_range_has_both_terms_of_lemma_7():
     track.looks[:] = 3
     track.grams[:] = pulls
     fit = track.fit_bounded(FIRST_TASK, np.full((1, 1, 1), surprises), span)
-    logarithm = math.log(8 / (0.05 / (3 * 4)))
+    level = 0.05 * 20 / (22 * 23) / 2  # The other half is Lemma 8's.
+    logarithm = math.log(8 / level)
     variance = surprises / pulls**2 + span**2 / pulls / 4**7
     assert abs(fit.noise.item()) == pytest.approx(1.5 * math.sqrt(logarithm * variance))
     assert abs(fit.bias.item()) == pytest.approx(logarithm * span / pulls)
+    radius = math.sqrt(1 + 2 * math.sqrt(-math.log(level)) - 2 * math.log(level))
+    assert abs(fit.region.noise.item()) == pytest.approx(radius * span / 2 / math.sqrt(pulls))
 
 
 def test_a_regret_bound_is_the_noise_and_the_bias_less_the_gap():
@@ -143,7 +152,7 @@ def test_a_regret_bound_is_the_noise_and_the_bias_less_the_gap():
 def test_a_policy_is_certified_just_when_its_bound_reaches_epsilon():
     """Two actions seem tied after n pulls each, so the bound is beta sqrt(2 / n)."""
     certificate = bpi_certificate(2, None)
-    beta = norm.isf(0.75 * USABLE_DELTA / 2 / (1 * 2))
+    beta = norm.isf(0.75 * USABLE_DELTA / 2 / 21 / 2)  # Two tasks, the first look, and half for the region.
     pulls_needed = 2 * (beta / 0.2) ** 2
     certificate.own.looks[:] = 1
     certificate.own.grams[0] = 0.99 * pulls_needed * np.eye(2)
@@ -163,7 +172,7 @@ def test_a_look_of_repbpi_pays_for_every_round_before_it():
 def test_each_test_on_fresh_contexts_gets_a_smaller_part_of_delta(monkeypatch):
     levels_used = []
 
-    def pass_the_third_test(bounds, counts, largest, epsilon, levels):
+    def pass_the_third_test(means, num_contexts, largest, epsilon, levels):
         levels_used.append(levels.item())
         return len(levels_used) == 3
 
@@ -172,4 +181,4 @@ def test_each_test_on_fresh_contexts_gets_a_smaller_part_of_delta(monkeypatch):
     features = np.array([[[1.0, 0], [0, 0]], [[0, 30], [0, 0]], [[0, 1], [1, 1]]])
     instance = rb.BPIInstance(features, [0.5, 0.001, 0.499], [[1.0, 0]])
     play("CertifiedRepBPI", instance=instance, epsilon=0.1, delta=DELTA)
-    assert levels_used == pytest.approx(0.25 * USABLE_DELTA / np.array([1 * 2, 2 * 3, 3 * 4]))
+    assert levels_used == pytest.approx(0.25 / 3 * USABLE_DELTA / np.array([1 * 2, 2 * 3, 3 * 4]))

@@ -84,21 +84,27 @@ def test_credit_is_lost_with_the_lead():
     assert bets.rivals(task).tolist() == [[True, False, True]]
 
 
+# A track's first look gets 1/21 of the track's level.
+LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH = 0.2 * 21
+
+
 def test_a_tracks_regret_bound_covers():
     rng, count = np.random.default_rng(0), 6000
     features, theta = np.array([[[1.0, 0.3, 0], [0, 1, 0.5]]]), np.array([0.3, 0.1, 0.05])
-    track = Track(table_features(features), np.eye(3)[:, :2], 1.0, np.full(count, 0.05), 0.4)
+    track = Track(
+        table_features(features), np.eye(3)[:, :2], 1.0, np.full(count, 0.05), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH
+    )
     track.looks[:], track.grams[:] = 1, 4 * features[0].T @ features[0]
     track.moments[:] = (4 * features[0] @ theta + 2 * rng.standard_normal((count, 2))) @ features[0]
     fit, means = track.fit(np.arange(count)), features[0] @ theta
     regrets = means.max() - means[(fit.thetas @ features[0].T).argmax(axis=1)]
     failures = (regrets > fit.regret_bounds(features, np.ones(1))[:, 0]).sum()
-    assert consistent_with(0.2, failures, count) and failures > 0.16 * count
+    assert consistent_with(0.1, failures, count) and failures > 0.08 * count  # The other half is the region's.
 
 
 def test_the_context_test_covers():
-    counts = np.random.default_rng(0).multinomial(300, [0.9, 0.1], 4000)
-    passed = sum(mean_is_below(np.array([0.0, 1]), own, 1.0, 0.0999, 0.2) for own in counts)
+    means = np.random.default_rng(0).binomial(300, 0.1, 4000) / 300
+    passed = mean_is_below(means, 300, 1.0, 0.0999, 0.2).sum()
     assert consistent_with(0.2, passed, 4000) and passed > 0.02 * 4000
 
 
@@ -134,7 +140,9 @@ def test_a_bet_that_measures_its_leak_is_fair_at_the_edge_of_the_cone(length):
 def test_a_tracks_measured_leak_covers_any_length():
     rng, count, tangent = np.random.default_rng(0), 6000, 0.1
     features, theta = np.eye(2)[None], np.array([50, 50 * tangent])
-    track = Track(table_features(features), np.eye(2)[:, :1], 1e9, np.full(count, 1e9), 0.4)
+    track = Track(
+        table_features(features), np.eye(2)[:, :1], 1e9, np.full(count, 1e9), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH
+    )
     track.tangent, track.scales = tangent, np.ones(1)
     track.looks[:], track.grams[:] = 1, np.diag([4.0, 0])
     track.moments[:, 0] = 4 * theta[0] + 2 * rng.standard_normal(count)
@@ -145,7 +153,8 @@ def test_a_tracks_measured_leak_covers_any_length():
 @pytest.mark.parametrize("bounded", [False, True])
 def test_a_continuous_track_covers_every_context_at_once(bounded):
     rng, count, features = np.random.default_rng(0), 4000, Features(make("BPI-Continuous", dim=3).unwrapped.problem)
-    track, sizes = Track(features, np.eye(3), 1.0, np.zeros(count), 0.4), np.array([4, 16, 64])
+    track = Track(features, np.eye(3), 1.0, np.zeros(count), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH)
+    sizes = np.array([4, 16, 64])
     track.looks[:], track.grams[:] = 1, np.diag(sizes)
     coins = 2.0 * rng.binomial(sizes, 0.5, (count, 3)) - sizes
     track.moments[:] = coins if bounded else np.sqrt(sizes) * rng.standard_normal((count, 3))

@@ -61,7 +61,8 @@ def test_the_bounds_on_the_level_cover_at_all_times_and_close_in():
 @pytest.mark.parametrize("rate", [0.002, 0.5])
 def test_a_bounded_track_covers_and_follows_the_variance(rate):
     rng, count, pulls = np.random.default_rng(0), 20_000, 1000
-    track = Track(table_features([[[0.0], [1.0]]]), np.eye(1), 1.0, np.zeros(count), 0.4)
+    level = 0.2 * 21 * 2  # So that Lemma 7 has the level 0.2 at the first look.
+    track = Track(table_features([[[0.0], [1.0]]]), np.eye(1), 1.0, np.zeros(count), level)
     ones = rng.binomial(pulls, rate, count).astype(float)
     track.looks[:], track.grams[:], track.moments[:, 0] = 1, pulls, ones
     fit = track.fit_bounded(np.arange(count), (ones * (1 - rate) ** 2 + (pulls - ones) * rate**2)[:, None, None], 1.0)

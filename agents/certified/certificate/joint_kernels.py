@@ -1,0 +1,137 @@
+"""The loops over contexts and actions of the joint bound, compiled. Importing this module loads numba.
+
+Throughout, `images` is (C, A, 1 + m). It holds each action's estimated mean, and then its features times the m columns
+of the error. The first k of those columns are the noise, and the others the bias.
+"""
+
+import math
+
+import numpy as np
+from numba import njit, types
+
+from repbandit_gym.util.checks import Array
+from repbandit_gym.util.compiling import compile_cached
+
+from .corners import MAX_CORNER_DIMENSIONS
+
+# A parabola is fitted to errors of this multiple of their root mean square over all directions. Any value is valid.
+_TYPICAL_ERROR = 1.3
+
+_step = njit(inline="always")  # A named step of a kernel, which costs no call.
+
+
+@_step
+def _greedy_action(images: Array, context: int) -> int:
+    """The first action with the largest estimated mean."""
+    greedy = 0
+    for action in range(1, images.shape[1]):
+        if images[context, action, 0] > images[context, greedy, 0]:
+            greedy = action
+    return greedy
+
+
+@_step
+def _squared_distance(images: Array, context: int, action: int, greedy: int, start: int, stop: int) -> float:
+    """The squared distance between two actions, in these columns."""
+    total = 0.0
+    for column in range(start, stop):
+        total += (images[context, action, column] - images[context, greedy, column]) ** 2
+    return total
+
+
+def _regrets_at_corners(images: Array, weights: Array, num_noise: int, corners: Array, totals: Array) -> float:
+    """The greedy policy's mean regret, if the error were at each corner.
+
+    Args:
+        images: See above.
+        weights: (C,) the contexts' weights.
+        num_noise: k.
+        corners: (5, J) the corners, padded with zeros.
+        totals: (J,) receives the mean regrets.
+
+    Returns:
+        The mean regret if each context had its own worst error.
+    """
+    num_columns = images.shape[2]
+    num_corners = corners.shape[1]
+    slopes = np.zeros(MAX_CORNER_DIMENSIONS)
+    regrets = np.empty(num_corners)
+    totals[:] = 0.0
+    separate_total = 0.0
+    for context in range(len(images)):
+        greedy = _greedy_action(images, context)
+        separate_regret = 0.0
+        for action in range(images.shape[1]):
+            gap = images[context, greedy, 0] - images[context, action, 0]
+            noise = math.sqrt(_squared_distance(images, context, action, greedy, 1, 1 + num_noise))
+            bias = math.sqrt(_squared_distance(images, context, action, greedy, 1 + num_noise, num_columns))
+            if noise + bias <= gap:  # No error within the bounds makes this action better than the greedy one.
+                continue
+            if separate_regret == 0:  # This is the context's first action in doubt.
+                regrets[:] = 0.0
+            separate_regret = max(separate_regret, noise + bias - gap)
+            for column in range(1, num_columns):
+                slopes[column - 1] = images[context, action, column] - images[context, greedy, column]
+            # The product is written out, so that the compiler can treat several corners at once.
+            s0, s1, s2, s3, s4 = slopes
+            for j in range(num_corners):
+                error = s0 * corners[0, j] + s1 * corners[1, j] + s2 * corners[2, j]
+                error += s3 * corners[3, j] + s4 * corners[4, j]
+                regrets[j] = max(regrets[j], error - gap)
+        if separate_regret > 0:
+            weight = weights[context]
+            separate_total += weight * separate_regret
+            for corner in range(num_corners):
+                totals[corner] += weight * regrets[corner]
+    return separate_total
+
+
+def _parabolas(images: Array, weights: Array, num_noise: int, rows: Array) -> tuple[int, float]:
+    """Bound each action's advantage over the greedy one by a parabola: (t - gap)+ <= (t - gap + w)^2 / (4 w).
+
+    Args:
+        images: See above.
+        weights: (C,) the contexts' weights.
+        num_noise: k.
+        rows: (C A, 1 + m) receives a row r for each action in doubt. At the error z, its weighted parabola is
+            (r[0] + r[1:] @ z)^2.
+
+    Returns:
+        The number of rows, and the mean regret if each context had its own worst error.
+    """
+    num_columns = images.shape[2]
+    num_bias = max(num_columns - 1 - num_noise, 1)
+    num_rows = 0
+    separate_total = 0.0
+    for context in range(len(images)):
+        greedy = _greedy_action(images, context)
+        separate_regret = 0.0
+        for action in range(images.shape[1]):
+            gap = images[context, greedy, 0] - images[context, action, 0]
+            noise_square = _squared_distance(images, context, action, greedy, 1, 1 + num_noise)
+            bias_square = _squared_distance(images, context, action, greedy, 1 + num_noise, num_columns)
+            reach = math.sqrt(noise_square) + math.sqrt(bias_square)
+            if reach <= gap:  # No error within the bounds makes this action better than the greedy one.
+                continue
+            separate_regret = max(separate_regret, reach - gap)
+            # For errors of mean 0 and variance s^2, the parabola's mean is least at w = sqrt(gap^2 + s^2).
+            typical_square = _TYPICAL_ERROR**2 * (noise_square / num_noise + bias_square / num_bias)
+            width = math.sqrt(gap**2 + typical_square)
+            scale = math.sqrt(weights[context] / (4 * width))
+            rows[num_rows, 0] = scale * (width - gap)
+            for column in range(1, num_columns):
+                rows[num_rows, column] = scale * (images[context, action, column] - images[context, greedy, column])
+            num_rows += 1
+        separate_total += weights[context] * separate_regret
+    return num_rows, separate_total
+
+
+_VECTOR = types.float64[::1]
+_MATRIX = types.float64[:, ::1]
+_IMAGES = types.float64[:, :, ::1]
+regrets_at_corners = compile_cached(
+    types.float64(_IMAGES, _VECTOR, types.int64, _MATRIX, _VECTOR), _regrets_at_corners, allocates=True
+)
+parabolas = compile_cached(
+    types.Tuple((types.int64, types.float64))(_IMAGES, _VECTOR, types.int64, _MATRIX), _parabolas
+)
