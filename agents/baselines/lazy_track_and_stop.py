@@ -1,11 +1,14 @@
 """Lazy Track-and-Stop (Jedra and Proutiere, NeurIPS 2020)."""
 
+import math
+
 import numpy as np
 
 from repbandit_gym.design.linalg import gram
 from repbandit_gym.util.checks import Array
 
-from .sequential import Round, SequentialAgent, designs_for, track
+from .round import Round
+from .sequential import SequentialAgent, designs_for, track
 
 # The designs are solved again when the pulls have grown by this factor. A larger one is faster, and tracks older gaps.
 _LAZINESS = 1.5
@@ -33,23 +36,26 @@ class LazyTrackAndStop(SequentialAgent):
         tasks = state.tasks
         if state.time >= _LAZINESS * self._solved_at[tasks[0]]:
             self._solve_designs(state)
-        self._targets[tasks] += state.repeats * self._designs[tasks]
-        tracked = track(state.counts, self._targets[tasks])
+        targets = self._targets.take(tasks, axis=0) + state.repeats * self._designs.take(tasks, axis=0)
+        self._targets[tasks] = targets
+        chosen = track(state.counts, targets)
 
-        spanning_counts = state.counts[:, self.geometry.spanning]
+        # A task must explore while the least eigenvalue of its Gram matrix, in the spanning basis, is below a floor.
+        floor = math.sqrt(state.time / self.geometry.size)
+        spanning_counts = state.counts.take(self.geometry.spanning, axis=1)
+        if spanning_counts.min() >= floor:  # That eigenvalue is at least the least count of a spanning arm.
+            return chosen
         forced = self.geometry.spanning[spanning_counts.argmin(axis=1)]
-        return np.where(self._must_explore(state, spanning_counts), forced, tracked)
+        return np.where(self._must_explore(state.counts, spanning_counts, floor), forced, chosen)
 
     def _solve_designs(self, state: Round) -> None:
         self._designs[state.tasks] = designs_for(self.geometry, state.comparisons, state.margins, _DESIGN_TOLERANCE)
         self._solved_at[state.tasks] = state.time
 
-    def _must_explore(self, state: Round, spanning_counts: Array) -> Array:
-        """(T,) whether the least eigenvalue of a task's Gram matrix, in the spanning basis, is below sqrt(t / d)."""
-        floor = np.sqrt(state.time / self.geometry.size)
-        # That eigenvalue is at least the least count of a spanning arm, and equals it for independent arms.
+    def _must_explore(self, counts: Array, spanning_counts: Array, floor: float) -> Array:
+        """(T,) whether that eigenvalue is below the floor. For independent arms it is the least count."""
         is_below = spanning_counts.min(axis=1) < floor
-        if is_below.any() and not self.geometry.independent:
-            eigenvalues = np.linalg.eigvalsh(gram(self._coordinates, state.counts[is_below]))
+        if not self.geometry.independent:
+            eigenvalues = np.linalg.eigvalsh(gram(self._coordinates, counts[is_below]))
             is_below[is_below] = eigenvalues[:, 0] < floor
         return is_below

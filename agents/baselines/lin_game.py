@@ -8,7 +8,8 @@ from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
 from ..common.geometry import at
-from .sequential import Round, SequentialAgent, track
+from .round import Round
+from .sequential import SequentialAgent, track
 
 # Every arm gets this much more weight, so that a proposed design can be inverted. More would distort the design.
 _MIN_WEIGHT = 1e-7
@@ -42,6 +43,10 @@ class LinGame(SequentialAgent):
 
     def choose(self, state: Round) -> Array:
         """Play one round of the game, and choose the arm that is furthest behind the sum of all proposed designs."""
+        if state.lone:
+            self._targets += state.repeats * self._play_in_one_task(state)
+            return track(state.counts, self._targets)
+
         leaders = np.zeros_like(state.tasks) if self.problem.goal.kind else state.answers
         learners = self._learners_of(state.tasks, leaders)
         total_gains = self._total_gains[learners]
@@ -58,6 +63,21 @@ class LinGame(SequentialAgent):
 
         self._targets[state.tasks] += state.repeats * designs
         return track(state.counts, self._targets[state.tasks])
+
+    def _play_in_one_task(self, state: Round) -> Array:
+        """The same round for a `LoneTask`, compiled. It returns the (n,) design that was proposed."""
+        from .lone_rules import lin_game  # Late, since it loads numba.
+
+        assert state.lone is not None
+        leader = state.answers[0]
+        learner = self._learners[0, leader]
+        if learner == _NO_LEARNER:
+            (learner,) = self._learners_of(state.tasks, state.answers)
+        optimism = math.log(state.time + 1) if self.optimism else 0.0
+        position = (state.lone.arms, state.lone.inverse, leader, state.margins[0])
+        return lin_game(
+            *position, self._total_gains[learner], self._mix_gaps[learner], optimism, state.repeats, _MIN_WEIGHT
+        )
 
     def _best_response(self, state: Round, designs: Array) -> Array:
         """(T, n) nature's move: the change of the means, least in the designs' norms, that makes the answer wrong."""

@@ -2,7 +2,8 @@
 
 from repbandit_gym.util.checks import Array
 
-from .sequential import Round, SequentialAgent
+from .round import Round
+from .sequential import SequentialAgent
 
 
 class RoundRobin(SequentialAgent):

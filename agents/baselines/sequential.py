@@ -1,66 +1,29 @@
 """Base for baselines that choose each pull from all the data before it. All open tasks step together."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from repbandit_gym.design.hardness import margin_designs
 from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.batches import OnePull, Pulls
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.interface.registry import ALL_GOALS
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 
 from ..common.base import BAIAgent
-from ..common.comparisons import Comparisons
+from ..common.comparisons import Comparisons, WithLeaders
 from ..common.geometry import Geometry, geometry_of
 from . import stopping
+from .round import Round
 
 # A rule that reads no rewards may stop only at looks, between which the pulls grow by this factor.
 # More looks overshoot less, but need a higher threshold.
 _LOOK_GROWTH = 1.15
-
-
-@dataclass(frozen=True, eq=False)
-class Round:
-    """What a sampling rule knows of T open tasks.
-
-    Attributes:
-        tasks: (T,) the tasks.
-        counts: (T, n) their pulls.
-        inverse: Their inverse Gram matrices, as `Geometry.invert` gives them.
-        answers: The answers by the estimates.
-        comparisons: P comparisons, among which are all that those answers need.
-        margins: (T, P) their estimated leads plus epsilon. It is infinite for one that is not needed.
-        widths: (T, P) the confidence widths of those leads.
-        time: The pulls of each task so far.
-        repeats: How often the chosen arm will be pulled.
-    """
-
-    tasks: Array
-    counts: Array
-    inverse: Array
-    answers: Array
-    comparisons: Comparisons
-    margins: Array
-    widths: Array
-    time: int
-    repeats: int
-
-    def only(self, kept: Array) -> "Round":
-        """The round of the tasks in a (T,) mask."""
-        return Round(
-            tasks=self.tasks[kept],
-            counts=self.counts[kept],
-            inverse=self.inverse[kept],
-            answers=self.answers[kept],
-            comparisons=self.comparisons[kept],
-            margins=self.margins[kept],
-            widths=self.widths[kept],
-            time=self.time,
-            repeats=self.repeats,
-        )
+# With more arms times squared dimensions than this, a single task gains nothing from plain compiled loops.
+_MAX_LONE_WORK = 30_000
 
 
 class SequentialAgent(BAIAgent):
@@ -81,6 +44,7 @@ class SequentialAgent(BAIAgent):
     goals = ALL_GOALS
     reads_rewards = True
     """False for a sampling rule that reads none. The agent then stops only at geometric times, by a lower threshold."""
+    _takes_bare_rewards = False
 
     def __init__(self, threshold: str = "proven", block: float = 0.002) -> None:
         self.threshold = checks.one_of("threshold", threshold, ("proven", "heuristic"))
@@ -96,6 +60,8 @@ class SequentialAgent(BAIAgent):
 
     def sharpen(self, state: Round, comparisons: Comparisons, which: Array) -> Array:
         """(T,) the arms whose pulls most lower the variance of each task's lead number (T,) `which`."""
+        if state.lone and isinstance(comparisons, WithLeaders):
+            return state.lone.sharpen(comparisons.leaders, which, state.repeats)
         geometry = self.geometry
         covariances = comparisons.covariances(geometry, state.inverse, which)
         falls = covariances**2 / (1 / state.repeats + geometry.own_variances(state.inverse))  # By Sherman and Morrison.
@@ -112,30 +78,80 @@ class SequentialAgent(BAIAgent):
         first_pulls = np.zeros((problem.num_tasks, problem.num_arms), dtype=int)
         first_pulls[:, self.geometry.spanning] = 1
         yield from self.pull(first_pulls, None, "pulls")
-        yield from self._follow_rule()
+        is_small = problem.num_arms * self.geometry.size**2 <= _MAX_LONE_WORK
+        is_lone = problem.num_tasks == 1 and problem.asks_for_one_arm and is_small
+        yield from self._follow_rule_in_one_task() if is_lone else self._follow_rule()
         self.end_phase(open_tasks=0)
+
+    def _schedule(self) -> Iterator[tuple[int, int, int | None]]:
+        """For each round: the pulls of an open task so far, the repeats, and the look's number or None."""
+        time = self.geometry.size
+        next_look_at = time
+        looks_taken = 0
+        while True:
+            repeats = 1 + int(self.block * time)
+            if time >= next_look_at:
+                looks_taken += 1
+                next_look_at = math.ceil(_LOOK_GROWTH * time)
+                yield time, repeats, looks_taken
+            else:
+                yield time, repeats, None
+            time += repeats
 
     def _follow_rule(self) -> Plan:
         """In each round, settle the tasks that may stop, and pull the chosen arm in each of the others."""
         arms = np.arange(self.problem.num_arms)
-        time = self.geometry.size
-        next_look_at = time
-        looks_taken = 0
-        open_tasks = self.open_tasks()
-        while len(open_tasks):
-            repeats = 1 + int(self.block * time)
-            look = None
-            if time >= next_look_at:
-                looks_taken += 1
-                look = looks_taken
-                next_look_at = math.ceil(_LOOK_GROWTH * time)
+        for time, repeats, look in self._schedule():
+            open_tasks = self.open_tasks()
+            if not len(open_tasks):
+                return
             for block in blocks(len(open_tasks), self.geometry.entries + self.question.num_comparisons):
                 state = self._settle_clear_tasks(self._estimate(open_tasks[block], time, repeats, look))
                 if len(state.tasks):
                     is_chosen = arms == self.choose(state)[:, None]
                     yield from self.pull(is_chosen * repeats, state.tasks, "pulls")
-            time += repeats
-            open_tasks = self.open_tasks()
+
+    def _follow_rule_in_one_task(self) -> Plan:
+        """The same for a single small task, where the time would go to NumPy's calls and not to their arithmetic."""
+        from .lone_task import LoneTask  # Late, since it loads numba.
+
+        num_arms = self.problem.num_arms
+        task = LoneTask(self.geometry, self.counts, self.sums, self.epsilon)
+        state = task.round
+        single_pulls = [OnePull(0, arm, num_arms) for arm in range(num_arms)]
+        earlier_pulls = int(self.counts.sum()) - self.geometry.size
+        self._takes_bare_rewards = self._has_no_hooks() and not self.problem.reward_range
+        for time, repeats, look in self._schedule():
+            state.time = time
+            state.repeats = repeats
+            if self.threshold == "heuristic":
+                is_clear = task.estimate(stopping.heuristic_threshold_at(earlier_pulls + time, self.problem.delta))
+            else:
+                task.estimate(1.0)
+                state.widths *= np.sqrt(self._thresholds(state.counts, state.comparisons, look))
+                is_clear = bool((state.margins > state.widths).all())
+            if is_clear:
+                self.settle(state.tasks, state.answers)
+                return
+            pull = single_pulls[self.choose(state)[0]]
+            yield pull if repeats == 1 else Pulls(pull.counts * repeats)
+
+    def _has_no_hooks(self) -> bool:
+        """Whether nothing but the base class's own methods would see a tally."""
+        hooks = ("record", "observe_batch")
+        return all(getattr(getattr(self, name), "__func__", None) is getattr(BAIAgent, name) for name in hooks)
+
+    def observe_one_pull(self, reward: float) -> None:
+        """Add the reward to the totals directly, unless a hook or the check of the range needs a tally."""
+        batch = self._batch
+        if not (self._takes_bare_rewards and isinstance(batch, OnePull)) or self.groups:
+            super().observe_one_pull(reward)
+            return
+        self._batch = None
+        self.stage_pulls[batch.stage] += 1
+        self.data.counts[batch.action] += 1
+        self.data.sums[batch.action] += reward / self.unit
+        self._advance(None)
 
     def _estimate(self, tasks: Array, time: int, repeats: int, look: int | None) -> Round:
         """The round of these tasks, by least squares on all their pulls."""

@@ -25,6 +25,11 @@ def heuristic_threshold(counts: Array, delta: float) -> Array:
     return np.log((1 + np.log(pulls)) / delta)
 
 
+def heuristic_threshold_at(pulls: int, delta: float) -> float:
+    """The same for one task with so many pulls."""
+    return math.log((1 + math.log(pulls)) / delta)
+
+
 def proven_threshold(geometry: Geometry, counts: Array, comparisons: Comparisons, delta: float) -> Array:
     """Jedra and Proutiere's threshold, which holds at all times and under any sampling.
 

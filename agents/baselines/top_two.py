@@ -4,7 +4,8 @@ import numpy as np
 
 from repbandit_gym.util.checks import Array
 
-from .sequential import Round, SequentialAgent
+from .round import Round
+from .sequential import SequentialAgent
 
 # The draws in which a challenger may appear. More are closer to Russo's rule, which draws without end, and slower.
 _CHALLENGER_DRAWS = 8
@@ -18,6 +19,14 @@ class TopTwo(SequentialAgent):
 
     def choose(self, state: Round) -> Array:
         """The arm whose pull most lowers the variance of the lead on which two draws disagree."""
+        if state.lone:
+            from .lone_rules import top_two  # Late, since it loads numba.
+
+            task = state.lone
+            noise_sums = np.sqrt(state.counts) * self.rng.standard_normal((1 + _CHALLENGER_DRAWS, len(task.arms)))
+            pair = np.array(top_two(task.arms, task.inverse, task.means, noise_sums, self.epsilon))
+            return task.sharpen(pair[:1], pair[1:], state.repeats)
+
         means = self.geometry.means(state.inverse, self.sums[state.tasks])
         first, *further = self._draw_means(state, means, 1 + _CHALLENGER_DRAWS)
         _, comparisons, needed = self.question.standing(first, state.tasks)

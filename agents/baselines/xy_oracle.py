@@ -5,7 +5,8 @@ import numpy as np
 from repbandit_gym.util.checks import Array
 
 from ..common.oracle import Oracle
-from .sequential import Round, SequentialAgent, designs_for
+from .round import Round
+from .sequential import SequentialAgent, designs_for
 
 
 class XYOracle(Oracle, SequentialAgent):
@@ -23,13 +24,15 @@ class XYOracle(Oracle, SequentialAgent):
         _, comparisons, needed = self.question.standing(means, slice(None))
         margins = np.where(needed, comparisons.leads(means) + self.epsilon, np.inf)
         self._designs = designs_for(self.geometry, comparisons, margins)
+        self._is_spanning = np.zeros(self.problem.num_arms)
+        self._is_spanning[self.geometry.spanning] = 1
 
     def choose(self, state: Round) -> Array:
         """The arm furthest behind its task's design, where each spanning arm is due sqrt(t / d) more pulls.
 
         Without those pulls, an estimate that the design never improves could hold a wrong leader for ever.
         """
-        targets = state.time * self._designs[state.tasks]
-        targets[:, self.geometry.spanning] += (state.time / self.geometry.size) ** 0.5
+        extra_pulls = (state.time / self.geometry.size) ** 0.5
+        targets = state.time * self._designs.take(state.tasks, axis=0) + extra_pulls * self._is_spanning
         # By ratio, since by difference an arm whose whole target is less than a block of pulls would never be due.
         return np.divide(state.counts, targets, out=np.full(targets.shape, np.inf), where=targets > 0).argmin(axis=1)

@@ -5,7 +5,8 @@ import numpy as np
 from repbandit_gym.design import pairs_optimal
 from repbandit_gym.util.checks import Array
 
-from .sequential import Round, SequentialAgent, designs_for, track
+from .round import Round
+from .sequential import SequentialAgent, designs_for, track
 
 
 class XYStatic(SequentialAgent):

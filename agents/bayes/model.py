@@ -264,7 +264,7 @@ class Model(Hierarchy):
     def _level_variances(self, tasks: Array) -> Array:
         """(T,) the doubt about all of a task's means together that the mixture leaves out."""
         is_unmeasured = ~self._weights[tasks].any(axis=1)
-        variances: Array = is_unmeasured * self._spread_of_centres**2  # Such a task could lie at any other's level.
+        variances = np.where(is_unmeasured, self._spread_of_centres**2, 0.0)  # It could lie at any other's level.
         if self.estimates_noise and self._ends is None:
             # The first few rewards give no scale, so the threshold may be within the noise however far it seems.
             distances = self._centre + self._task_centres[tasks, 0] - self.question.goal.as_sets.bar

@@ -18,8 +18,8 @@ from repbandit_gym.util.checks import Array
 # A Gram matrix counts as singular if its least eigenvalue is below this part of its largest.
 _MIN_EIGENVALUE_RATIO = 1e-12
 # A lead's variance is a difference, so it is rounded up by this part of its terms, and then by a positive floor.
-_VARIANCE_ROUNDING = 1e-11
-_MIN_VARIANCE = 1e-60
+VARIANCE_ROUNDING = 1e-11
+MIN_VARIANCE = 1e-60
 # Least squares counts as unbiased if it recovers every coordinate of theta to within this.
 _MAX_MISFIT = 1e-7
 # An independent arm that was never pulled counts as pulled this often, or has this variance: it is all but unknown.
@@ -122,7 +122,7 @@ class Geometry:
         own = self.own_variances(inverse)
         sums = own + at(own, leaders)
         variances = np.maximum(sums - 2 * self.covariances(inverse, leaders), 0)
-        return variances + _VARIANCE_ROUNDING * np.abs(sums) + _MIN_VARIANCE
+        return variances + VARIANCE_ROUNDING * np.abs(sums) + MIN_VARIANCE
 
     def gains(self, inverse: Array, leaders: Array, mixture: Array) -> Array:
         """How fast pulling each arm lowers a weighted sum of the leads' variances.

@@ -91,6 +91,14 @@ class Pulls:
         return fitting
 
 
+class OnePull(Pulls):
+    """A batch of a single pull, which a runner may answer by `env.step` and `observe_one_pull`, without a tally."""
+
+    def __init__(self, task: int, arm: int, num_arms: int, stage: str = "pulls") -> None:
+        super().__init__(np.eye(1, num_arms, arm), [task], stage)
+        self.action = (task, arm)
+
+
 class RulePulls:
     """Pull each task `count` times in a row, with a compiled rule choosing the action for each context.
 

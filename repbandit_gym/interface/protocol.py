@@ -185,6 +185,14 @@ class BatchedAgent:
             with contextlib.suppress(StopIteration):
                 self._plan.send(tally)
 
+    def observe_one_pull(self, reward: float) -> None:
+        """Take the reward of a batch that is a `OnePull`. An agent that decides every pull may have a faster way."""
+        assert self._batch is not None
+        steps = Steps(self._batch, self.problem)
+        steps.choose(0)
+        steps.add(0, reward)
+        self.observe_batch(steps.tally())
+
     def unrecorded(self) -> tuple[Batch, Tally] | None:
         """The batch that a pull-by-pull run is in the middle of, with its tally so far."""
         if self._supposed is not None and self._batch is not None:

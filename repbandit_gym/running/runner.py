@@ -15,6 +15,7 @@ from gymnasium.wrappers import OrderEnforcing, PassiveEnvChecker, TimeLimit
 
 from ..envs.core import RepBanditEnv, core_of
 from ..envs.scoring import Score
+from ..interface.batches import OnePull
 from ..interface.guarantees import VOID, proof_of
 from ..interface.problem import Problem
 from ..interface.protocol import Agent, BatchedAgent, check_fit
@@ -201,12 +202,18 @@ def _only_checks(wrapper: gym.Wrapper) -> bool:
 
 def _run_in_batches(agent: BatchedAgent, core: RepBanditEnv, budget: int | None, scorer: Checkpoints) -> _Ending:
     """Answer the agent's batches until it has no more, or the budget is spent."""
-    while core.pulls != budget:
+    has_one_context = core.problem.num_contexts == 1
+    while budget is None or core.pulls != budget:
         batch = agent.next_batch()
         if batch is None:
             return _Ending.OUT_OF_BATCHES
-        scorer.take_within(agent, batch)
-        agent.observe_batch(core.pull_batch(batch))
+        if type(batch) is OnePull and has_one_context:
+            if core.pulls >= scorer.due:
+                scorer.take(agent)
+            agent.observe_one_pull(core.step(batch.action)[1])
+        else:
+            scorer.take_within(agent, batch)
+            agent.observe_batch(core.pull_batch(batch))
     return _Ending.TRUNCATED
 
 

@@ -84,16 +84,14 @@ def test_credit_is_lost_with_the_lead():
     assert bets.rivals(task).tolist() == [[True, False, True]]
 
 
-# A track's first look gets 1/21 of the track's level.
-LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH = 0.2 * 21
+# A track's first look gets 1/21 of the track's level, and so has the level 0.2.
+TRACK_LEVEL = 0.2 * 21
 
 
 def test_a_tracks_regret_bound_covers():
     rng, count = np.random.default_rng(0), 6000
     features, theta = np.array([[[1.0, 0.3, 0], [0, 1, 0.5]]]), np.array([0.3, 0.1, 0.05])
-    track = Track(
-        table_features(features), np.eye(3)[:, :2], 1.0, np.full(count, 0.05), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH
-    )
+    track = Track(table_features(features), np.eye(3)[:, :2], 1.0, np.full(count, 0.05), TRACK_LEVEL)
     track.looks[:], track.grams[:] = 1, 4 * features[0].T @ features[0]
     track.moments[:] = (4 * features[0] @ theta + 2 * rng.standard_normal((count, 2))) @ features[0]
     fit, means = track.fit(np.arange(count)), features[0] @ theta
@@ -140,9 +138,7 @@ def test_a_bet_that_measures_its_leak_is_fair_at_the_edge_of_the_cone(length):
 def test_a_tracks_measured_leak_covers_any_length():
     rng, count, tangent = np.random.default_rng(0), 6000, 0.1
     features, theta = np.eye(2)[None], np.array([50, 50 * tangent])
-    track = Track(
-        table_features(features), np.eye(2)[:, :1], 1e9, np.full(count, 1e9), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH
-    )
+    track = Track(table_features(features), np.eye(2)[:, :1], 1e9, np.full(count, 1e9), TRACK_LEVEL)
     track.tangent, track.scales = tangent, np.ones(1)
     track.looks[:], track.grams[:] = 1, np.diag([4.0, 0])
     track.moments[:, 0] = 4 * theta[0] + 2 * rng.standard_normal(count)
@@ -153,7 +149,7 @@ def test_a_tracks_measured_leak_covers_any_length():
 @pytest.mark.parametrize("bounded", [False, True])
 def test_a_continuous_track_covers_every_context_at_once(bounded):
     rng, count, features = np.random.default_rng(0), 4000, Features(make("BPI-Continuous", dim=3).unwrapped.problem)
-    track = Track(features, np.eye(3), 1.0, np.zeros(count), LEVEL_FOR_A_FIRST_LOOK_AT_A_FIFTH)
+    track = Track(features, np.eye(3), 1.0, np.zeros(count), TRACK_LEVEL)
     sizes = np.array([4, 16, 64])
     track.looks[:], track.grams[:] = 1, np.diag(sizes)
     coins = 2.0 * rng.binomial(sizes, 0.5, (count, 3)) - sizes
