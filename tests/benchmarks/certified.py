@@ -1,6 +1,7 @@
 """The certified agents' pulls and error rates, as docs/certified.md gives them.
 
-Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it.
+Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it. SETTINGS=BPI or SETTINGS=BAI
+limits the error rates to one agent.
 """
 
 from measure import row, run_sections  # isort: skip
@@ -17,6 +18,7 @@ from repbandit_gym.bench import bench, read_results
 from repbandit_gym.instances.base import Replicates
 
 warnings.simplefilter("ignore", rb.AssumptionWarning)
+SETTINGS = os.environ.get("SETTINGS", "BAI BPI").split()
 
 
 def records(runs, env, setting="BAI", **params):
@@ -161,17 +163,37 @@ def errors():
     error_rates(cases)
 
 
-def continuous():
-    wide = {"id": "RepBPI-Continuous-v0", "num_tasks": 500, "dim": 20, "num_arms": 10}
-    shared, alone = (records(2, wide, "BPI", share=share) for share in (True, False))
-    detail = f"{mean(shared, 'samples') / 500:,.0f} against {mean(alone, 'samples') / 500:,.0f} a task"
-    row(
-        "sphere, d = 20: times fewer than alone",
-        mean(alone, "samples") / mean(shared, "samples"),
-        least=1,
-        detail=detail,
-    )
-    row("the same: seconds", mean(shared, "seconds"), most=60)
+def policies():
+    """These seeds and instances had no part in choosing the planner's defaults."""
+    sphere = {"id": "RepBPI-Continuous-v0", "num_tasks": 50}
+    cases = {
+        "random": (20, 1300, {"instance": "random", "num_tasks": 100}),
+        "skewed": (20, 3000, {"instance": "skewed", "num_tasks": 50}),
+        "rare": (20, 2000, {"instance": "rare", "num_tasks": 50}),
+        "sphere": (20, 1400, sphere),
+        "sphere, d = 20, M = 500": (2, 4000, sphere | {"num_tasks": 500, "dim": 20, "num_arms": 10}),
+    }
+    for name, (runs, target, env) in cases.items():
+        shared, alone = (records(runs, env, "BPI", share=share) for share in (True, False))
+        tasks = env["num_tasks"]
+        wrong = sum(not record["correct"] for record in shared)
+        detail = f"{mean(alone, 'samples') / tasks:,.0f} alone, {wrong} of {runs} runs wrong"
+        row(f"CertifiedRepBPI, {name}: pulls a task", mean(shared, "samples") / tasks, most=target, detail=detail)
+
+
+def errors_of_policies():
+    """The tasks' true regret, if they choose wrongly, is just above epsilon. Most of it may lie in a rare context."""
+    swapped = [np.eye(2), np.eye(2)[::-1]]
+    with_a_rare_context = [[[1, 0], [0, 0]], [[0, 10], [0, 0]]]
+    along_one_line = np.outer(np.resize([1, -1], 40), [1, 0.899, 0, 0, 0, 0, 0, 0])
+    pairs = [np.eye(8)[[0, 1]], np.eye(8)[[1, 0]], np.eye(8)[[2, 3]], np.eye(8)[[4, 5]], np.eye(8)[[6, 7]]]
+    cases = {
+        "one task": rb.BPIInstance(swapped, [0.5, 0.5], [[0.101, 0]]),
+        "16 tasks, tested on each other's contexts": rb.BPIInstance(swapped, [0.5, 0.5], [[0.101, 0]] * 16),
+        "all regret in a rare context": rb.BPIInstance(with_a_rare_context, [0.99, 0.01], [[1, 1.01]] * 2),
+        "40 tasks of rank 1": rb.BPIInstance(pairs, [0.497, 0.497] + [0.002] * 3, along_one_line, 1),
+    }
+    error_rates({f"RepBPI, {name}": ({"instance": case}, "BPI", {}) for name, case in cases.items()}, 1000)
 
 
 def errors_with_continuous_contexts():
@@ -193,6 +215,8 @@ def errors_when_sharing():
 
 def error_rates(cases, runs=2000, delta=0.2):
     for name, (env, setting, params) in cases.items():
+        if setting not in SETTINGS:
+            continue
         results = records(runs, env | {"delta": delta}, setting, **params)
         sharing = np.mean(["shared" in record["stage_pulls"] for record in results])
         row(f"error rate, {name}", 1 - mean(results, "correct"), most=delta, detail=f"{sharing:.0%} of runs share")
@@ -206,6 +230,7 @@ if __name__ == "__main__":
         errors_when_sharing,
         errors_of_real_rewards,
         errors_with_unequal_noise,
-        continuous,
+        policies,
+        errors_of_policies,
         errors_with_continuous_contexts,
     )
