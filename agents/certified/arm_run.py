@@ -8,6 +8,7 @@ import numpy as np
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
+from repbandit_gym.util.totals import Totals
 
 from ..common.data import CellData
 from ..common.geometry import Geometry
@@ -62,12 +63,15 @@ class ArmRun:
         self._problem = claims.problem
         self._data = data
         self._end_phase = end_phase
-        self._known = data.known(most_earlier=_MOST_EARLIER)
+        if data.earlier is None and not claims.bounded:  # The planner then reads only the counts and sums, in place.
+            self._known = Totals(data.counts, data.sums, data.scatter, freedom=np.zeros(0))
+        else:
+            self._known = data.known(most_earlier=_MOST_EARLIER)
         planner_class = BoundedPlanner if claims.bounded else BAIPlanner
         self._planner: BAIPlanner = planner_class(self.certificate, self._known, rng)
         self._has_a_choice = bool(self.certificate.question.has_a_choice.all())
         if self._has_a_choice:
-            self.certificate.place(np.arange(self._problem.num_tasks), "common", None, None)
+            self._place_first_batch(np.arange(self._problem.num_tasks))
 
     def state(self) -> dict[str, Any]:
         """The certificate with its placed batch, and the planner's designs."""
@@ -86,8 +90,8 @@ class ArmRun:
             yield from self._pull_placed()
         if certificate.in_common_stage and self._has_a_choice:
             unmeasured = np.flatnonzero(~self._data.counts.any(axis=1))
-            if len(unmeasured):  # In a study, they sat the first batch out.
-                certificate.place(unmeasured, "common", None, None)
+            while len(unmeasured):  # They were too many for one batch or, in a study, sat the first batch out.
+                unmeasured = self._place_first_batch(unmeasured)
                 yield from self._pull_placed()
             if certificate.rank:
                 yield from self._learn_subspace()
@@ -96,6 +100,12 @@ class ArmRun:
         while len(open_tasks):
             yield from self._beat_rivals(open_tasks)
             open_tasks = self._open_tasks()
+
+    def _place_first_batch(self, tasks: Array) -> Array:
+        """Place the first common batch for as many of these tasks as fit in memory, and return the others."""
+        block = next(blocks(len(tasks), self._problem.num_arms))
+        self.certificate.place(tasks[block], "common", None, None)
+        return tasks[block.stop :]
 
     def _open_tasks(self) -> Array:
         return np.flatnonzero(~self.certificate.certified() & ~self.given_up)
@@ -150,10 +160,18 @@ class ArmRun:
         certificate = self.certificate
         tasks = certificate.bet.tasks
         rewards = yield from pull_arms(certificate, self._data, certificate.bet.stage)
-        self._known[tasks] = self._data.known(tasks, _MOST_EARLIER)
+        self._update_known(tasks)
         self._test_norm(tasks)
         yield from stall_if_cut(rewards.batch, rewards.tally)
         certificate.settle(rewards.sums, rewards.scatter)
+
+    def _update_known(self, tasks: Array) -> None:
+        """Bring the planner's totals up to date for these tasks, unless they are the run's own."""
+        if self._known.counts is not self._data.counts:
+            self._known[tasks] = self._data.known(tasks, _MOST_EARLIER)
+        elif self._data.earlier is not None:  # They have come in mid-run.
+            self._known = self._data.known(most_earlier=_MOST_EARLIER)
+            self._planner.read_from(self._known)
 
     def _test_norm(self, tasks: Array) -> None:
         """Only sharing leans on the bound on theta, so without sharing the run goes on when that is refuted."""

@@ -77,7 +77,8 @@ class NoiseRecord(Stateful):
         self.overall.add(batch.squares.sum(), batch.proxy_freedom)
         self.squares[batch.tasks] += batch.squares
         self.freedom[batch.tasks] += batch.freedom
-        self._repeats[batch.tasks] += batch.repeats
+        if np.any(batch.repeats):  # A table of zeros takes no memory until it is written to.
+            self._repeats[batch.tasks] += batch.repeats
         self._pairs[batch.tasks] += batch.pairs
 
     def noisiest(self, tasks: Array, level: float, floor: float) -> float:

@@ -107,6 +107,10 @@ class BAIPlanner(Stateful):
         self._common_pulls = 0.0  # Each task's pulls at the last look.
         self._typical_length = 0.0  # The median of the tasks' lengths |G x| at the last look.
 
+    def read_from(self, data: Totals) -> None:
+        """Plan from these totals from now on."""
+        self._data = data
+
     def estimate_leads(self, tasks: Array, geometry: Geometry) -> Leads:
         """Update the (T,) tasks' leaders by least squares in this geometry on all data so far, and give their leads."""
         inverse = geometry.invert(self._counts_of(tasks))

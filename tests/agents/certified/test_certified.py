@@ -1,9 +1,12 @@
+import functools
+
 import numpy as np
 import pytest
 from scipy import stats
 from support import consistent_with, make, play, rotation
 
 import repbandit_gym as rb
+from repbandit_agents.certified import arm_run
 
 
 def mean_pulls(name, seeds, params=None, **env_params):
@@ -142,3 +145,12 @@ def test_an_unseen_direction_is_unknown_however_small_the_noise():
     features = np.stack([np.zeros((20, 20)), np.eye(20)], axis=1)
     instance = rb.BPIInstance(features, [0.81] + [0.01] * 19, np.ones((1, 20)))
     assert play("CertifiedRepBPI", instance=instance, epsilon=0.02, noise_std=1e-12).correct
+
+
+@pytest.mark.parametrize("share", [True, False])
+def test_a_first_batch_that_comes_in_parts_reaches_every_task(monkeypatch, share):
+    monkeypatch.setattr(arm_run, "blocks", functools.partial(arm_run.blocks, entries=400))
+    agent = rb.make_agent("CertifiedRepBAI", share=share)
+    rb.run(agent, make(num_tasks=230, budget=5 * 230), seed=0)
+    assert (agent.counts == 1).all()
+    assert rb.run(agent, make(num_tasks=230), seed=0).guarantee == "proven" and agent.trace[0]["sharing"] == share
