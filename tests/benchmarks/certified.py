@@ -1,7 +1,7 @@
 """The certified agents' pulls and error rates, as docs/certified.md gives them.
 
 Set MMLU_TABLE to the path of a table of MMLU-Pro rates, a subject a row, to include it. SETTINGS=BPI or SETTINGS=BAI
-limits the error rates to one agent.
+limits most sections to one agent.
 """
 
 from measure import row, run_sections  # isort: skip
@@ -41,6 +41,8 @@ def mean(results, key):
 
 
 def compare(name, tasks, env, setting="BAI", most=None, saving=None, seconds=None):
+    if setting not in SETTINGS:
+        return
     shared, alone = (records(20, env, setting, share=share) for share in (True, False))
     ours, theirs = mean(shared, "samples") / tasks, mean(alone, "samples") / tasks
     detail = f"{ours:,.0f} against {theirs:,.0f} alone, {sum(not r['correct'] for r in shared)} of 20 runs wrong"
@@ -76,7 +78,7 @@ def real_rewards():
 
     bernoulli = {"noise": "bernoulli", "epsilon": 0.02}
     tables = [("openclip", 38, 150_000), *([(table, 91, 13_500)] if (table := os.environ.get("MMLU_TABLE")) else [])]
-    for instance, tasks, most in tables:
+    for instance, tasks, most in tables if "BAI" in SETTINGS else []:
         pulls, detail = each(tasks, {"instance": instance, **bernoulli})
         row(f"{os.path.basename(instance)}, Bernoulli: pulls a task", pulls, most=most, detail=detail)
     pairs = {
@@ -93,6 +95,8 @@ def real_rewards():
         "paper's RepBPI, alone: the same": (50, {}, {"reveal_noise": False}, 1.5, "BPI", {"share": False}),
     }
     for name, (tasks, env, change, most, setting, params) in pairs.items():
+        if setting not in SETTINGS:
+            continue
         (before, first), (after, second) = (each(tasks, own, setting, **params) for own in (env, env | change))
         row(name, after / before, most=most, detail=f"{second}; against {first}")
 
@@ -181,6 +185,17 @@ def policies():
         row(f"CertifiedRepBPI, {name}: pulls a task", mean(shared, "samples") / tasks, most=target, detail=detail)
 
 
+def policies_for_the_mean():
+    cases = {
+        "random": {"instance": "random"},
+        "skewed": {"instance": "skewed"},
+        "sphere": {"id": "RepBPI-Continuous-v0"},
+    }
+    for name, env in cases.items():
+        every, average = (mean(records(5, env | goal, "BPI"), "samples") / 50 for goal in ({}, {"goal": "mean-regret"}))
+        row(f"{name}: the mean regret over every task", average / every, most=1, detail=f"{average:,.0f}; {every:,.0f}")
+
+
 def errors_of_policies():
     """The tasks' true regret, if they choose wrongly, is just above epsilon. Most of it may lie in a rare context."""
     swapped = [np.eye(2), np.eye(2)[::-1]]
@@ -231,6 +246,7 @@ if __name__ == "__main__":
         errors_of_real_rewards,
         errors_with_unequal_noise,
         policies,
+        policies_for_the_mean,
         errors_of_policies,
         errors_with_continuous_contexts,
     )

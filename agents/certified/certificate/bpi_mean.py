@@ -1,4 +1,4 @@
-"""A proven bound on the regret of each RepBPI task's answer, and so on their mean: Lemma 4b of docs/certified.md."""
+"""A bound on the regret of each RepBPI task's answer, and so on their mean: Lemma 4c of docs/proofs/policies.md."""
 
 import numpy as np
 

@@ -1,5 +1,6 @@
-"""From error bounds on estimates to regret bounds on their greedy policies: Lemma 4 of docs/certified.md."""
+"""From error bounds on estimates to regret bounds on their greedy policies: Lemma 4 of docs/proofs/policies.md."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from scipy.special import rel_entr
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.util.checks import Array
 
-from .joint import Region
+from .joint import Region, tie_tolerances
 from .numerics import UNBOUNDED
 
 # In a table, an uncovered part of a comparison is rounding error up to this multiple of its context's longest feature.
@@ -58,15 +59,28 @@ class Fit:
         region = None if self.region is None else self.region[tasks]
         return Fit(self.thetas[tasks], self.noise[tasks], self.bias[tasks], uncovered, self.theta_bound, region)
 
-    def comparisons(self, features: Array) -> Comparisons:
-        """Compare all actions with the greedy one, in the (S, A, d) contexts.
+    def _means(self, features: Array) -> Array:
+        """(T, S, A) the estimated means in the (S, A, d) contexts."""
+        return (self.thetas @ features.reshape(-1, features.shape[2]).T).reshape(-1, *features.shape[:2])
+
+    def _greedy_policies(self, features: Array) -> Iterator[Array]:
+        """(T, S) policies that between them take every action that is greedy up to rounding. Mostly there is one."""
+        means = self._means(features)
+        is_greedy = means >= means.max(axis=2, keepdims=True) - tie_tolerances(self.thetas, features)[:, None, None]
+        places = is_greedy.cumsum(axis=2)  # The first greedy action has place 1.
+        for place in range(1, places.max(initial=1) + 1):
+            yield (places >= np.minimum(place, places[..., -1:])).argmax(axis=2)
+
+    def comparisons(self, features: Array, policies: Array | None = None) -> Comparisons:
+        """Compare all actions with the greedy one, or with that of the (T, S) `policies`, in the (S, A, d) contexts.
 
         A `noise` or `bias` with a first axis of length 1 serves all tasks.
         """
         num_contexts, num_actions, dim = features.shape
         flat_features = features.reshape(-1, dim)
-        means = (self.thetas @ flat_features.T).reshape(-1, num_contexts, num_actions)
-        greedy = (np.arange(len(means))[:, None], np.arange(num_contexts), means.argmax(axis=2))  # An index.
+        means = self._means(features)
+        actions = means.argmax(axis=2) if policies is None else policies
+        greedy = (np.arange(len(means))[:, None], np.arange(num_contexts), actions)  # An index.
         gaps = means[greedy][..., None] - means
         gaps[greedy] = np.inf
 
@@ -80,7 +94,7 @@ class Fit:
         return Comparisons(gaps, widths(self.noise), widths(self.bias))
 
     def regret_bounds(self, features: Array, caps: Array) -> Array:
-        """Lemma 4's G(s), the bound on the greedy policy's regret.
+        """Lemma 4's G(s), the bound on the greedy policy's regret, however that policy breaks ties.
 
         Args:
             features: (S, A, d) the contexts.
@@ -89,14 +103,15 @@ class Fit:
         Returns:
             (T, S) bounds between 0 and the caps.
         """
-        bounds = np.empty((len(self.thetas), len(features)))
+        bounds = np.zeros((len(self.thetas), len(features)))
         for block in blocks(len(bounds), features.size):
             fit = self[block]
-            gaps, noise_widths, bias_widths = fit.comparisons(features)
-            if fit.uncovered is not None:
-                noise_widths += fit._uncovered_widths(fit.uncovered, features)
-            bounds[block] = np.clip((noise_widths + bias_widths - gaps).max(axis=2), 0, caps)
-        return bounds
+            for policies in fit._greedy_policies(features):
+                gaps, noise_widths, bias_widths = fit.comparisons(features, policies)
+                if fit.uncovered is not None:
+                    noise_widths += fit._uncovered_widths(features, policies)
+                bounds[block] = np.maximum(bounds[block], (noise_widths + bias_widths - gaps).max(axis=2))
+        return np.minimum(bounds, caps)
 
     def mean_bounds(self, features: Array, weights: Array, caps: Array) -> Array:
         """Bounds on the greedy policy's regret, averaged over some contexts: the less of Lemma 4's and Lemma 4a's.
@@ -115,15 +130,17 @@ class Fit:
         for block in blocks(len(bounds), features.size):
             fit = self[block]
             if fit.uncovered is not None:
-                bounds[block] += fit._uncovered_widths(fit.uncovered, features).max(axis=2) @ weights
+                widths = [fit._uncovered_widths(features, each).max(axis=2) for each in fit._greedy_policies(features)]
+                bounds[block] += np.max(widths, axis=0) @ weights
             if is_table or fit.uncovered is not None:
                 bounds[block] = np.minimum(bounds[block], fit.regret_bounds(features, caps) @ weights)
         return bounds
 
-    def _uncovered_widths(self, uncovered: Array, features: Array) -> Array:
+    def _uncovered_widths(self, features: Array, policies: Array) -> Array:
         """(T, S, A) what each comparison pays for its part in the directions that no pull has covered."""
-        no_bias = uncovered[..., :0]
-        lengths = Fit(self.thetas, uncovered, no_bias).comparisons(features).noise_widths
+        assert self.uncovered is not None
+        no_bias = self.uncovered[..., :0]
+        lengths = Fit(self.thetas, self.uncovered, no_bias).comparisons(features, policies).noise_widths
         if self.theta_bound is not None:
             return lengths * self.theta_bound
         rounding = _UNCOVERED_ROUNDING * np.linalg.norm(features, axis=2).max(axis=1)[:, None]

@@ -91,7 +91,7 @@ class GaussianBets:
         return self._common.projection.length_terms(bet.counts, bet.inverse, self._common.tangent)
 
     def _bound_biases(self, bet: Bet, exposures: Array, measured: Array) -> None:
-        """Lemma 2: |v| times the leak of stage 1, or for the `measured` tasks kappa = |v| t / (1 - t |S|)."""
+        """Lemma 2: |v| times the leak of stage 1, or for the `measured` tasks kappa = |v| t / (1 - t |J|)."""
         terms = self._length_terms(bet)
         bet.biases = np.where(measured, 0, self._common.leaks[bet.tasks])[:, None] * exposures
         bet.bias_rates = np.where(measured, terms.cone_factors, 0)[:, None] * exposures

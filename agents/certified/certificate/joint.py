@@ -10,7 +10,7 @@ from repbandit_gym.util.threads import map_in_threads
 
 from .corners import MAX_CORNER_DIMENSIONS, corners_around_two_balls
 from .joint_kernels import parabolas, regrets_at_corners
-from .numerics import TINY
+from .numerics import TIE, TINY
 
 # The features that are multiplied at a time, so that they and their images stay in the processor's cache.
 _FEATURES_AT_ONCE = 2**15
@@ -56,12 +56,18 @@ class Region:
         has_few_dimensions = num_noise + self.bias.shape[2] <= MAX_CORNER_DIMENSIONS
         bound = _by_corners if has_few_dimensions else _by_parabolas
         weights = np.ascontiguousarray(weights, dtype=float)
+        tolerances = tie_tolerances(self.thetas, features)
 
         def bound_block(block: slice) -> Array:
-            return bound(columns[block], num_noise, features, weights)
+            return bound(columns[block], num_noise, features, weights, tolerances[block])
 
         task_blocks = blocks(len(columns), features.size + columns[0].size, _FEATURES_A_THREAD)
         return np.concatenate(list(map_in_threads(bound_block, task_blocks)))
+
+
+def tie_tolerances(thetas: Array, features: Array) -> Array:
+    """(T,) the gaps within which two actions of the (C, A, d) contexts count as tied, for these (T, d) estimates."""
+    return TIE * np.linalg.norm(thetas, axis=1) * np.sqrt(np.vecdot(features, features).max())
 
 
 def _images(features: Array, columns: Array) -> Array:
@@ -70,31 +76,34 @@ def _images(features: Array, columns: Array) -> Array:
     return (features.reshape(-1, dim) @ columns).reshape(num_contexts, num_actions, -1)
 
 
-def _by_corners(columns: Array, num_noise: int, features: Array, weights: Array) -> Array:
+def _by_corners(columns: Array, num_noise: int, features: Array, weights: Array, ties: Array) -> Array:
     """(T,) the mean regret is convex in the error, so the worst corner of a polytope around the region bounds it."""
     corners = corners_around_two_balls(num_noise, columns.shape[2] - 1 - num_noise)
     at_corners = np.empty(corners.shape[1])
     bounds = np.empty(len(columns))
     for task, task_columns in enumerate(columns):
-        separate_bound = regrets_at_corners(_images(features, task_columns), weights, num_noise, corners, at_corners)
-        bounds[task] = min(at_corners.max(), separate_bound)
+        images = _images(features, task_columns)
+        separate_bound, for_ties = regrets_at_corners(images, weights, num_noise, ties[task], corners, at_corners)
+        bounds[task] = min(at_corners.max(), separate_bound) + for_ties
     return bounds
 
 
-def _by_parabolas(columns: Array, num_noise: int, features: Array, weights: Array) -> Array:
+def _by_parabolas(columns: Array, num_noise: int, features: Array, weights: Array, ties: Array) -> Array:
     """(T,) bound the mean regret by a quadratic in the error, and that by its maximum over the region."""
     num_tasks, _, num_columns = columns.shape
     pieces = list(blocks(len(features), features[0].size, _FEATURES_AT_ONCE))
     rows = np.empty((pieces[0].stop * features.shape[1], num_columns))
     forms = np.zeros((num_tasks, num_columns, num_columns))  # The quadratic at z is (1, z)' form (1, z).
     separate_bounds = np.zeros(num_tasks)
+    tie_costs = np.zeros(num_tasks)
     for piece in pieces:
         for task in range(num_tasks):
             images = _images(features[piece], columns[task])
-            num_rows, separate_bound = parabolas(images, weights[piece], num_noise, rows)
+            num_rows, separate_bound, for_ties = parabolas(images, weights[piece], num_noise, ties[task], rows)
             forms[task] += rows[:num_rows].T @ rows[:num_rows]
             separate_bounds[task] += separate_bound
-    return np.minimum(largest_on_two_balls(forms, num_noise), separate_bounds)
+            tie_costs[task] += for_ties
+    return np.minimum(largest_on_two_balls(forms, num_noise), separate_bounds) + tie_costs
 
 
 def largest_on_two_balls(forms: Array, first_dim: int) -> Array:

@@ -19,7 +19,7 @@ class Levels(NamedTuple):
     Attributes:
         subspace: For all looks at the subspace.
         task: For one task's bets, or for one of its tracks.
-        contexts: For one task's tests on fresh contexts.
+        contexts: For all of one task's tests on contexts.
         noise: For the bound on a noise level that is not known.
     """
 
@@ -41,7 +41,7 @@ def split_delta(delta: float, num_tasks: int, *, sharing: bool, contexts: bool, 
         delta: The probability with which any certified answer may be wrong.
         num_tasks: M.
         sharing: Whether a subspace is certified.
-        contexts: Whether answers are tested on fresh contexts, as in RepBPI. A task that shares then has two tracks.
+        contexts: Whether answers are tested on contexts, as in RepBPI. A task that shares then has two tracks.
         unknown_noise: Whether the noise level is bounded from the data.
     """
     usable = delta * (1 - FALSE_ALARMS)

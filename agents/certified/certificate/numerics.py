@@ -8,3 +8,6 @@ TINY = 1e-100
 
 ROUNDING = 1e-13
 """The relative size below which a number may be nothing but rounding error."""
+
+TIE = 1e-9
+"""Estimated means that differ by less than this part of |theta| |features| may be put in either order by rounding."""

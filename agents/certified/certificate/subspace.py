@@ -12,7 +12,7 @@ from .numerics import UNBOUNDED
 
 _NUM_EVENTS = 3  # The events of Lemma 1's proof, which get equal parts of its level.
 _SMALLEST_TAIL = 1e-280  # The chi-square quantile is not trusted further out than this.
-_LEAST_SLACK = 1e-9  # Where 1 - t |S| is less than this, a measured length bounds nothing.
+_LEAST_SLACK = 1e-9  # Where 1 - t |J| is less than this, a measured length bounds nothing.
 
 
 def gaussian_norm_bound(rows: int, columns: int, level: float) -> float:
@@ -121,11 +121,11 @@ class Subspace:
 
 
 def cone_factors(tangent: float, slopes: Array) -> Array:
-    """Lemma 2's t / (1 - t |S|): the bound on a leak, for each unit of the mean length of an estimate of G x.
+    """Lemma 2's t / (1 - t |J|): the bound on a leak, for each unit of the mean length of an estimate of G x.
 
     Args:
         tangent: Lemma 1's t.
-        slopes: (T, k, d) S, the bias of each estimate for each unit of theta outside the subspace. Its Frobenius norm
+        slopes: (T, k, d) J, the bias of each estimate for each unit of theta outside the subspace. Its Frobenius norm
             stands for the spectral norm, which is never larger.
 
     Returns:

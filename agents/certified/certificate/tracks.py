@@ -228,6 +228,8 @@ class Track(Stateful):
         def errors_at(radii: Array) -> tuple[Array, Array]:
             noise = estimator.noise_roots * radii[:, None, None]
             leaks = self._leaks_of(tasks, thetas, noise, estimator.misfits)
+            if estimator.uncovered is not None:  # A length is measured only by pulls that cover the whole subspace.
+                leaks = np.where(estimator.uncovered.any(axis=(1, 2)), self.leaks[tasks], leaks)
             return noise, estimator.misfits * leaks[:, None, None]
 
         radii = self.radii(self.looks[tasks])
@@ -279,7 +281,7 @@ class Track(Stateful):
         """(T,) the bounds on each theta's part outside `basis`, given the estimates and their errors."""
         if not self._measures_leaks:
             return self.leaks[tasks]
-        # Lemma 4's second leak: (|g| + beta sqrt(w)) t / (1 - t |S|).
+        # Lemma 4's second leak: (|g| + beta sqrt(w)) t / (1 - t |J|).
         to_scaled = (self.basis * self.scales).T  # (k, d) from a theta to G x.
         lengths = np.linalg.norm(thetas @ to_scaled.T, axis=1)
         length_errors = np.linalg.norm(to_scaled @ noise, 2, axis=(1, 2))

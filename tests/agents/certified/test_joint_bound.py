@@ -101,3 +101,27 @@ def test_a_direction_that_no_pull_has_covered_is_paid_for():
     track.grams[0, 0, 0] = 1e6
     track.moments[0, 0] = 1e6
     assert track.fit(np.arange(1)).mean_bounds(features, np.array([0.9, 0.1]), np.full(2, 18.0)) == pytest.approx(1.8)
+
+
+@pytest.mark.parametrize("dim", [2, 7])
+def test_the_bounds_hold_however_a_tie_is_broken(dim):
+    """Three actions seem equal. The first lies between the others, and so has half their worst regret."""
+    features = np.zeros((1, 3, dim))
+    features[0, :, 0] = 1
+    features[0, :, 1] = [0, 1, -1]
+    thetas = np.eye(1, dim)
+    noise = 0.1 * np.eye(dim)[None]
+    region = Region(thetas, noise, noise[..., :0])
+    assert region.mean_regret_bounds(features, np.ones(1)) >= 0.2
+    assert Fit(thetas, noise, noise[..., :0]).regret_bounds(features, np.inf) == pytest.approx(0.2)
+
+
+def test_a_leak_is_not_measured_while_a_direction_of_the_subspace_is_uncovered():
+    """The task is very long in the uncovered direction, so the cone lets 10 of it leak."""
+    features = np.array([[[1.0, 0, 0], [1, 0, 1]], [[0, 1, 0], [0, 0, 0]]])
+    track = Track(table_features(features), np.eye(3)[:, :2], 1e9, np.array([100.0]), level=0.01)
+    track.tangent = 1e-7
+    track.scales = np.ones(2)
+    track.looks[:] = 20
+    track.grams[0, 0, 0] = 1000
+    assert track.fit(np.arange(1)).regret_bounds(features, np.full(2, 1e9))[0, 0] >= 10
