@@ -14,6 +14,9 @@ _LEAST_RELATIVE_GAIN = 0.8
 # Far from the end, a policy is tested only if it seems to have this part of the task's bound, or less. Each test
 # takes time, and leaves less of delta for the later ones.
 _EARLY_IMPROVEMENT = 0.4
+# With continuous contexts, all policies are tested once the forecast is within this factor of epsilon. A test reads
+# more contexts the lower the bounds are, so the forecast stays too high until the bounds have come down.
+_CONTINUOUS_MARGIN = 1.5
 # A round takes at most this part of what is left of a budget, so that a later round can test its policies.
 _BUDGET_PART = 0.6
 # The end of a budget is near once this part of it is spent.
@@ -50,7 +53,8 @@ class MeanBPIPlanner(BPIPlanner):
         budget = certificate.claims.problem.budget
         forecasts = self._forecast_bounds(self._next_look_pulls().sum())
         is_late = budget is not None and pulls_made >= _LATE_BUDGET_PART * budget
-        may_end = is_late or forecasts.mean() <= certificate.epsilon
+        near_the_end = certificate.epsilon * (_CONTINUOUS_MARGIN if certificate.claims.problem.continuous else 1)
+        may_end = is_late or forecasts.mean() <= near_the_end
         wanted = certificate.bounds * (1.0 if may_end else _EARLY_IMPROVEMENT)
         return np.flatnonzero((self._on_shared == shared) & (forecasts < wanted))
 
