@@ -13,6 +13,7 @@ from ..util import checks
 from ..util.errors import InputError
 from .cells import read_cells
 from .entrants import read_entrants
+from .figure_options import read_figure_options
 from .model import Experiment
 from .values import TOP_LEVEL_KEYS, place, plain, text_of
 
@@ -90,7 +91,11 @@ def _check(content: dict[str, Any], folder: Path, default_name: str) -> Experime
         if not any(label in cell.agents for cell in cells):
             raise InputError(f"the agent {label!r} fits no env; add one of its setting and mode, or remove it")
 
+    env_labels = list(dict.fromkeys(cell.env for cell in cells))
+    figures = read_figure_options(content["figures"], env_labels, entrants) if "figures" in content else []
+
     experiment = Experiment(
+        figures=tuple(figures),
         shuffle=checks.flag("shuffle", content["shuffle"]) if "shuffle" in content else None,
         name=text_of("name", content.get("name", default_name)),
         baseline=checks.one_of("baseline", content["baseline"], entrants) if "baseline" in content else None,

@@ -51,6 +51,8 @@ def manifest_of(experiment: Experiment, folder: Path) -> dict[str, Any]:
         "agents": {entrant.label: _agent_entry(entrant, folder) for entrant in experiment.entrants},
         "cells": {cell.key: _cell_entry(cell) for cell in experiment.cells},
     }
+    if experiment.figures:
+        manifest["figures"] = experiment.figures
     return json.loads(json.dumps(manifest))
 
 

@@ -117,6 +117,7 @@ class Experiment:
         entrants: Its agents.
         shuffle: Whether each run reorders the tasks and arms. None lets the folder decide, and a new folder shuffles.
         baseline: The label of the agent that the others are compared with, or None for the first.
+        figures: Its sections [[figures]].
     """
 
     name: str
@@ -127,6 +128,7 @@ class Experiment:
     entrants: tuple[Entrant, ...]
     shuffle: bool | None = None
     baseline: str | None = None
+    figures: tuple[dict[str, Any], ...] = ()
 
     @property
     def size(self) -> int:

@@ -31,6 +31,7 @@ TOP_LEVEL_KEYS = (
     "envs",
     "sweep",
     "agents",
+    "figures",
 )
 MAX_SWEEP = 10_000
 """The most points of a sweep. Each is built before the first run, so more would delay the start."""

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...util.files import replacing
+from ..figure_options import options_for
 from . import means, progress
 from .style import COLUMN_INCHES, STYLE, LegendEntry, Looks, add_legend, looks_of
 from .summary import BOUNDS, Row, Summary
@@ -29,6 +30,8 @@ _OVERVIEW_HEIGHT = 4.5
 _LEGEND_LINE_HEIGHT = 0.14
 _DOTS_HEIGHT = 1
 _DOT_HEIGHT = 0.22
+# With its title and labels, a plot is at least this many times as tall as its legend.
+_PLOT_TO_LEGEND = 2.5
 
 DrawLines = Callable[[Any, list[Row], Looks], list[LegendEntry]]
 """Draws rows on matplotlib's axes, and returns the entries for the legend."""
@@ -47,13 +50,13 @@ class _Kind:
     """One kind of figure for one env.
 
     Attributes:
-        suffix: What follows the env in the file's name.
+        name: One of `figure_options.KINDS`.
         rows: The rows that have anything to show in it.
         draw_lines: Draws them, or is None for dots.
         swept: The parameter on the x axis, if any. Each value of every other parameter gets a figure of its own.
     """
 
-    suffix: str
+    name: str
     rows: list[Row]
     draw_lines: DrawLines | None
     swept: str | None = None
@@ -78,13 +81,13 @@ def all_figures(summary: Summary) -> Iterator[NamedFigure]:
     for env_number, (env, rows) in enumerate(summary.envs.items(), 1):
         safe_name = re.sub("[^A-Za-z0-9]+", "-", env).strip("-")[:_MAX_NAME_LENGTH]
         for kind in _kinds_for(rows):
-            rows_by_title = _group_by_title(env, kind)
-            titles = list(rows_by_title)
-            for part, title in enumerate(titles[:_MAX_FIGURES], 1):
-                stem = f"{env_number}-{safe_name}{kind.suffix}"
-                if len(titles) > 1:
+            options = options_for(summary.manifest.get("figures", []), env, kind.name)
+            groups = list(_group_by_title(env, kind, options).items())
+            for part, (title, shown) in enumerate(groups[:_MAX_FIGURES], 1):
+                stem = f"{env_number}-{safe_name}" + ("" if kind.name == "means" else f"-{kind.name}")
+                if len(groups) > 1:
                     stem += f"-{part}"
-                yield NamedFigure(env, stem, _draw(kind.draw_lines, rows_by_title[title], looks, title))
+                yield NamedFigure(env, stem, _draw(kind.draw_lines, shown, looks, title, options))
 
 
 def _kinds_for(rows: list[Row]) -> list[_Kind]:
@@ -93,10 +96,10 @@ def _kinds_for(rows: list[Row]) -> list[_Kind]:
     stopping_rows = [row for row in rows if row.finished and not row.fixed_budget]
     rows_with_checkpoints = [row for row in rows if row.checkpoint_regrets]
     return [
-        _Kind("", rows, draw_means, swept),
-        _Kind("-stopping", stopping_rows, progress.stopping_times),
-        _Kind("-regret", rows_with_checkpoints, progress.regrets_so_far),
-        _Kind("-errors", rows_with_checkpoints, progress.errors_so_far),
+        _Kind("means", rows, draw_means, swept),
+        _Kind("stopping", stopping_rows, progress.stopping_times),
+        _Kind("regret", rows_with_checkpoints, progress.regrets_so_far),
+        _Kind("errors", rows_with_checkpoints, progress.errors_so_far),
     ]
 
 
@@ -109,14 +112,16 @@ def _first_numeric_sweep(rows: list[Row]) -> str | None:
     return None
 
 
-def _group_by_title(env: str, kind: _Kind) -> dict[str, list[Row]]:
+def _group_by_title(env: str, kind: _Kind, options: dict[str, Any]) -> dict[str, list[Row]]:
     """The rows of each figure of this kind. A title names the env, and the swept values that its rows share."""
     groups: dict[str, list[Row]] = {}
     for row in kind.rows:
+        if row.agent not in options.get("agents", [row.agent]):
+            continue
         shared = [f"{name}={value}" for name, value in row.cell["point"].items() if name != kind.swept]
         if row.goal.name != "best-arm" and "goal" not in row.cell["point"]:
             shared.append(f"goal={row.goal.name}")
-        title = ", ".join([env, *shared])
+        title = ", ".join([options.get("title", env), *shared])
         groups.setdefault(title, []).append(row)
     return groups
 
@@ -125,23 +130,34 @@ def _count_agents(rows: list[Row]) -> int:
     return len({row.agent for row in rows})
 
 
-def _draw(draw_lines: DrawLines | None, rows: list[Row], looks: Looks, title: str) -> Any:
+def _draw(draw_lines: DrawLines | None, rows: list[Row], looks: Looks, title: str, options: dict[str, Any]) -> Any:
     """A figure of these rows: lines with a legend, or without `draw_lines` dots."""
     import matplotlib
     from matplotlib.figure import Figure
 
     with matplotlib.rc_context(STYLE):
+        figure = Figure((COLUMN_INCHES, _DOTS_HEIGHT + _DOT_HEIGHT * _count_agents(rows)), layout="constrained")
+        axes = figure.subplots()
         if draw_lines is None:
-            height = _DOTS_HEIGHT + _DOT_HEIGHT * _count_agents(rows)
-            figure = Figure((COLUMN_INCHES, height), layout="constrained")
-            means.dots(figure.subplots(), rows, looks)
+            means.dots(axes, rows, looks)
         else:
-            height = _LINES_HEIGHT + _LEGEND_LINE_HEIGHT * _count_agents(rows)
-            figure = Figure((COLUMN_INCHES, height), layout="constrained")
-            entries = draw_lines(figure.subplots(), rows, looks)
-            add_legend(figure, entries)
+            legend_height = _LEGEND_LINE_HEIGHT * add_legend(figure, draw_lines(axes, rows, looks))
+            figure.set_figheight(max(_LINES_HEIGHT, _PLOT_TO_LEGEND * legend_height) + legend_height)
         figure.suptitle(textwrap.fill(title, _TITLE_WIDTH), parse_math=False, size=8)
+        _apply_options(axes, options, has_y_scale=draw_lines is not None)
     return figure
+
+
+def _apply_options(axes: Any, options: dict[str, Any], has_y_scale: bool) -> None:
+    """Set the labels and scales that the experiment asks for. Dots have names along y, which take no scale."""
+    for name, axis in {"x": axes.xaxis, "y": axes.yaxis}.items():
+        if f"{name}_label" in options:
+            axis.set_label_text(options[f"{name}_label"], parse_math=False)
+        scale = options.get(f"{name}_scale", axis.get_scale())
+        can_be_scaled = (name == "x" or has_y_scale) and (scale == "linear" or axis.get_data_interval()[1] > 0)
+        if scale != axis.get_scale() and can_be_scaled:
+            axes.autoscale(axis=name)  # Frees a limit at 0, which a logarithmic axis cannot have.
+            axes.set(**{f"{name}scale": scale})
 
 
 def overview(summary: Summary) -> Any:

@@ -8,6 +8,10 @@ import numpy as np
 from .style import LegendEntry, Looks, is_wide, label_of, lay_out_sweep, line_of
 from .summary import Interval, Row, binomial_interval, mean_interval
 
+# In points: how far the bars of one checkpoint stand apart, and the most that they take together.
+_BAR_SPACING = 1.5
+_ALL_BARS_WIDTH = 10
+
 Estimate = Callable[[Row, int], tuple[float, Interval | None]]
 """Gives a row's statistic at a checkpoint, and its interval."""
 
@@ -59,9 +63,12 @@ def _error_rate_at(row: Row, checkpoint: int) -> tuple[float, Interval | None]:
 
 
 def _along_checkpoints(axes: Any, rows: list[Row], looks: Looks, estimate: Estimate, name: str) -> list[LegendEntry]:
-    """Draw a line of each row's estimates, in a band of their intervals. `name` labels the y axis."""
+    """Draw a line of each row's estimates, with their intervals as bars side by side. `name` labels the y axis."""
+    from matplotlib.transforms import offset_copy
+
     entries = []
-    for row in rows:
+    spacing = min(_BAR_SPACING, _ALL_BARS_WIDTH / len(rows))
+    for place, row in enumerate(rows):
         if not row.checkpoint_regrets:
             continue
         values = []
@@ -73,7 +80,9 @@ def _along_checkpoints(axes: Any, rows: list[Row], looks: Looks, estimate: Estim
         checkpoints = np.array(list(row.checkpoint_regrets), float)
         lows, highs = np.array(intervals).T
         (line,) = axes.plot(checkpoints, values, **line_of(row, looks))
-        axes.fill_between(checkpoints, lows, highs, color=looks[row.agent]["color"], alpha=0.15, linewidth=0)
+        bars = axes.vlines(checkpoints, lows, highs, color=looks[row.agent]["color"], linewidth=0.7)
+        shift = spacing * (place - (len(rows) - 1) / 2)
+        bars.set_transform(offset_copy(axes.transData, axes.figure, x=shift, units="points"))
         entries.append(LegendEntry(line, label_of([row])))
     lay_out_sweep(axes, [checkpoint for row in rows for checkpoint in row.checkpoint_regrets])
     axes.set(xlabel="pulls so far", ylabel=name, ylim=(0, None))

@@ -12,6 +12,8 @@ COLUMN_INCHES = 3.4
 """The width of a column in a two-column paper."""
 LEGEND_WIDTH = 52
 """The characters of a legend's line that fit in that column."""
+_NARROW_LABEL_WIDTH = 28  # The same for a legend in two columns.
+_MOST_LINES_IN_ONE_COLUMN = 5
 
 # Values get a logarithmic axis once the largest is this many times the smallest. On a linear one, small values merge.
 _WIDE_RATIO = 20
@@ -132,13 +134,38 @@ def _caveats_of(rows: list[Row]) -> list[str]:
     return caveats
 
 
-def add_legend(figure: Any, entries: list[LegendEntry], lines: int = 0) -> None:
-    """Add the legend below the axes, padded to `lines` so that neighbouring panels keep one height."""
+def add_legend(figure: Any, entries: list[LegendEntry], lines: int = 0) -> int:
+    """Add the legend below the axes, in two columns where that makes it lower.
+
+    Args:
+        figure: Matplotlib's.
+        entries: The lines and their labels.
+        lines: If given, one column is padded to so many lines, so that neighbouring panels keep one height.
+
+    Returns:
+        The legend's height in lines.
+    """
     from matplotlib.lines import Line2D
+
+    labels = [entry.label for entry in entries]
+    narrow_labels = [textwrap.fill(label, _NARROW_LABEL_WIDTH) for label in labels]
+    half = (len(labels) + 1) // 2
+    height = _count_lines(labels)
+    height_in_two = max(_count_lines(narrow_labels[:half]), _count_lines(narrow_labels[half:]))
+    style: dict[str, Any] = {"handlelength": 3}
+    if not lines and height > _MOST_LINES_IN_ONE_COLUMN and height_in_two < height:
+        labels = narrow_labels
+        height = height_in_two
+        style = {"ncols": 2, "fontsize": 6, "handlelength": 2.6, "columnspacing": 0.8, "handletextpad": 0.4}
 
     blanks = [Line2D([], [], linestyle="")] * (lines - len(entries))
     handles = [entry.handle for entry in entries] + blanks
-    legend = figure.legend(handles, [" "] * len(handles), loc="outside lower center", frameon=False, handlelength=3)
+    legend = figure.legend(handles, [" "] * len(handles), loc="outside lower center", frameon=False, **style)
     # Set afterwards, since matplotlib would drop a label that starts with "_" and typeset one with "$".
-    for text, entry in zip(legend.get_texts(), entries, strict=False):
-        text.set(text=entry.label, parse_math=False)
+    for text, label in zip(legend.get_texts(), labels, strict=False):
+        text.set(text=label, parse_math=False)
+    return height
+
+
+def _count_lines(labels: list[str]) -> int:
+    return sum(label.count("\n") + 1 for label in labels)
