@@ -11,3 +11,4 @@ from hypothesis import settings  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
+os.environ.pop("COLUMNS", None)  # It would change how commands break their lines.

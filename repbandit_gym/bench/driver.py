@@ -52,7 +52,7 @@ def bench(
         scheduler: The address of a Dask scheduler to use instead.
         retry_failed: Make failed runs again.
         redo_changed: Make again the runs of agents whose code has changed, which are otherwise refused.
-        progress: Show a progress bar.
+        progress: Show a progress bar, if standard error is a terminal.
 
     Returns:
         The numbers of stored, new and failed runs. `read_results` gives the runs, and `report` compares them.
@@ -97,9 +97,8 @@ def _make_missing_runs(store: Store, processes: int, scheduler: str | None, prog
         records = run_on_dask(missing_jobs(), experiment.time_limit, scheduler)
     else:
         records = run_locally(missing_jobs(), experiment.time_limit, processes)
-    bar = tqdm(
-        total=experiment.size, initial=store.stored, unit="run", disable=not progress, smoothing=0, mininterval=1
-    )
+    is_hidden = None if progress else True  # None shows the bar only in a terminal.
+    bar = tqdm(total=experiment.size, initial=store.stored, unit="run", disable=is_hidden, smoothing=0, mininterval=1)
     with contextlib.closing(records), bar:
         for record in records:
             if "edited" in record:

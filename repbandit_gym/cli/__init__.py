@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ..util.errors import InputError, TieWarning
+from ..util.terminal import say
 from .parser import build_parser
 
 _EXIT_BROKEN_PIPE = 1
@@ -17,9 +18,9 @@ _EXIT_INTERRUPTED = 130  # 128 + SIGINT, as shells report it.
 
 
 def _say(kind: str, message: object) -> None:
-    """Print a message to standard error, on one line."""
+    """Print a message to standard error. For a script it is one line."""
     one_line = " ".join(str(message).split())
-    print(f"repbandit: {kind}: {one_line}", file=sys.stderr)
+    say(f"repbandit: {kind}: {one_line}", sys.stderr, indent="  ")
 
 
 class _Notes(logging.Handler):

@@ -18,6 +18,7 @@ from ..rl import training
 from ..running import conformance, runner
 from ..running.description import describe_env
 from ..util.errors import InputError
+from ..util.terminal import say
 from . import views
 from .flags import env_arguments
 
@@ -26,7 +27,7 @@ def _print_readings(*readings: str | None) -> None:
     """Say once how each table was read, apart from the output that scripts read."""
     for reading in dict.fromkeys(readings):
         if reading:
-            print(reading, file=sys.stderr)
+            say(reading, sys.stderr)
 
 
 def _make_env(args: Namespace) -> gym.Env:
@@ -37,8 +38,8 @@ def _make_env(args: Namespace) -> gym.Env:
 
 
 def _print_report(folder: str | Path, baseline: str | None = None) -> None:
-    table = benchmark.report(folder, baseline)
-    print(f"{table}\n\nThe report is {Path(folder) / 'report.html'}")
+    print(benchmark.report(folder, baseline), end="\n\n")
+    say(f"The report, with all columns and the figures, is {Path(folder) / 'report.html'}")
 
 
 def run(args: Namespace) -> None:
@@ -74,7 +75,7 @@ def check_agent(args: Namespace) -> int:
         env_params["goal"] = args.goal
     findings = conformance.check_agent(args.agent, env_params, **dict(args.param))
     for finding in findings:
-        print(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}")
+        say(f"FAIL  {finding.check}: {finding.fault}" if finding.fault else f"ok    {finding.check}", indent=" " * 6)
     return 1 if any(finding.fault for finding in findings) else 0
 
 
@@ -94,7 +95,7 @@ def bench(args: Namespace) -> int:
         progress=True,
     )
     _print_report(out)
-    print(f"Of the {outcome.stored:,} runs asked for, {outcome.new:,} are new and {outcome.failed:,} failed.")
+    say(f"Of the {outcome.stored:,} runs asked for, {outcome.new:,} are new and {outcome.failed:,} failed.")
     return 1 if outcome.failed == outcome.stored else 0
 
 
@@ -106,7 +107,8 @@ def report(args: Namespace) -> None:
 def reproduce(args: Namespace) -> None:
     """Run both panels of the paper's Figure 1."""
     table = reproduce_figure(args.out, quick=args.quick, jobs=args.jobs, progress=True)
-    print(f"{table}\n\nThe figure is {Path(args.out) / 'figure1.png'}, with a PDF and its numbers as CSV beside it.")
+    print(table, end="\n\n")
+    say(f"The figure is {Path(args.out) / 'figure1.png'}, with a PDF and its numbers as CSV beside it.")
 
 
 def train(args: Namespace) -> None:
@@ -115,4 +117,4 @@ def train(args: Namespace) -> None:
     path = training.train(
         env_id, args.out, algorithm=args.algorithm, steps=args.steps, seed=args.seed, progress=True, **params
     )
-    print(f"The model is {path}. Use it with: --agent SB3 --param model={path}")
+    say(f"The model is {path}. Use it with: --agent SB3 --param model={path}")

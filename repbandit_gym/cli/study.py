@@ -13,6 +13,7 @@ from ..studies.study import Study
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
+from ..util.terminal import say
 from .flags import add_flags, add_pairs, flag_values
 from .study_views import status_facts, status_text
 
@@ -49,7 +50,7 @@ def new(args: argparse.Namespace) -> None:
     )
     tasks = checks.counted(len(args.tasks), "task")
     arms = checks.counted(len(args.arms), "arm")
-    print(f"Made {args.study}, with {tasks} and {arms}.")
+    say(f"Made {args.study}, with {tasks} and {arms}.")
 
 
 def _items_of(words: list[str] | None) -> str | list[str] | list[int] | None:
@@ -64,7 +65,7 @@ def _items_of(words: list[str] | None) -> str | list[str] | list[int] | None:
 def add(args: argparse.Namespace) -> None:
     """Take earlier observations from a table."""
     added = Study.open(args.study).add(args.table, repeats=args.repeats, **flag_values(args, _TABLE_FLAGS))
-    print(f"Added {checks.counted(added, 'observation')}.")
+    say(f"Added {checks.counted(added, 'observation')}.")
 
 
 def ask(args: argparse.Namespace) -> None:
@@ -74,12 +75,12 @@ def ask(args: argparse.Namespace) -> None:
     pulls = study.pending if args.pending else study.ask(args.count)
     if pulls:
         study.write_sheet(args.out, pulls)
-        print(f"Wrote {checks.counted(len(pulls), 'pull')} to {args.out}.{_rest_of_batch(study)}")
+        say(f"Wrote {checks.counted(len(pulls), 'pull')} to {args.out}.{_rest_of_batch(study)}")
     elif study.done:
-        print("The study is done.")
+        say("The study is done.")
     else:
         results = checks.counted(len(study.pending), "result")
-        print(f"The study waits for {results}; --pending writes their sheet again.")
+        say(f"The study waits for {results}; --pending writes their sheet again.")
 
 
 def tell(args: argparse.Namespace) -> None:
@@ -89,19 +90,19 @@ def tell(args: argparse.Namespace) -> None:
         args.file, keep_out_of_range=args.keep_out_of_range, correct=args.correct, **flag_values(args, _SHEET_FLAGS)
     )
     stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending."
-    print(stored + _rest_of_batch(study))
+    say(stored + _rest_of_batch(study))
 
 
 def abandon(args: argparse.Namespace) -> None:
     """Give pending pulls up. The batch completes without them, and their budget returns."""
     Study.open(args.study).abandon(args.ids, args.cause)
-    print(f"Abandoned {checks.counted(len(set(args.ids)), 'pull')}.")
+    say(f"Abandoned {checks.counted(len(set(args.ids)), 'pull')}.")
 
 
 def correct(args: argparse.Namespace) -> None:
     """Replace a result, or withdraw it. The old value stays on record."""
     Study.open(args.study).correct(args.id, args.reward, keep_out_of_range=args.keep_out_of_range)
-    print(f"{'Withdrew' if args.withdraw else 'Corrected'} the result of pull {args.id}.")
+    say(f"{'Withdrew' if args.withdraw else 'Corrected'} the result of pull {args.id}.")
 
 
 def update(args: argparse.Namespace) -> None:
@@ -110,13 +111,13 @@ def update(args: argparse.Namespace) -> None:
     if all(value is None for value in changes.values()):
         raise InputError("there is nothing to update; give --budget, --add-tasks, --add-arms or --unavailable")
     Study.open(args.study).update(**changes)
-    print(f"Updated {args.study}.")
+    say(f"Updated {args.study}.")
 
 
 def results(args: argparse.Namespace) -> None:
     """Write every pull with its round, time, result, failures and notes as a CSV table."""
     sheets.write_columns(args.out, Study.open(args.study, read_only=True).results())
-    print(f"Wrote {args.out}.")
+    say(f"Wrote {args.out}.")
 
 
 def status(args: argparse.Namespace) -> None:
@@ -131,13 +132,13 @@ def status(args: argparse.Namespace) -> None:
 def export(args: argparse.Namespace) -> None:
     """Write all results as a long CSV table."""
     Study.open(args.study, read_only=True).export(args.out)
-    print(f"Wrote {args.out}.")
+    say(f"Wrote {args.out}.")
 
 
 def rescue(args: argparse.Namespace) -> None:
     """Start a new study with all that is whole in a damaged one."""
     Study.rescue(args.study, args.out)
-    print(f"Made {args.out}.")
+    say(f"Made {args.out}.")
 
 
 def _rest_of_batch(study: Study) -> str:

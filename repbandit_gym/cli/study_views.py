@@ -1,7 +1,6 @@
 """What `repbandit study status` prints."""
 
 import math
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,13 @@ from ..interface.goals import goal_of
 from ..interface.guarantees import PROVEN, UNFINISHED, VOID
 from ..studies.standings import Standing, standings_of
 from ..studies.status import Status
-from ..util import checks
+from ..util import checks, terminal
 from .views import finite_or_none, task_table
 
 # A posterior probability is shown as at most this, so that it never reads as certainty.
 _MAX_SHOWN_CONFIDENCE = 0.999
 _LEAST_SHOWN_SHARE = 1e-12  # An uncertainty below this part of its number is rounding error.
 _MOST_DECIMALS = 15
-_COLUMNS = 80
 _LEAST_NAME_WIDTH = 9
 
 
@@ -64,7 +62,7 @@ def _task_facts(status: Status, task: int, standing: Standing) -> dict[str, Any]
 
 
 def status_text(facts: dict[str, Any], assumptions: bool = False) -> str:
-    """Each task's closest call, then the totals and the promise, in 80 columns."""
+    """Each task's closest call, then the totals and the promise."""
     goal = goal_of(facts["goal"])
     rival = "nearest" if goal.kind == "threshold" else "runner-up"
     lines = [["task", "answer" if goal.kind else "leader", rival, "lead", "95% interval", "settled"]]
@@ -86,14 +84,14 @@ def status_text(facts: dict[str, Any], assumptions: bool = False) -> str:
     if has_more_to_say and not assumptions:
         promise += " (--assumptions lists what that rests on.)"
     paragraphs = [_totals_text(facts), f"{facts['agent']} (guarantee: {facts['guarantee']}). {promise}"]
-    wrapped = [textwrap.fill(text, _COLUMNS, break_on_hyphens=False) for text in paragraphs]
+    wrapped = [terminal.paragraph(text) for text in paragraphs]
     return "\n".join([task_table(_with_names_cut(lines)), "", *wrapped])
 
 
 def _with_names_cut(lines: list[list[str]]) -> list[list[str]]:
     """The table, with the longest names in its first three columns cut until it fits. Numbers are never cut."""
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    while sum(widths) + 2 * (len(widths) - 1) > _COLUMNS and max(widths[:3]) > _LEAST_NAME_WIDTH:
+    while sum(widths) + terminal.GAP * (len(widths) - 1) > terminal.width() and max(widths[:3]) > _LEAST_NAME_WIDTH:
         widths[int(np.argmax(widths[:3]))] -= 1
 
     def cut(text: str, width: int) -> str:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..bench.report.tables import align, number
+from ..bench.report.tables import number
 from ..envs.core import RepBanditEnv
 from ..envs.scoring import means_of
 from ..instances.reading import describe_reading
@@ -11,18 +11,13 @@ from ..interface.goals import goal_of
 from ..interface.guarantees import PROVEN, UNFINISHED
 from ..running.description import item_facts, own_range
 from ..running.runner import Result
-from ..util import checks
+from ..util import checks, terminal
 
 # The most items that the text shows. More would flood a terminal, and the JSON output has them all.
 _MAX_TASKS = 500
 _MAX_CONTEXTS = 12
 _MAX_TIED_TASKS = 20
 _MAX_SINGULAR_VALUES = 12
-
-
-def _columns(lines: list[list[str]]) -> str:
-    """Lines of cells as columns that are all aligned left."""
-    return align(lines, [True] * len(lines[0]))
 
 
 def finite_or_none(value: float | None) -> float | None:
@@ -33,7 +28,7 @@ def finite_or_none(value: float | None) -> float | None:
 def task_table(lines: list[list[str]]) -> str:
     """A header and a line for each task, cut short if there are many."""
     header, *tasks = lines
-    table = _columns([header, *tasks[:_MAX_TASKS]])
+    table = terminal.columns([header, *tasks[:_MAX_TASKS]])
     if len(tasks) > _MAX_TASKS:
         table += f"\n... and {len(tasks) - _MAX_TASKS:,} more tasks, which --json lists"
     return table
@@ -128,7 +123,7 @@ def run_text(facts: dict[str, Any]) -> str:
         verdict = "" if facts["task_correct"][task] else mark
         mean = "-" if facts["means"][task] is None else f"{facts['means'][task]:.5g}"
         lines.append([name, "(none)" if answer == [] else shown, mean, f"{facts['regrets'][task]:.4g}", verdict])
-    return f"{task_table(lines)}\n\n{_columns(_run_totals(facts))}"
+    return f"{task_table(lines)}\n\n{terminal.columns(_run_totals(facts))}"
 
 
 def _run_totals(facts: dict[str, Any]) -> list[list[str]]:
@@ -200,7 +195,12 @@ def info_text(facts: dict[str, Any]) -> str:
         lines.append(["lower bound, B known", _bound_text(facts["lower_bound_basis_known"], facts["num_tasks"])])
     for name, schedule in facts["schedules"].items():
         lines.append([f"schedule: {name}", _schedule_text(schedule)])
-    return _columns(lines)
+    key = (
+        "Gaps are leads of a best arm over the next. The spectrum holds the singular values of the tasks' parameters. "
+        "B is the shared subspace. Diversity, rho^E, omega, nu and the schedules are the paper's, and "
+        "docs/instances.md defines them."
+    )
+    return f"{terminal.columns(lines)}\n\n{terminal.paragraph(key)}"
 
 
 def _bound_text(pulls: float | None, num_tasks: int) -> str:
@@ -217,11 +217,32 @@ def _schedule_text(schedule: dict[str, float] | str) -> str:
 
 
 def catalogue_text(catalogue: dict[str, list[dict[str, str]]]) -> str:
-    """A table for each kind of thing."""
+    """A table for each kind of thing. Its long texts go below their line where the terminal is narrow."""
     sections = []
     for title, rows in catalogue.items():
         if rows:
-            header = ["", *rows[0].keys()]  # The empty first column indents the table.
-            body = [["", *row.values()] for row in rows]
-            sections.append(f"{title}\n{_columns([header, *body])}")
-    return "\n\n".join(sections)
+            sections.append(f"{title}\n{_catalogue_table(rows)}")
+    key = (
+        "BAI finds each task's best arm, and BPI a policy for random contexts. A fixed-confidence agent stops by "
+        "itself, and a fixed-budget agent spends a budget. A proven agent is wrong with probability at most delta, "
+        "under its assumptions."
+    )
+    return "\n\n".join([*sections, terminal.paragraph(key)])
+
+
+def _catalogue_table(rows: list[dict[str, str]]) -> str:
+    keys = list(rows[0])
+    if len(keys) == 1:
+        return terminal.columns([[row[keys[0]]] for row in rows], indent=2)
+    long_keys = [key for key in keys if key in ("about", "credit")]
+    widest = sum(terminal.GAP + max(len(row[key]) for row in rows) for key in keys)
+    if not long_keys or widest <= terminal.width():
+        return terminal.columns([keys, *(list(row.values()) for row in rows)], indent=2)
+    short_keys = [key for key in keys if key not in long_keys]
+    lines = terminal.columns([short_keys, *([row[key] for key in short_keys] for row in rows)], indent=2).split("\n")
+    if len(lines) > 1 + len(rows):  # A very long name has taken several lines.
+        return terminal.columns([keys, *(list(row.values()) for row in rows)], indent=2)
+    parts = lines[:1]
+    for line, row in zip(lines[1:], rows, strict=True):
+        parts += [line, terminal.columns([[row[key]] for key in long_keys], indent=6)]
+    return "\n".join(parts)

@@ -10,6 +10,7 @@ from repbandit_gym.bench import bench, load_experiment, read_results
 from repbandit_gym.bench.report import _as_html, latex, spreadsheet, tables
 from repbandit_gym.bench.report.comparison import ranking
 from repbandit_gym.bench.report.summary import Row, summarise
+from repbandit_gym.bench.report.text import as_text
 
 GOALS = ["best-arm", "mean-regret"]
 ENV = {"id": "RepBAI-v0", "num_tasks": 2, "epsilon": 0.2}
@@ -25,7 +26,7 @@ def test_each_goal_has_its_own_promise_bounds_and_ranking(tmp_path):
 
     summary = summarise(tmp_path)
     assert [(own.goal, len(own.ratios)) for own in ranking(summary)] == [(goal, 1) for goal in sorted(GOALS * 2)]
-    for text in (tables.as_text(summary), _as_html(summary, {}), latex.as_latex(summary)):
+    for text in (" ".join(as_text(summary).split()), _as_html(summary, {}), latex.as_latex(summary)):
         assert text.count("Ranking for the goal") == 2
         assert text.count("on average") == text.count("every certified answer") == 1
     line = tables.display(summary.envs["mean-regret"])[0]

@@ -85,7 +85,7 @@ def test_the_csv_opens_in_excel_and_has_the_ratios(folder):
     assert float(first["ratio"]) == pytest.approx(float(first["mean_pulls"]) / float(second["mean_pulls"]))
     assert summarise(folder, LABELS[2]).rows[0].baseline.agent == LABELS[2]
     assert re.findall("<th [^>]*>(.*?)<", (folder / "report.html").read_text("utf-8"))[6:9] == [
-        "cell",
+        "scenario",
         "agent",
         "x baseline",
     ]

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import repbandit_gym as rb
 from repbandit_gym.bench import bench, read_results, report
 from repbandit_gym.bench.report import figures
 from repbandit_gym.bench.report.summary import Row, binomial_interval, summarise
+from repbandit_gym.bench.report.text import as_text
 
 FAULTY = f"{Path(__file__).parent / 'faulty.py'}:Faulty"
 LABELS = ["<script>alert(1)</script>", "=1+1", r"$\frac$ 50% a_b", "_hidden"]
@@ -125,3 +127,19 @@ def test_a_row_has_the_weakest_label_of_its_runs(records, label):
     for status, guarantee in records:
         row.add({"status": status, "guarantee": guarantee, "correct": True, "stage_pulls": {}})
     assert row.guarantee == label
+
+
+def test_warnings_come_first_and_each_table_comes_before_its_figures(folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    assert page.index("ERROR RATE ABOVE DELTA") < page.index("8 failed") < page.index("<table") < page.index("<img")
+
+
+def test_the_text_fits_a_terminal_and_explains_its_marks(folder, monkeypatch):
+    texts = {}
+    for columns in (80, 200):
+        monkeypatch.setenv("COLUMNS", str(columns))
+        texts[columns] = as_text(summarise(folder))
+        assert max(map(len, texts[columns].splitlines())) <= columns
+        assert all(re.search(rf"^  {re.escape(mark)} +The ", texts[columns], re.MULTILINE) for mark in "!~")
+    assert "median" in texts[200] and "median" not in texts[80]
+    assert re.search(r"\d\* ", texts[200]) and re.search(r"^  \* +The larger", texts[200], re.MULTILINE)

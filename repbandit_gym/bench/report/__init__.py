@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from ...util.files import replacing
-from . import figures, latex, spreadsheet, tables
+from . import figures, latex, spreadsheet, tables, text
 from .summary import Summary, summarise
 
 
@@ -17,7 +17,7 @@ def report(folder: str | os.PathLike[str], baseline: str | None = None) -> str:
         baseline: The label of the agent to compare with, instead of the experiment's.
 
     Returns:
-        The report's tables, as text.
+        The report's tables, as text that fits the terminal.
     """
     return write_report(summarise(folder, baseline), Path(folder))
 
@@ -30,15 +30,15 @@ def write_report(summary: Summary, folder: Path) -> str:
         "summary.csv": spreadsheet.as_csv(summary),
         "summary.tex": latex.as_latex(summary),
     }
-    for name, text in texts.items():
-        write_text(folder / name, text)
-    return tables.as_text(summary)
+    for name, content in texts.items():
+        write_text(folder / name, content)
+    return text.as_text(summary)
 
 
-def write_text(path: Path, text: str) -> None:
+def write_text(path: Path, content: str) -> None:
     """Write a file in UTF-8, wholly or not at all, with the text's own line endings."""
     with replacing(path) as file:
-        file.write(text.encode("utf-8"))
+        file.write(content.encode("utf-8"))
 
 
 def _write_figures(summary: Summary, folder: Path) -> dict[str, list[str]]:
@@ -64,5 +64,5 @@ def _as_html(summary: Summary, images: dict[str, list[str]]) -> str:
         images=images,
         tables=tables,
         rankings=list(tables.display_rankings(summary).items()),
-        promises=[tables.promise_of(rows) for rows in summary.envs.values()],
+        notes={env: tables.grouped_notes(rows) for env, rows in summary.envs.items()},
     )

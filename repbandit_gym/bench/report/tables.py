@@ -1,26 +1,30 @@
-"""The tables of a summary, cell by cell for the page and LaTeX, and laid out as text."""
+"""The tables of a summary, as the texts that the page, LaTeX and the terminal show."""
 
 from .comparison import Standing, paired_ratio, ranking
 from .summary import Interval, Row, Summary
 
-LEGEND = (
-    "Pulls are totals over all tasks. The notes count failed runs, which are left out, and truncated ones, "
-    "which are included only at a fixed budget. "
-    "Intervals are 95%: Student's for means, exact binomial for error rates. "
-    "An error is a run that misses its goal: a task's regret, or under the goal mean-regret their mean, exceeds "
-    "epsilon. "
-    "A ratio is of mean pulls, or regret at a fixed budget, to the baseline's in the same runs: below 1 is better. "
-    "Regret is the mean simple regret of a task. There are two lower bounds: one for any agent, even one told B, "
-    "and one in the full dimension. A star marks the larger one that binds the agent. "
-    "Neither holds under the goal mean-regret, where the regret bound is the mean of what the runs have proven. "
-    "A heuristic agent has no proof of its confidence; a void proof is one whose "
-    "assumptions the env breaks."
-)
+EXPLANATIONS = {
+    "scenario": "One combination of the swept values.",
+    "notes": "A heuristic agent has no proof of its confidence, and a void proof is one whose assumptions the env "
+    "breaks. Failed runs are left out of all figures, and so are truncated ones, except at a fixed budget.",
+    "x baseline": "The mean pulls, or the regret at a fixed budget, over the baseline's in the same runs. "
+    "Below 1 is better.",
+    "mean pulls": "Pulls are totals over all tasks.",
+    "interval": "Intervals are 95%: Student's for means, and exact binomial ones for error rates.",
+    "errors": "The runs that missed their goal: a task's regret, or under the goal mean-regret their mean, exceeded "
+    "epsilon.",
+    "regret": "The mean simple regret of a task.",
+    "regret bound": "The mean of the bounds on the mean regret that the runs have proven.",
+    "x bound": "The mean pulls over the lower bound for any agent, even one that is told the shared subspace.",
+    "x full bound": "The mean pulls over the lower bound for agents that share nothing.",
+    "*": "The larger lower bound that holds for this agent.",
+}
+"""What the columns and marks of `display` mean."""
 RANKING = (
-    "The score is the geometric mean, over the cells, of an agent's mean pulls or regret over the best there. "
+    "The score is the geometric mean, over the scenarios, of an agent's mean pulls or regret over the best there. "
     "A row is set aside if its error rate is above delta, if it is below its lower bound, if its code has changed, "
     "or if any run failed or was cut short. Each goal and each setting is ranked by itself. "
-    "Compare only agents that ran in the same cells."
+    "Compare only agents that ran in the same scenarios."
 )
 
 
@@ -58,17 +62,19 @@ def point_of(row: Row) -> str:
     return ", ".join(f"{name}={value}" for name, value in row.cell["point"].items())
 
 
-def notes_of(row: Row) -> str:
-    """What a reader must know before using the row's numbers."""
+def warnings_of(row: Row) -> list[str]:
+    """The reasons for which a row is no result."""
+    warnings = {
+        "ERROR RATE ABOVE DELTA": row.above_delta,
+        "BELOW THE LOWER BOUND": row.below_bound,
+        "CODE CHANGED SINCE": row.stale,
+    }
+    return [warning for warning, applies in warnings.items() if applies]
+
+
+def lost_runs_of(row: Row) -> list[str]:
+    """The row's runs that were cut short, failed or were not made."""
     notes = []
-    if row.above_delta:
-        notes.append("ERROR RATE ABOVE DELTA")
-    if row.below_bound:
-        notes.append("BELOW THE LOWER BOUND")
-    if row.stale:
-        notes.append("CODE CHANGED SINCE")
-    if row.unproven:
-        notes.append(row.guarantee)
     if row.statuses["truncated"]:
         detail = "included" if row.fixed_budget else f"{row.truncated_errors} wrong"
         notes.append(f"{row.statuses['truncated']} truncated ({detail})")
@@ -76,7 +82,40 @@ def notes_of(row: Row) -> str:
         notes.append(f"{row.statuses['failed']} failed")
     if row.missing:
         notes.append(f"{row.missing} not run")
-    return "; ".join(notes)
+    return notes
+
+
+def _all_notes_of(row: Row) -> list[str]:
+    return warnings_of(row) + [row.guarantee] * row.unproven + lost_runs_of(row)
+
+
+def notes_of(row: Row) -> str:
+    """What a reader must know before using the row's numbers."""
+    return "; ".join(_all_notes_of(row))
+
+
+def grouped_notes(rows: list[Row]) -> dict[str, str]:
+    """Each note of one env's rows, warnings first, with the agents and scenarios that it is about."""
+    about: dict[str, dict[str, list[Row]]] = {}
+    for row in rows:
+        for note in _all_notes_of(row):
+            about.setdefault(note, {}).setdefault(row.agent, []).append(row)
+
+    def named(agent: str, noted: list[Row]) -> str:
+        is_everywhere = len(noted) == sum(row.agent == agent for row in rows)
+        return agent if is_everywhere else f"{agent} at {' and '.join(map(point_of, noted))}"
+
+    in_order = sorted(about, key=lambda note: not note.isupper())
+    return {note: "; ".join(named(*item) for item in about[note].items()) for note in in_order}
+
+
+def commonest_faults(rows: list[Row]) -> list[str]:
+    """A line on each row that has failed runs, without repeats."""
+    lines = []
+    for row in rows:
+        for fault, _ in row.faults.most_common(1):
+            lines.append(f"{row.agent} failed: {fault!r}")
+    return list(dict.fromkeys(lines))
 
 
 def heading_of(rows: list[Row]) -> str:
@@ -107,7 +146,7 @@ def display(rows: list[Row]) -> list[dict[str, str]]:
 
 def _display_row(row: Row) -> dict[str, str]:
     return {
-        "cell": point_of(row),
+        "scenario": point_of(row),
         "agent": row.agent,
         "notes": notes_of(row),
         "x baseline": _versus_baseline(row),
@@ -171,48 +210,4 @@ def _rank_of(standing: Standing, standings: list[Standing]) -> str:
 
 def is_text(column: str) -> bool:
     """Whether a column of `display` holds words, and so aligns left."""
-    return column in ("cell", "agent", "pulls by stage", "notes")
-
-
-def align(lines: list[list[str]], left: list[bool]) -> str:
-    """Lay out lines of cells as columns of text.
-
-    Args:
-        lines: The cells of each line.
-        left: For each column, whether it aligns left rather than right.
-    """
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    texts = []
-    for line in lines:
-        padded = []
-        for cell, width, aligns_left in zip(line, widths, left, strict=True):
-            padded.append(cell.ljust(width) if aligns_left else cell.rjust(width))
-        texts.append("  ".join(padded).rstrip())
-    return "\n".join(texts)
-
-
-def as_text(summary: Summary) -> str:
-    """A table for each env, with the commonest error of each row with failed runs; and the ranking."""
-    parts = []
-    for env, rows in summary.envs.items():
-        heading = f"{env}: {heading_of(rows)}"
-        parts.append("\n".join([heading, _table_as_text(display(rows)), promise_of(rows), *_commonest_faults(rows)]))
-    for title, ranked in display_rankings(summary).items():
-        parts.append(f"{title}: the geometric mean over the cells of the ratio to the best\n{_table_as_text(ranked)}")
-    return "\n\n".join(parts)
-
-
-def _table_as_text(table: list[dict[str, str]]) -> str:
-    """A table under its header. The pulls by stage are too wide for a terminal, and are left out."""
-    header = [column for column in table[0] if column != "pulls by stage"]
-    body = [[line[column] for column in header] for line in table]
-    return align([header, *body], [is_text(column) for column in header])
-
-
-def _commonest_faults(rows: list[Row]) -> list[str]:
-    """A line on each row that has failed runs, without repeats."""
-    lines = []
-    for row in rows:
-        for fault, _ in row.faults.most_common(1):
-            lines.append(f"{row.agent} failed: {fault!r}")
-    return list(dict.fromkeys(lines))
+    return column in ("scenario", "agent", "pulls by stage", "notes")
