@@ -10,9 +10,8 @@ from support import EXAMPLES, ROOT
 from repbandit_gym.bench import load_experiment
 from repbandit_gym.cli import main
 
-every_page = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
-)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
 @every_page
@@ -24,7 +23,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
-        for line in re.findall(r"^repbandit (.*)", code, re.MULTILINE):
+        for line in re.findall(r"^ *repbandit (.*)", code, re.MULTILINE):
             assert main(shlex.split(line, comments=True)) == 0
 
 
@@ -35,7 +34,7 @@ def test_links_lead_somewhere(page):
         assert linked.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 def test_the_rl_experiment_loads(tmp_path):

@@ -1,4 +1,4 @@
-"""CertifiedRepBAI. The steps and their proof are in docs/certified.md."""
+"""CertifiedRepBAI. Its steps and their proof are in docs/proofs/best-arms.md."""
 
 from collections.abc import Mapping
 from typing import Any, Self

@@ -1,4 +1,4 @@
-"""CertifiedRepBPI. The steps and their proof are in docs/certified.md."""
+"""CertifiedRepBPI. Its steps and their proof are in docs/proofs/policies.md."""
 
 import numpy as np
 

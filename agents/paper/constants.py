@@ -29,7 +29,7 @@ class Constants:
         pooled: Estimate each task's theta once from all rounds, instead of once a round.
         zeta: The loss allowed in rounding a design.
         rounding: "efficient" (Pukelsheim) or "regret" (Allen-Zhu et al.).
-        c0: The diversity constant of the paper's Assumption 1, as a part of `theta_bound`^2. "proof" uses it.
+        c0: The diversity constant of the paper's Assumption 1, as a part of `theta_bound` squared. "proof" uses it.
         c1: The factor of FeatRecover's T_t in the main text.
         c2: The factor of C-DouExpDes's batch size p in the main text.
         c3: The factor of C-FeatRecover's T in the main text.

@@ -1,4 +1,4 @@
-"""A lower bound on the pulls that near-best policies take. docs/instances.md derives it."""
+"""A lower bound on the pulls that near-best policies take. docs/proofs/lower-bounds.md derives it."""
 
 from collections.abc import Callable
 

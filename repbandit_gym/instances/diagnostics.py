@@ -70,7 +70,7 @@ def lower_bound(
     """The fewest expected pulls, over all tasks, of any agent that is delta-correct for thetas of any norm.
 
     Under Gaussian noise, a task with g correct answers costs at least 2 noise_std^2 rho kl((1 - delta) / g, delta),
-    where rho is the least hardness among those answers. docs/instances.md derives this, and the RepBPI bound.
+    where rho is the least hardness among those answers. docs/proofs/lower-bounds.md derives each bound.
 
     Args:
         instance: A RepBAI instance, or a RepBPI one with a table of contexts.
@@ -79,7 +79,7 @@ def lower_bound(
         noise_std: The noise level.
         basis_known: True bounds agents that are told B, and so all agents. False bounds agents that must be
             correct for all thetas in R^d, such as those that work on each task alone.
-        goal: Any goal but the mean regret. docs/goals.md derives the bound for sets and for candidates.
+        goal: Any goal but the mean regret.
 
     Returns:
         The bound. It is infinite if different arms are tied at epsilon = 0.

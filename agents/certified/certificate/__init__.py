@@ -1,4 +1,4 @@
-"""All that the proof in docs/certified.md covers. It imports nothing from the planner, and trusts no choice of it.
+"""All that the proof in docs/proofs/index.md covers. It imports nothing from the planner, and trusts no choice of it.
 
 Start at `bai.py` or `bpi.py`. In array shapes, M is the number of tasks, and T the number of those in one batch. There
 are n arms in RepBAI, and S contexts of A actions in RepBPI. The features have d dimensions, and the subspace has k.

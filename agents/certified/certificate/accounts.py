@@ -1,4 +1,4 @@
-"""The accounts of the bets that an arm is not the best: Lemma 3 of docs/certified.md."""
+"""The accounts of the bets that an arm is not the best: Lemma 3 of docs/proofs/best-arms.md."""
 
 import math
 
@@ -96,7 +96,7 @@ class Accounts(Stateful):
 
 
 class PairAccounts(Accounts):
-    """One account for every pair that any answer may need: Lemma 13 of docs/goals.md. Tables are (M, P).
+    """One account for every pair that any answer may need: Lemma 13 of docs/proofs/goals.md. Tables are (M, P).
 
     A pair's account bets on the same claim whatever the answer is, so a change of answer loses nothing.
 

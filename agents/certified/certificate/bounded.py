@@ -1,4 +1,4 @@
-"""Bets on rewards in a range, which assume nothing of their variances: Lemma 6 of docs/certified.md.
+"""Bets on rewards in a range, which assume nothing of their variances: Lemma 6 of docs/proofs/rewards.md.
 
 The functions take rewards as scaled to [0, 1]. The axes of a (T, n, K) array are the task, the rival that is bet
 against, and the cells of the batch that enter the rival's lead. A cell's *rate* a is the stake times the weight of one

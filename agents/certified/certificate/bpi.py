@@ -95,7 +95,7 @@ class BPICertificate(Stateful):
         self.root = np.eye(features.size)
         self.own = Track(features, self.root, norm_bound, np.zeros(num_tasks), self._levels.task)
         self.shared = Track(features @ self.root, self.root, norm_bound, np.zeros(0), self._levels.task)
-        self._surprises = np.zeros(self.own.grams.shape if claims.bounded else 0)  # (M, d, d) Lemma 7's H.
+        self._surprises = np.zeros(self.own.grams.shape if claims.bounded else 0)  # (M, d, d) Lemma 7's Z.
         self._own_witnesses = Witnesses(problem)
         self._shared_witnesses = Witnesses(problem)  # Without stage 1, on which the subspace depends.
 

@@ -1,4 +1,4 @@
-"""Makes the estimates of RepBPI's tasks, whose contexts differ, fit for Lemma 1 of docs/certified.md."""
+"""Makes the estimates of RepBPI's tasks, whose contexts differ, fit for Lemma 1 of docs/proofs/policies.md."""
 
 from typing import NamedTuple
 

@@ -1,4 +1,4 @@
-"""Bets under Gaussian noise, in the full dimension or inside the subspace: Lemmas 2 and 3 of docs/certified.md."""
+"""Bets under Gaussian noise, with or without the subspace: Lemmas 2 and 3 of docs/proofs/best-arms.md."""
 
 from collections.abc import Callable
 

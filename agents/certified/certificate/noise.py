@@ -1,4 +1,4 @@
-"""Bounds on a noise level that hold at all times: Lemma 5 of docs/certified.md.
+"""Bounds on a noise level that hold at all times: Lemma 5 of docs/proofs/rewards.md.
 
 The evidence is a sum of `squares` whose terms are each the variance times a fresh chi-square, with its degrees of
 `freedom`. A bound ever fails with probability at most `level`.

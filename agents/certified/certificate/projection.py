@@ -1,4 +1,4 @@
-"""The bias of least squares inside an estimated subspace: Lemma 2 of docs/certified.md.
+"""The bias of least squares inside an estimated subspace: Lemma 2 of docs/proofs/best-arms.md.
 
 Throughout, `counts` are the (T, n) pulls of a batch, and `inverse` is what `Projection.geometry` inverts them to.
 """

@@ -1,4 +1,4 @@
-"""What a run has proven of its mean regret: Lemma 11 of docs/mean-regret.md."""
+"""What a run has proven of its mean regret: Lemma 11 of docs/proofs/mean-regret.md."""
 
 import math
 from typing import Any, NamedTuple

@@ -1,4 +1,4 @@
-"""A confidence bound on the shared subspace: Lemma 1 of docs/certified.md."""
+"""A confidence bound on the shared subspace: Lemma 1 of docs/proofs/best-arms.md."""
 
 import math
 from dataclasses import dataclass

@@ -52,7 +52,7 @@ def batch_residuals(batch: TrackBatch, scatter: Array, unit: float) -> Residuals
 
 
 def batch_surprises(batch: TrackBatch, scatter: Array, claims: Claims) -> Array:
-    """What a batch adds to Lemma 7's H.
+    """What a batch adds to Lemma 7's Z.
 
     Args:
         batch: A batch in a table of contexts, whose tasks have all had the same number of looks.

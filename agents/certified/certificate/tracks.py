@@ -244,7 +244,7 @@ class Track(Stateful):
 
         Args:
             tasks: (T,) tasks.
-            surprises: (T, d, d) Lemma 7's H: the Gram matrices with each pull weighted by its reward's squared distance
+            surprises: (T, d, d) Lemma 7's Z: the Gram matrices with each pull weighted by its reward's squared distance
                 from its prediction. Continuous contexts do not use them.
             span: The width of the range.
         """

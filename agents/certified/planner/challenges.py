@@ -1,4 +1,4 @@
-"""When to replace a reference that has turned out poor, by Lemma 12 of docs/mean-regret.md.
+"""When to replace a reference that has turned out poor, by Lemma 12 of docs/proofs/mean-regret.md.
 
 A challenge with the stake kappa lowers its task's cost by the challenger's true lead. If that lead is measured to a
 variance V, the bet's penalty raises the cost by kappa^2 V / (2 eta), and the measuring takes v / V pulls.

@@ -1,4 +1,4 @@
-"""The terms of docs/certified.md against their closed forms.
+"""The terms of docs/proofs against their closed forms.
 
 Most bounds are so loose on ordinary instances that no error rate would show a missing union or a missing term.
 """

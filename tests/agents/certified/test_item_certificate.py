@@ -1,4 +1,4 @@
-"""Lemmas 9 and 10 of docs/items.md, against enumeration and plain loops."""
+"""Lemmas 9 and 10 of docs/proofs/items.md, against enumeration and plain loops."""
 
 import itertools
 import math

@@ -1,4 +1,4 @@
-"""Each bound of docs/certified.md, on its own and at its boundary."""
+"""Each bound of docs/proofs, on its own and at its boundary."""
 
 import numpy as np
 import pytest
