@@ -8,10 +8,15 @@ BIN := $(VENV)/bin
 endif
 RECENT := -c "import sys; sys.exit(sys.version_info < (3, 11))"
 
-.PHONY: demo check test bench validate leaderboard venv
+.PHONY: demo docs check test bench validate leaderboard venv
 
 demo: $(VENV)/.installed
 	$(BIN)/repbandit reproduce --quick --out out/demo
+
+# Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs . out/site
+	@echo "The site is out/site/index.html"
 
 # The tests that are quick for what they cover.
 QUICK := tests/test_layout.py tests/test_docstrings.py tests/design tests/envs/test_core.py tests/envs/test_scoring.py \
@@ -49,6 +54,7 @@ validate: $(VENV)/.installed
 leaderboard: $(VENV)/.installed
 	for name in standard goals unknowns real calibration; do $(BIN)/repbandit bench $$name --out out/$$name || exit 1; done
 	$(BIN)/python tests/benchmarks/fill_tables.py out
+	$(BIN)/python tests/benchmarks/pictures.py out
 
 # An environment that an old Python or a cut-off attempt left behind is made again.
 venv:
@@ -60,6 +66,10 @@ venv:
 $(VENV)/.installed: pyproject.toml | venv
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
+
+$(VENV)/.installed-docs: pyproject.toml | venv
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
+	touch $@ $(VENV)/.installed
 
 # torch goes first, at the tested version, so that stable-baselines3 does not choose one.
 $(VENV)/.installed-dev: pyproject.toml | venv
