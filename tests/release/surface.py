@@ -175,6 +175,6 @@ def breaks(pinned, present):
 
 
 if __name__ == "__main__":
-    pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/*.md")]
+    pages = [HERE.parents[1] / "README.md", *HERE.parents[1].glob("docs/**/*.md")]
     manual = "\n".join(page.read_text(encoding="utf-8") for page in pages)
     print("\n".join(sorted(promised(facts(), manual) - releases()[-1])))
