@@ -1,14 +1,21 @@
 """What a sequential baseline knows when it chooses a pull."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from repbandit_gym.util.checks import Array
 
 from ..common.comparisons import Comparisons
 
-if TYPE_CHECKING:
-    from .lone_task import LoneTask
+
+class Lone(Protocol):
+    """What a sampling rule may use of a `LoneTask`."""
+
+    arms: Array
+    inverse: Array
+    means: Array
+
+    def sharpen(self, leaders: Array, rivals: Array, repeats: int) -> Array: ...
 
 
 @dataclass(eq=False)
@@ -37,7 +44,7 @@ class Round:
     widths: Array
     time: int
     repeats: int
-    lone: "LoneTask | None" = None
+    lone: Lone | None = None
 
     def only(self, kept: Array) -> "Round":
         """The round of the tasks in a (T,) mask."""
