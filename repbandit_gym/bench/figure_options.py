@@ -18,11 +18,13 @@ def read_figure_options(sections: Any, envs: Collection[str], agents: Collection
     for number, section in enumerate(tables_of("figures", sections), 1):
         with place(f"[[figures]] number {number}"):
             for key, value in section.items():
-                checks.one_of("key", key, [*choices, *_TEXTS, "agents"])
+                checks.one_of("key", key, [*choices, *_TEXTS, "agents", "bounds"])
                 if key in _TEXTS:
                     text_of(key, value)
                 elif key in choices:
                     checks.one_of(key, value, choices[key])
+                elif key == "bounds":
+                    checks.flag(key, value)
                 else:
                     _check_agents(value, agents)
     return sections

@@ -10,7 +10,6 @@ from repbandit_gym.bench.report.summary import summarise
 EXPERIMENT = {
     "runs": 2,
     "checkpoints": [10, 40],
-    "lower_bound": False,
     "env": {"id": "RepBAI-v0", "label": "small"},
     "sweep": {"num_tasks": [2, 3]},
     "agents": [{"name": "IndRAGE", "label": f"agent {number}"} for number in range(16)],
@@ -32,6 +31,7 @@ def figures_with(sections, folder):
 def test_options_reach_the_figures_that_they_name_and_need_no_new_run(folder):
     for_all = {"title": "Costs in $ and $", "agents": ["agent 3", "agent 5"]}
     for_means = {"env": "small", "kind": "means", "x_label": "$\\oops$", "y_label": "Pulls", "y_scale": "log"}
+    for_means["bounds"] = False
     drawn = figures_with([for_all, for_means], folder)
     means = drawn["1-small"]
     means.draw_without_rendering()  # It would fail if a label were typeset.

@@ -78,10 +78,11 @@ def save(figure: Any, stem: Path) -> Path:
 def all_figures(summary: Summary) -> Iterator[NamedFigure]:
     """For each env, the means along its first numeric sweep or else as dots, and then the runs of each cell."""
     looks = looks_of(summary)
+    sections = summary.manifest.get("figures", [])
     for env_number, (env, rows) in enumerate(summary.envs.items(), 1):
         safe_name = re.sub("[^A-Za-z0-9]+", "-", env).strip("-")[:_MAX_NAME_LENGTH]
-        for kind in _kinds_for(rows):
-            options = options_for(summary.manifest.get("figures", []), env, kind.name)
+        for kind in _kinds_for(rows, options_for(sections, env, "means").get("bounds", True)):
+            options = options_for(sections, env, kind.name)
             groups = list(_group_by_title(env, kind, options).items())
             for part, (title, shown) in enumerate(groups[:_MAX_FIGURES], 1):
                 stem = f"{env_number}-{safe_name}" + ("" if kind.name == "means" else f"-{kind.name}")
@@ -90,9 +91,9 @@ def all_figures(summary: Summary) -> Iterator[NamedFigure]:
                 yield NamedFigure(env, stem, _draw(kind.draw_lines, shown, looks, title, options))
 
 
-def _kinds_for(rows: list[Row]) -> list[_Kind]:
+def _kinds_for(rows: list[Row], with_bounds: bool) -> list[_Kind]:
     swept = _first_numeric_sweep(rows)
-    draw_means = functools.partial(means.curves, swept=swept) if swept else None
+    draw_means = functools.partial(means.curves, swept=swept, bounds=with_bounds) if swept else None
     stopping_rows = [row for row in rows if row.finished and not row.fixed_budget]
     rows_with_checkpoints = [row for row in rows if row.checkpoint_regrets]
     return [
@@ -139,7 +140,7 @@ def _draw(draw_lines: DrawLines | None, rows: list[Row], looks: Looks, title: st
         figure = Figure((COLUMN_INCHES, _DOTS_HEIGHT + _DOT_HEIGHT * _count_agents(rows)), layout="constrained")
         axes = figure.subplots()
         if draw_lines is None:
-            means.dots(axes, rows, looks)
+            means.dots(axes, rows, looks, options.get("bounds", True))
         else:
             legend_height = _LEGEND_LINE_HEIGHT * add_legend(figure, draw_lines(axes, rows, looks))
             figure.set_figheight(max(_LINES_HEIGHT, _PLOT_TO_LEGEND * legend_height) + legend_height)

@@ -69,10 +69,10 @@ def _baseline_cell(row: Row) -> str:
     if row.baseline is row:
         return "baseline"
     ratio = paired_ratio(row)
-    value = _short(ratio.value, digits=2)
+    value = _short(ratio.value)
     if ratio.interval is None:
         return value
-    return f"{value} ({_short(ratio.interval.low, digits=2)}--{_short(ratio.interval.high, digits=2)})"
+    return f"{value} ({_short(ratio.interval.low)}--{_short(ratio.interval.high)})"
 
 
 def _bound_cell(row: Row) -> str:

@@ -10,7 +10,9 @@ from .summary import BOUNDS, Interval, Row
 _DOT_LABEL_WIDTH = 30
 
 
-def curves(axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bool | None = None) -> list[LegendEntry]:
+def curves(
+    axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bool | None = None, bounds: bool = True
+) -> list[LegendEntry]:
     """Draw each agent's mean, and the lower bounds, along a swept parameter.
 
     Args:
@@ -19,6 +21,7 @@ def curves(axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bo
         looks: The agents' colours and markers.
         swept: The parameter on the x axis.
         logarithmic: Whether the y axis is logarithmic. By default it is if the values span a wide range.
+        bounds: Whether to draw the lower bounds.
 
     Returns:
         The entries for the legend.
@@ -41,7 +44,7 @@ def curves(axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bo
     drawn_values = [row.mean(measure) for row in rows]
     for key, name in BOUNDS.items():
         bound_at = {x_of(row): row.bound(key) for row in rows if row.bound(key)}
-        if bound_at:
+        if bound_at and bounds:
             (line,) = axes.plot(list(bound_at), list(bound_at.values()), **BOUND_STYLES[key])
             entries.append(LegendEntry(line, f"lower bound, {name}"))
             drawn_values += bound_at.values()
@@ -58,7 +61,7 @@ def curves(axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bo
     return entries
 
 
-def dots(axes: Any, rows: list[Row], looks: Looks) -> None:
+def dots(axes: Any, rows: list[Row], looks: Looks, with_bounds: bool = True) -> None:
     """Draw the mean of each agent in one cell as a labelled dot, from the top down, and the lower bounds as lines."""
     measure = rows[0].measure
     for height, row in enumerate(rows):
@@ -67,7 +70,7 @@ def dots(axes: Any, rows: list[Row], looks: Looks) -> None:
     labels = [label_of([row], _DOT_LABEL_WIDTH) for row in rows]
     axes.set_yticks(range(len(rows)), labels, parse_math=False, size=7)
     # Where the rows disagree on a bound, the first row that has it overwrites the others.
-    bounds = {key: row.bound(key) for row in reversed(rows) for key in BOUNDS if row.bound(key)}
+    bounds = {key: row.bound(key) for row in reversed(rows) for key in BOUNDS if row.bound(key) and with_bounds}
     for key, bound in bounds.items():
         axes.axvline(bound, **BOUND_STYLES[key])
     if is_wide([*bounds.values(), *(row.mean(measure) for row in rows)]):

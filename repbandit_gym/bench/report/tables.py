@@ -16,12 +16,14 @@ EXPLANATIONS = {
     "regret": "The mean simple regret of a task.",
     "regret bound": "The mean of the bounds on the mean regret that the runs have proven.",
     "x bound": "The mean pulls over the lower bound for any agent, even one that is told the shared subspace.",
-    "x full bound": "The mean pulls over the lower bound for agents that share nothing.",
+    "x full bound": "The mean pulls over the lower bound in the full dimension, for agents that share nothing.",
+    "pulls by stage": "The mean pulls under the names that the agent gives to its stages.",
     "*": "The larger lower bound that holds for this agent.",
 }
 """What the columns and marks of `display` mean."""
 RANKING = (
     "The score is the geometric mean, over the scenarios, of an agent's mean pulls or regret over the best there. "
+    "An agent is ranked in so many scenarios, and is the best in so many. "
     "A row is set aside if its error rate is above delta, if it is below its lower bound, if its code has changed, "
     "or if any run failed or was cut short. Each goal and each setting is ranked by itself. "
     "Compare only agents that ran in the same scenarios."

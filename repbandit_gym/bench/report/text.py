@@ -10,6 +10,7 @@ _FOR_REGRET = ("regret", "errors", "x baseline", "regret interval", "regret boun
 _FOR_BOTH = ("error interval", "median", "90th pct", "seconds")
 # A name that is longer than this goes on in a second line, if numbers need the room.
 _NAME_WIDTH = 24
+_RANKING_KEY = "The last three columns count scenarios. A row that is marked ! is set aside, and not ranked."
 _MARKS = {"!": "The row is no result, or runs are missing from it.", "~": "The agent's confidence is not proven here."}
 
 
@@ -18,7 +19,7 @@ def as_text(summary: Summary) -> str:
     parts = [_env_as_text(env, rows) for env, rows in summary.envs.items()]
     for title, ranked in tables.display_rankings(summary).items():
         heading = terminal.paragraph(f"{title}: the geometric mean, over the scenarios, of the ratio to the best")
-        parts.append(f"{heading}\n{_lay_out(ranked, list(ranked[0]))}")
+        parts.append(f"{heading}\n{_lay_out(ranked, list(ranked[0]))}\n\n{terminal.paragraph(_RANKING_KEY)}")
     return "\n\n".join(parts)
 
 
@@ -33,7 +34,7 @@ def _env_as_text(env: str, rows: list[Row]) -> str:
     if any(line[name].endswith("*") for line in table for name in meanings):
         meanings["*"] = tables.EXPLANATIONS["*"]
     meanings |= {mark: meaning for mark, meaning in _MARKS.items() if any(mark in line[""] for line in table)}
-    notes = [f"{note}: {about}" for note, about in tables.grouped_notes(rows).items()]
+    notes = [f"Note, {note}: {about}." for note, about in tables.grouped_notes(rows).items()]
     below = [*notes, *tables.commonest_faults(rows), tables.promise_of(rows)]
     parts = [terminal.paragraph(f"{env}: {tables.heading_of(rows)}"), _lay_out(table, shown), ""]
     if meanings:
