@@ -92,7 +92,7 @@ _ENV_FLAGS = {
     "dim": _Flag(_VALUE, "d"),
     "rank": _Flag(_VALUE, "the rank k that agents are told"),
     "delta": _Flag(_VALUE, "the allowed error probability"),
-    "epsilon": _Flag(_VALUE, "the allowed simple regret"),
+    "epsilon": _Flag(_VALUE, "how far below the best an answer may be"),
     "goal": _Flag(_TEXT, "best-arm (default), mean-regret, top:3, above:0.7, or with --minimize below:0.7"),
     "noise_std": _Flag(_VALUE, "the noise level, or a list of one for each task"),
     "noise": _Flag(_TEXT, "gaussian, uniform, rademacher, bernoulli, replay or items"),

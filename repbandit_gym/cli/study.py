@@ -80,7 +80,7 @@ def ask(args: argparse.Namespace) -> None:
         say("The study is done.")
     else:
         results = checks.counted(len(study.pending), "result")
-        say(f"The study waits for {results}; --pending writes their sheet again.")
+        say(f"The study waits for {results}; --pending writes that sheet again.")
 
 
 def tell(args: argparse.Namespace) -> None:
@@ -89,7 +89,7 @@ def tell(args: argparse.Namespace) -> None:
     told, failed = study.tell_sheet(
         args.file, keep_out_of_range=args.keep_out_of_range, correct=args.correct, **flag_values(args, _SHEET_FLAGS)
     )
-    stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, and {len(study.pending):,} are pending."
+    stored = f"Stored {checks.counted(told, 'new result')}; {failed:,} failed, {len(study.pending):,} pending."
     say(stored + _rest_of_batch(study))
 
 
@@ -173,8 +173,8 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
 
 
 def _new_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--tasks", nargs="+", action="extend", required=True, metavar="NAME")
-    parser.add_argument("--arms", nargs="+", action="extend", required=True, metavar="NAME")
+    parser.add_argument("--tasks", nargs="+", action="extend", required=True, metavar="NAME", help="such as sites")
+    parser.add_argument("--arms", nargs="+", action="extend", required=True, metavar="NAME", help="such as varieties")
     parser.add_argument(
         "--items", nargs="+", action="extend", metavar="ID", help="what all arms are measured on: ids, or endless"
     )

@@ -1,6 +1,7 @@
 """What `repbandit study status` prints."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,8 @@ def status_facts(status: Status) -> dict[str, Any]:
         "pending": status.pending,
         "unasked": status.unasked,
         "earlier": status.earlier,
+        "failures": status.failures,
+        "full_cost": status.full_cost,
         **cache,
         "pulls": int(status.counts.sum()),
         "tasks": {status.tasks[task]: _task_facts(status, task, own) for task, own in enumerate(standings_of(status))},
@@ -65,7 +68,7 @@ def status_text(facts: dict[str, Any], assumptions: bool = False) -> str:
     """Each task's closest call, then the totals and the promise."""
     goal = goal_of(facts["goal"])
     rival = "nearest" if goal.kind == "threshold" else "runner-up"
-    lines = [["task", "answer" if goal.kind else "leader", rival, "lead", "95% interval", "settled"]]
+    lines = [["task", "answer", rival, "lead", "95% interval", "settled"]]
     for name, task in facts["tasks"].items():
         answer = "-" if task["answer"] is None else task["answer"]
         if isinstance(answer, list):
@@ -83,9 +86,23 @@ def status_text(facts: dict[str, Any], assumptions: bool = False) -> str:
     promise = facts["claim"] if assumptions or facts["guarantee"] == VOID else facts["promise"]
     if has_more_to_say and not assumptions:
         promise += " (--assumptions lists what that rests on.)"
+    if has_more_to_say and goal.is_by_task:
+        num_certified = sum(task["certified"] for task in facts["tasks"].values())
+        promise = f"Answers certified so far: {num_certified:,} of {len(facts['tasks']):,}. {promise}"
     paragraphs = [_totals_text(facts), f"{facts['agent']} (guarantee: {facts['guarantee']}). {promise}"]
+    paragraphs[:0] = _explanations(facts["tasks"].values(), has_confidences)
     wrapped = [terminal.paragraph(text) for text in paragraphs]
     return "\n".join([task_table(_with_names_cut(lines)), "", *wrapped])
+
+
+def _explanations(tasks: Iterable[dict[str, Any]], has_confidences: bool) -> list[str]:
+    """What the table's entries mean, where that could puzzle a reader."""
+    explanations = []
+    if any(task["certified"] and (task["lead"] or 0) < 0 for task in tasks):
+        explanations.append("A certified answer may have a negative lead, since it need only be within epsilon.")
+    if has_confidences:
+        explanations.append('"Sure" is the agent\'s belief that the answer is right, and no proof.')
+    return explanations
 
 
 def _with_names_cut(lines: list[list[str]]) -> list[list[str]]:
@@ -133,9 +150,12 @@ def _totals_text(facts: dict[str, Any]) -> str:
         state = "Done"
     else:
         state = "Open"
-    totals = (
-        f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending, {facts['earlier']:,} earlier observations."
-    )
+    totals = f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending"
+    totals += f", {facts['earlier']:,} earlier observations." if facts["earlier"] else "."
+    if facts["full_cost"]:
+        totals += f" Grading everything takes {facts['full_cost']:,}."
+    if facts["failures"]:
+        totals += f" Another {checks.counted(facts['failures'], 'measurement')} failed."
     if facts["budget_left"] is not None:
         totals += f" The budget has {checks.counted(facts['budget_left'], 'pull')} left."
     if facts.get("cached"):

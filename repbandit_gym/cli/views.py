@@ -165,6 +165,8 @@ def _promise_text(facts: dict[str, Any]) -> str:
     """The promise of a run's goal, and whether the run has proven it."""
     if facts["guarantee"] == PROVEN:
         return f"with probability 1 - delta, {facts['promise']}"
+    if facts["guarantee"] != UNFINISHED:
+        return "not proven"
     return f"not proven; a full proof would show that {facts['promise']}"
 
 

@@ -116,7 +116,7 @@ class BestArm:
 
     def promise(self, epsilon: float) -> str:
         """The promise about each task."""
-        return f"every certified answer is within {epsilon:g} of the best"
+        return "every certified answer is " + (f"within {epsilon:g} of the best" if epsilon else "the best")
 
 
 @dataclass(frozen=True)

@@ -97,15 +97,25 @@ class Marks(NamedTuple):
     corrects: bool
 
 
-def apply_marks(db: Transaction, definition: Definition, told: Told, marks: Marks) -> Definition:
-    """Make a sheet's changes, before its results are stored, and return the study's arguments after that."""
+def apply_marks(db: Transaction, definition: Definition, told: Told, marks: Marks) -> tuple[Definition, str]:
+    """Make a sheet's changes, before its results are stored.
+
+    Returns:
+        The study's arguments after that, and a sentence on what was changed, or "" if nothing was.
+    """
+    corrected_before = db.changes.count("correct")
+    lost_before = db.changes.count("abandon")
     rewards: dict[int, float | None] = dict.fromkeys(marks.withdrawn)
     if marks.corrects:
         asked = require_asked(db, told.ids)
         given_up = db.changes.given_up(told.ids)
         results = zip(told.ids, told.rewards.tolist(), strict=True)
         rewards |= {number: new for number, new in results if asked[number][2] is not None or number in given_up}
-    return abandon(db, correct(db, definition, rewards), dict.fromkeys(marks.lost, "lost"))
+    definition = abandon(db, correct(db, definition, rewards), dict.fromkeys(marks.lost, "lost"))
+    corrected = db.changes.count("correct") - corrected_before
+    lost = db.changes.count("abandon") - lost_before
+    done = f"Corrected {checks.counted(corrected, 'result')}, and gave up {checks.counted(lost, 'lost pull')}"
+    return definition, done if corrected or lost else ""
 
 
 def update(db: Transaction, definition: Definition, budget: Any, changed: Definition) -> Definition:

@@ -30,7 +30,7 @@ def promise_in_short(definition: Definition, proof: Proof) -> str:
     if proof.guarantee == VOID:
         return "Nothing is proven, since the data has refuted an assumption."
     if proof.guarantee not in (PROVEN, UNFINISHED):
-        return "Nothing is proven: this agent is heuristic."
+        return "Nothing is proven."
     goal = goal_of(definition.goal)
     allowed = definition.epsilon
     if not goal.is_by_task and proof.guarantee != PROVEN:

@@ -26,7 +26,7 @@ from .records import Pull
 _POLL_SECONDS = 0.2  # How often to look whether another process has finished its pulls.
 _PAUSE_STEP_SECONDS = 0.01
 _PULLS_A_THREAD = 4  # How many are asked for at once. More saves transactions, and leaves other processes fewer.
-_WAITING = "Waiting for %s in progress, to keep the results; Ctrl-C again stops at once"
+_WAITING = "Waiting for %s in progress; Ctrl-C again stops at once"
 
 _log = logging.getLogger("repbandit_gym")
 

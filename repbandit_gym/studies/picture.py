@@ -55,7 +55,7 @@ def save_picture(status: Status, path: str | os.PathLike[str]) -> None:
         rows, columns = np.nonzero(marked & is_answer)
         left.scatter(columns, rows, marker=marker, color="white", edgecolors="black", linewidths=0.6)
 
-    heading = "The least settled tasks come first. A star is a certified answer, and a circle one that is not"
+    heading = "The least settled tasks come first. Stars are proven answers, and circles are unproven answers"
     if status.means.shape != (len(tasks), len(arms)):
         heading += (
             f".\nShown are {len(tasks)} of {len(status.tasks):,} tasks, and {len(arms)} of {len(status.arms):,} arms"

@@ -4,11 +4,17 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .definition import Definition
+
+# A result may be a typo if it lies this many interquartile ranges from the median of at least so many.
+_FAR_IN_QUARTILE_RANGES = 6
+_FEWEST_TO_COMPARE = 8
 
 _log = logging.getLogger("repbandit_gym")
 
@@ -37,3 +43,15 @@ def refuse_ambiguous_percentages(fractions: Array, definition: Definition) -> No
             f"{100 * example:g}% could be {example:g} or {100 * example:g}, as rewards range from {low:g} to {high:g}; "
             "write plain numbers, without a percent sign or format. Nothing was stored"
         )
+
+
+def notes_on_far_values(ids: Array, rewards: Array) -> list[str]:
+    """A note on the results of a sheet that lie so far from its others that they may be typos, if there are any."""
+    if len(rewards) < _FEWEST_TO_COMPARE:
+        return []
+    low, median, high = np.percentile(rewards, [25, 50, 75])
+    is_far = np.abs(rewards - median) > _FAR_IN_QUARTILE_RANGES * (high - low)
+    if high == low or not is_far.any():
+        return []
+    far = checks.listing(f"{reward:g} for pull {id}" for id, reward in zip(ids[is_far], rewards[is_far], strict=True))
+    return [f"Check {far}: most of this sheet's results are near {median:.3g}. Correct any typo before you ask again"]

@@ -27,7 +27,7 @@ from .cache import unused_cache
 from .definition import Definition
 from .holders import SHEET
 from .names import is_same, item_cell
-from .reading import refuse_ambiguous_percentages, report_notes
+from .reading import notes_on_far_values, refuse_ambiguous_percentages, report_notes
 from .records import Pull
 from .store import Transaction
 
@@ -165,7 +165,7 @@ def read_filled(db: Transaction, definition: Definition, table: Columns) -> Fill
     has_a_number = ~(failed | lost | withdrawn)
     table.rows = table.rows[has_a_number]
     rewards = _read_rewards(definition, table, reward_column)
-    report_notes(table.notes)
+    report_notes([*table.notes, *notes_on_far_values(ids[has_a_number], rewards)])
     return Filled(ids[has_a_number], rewards, new_failures, ids[lost].tolist(), ids[withdrawn].tolist(), notes)
 
 

@@ -57,6 +57,8 @@ class Status:
         minimize: Whether the means are costs.
         budget_left: The pulls that may still be asked for, or None without a budget.
         promise: The guarantee in one sentence, without its assumptions.
+        failures: The measurements that have failed. They are not among the results.
+        full_cost: The pulls that grading every pool with every available arm would take, or None without pools.
     """
 
     tasks: list[str]
@@ -84,6 +86,8 @@ class Status:
     minimize: bool = False
     budget_left: int | None = None
     promise: str = ""
+    failures: int = 0
+    full_cost: int | None = None
 
     @property
     def chosen(self) -> Array:
@@ -174,6 +178,8 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         minimize=definition.minimize,
         budget_left=None if definition.budget is None else max(definition.budget - spent, 0),
         promise=promise_in_short(definition, proof),
+        failures=mishaps.failures,
+        full_cost=None if problem.num_items is None else int(problem.num_items @ available.sum(axis=1)),
     )
 
 

@@ -15,7 +15,7 @@ from .calling import Measure
 from .definition import Definition
 from .driver import Driver
 from .measuring import measure_all
-from .reading import table_options
+from .reading import report_notes, table_options
 from .recorder import Patience
 from .records import Pull
 from .rescuing import rescue
@@ -301,14 +301,16 @@ class Study(StudyView):
         refused = _REFUSED[self._identity]
         with self._file.transaction() as db:
             definition = self._file.definition
+            done = ""
             if marks:
-                definition = changes.apply_marks(db, definition, told, marks)
+                definition, done = changes.apply_marks(db, definition, told, marks)
             new = store_told(db, definition, told)
             require_asked(db, list(notes))
             db.changes.add_notes(notes)
             self._refute_dropped(db, [*told.causes, *(marks.lost if marks else ())])
         for number in told.ids if refused else ():
             refused.pop(number, None)
+        report_notes([done] if done else [])
         return new
 
     def _refute_dropped(self, db: Transaction, ids: Iterable[int]) -> None:

@@ -90,7 +90,8 @@ def store_told(db: Transaction, definition: Definition, told: Told) -> int:
             before = new.setdefault(number, reward)
         if before != reward:
             raise ConflictError(
-                f"pull {number} was told as {before!r}, not {reward!r}; use `correct` to change it. Nothing was stored"
+                f"pull {number} was told as {before!r}, not {reward!r}; use `correct` to change it, or tell a sheet "
+                "again with --correct. Nothing was stored"
             )
     results = np.array([(number, *asked[number][:2], reward, 1) for number, reward in new.items()], OBSERVATION)
     db.save_results(results)

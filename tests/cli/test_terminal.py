@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+import repbandit_gym as rb
 from repbandit_gym.cli import main
 from repbandit_gym.util import terminal
 
@@ -48,3 +49,12 @@ def test_a_table_shows_any_text_as_it_is_and_breaks_no_number(monkeypatch):
 def test_a_message_stays_on_one_line_for_a_script(capsys):
     terminal.say("word " * 40)
     assert capsys.readouterr().out.count("\n") == 1
+
+
+def test_a_status_says_how_much_is_proven_and_what_everything_would_cost(tmp_path, capsys):
+    pools = {"law": [1, 2, 3], "maths": [1, 2]}
+    study = rb.Study.create(tmp_path / "s", list(pools), ["a", "b"], items=pools, agent="CertifiedRepBAI")
+    study.fail(study.ask()[0])
+    main(["study", "status", str(tmp_path / "s")])
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "Grading everything takes 10. Another 1 measurement failed." in printed and "so far: 0 of 2." in printed

@@ -37,7 +37,7 @@ def test_a_sheet_comes_back_in_parts_as_excel_saves_it(asked, capsys, tmp_path):
     header, *rows = asked
     filled = [[*row[:3], "2,5" if row[2] == "'=A1" else "0,25"] for row in rows]
     assert save([header, *filled[:4], [*rows[4][:3], "failed"], *rows[5:]], delimiter=";", encoding="cp1252") == 0
-    assert "4 new results; 1 failed, and 8 are pending" in capsys.readouterr().out
+    assert "4 new results; 1 failed, 8 pending" in capsys.readouterr().out
     book = openpyxl.Workbook()
     for row in [
         [*header, "note"],
@@ -107,7 +107,7 @@ def test_marks_for_no_value_stay_pending_and_are_counted(asked, capsys):
     marks = ["n/a", "-", "NA", "0.5"]
     assert save([asked[0], *([*row[:3], mark] for row, mark in zip(asked[1:], marks, strict=False))]) == 0
     printed = capsys.readouterr()
-    assert "1 new result; 0 failed, and 11 are pending" in printed.out and "Skipped 3 rows with 'n/a'" in printed.err
+    assert "1 new result; 0 failed, 11 pending" in printed.out and "Skipped 3 rows with 'n/a'" in printed.err
 
 
 @pytest.mark.parametrize("command", ["tell", "add"])
@@ -126,3 +126,21 @@ def test_formulas_that_were_never_calculated_are_named(asked, capsys):
         book.active.append(row)
     book.save("back.xlsx")
     assert main(["study", "tell", "s", "back.xlsx"]) == 2 and "formula" in capsys.readouterr().err
+
+
+def test_a_likely_typo_is_pointed_out_and_its_correction_is_confirmed(tmp_path, caplog):
+    study = rb.Study.create(tmp_path / "trial.study", ["north"], ["spelt", "emmer"], budget=30, params={"rounds": 3})
+    pulls = study.ask(100)
+
+    def notes_after(first, second, **options):
+        values = [first, second, *(6 + place / 10 for place in range(len(pulls) - 2))]
+        rows = [f"{pull.id},{pull.task},{pull.arm},{value}" for pull, value in zip(pulls, values, strict=True)]
+        (tmp_path / "sheet.csv").write_text("\n".join(["id,task,arm,reward", *rows]))
+        caplog.clear()
+        study.tell_sheet(tmp_path / "sheet.csv", **options)
+        return caplog.text
+
+    assert "Check 64 for pull 1" in notes_after(64, "")
+    notes = notes_after(6.4, "lost", correct=True)
+    assert "Corrected 1 result, and gave up 1 lost pull" in notes and "Check" not in notes
+    assert notes_after(6.4, "lost", correct=True) == ""
