@@ -25,7 +25,7 @@ _LARGEST_CORRECTION = 10
 # A policy is tested if it would pass with this part of the bound that it has on the screening's sample.
 _OPTIMISM = 0.9
 # The width that the shared track's bound on a length is forecast to have, in standard errors of stage 1.
-_LENGTH_MARGIN = 2.0
+_LENGTH_MARGIN = 3.0
 # A task gives up on the shared track after this multiple of the pulls that its own track is forecast to take. Less
 # gives up on slow tasks that would have finished, and more prolongs a wrong forecast.
 _SHARING_PATIENCE = 2
