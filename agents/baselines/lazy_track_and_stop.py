@@ -36,12 +36,18 @@ class LazyTrackAndStop(SequentialAgent):
         tasks = state.tasks
         if state.time >= _LAZINESS * self._solved_at[tasks[0]]:
             self._solve_designs(state)
+        # A task must explore while the least eigenvalue of its Gram matrix, in the spanning basis, is below a floor.
+        floor = math.sqrt(state.time / self.geometry.size)
+        if state.lone:
+            from .lone_rules import lazy_tracking  # Late, since it loads numba.
+
+            tables = (state.counts[0], self._designs[0], self._targets[0])
+            spanning = self.geometry.spanning.astype(np.intp, copy=False)
+            return np.array([lazy_tracking(self._coordinates, spanning, *tables, state.repeats, floor)])
+
         targets = self._targets.take(tasks, axis=0) + state.repeats * self._designs.take(tasks, axis=0)
         self._targets[tasks] = targets
         chosen = track(state.counts, targets)
-
-        # A task must explore while the least eigenvalue of its Gram matrix, in the spanning basis, is below a floor.
-        floor = math.sqrt(state.time / self.geometry.size)
         spanning_counts = state.counts.take(self.geometry.spanning, axis=1)
         if spanning_counts.min() >= floor:  # That eigenvalue is at least the least count of a spanning arm.
             return chosen

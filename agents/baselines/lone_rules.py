@@ -1,4 +1,4 @@
-"""The sampling rules of TopTwo and LinGame for one small task, compiled. Importing this module loads numba.
+"""The rules of TopTwo, LinGame and LazyTrackAndStop for one small task, compiled. Importing this module loads numba.
 
 Each does what its agent's `choose` does for many tasks. `arms` and `inverse` are those of a `LoneTask`.
 """
@@ -102,6 +102,50 @@ def _lin_game(
     return design
 
 
+@step
+def _is_positive_definite(matrix: Array) -> bool:
+    """Whether all pivots of Gauss's elimination are positive. It overwrites the symmetric (r, r) matrix."""
+    for pivot in range(len(matrix)):
+        if matrix[pivot, pivot] <= 0:
+            return False
+        for i in range(pivot + 1, len(matrix)):
+            for j in range(pivot + 1, len(matrix)):
+                matrix[i, j] -= matrix[i, pivot] * matrix[pivot, j] / matrix[pivot, pivot]
+    return True
+
+
+def _lazy_tracking(
+    coordinates: Array, spanning: Array, counts: Array, design: Array, targets: Array, repeats: int, floor: float
+) -> int:
+    """Add the (n,) design to the targets. Return the arm furthest behind, or the one that exploration forces."""
+    tracked = 0
+    least_surplus = math.inf
+    for arm in range(len(counts)):
+        targets[arm] += repeats * design[arm]
+        if targets[arm] > 0 and counts[arm] - targets[arm] < least_surplus:
+            least_surplus = counts[arm] - targets[arm]
+            tracked = arm
+    forced = spanning[0]
+    for arm in spanning:
+        if counts[arm] < counts[forced]:
+            forced = arm
+    if counts[forced] >= floor:
+        return tracked
+
+    # The least eigenvalue of the Gram matrix A is above the floor just if A - floor I is positive definite.
+    size = len(spanning)
+    shifted_gram = np.empty((size, size))
+    for i in range(size):
+        for j in range(size):
+            shifted_gram[i, j] = -floor if i == j else 0.0
+            for arm in range(len(counts)):
+                shifted_gram[i, j] += counts[arm] * coordinates[arm, i] * coordinates[arm, j]
+    return tracked if _is_positive_definite(shifted_gram) else forced
+
+
+lazy_tracking = compile_cached(
+    "i8(f8[:, :], intp[:], f8[::1], f8[::1], f8[::1], i8, f8)", _lazy_tracking, allocates=True
+)
 top_two = compile_cached("UniTuple(i8, 2)(f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], f8)", _top_two, allocates=True)
 lin_game = compile_cached(
     "f8[::1](f8[:, ::1], f8[:, ::1], i8, f8[::1], f8[::1], f8[::1], f8, i8, f8)", _lin_game, allocates=True
