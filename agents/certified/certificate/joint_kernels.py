@@ -42,6 +42,15 @@ def _squared_distance(images: Array, context: int, action: int, greedy: int, sta
     return total
 
 
+@_step
+def _compare(images: Array, context: int, action: int, greedy: int, num_noise: int) -> tuple[float, float, float]:
+    """An action's estimated gap to the greedy one, and the squares of the most that noise and bias can add to it."""
+    gap = images[context, greedy, 0] - images[context, action, 0]
+    noise_square = _squared_distance(images, context, action, greedy, 1, 1 + num_noise)
+    bias_square = _squared_distance(images, context, action, greedy, 1 + num_noise, images.shape[2])
+    return gap, noise_square, bias_square
+
+
 def _regrets_at_corners(
     images: Array, weights: Array, num_noise: int, tie: float, corners: Array, totals: Array
 ) -> tuple[float, float]:
@@ -70,16 +79,15 @@ def _regrets_at_corners(
         separate_regret = 0.0
         tie_cost = 0.0
         for action in range(images.shape[1]):
-            gap = images[context, greedy, 0] - images[context, action, 0]
-            noise = math.sqrt(_squared_distance(images, context, action, greedy, 1, 1 + num_noise))
-            bias = math.sqrt(_squared_distance(images, context, action, greedy, 1 + num_noise, num_columns))
+            gap, noise_square, bias_square = _compare(images, context, action, greedy, num_noise)
+            reach = math.sqrt(noise_square) + math.sqrt(bias_square)
             if gap <= tie:
-                tie_cost = max(tie_cost, gap + noise + bias)
-            if noise + bias <= gap:  # No error within the bounds makes this action better than the greedy one.
+                tie_cost = max(tie_cost, gap + reach)
+            if reach <= gap:  # No error within the bounds makes this action better than the greedy one.
                 continue
             if separate_regret == 0:  # This is the context's first action in doubt.
                 regrets[:] = 0.0
-            separate_regret = max(separate_regret, noise + bias - gap)
+            separate_regret = max(separate_regret, reach - gap)
             for column in range(1, num_columns):
                 slopes[column - 1] = images[context, action, column] - images[context, greedy, column]
             # The product is written out, so that the compiler can treat several corners at once.
@@ -121,9 +129,7 @@ def _parabolas(images: Array, weights: Array, num_noise: int, tie: float, rows: 
         separate_regret = 0.0
         tie_cost = 0.0
         for action in range(images.shape[1]):
-            gap = images[context, greedy, 0] - images[context, action, 0]
-            noise_square = _squared_distance(images, context, action, greedy, 1, 1 + num_noise)
-            bias_square = _squared_distance(images, context, action, greedy, 1 + num_noise, num_columns)
+            gap, noise_square, bias_square = _compare(images, context, action, greedy, num_noise)
             reach = math.sqrt(noise_square) + math.sqrt(bias_square)
             if gap <= tie:
                 tie_cost = max(tie_cost, gap + reach)
