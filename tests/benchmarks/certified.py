@@ -209,6 +209,10 @@ def errors_of_policies():
         "40 tasks of rank 1": rb.BPIInstance(pairs, [0.497, 0.497] + [0.002] * 3, along_one_line, 1),
     }
     error_rates({f"RepBPI, {name}": ({"instance": case}, "BPI", {}) for name, case in cases.items()}, 1000)
+    for budget in ({}, {"budget": 60}):
+        results = records(1000, {"instance": cases["one task"], "goal": "mean-regret", "delta": 0.2, **budget}, "BPI")
+        misses = [record["regret_bound"] < record["mean_regret"] for record in results]
+        row(f"RepBPI, one task {budget or ''}: bounds below the mean regret", np.mean(misses), most=0.2)
 
 
 def errors_with_continuous_contexts():

@@ -205,4 +205,5 @@ def upper_means(means: Array, num_contexts: Any, largest: Array, levels: Array) 
 def _rules_out(means: Array, limits: Array, num_contexts: Any, levels: Array) -> Array:
     """Whether averages of numbers in [0, 1] rule out true means of `limits` or more, by Chernoff's bound."""
     divergences = rel_entr(means, limits) + rel_entr(1 - means, 1 - limits)  # Bernoulli's kl(mean, limit).
-    return (means < limits) & (num_contexts * divergences >= -np.log(levels))
+    evidence = num_contexts * np.minimum(divergences, UNBOUNDED)  # It is 0 without contexts.
+    return (means < limits) & (evidence >= -np.log(levels))

@@ -137,3 +137,8 @@ def test_one_hard_task_is_paid_for_by_the_easy_ones():
 def test_tasks_share_under_this_goal():
     result = rb.run(CertifiedRepBPI(), make("BPI", num_tasks=60, dim=10, rank=1, goal=GOAL), seed=0)
     assert result.stage_pulls["shared"] and result.regrets.mean() <= result.regret_bound <= 0.1
+
+
+def test_no_contexts_prove_nothing_and_give_no_warning():
+    means = np.array([0, 0.5, 2 - 1e-15])
+    assert upper_means(means, 0, np.full(3, 2.0), np.full(3, 0.1)).tolist() == [2, 2, 2]
