@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,3 +13,4 @@ from hypothesis import settings  # noqa: E402
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 os.environ.pop("COLUMNS", None)  # It would change how commands break their lines.
+gc.set_threshold(50_000)  # With PyTorch and pandas loaded, frequent collections cost a good part of the time.

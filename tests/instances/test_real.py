@@ -190,7 +190,10 @@ def test_the_unedited_files_run_with_options_alone(capsys):
         assert np.add(facts["means"], facts["regrets"]) == pytest.approx(means.max(axis=1)[list(facts["answer"])])
 
 
-def test_the_list_gives_credit_and_licence(capsys):
+def test_the_list_gives_credit_and_licence(capsys, monkeypatch):
+    assert main(["list"]) == 0
+    assert "tsml-eval" in capsys.readouterr().out.partition("  classifiers  BSD-3-Clause\n")[2].partition("Agents")[0]
+    monkeypatch.setenv("COLUMNS", "250")
     assert main(["list"]) == 0
     (line,) = (line for line in capsys.readouterr().out.splitlines() if line.strip().startswith("classifiers"))
     assert "tsml-eval" in line and "BSD-3-Clause" in line

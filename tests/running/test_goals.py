@@ -140,7 +140,7 @@ def test_check_agent_checks_the_form_of_a_bound(capsys):
 def test_the_commands_name_the_promise(capsys):
     def printed(*arguments):
         main([*arguments, "--num-tasks", "3", "--epsilon", "0.25", "--goal", MEAN])
-        return capsys.readouterr().out
+        return " ".join(capsys.readouterr().out.split())
 
     promise = rb.MeanRegret().promise(0.25)
     assert f"with probability 1 - delta, {promise}" in printed("run", "--agent", "IndRAGE")
