@@ -1,5 +1,6 @@
 """Base for baselines that choose each pull from all the data before it. All open tasks step together."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -115,10 +116,9 @@ class SequentialAgent(BAIAgent):
         """The same for a single small task, where the time would go to NumPy's calls and not to their arithmetic."""
         from .lone_task import LoneTask  # Late, since it loads numba.
 
-        num_arms = self.problem.num_arms
         task = LoneTask(self.geometry, self.counts, self.sums, self.epsilon)
         state = task.round
-        single_pulls = [OnePull(0, arm, num_arms) for arm in range(num_arms)]
+        pull_of = functools.cache(lambda arm: OnePull(0, arm, self.problem.num_arms))  # Each holds a row of all arms.
         earlier_pulls = int(self.counts.sum()) - self.geometry.size
         self._takes_bare_rewards = self._has_no_hooks() and not self.problem.reward_range
         for time, repeats, look in self._schedule():
@@ -133,7 +133,7 @@ class SequentialAgent(BAIAgent):
             if is_clear:
                 self.settle(state.tasks, state.answers)
                 return
-            pull = single_pulls[self.choose(state)[0]]
+            pull = pull_of(self.choose(state).item())
             yield pull if repeats == 1 else Pulls(pull.counts * repeats)
 
     def _has_no_hooks(self) -> bool:
