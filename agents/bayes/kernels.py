@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.compiling import compile_cached
+from repbandit_gym.util.compiling import compile_cached, inlined
 
 # A determinant is built as a product, which is faster than a sum of logarithms, and is moved into one at this size.
 _MAX_PRODUCT = 1e100
@@ -17,8 +16,6 @@ _ROUNDING = 1e-14
 # An arm must beat an earlier one by this factor, so that rounding errors do not break ties.
 _TIE_FACTOR = 1 + 1e-9
 _LOG_OF_NO_GAIN = -1e300
-
-_step = njit(inline="always")  # A named step of a kernel, which costs no call.
 
 
 def _condition(
@@ -95,7 +92,7 @@ def _condition(
                 factors[task, level, k] = mean
 
 
-@_step
+@inlined
 def _fill_products(estimates: Array, columns: Array, products: Array) -> None:
     """For each coordinate, the lower triangle of v v', row by row, where v is its residual and then its loadings."""
     for i in range(len(estimates)):
@@ -109,7 +106,7 @@ def _fill_products(estimates: Array, columns: Array, products: Array) -> None:
             place += k + 1
 
 
-@_step
+@inlined
 def _factorise_row(lower: Array, k: int) -> None:
     """Replace row k of a matrix A by that of Cholesky's factor of I + A. The earlier rows must be done."""
     for j in range(k + 1):
@@ -122,7 +119,7 @@ def _factorise_row(lower: Array, k: int) -> None:
             lower[k, j] = entry / lower[j, j]
 
 
-@_step
+@inlined
 def _substitute_row(lower: Array, k: int, moment: Array, root: Array) -> None:
     """Step k of forward substitution with L: entry k of L^-1 moment, in place, and column k of root = L^-T."""
     for j in range(k):
@@ -200,7 +197,7 @@ def _choose_greedily(
             effect_variance = _observe(covariance, with_effect, effect_variance, best, noise[best], pivot)
 
 
-@_step
+@inlined
 def _find_log_slopes(
     covariance: Array, pairs: Array, margins: Array, noises: Array, power: float, reach: float, log_slopes: Array
 ) -> None:
@@ -221,7 +218,7 @@ def _find_log_slopes(
             log_slopes[lead] = log_density + (1 - power) * math.log(score + 1) - (1 - power / 2) * math.log(variance)
 
 
-@_step
+@inlined
 def _observe(
     covariance: Array, with_effect: Array, effect_variance: float, arm: int, noise: float, pivot: Array
 ) -> float:

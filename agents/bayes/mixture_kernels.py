@@ -6,36 +6,32 @@ The formulas are those of `kernels.condition`.
 
 import math
 
-from numba import njit
-
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.compiling import compile_cached
+from repbandit_gym.util.compiling import compile_cached, inlined
 
 # A pivot below this part of its variance is a rounding error.
 _ROUNDING = 1e-15
 
-_step = njit(inline="always")  # A named step of a kernel, which costs no call.
 
-
-@_step
+@inlined
 def _add_products(totals: Array, first: Array, second: Array) -> None:
     for task in range(len(totals)):
         totals[task] += first[task] * second[task]
 
 
-@_step
+@inlined
 def _subtract_products(totals: Array, first: Array, second: Array) -> None:
     for task in range(len(totals)):
         totals[task] -= first[task] * second[task]
 
 
-@_step
+@inlined
 def _multiply(products: Array, first: Array, second: Array) -> None:
     for task in range(len(products)):
         products[task] = first[task] * second[task]
 
 
-@_step
+@inlined
 def _copy(target: Array, source: Array) -> None:
     for task in range(len(target)):
         target[task] = source[task]

@@ -1,11 +1,11 @@
 """BayesRepBPI's two inner loops, compiled. Importing this module loads numba."""
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 
 from repbandit_gym.envs.kernels import compile_rule
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.compiling import compile_cached
+from repbandit_gym.util.compiling import compile_cached, inlined
 
 # The tasks that compete for one context. More find a better use for the context, and each costs as much time.
 _COMPETING_TASKS = 8
@@ -21,8 +21,6 @@ _TIE_FACTOR = 1 + 1e-9
 _COVARIANCE_IMAGE = 0  # Scratch space for C x.
 _GAIN_IMAGE = 1  # Scratch space for C H C x.
 _QUOTA = 2  # Its first entry is the number of pulls that the task may still take.
-
-_step = njit(inline="always")  # A named step of a kernel, which costs no call.
 
 
 def _safe_radii(starts: Array, chosen: Array, steps: Array, probs: Array, epsilon: float, radii: Array) -> None:
@@ -55,7 +53,7 @@ def _safe_radii(starts: Array, chosen: Array, steps: Array, probs: Array, epsilo
                 radii[side, task, ray] = radius
 
 
-@_step
+@inlined
 def _regret_and_slope(start: Array, step: Array, probs: Array, sign: float, radius: float) -> tuple[float, float]:
     """The regret where the (S * A,) leads are start - sign * radius * step, and its derivative in the radius."""
     num_actions = len(start) // len(probs)
@@ -78,7 +76,7 @@ def _regret_and_slope(start: Array, step: Array, probs: Array, sign: float, radi
 safe_radii = compile_cached("void(f8[:, :, ::1], i8[:, ::1], f8[:, :, ::1], f8[::1], f8, f8[:, :, ::1])", _safe_radii)
 
 
-@_step
+@inlined
 def _quadratic_form(states: Array, row: int, offset: int, features: Array, context: int, action: int) -> float:
     """x'B x, for an action's features x and the symmetric matrix B that starts at row `offset` of a state."""
     total = 0.0
@@ -90,7 +88,7 @@ def _quadratic_form(states: Array, row: int, offset: int, features: Array, conte
     return total
 
 
-@_step
+@inlined
 def _bid(states: Array, row: int, features: Array, context: int) -> tuple[int, float]:
     """A task's action with the largest x'C H C x, and the fall in expected regret that its pull would bring."""
     size = features.shape[2]
@@ -104,7 +102,7 @@ def _bid(states: Array, row: int, features: Array, context: int) -> tuple[int, f
     return best_action, best_gain / (1 + _quadratic_form(states, row, 0, features, context, best_action))
 
 
-@_step
+@inlined
 def _observe(states: Array, row: int, features: Array, context: int, action: int) -> None:
     """Update a task's C and C H C for one pull of x, by the Sherman-Morrison formula.
 

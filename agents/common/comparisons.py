@@ -18,10 +18,8 @@ from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.spans import coefficients_of
 
-from .geometry import Contrasts, Geometry, at, geometry_of
+from .geometry import MIN_VARIANCE, VARIANCE_ROUNDING, Contrasts, Geometry, at, geometry_of
 
-_VARIANCE_ROUNDING = 1e-11  # A variance is rounded up by this part of what its terms could sum to.
-_MIN_VARIANCE = 1e-60
 # A pool's sums and a threshold are in different units, so they count as equal within this part of their size.
 _SUM_ROUNDING = 1e-14
 
@@ -160,10 +158,10 @@ class AllPairs:
 
     def variances(self, geometry: Geometry, inverse: Array) -> Array:
         if geometry.independent:
-            return inverse @ (self.weights**2).T + _MIN_VARIANCE
+            return inverse @ (self.weights**2).T + MIN_VARIANCE
         directions = self.weights @ geometry.arms
         largest = np.einsum("tii->t", inverse)[:, None] * np.vecdot(directions, directions)
-        return np.maximum(quadratic(directions, inverse), 0) + _VARIANCE_ROUNDING * np.abs(largest) + _MIN_VARIANCE
+        return np.maximum(quadratic(directions, inverse), 0) + VARIANCE_ROUNDING * np.abs(largest) + MIN_VARIANCE
 
     def covariances(self, geometry: Geometry, inverse: Array, which: Array) -> Array:
         return geometry.means(inverse, self.weights[which])  # Least squares maps those weights to the covariances.

@@ -9,6 +9,7 @@ from typing import Any
 
 from ..util import checks
 from ..util.errors import InputError
+from ..util.threads import usable_cores
 from .executors import run_locally, run_on_dask
 from .experiment import load_experiment
 from .model import Experiment, Job
@@ -59,7 +60,7 @@ def bench(
     """
     if not isinstance(experiment, Experiment):
         experiment = load_experiment(experiment)
-    processes = checks.whole("jobs", _usable_cores() if jobs is None else jobs, 1, _MAX_PROCESSES)
+    processes = checks.whole("jobs", usable_cores() if jobs is None else jobs, 1, _MAX_PROCESSES)
     with Store(Path(out), experiment, retry_failed, redo_changed) as store:
         stored_before = store.stored
         edited_files = _make_missing_runs(store, processes, scheduler, progress)
@@ -69,12 +70,6 @@ def bench(
             "stopped, and the others made; undo the edit and resume, or resume with --redo-changed"
         )
     return Outcome(stored=store.stored, new=store.stored - stored_before, failed=store.failed)
-
-
-def _usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _make_missing_runs(store: Store, processes: int, scheduler: str | None, progress: bool) -> set[str]:

@@ -10,6 +10,9 @@ from numba import njit
 from numba.core import caching, serialize, typeinfer
 from numba.extending import is_jitted
 
+inlined = njit(inline="always")
+"""Marks a named step of a kernel, which costs no call."""
+
 
 class _ChecksummedCode(caching.CompileResultCacheImpl):
     """Stores compiled code with a checksum. numba has none, and damaged machine code can crash or miscalculate."""

@@ -10,20 +10,17 @@ than the first greedy one, which is the context's *cost of ties*.
 import math
 
 import numpy as np
-from numba import njit
 
 from repbandit_gym.util.checks import Array
-from repbandit_gym.util.compiling import compile_cached
+from repbandit_gym.util.compiling import compile_cached, inlined
 
 from .corners import MAX_CORNER_DIMENSIONS
 
 # A parabola is fitted to errors of this multiple of their root mean square over all directions. Any value is valid.
 _TYPICAL_ERROR = 1.3
 
-_step = njit(inline="always")  # A named step of a kernel, which costs no call.
 
-
-@_step
+@inlined
 def _greedy_action(images: Array, context: int) -> int:
     """The first action with the largest estimated mean."""
     greedy = 0
@@ -33,7 +30,7 @@ def _greedy_action(images: Array, context: int) -> int:
     return greedy
 
 
-@_step
+@inlined
 def _squared_distance(images: Array, context: int, action: int, greedy: int, start: int, stop: int) -> float:
     """The squared distance between two actions, in these columns."""
     total = 0.0
@@ -42,7 +39,7 @@ def _squared_distance(images: Array, context: int, action: int, greedy: int, sta
     return total
 
 
-@_step
+@inlined
 def _compare(images: Array, context: int, action: int, greedy: int, num_noise: int) -> tuple[float, float, float]:
     """An action's estimated gap to the greedy one, and the squares of the most that noise and bias can add to it."""
     gap = images[context, greedy, 0] - images[context, action, 0]

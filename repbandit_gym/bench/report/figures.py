@@ -93,7 +93,7 @@ def all_figures(summary: Summary) -> Iterator[NamedFigure]:
 
 def _kinds_for(rows: list[Row], with_bounds: bool) -> list[_Kind]:
     swept = _first_numeric_sweep(rows)
-    draw_means = functools.partial(means.curves, swept=swept, bounds=with_bounds) if swept else None
+    draw_means = functools.partial(means.curves, swept=swept, with_bounds=with_bounds) if swept else None
     stopping_rows = [row for row in rows if row.finished and not row.fixed_budget]
     rows_with_checkpoints = [row for row in rows if row.checkpoint_regrets]
     return [

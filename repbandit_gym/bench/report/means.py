@@ -11,7 +11,7 @@ _DOT_LABEL_WIDTH = 30
 
 
 def curves(
-    axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bool | None = None, bounds: bool = True
+    axes: Any, rows: list[Row], looks: Looks, swept: str, logarithmic: bool | None = None, with_bounds: bool = True
 ) -> list[LegendEntry]:
     """Draw each agent's mean, and the lower bounds, along a swept parameter.
 
@@ -21,7 +21,7 @@ def curves(
         looks: The agents' colours and markers.
         swept: The parameter on the x axis.
         logarithmic: Whether the y axis is logarithmic. By default it is if the values span a wide range.
-        bounds: Whether to draw the lower bounds.
+        with_bounds: Whether to draw the lower bounds.
 
     Returns:
         The entries for the legend.
@@ -44,7 +44,7 @@ def curves(
     drawn_values = [row.mean(measure) for row in rows]
     for key, name in BOUNDS.items():
         bound_at = {x_of(row): row.bound(key) for row in rows if row.bound(key)}
-        if bound_at and bounds:
+        if bound_at and with_bounds:
             (line,) = axes.plot(list(bound_at), list(bound_at.values()), **BOUND_STYLES[key])
             entries.append(LegendEntry(line, f"lower bound, {name}"))
             drawn_values += bound_at.values()
