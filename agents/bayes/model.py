@@ -29,7 +29,7 @@ from .prior.outliers import OutlierPosteriors, Outliers
 from .rewards.extremes import Extremes, JumpRisks
 from .rewards.item_effects import ItemFit, ItemLog, Pools
 from .rewards.rounds import RoundEffects, typical_noise
-from .rewards.variances import binary_variances, cell_noise, has_one_level, is_binary, is_possible_in
+from .rewards.variances import Range, binary_variances, cell_noise, dispersion, has_one_level, is_binary, is_possible_in
 from .settings import SETTINGS
 from .slots import Slots
 
@@ -119,9 +119,11 @@ class Model(Hierarchy):
         # The arms in the model's coordinates, in which their mean squared length is 1.
         self._arms = None if geometry.independent else geometry.arms * np.sqrt(problem.num_arms / geometry.size)
 
-        if self.slots.arms is not None:
+        if geometry.independent:
             tasks_an_arm = int(problem.available.sum()) // problem.num_arms
             self._chain.max_factors = min(self._chain.max_factors, max(tasks_an_arm // SETTINGS.tasks_a_loading, 1))
+        if geometry.independent and stopping:
+            self._least_draws = min(SETTINGS.draws_times_tasks // problem.num_tasks, SETTINGS.most_draws)
 
         # Where nothing says how large rewards are, the size of a task's rewards must say nothing of its arms.
         ones = np.ones(problem.num_arms)
@@ -163,17 +165,24 @@ class Model(Hierarchy):
         if not self.estimates_noise and has_one_level(data):
             self.variances = np.ones(data.counts.shape)
         elif ends and is_binary(plain, ends):
-            self.variances = binary_variances(data.counts, self.means if self.ready else data.means, ends)
-            if self._item_fit:
-                self.variances = self._item_fit.binary_noise(self.variances, self.few_items_margin)
+            self.variances = self._variances_if_binary(data, ends)
             self._step = ends[1] - ends[0]
         else:
             noise = cell_noise(data, self.slots, ends, self._share, stopping=self._delta is not None)
             self.variances = noise.variances
+            if ends and self._delta is not None:  # A few equal rewards at an end must not rule an arm out for good.
+                self.variances = np.maximum(
+                    self.variances, dispersion(plain, ends) * self._variances_if_binary(data, ends)
+                )
             if (
                 ends and self._one_hot and self._problem.candidates is None
             ):  # With features, the other arms vouch for a cell.
                 self._extremes = Extremes(data, noise.typical, self.slots, ends, self._share)
+
+    def _variances_if_binary(self, data: Totals, ends: Range) -> Array:
+        """Give the (M, w) variances that rewards with these means would have at the two ends of the range."""
+        variances = binary_variances(data.counts, self.means if self.ready else data.means, ends)
+        return self._item_fit.binary_noise(variances, self.few_items_margin) if self._item_fit else variances
 
     def observe_round(self, before: Totals, tasks: Array, batch: Totals) -> None:
         """Compare a batch with the posterior before it, to find and remove what its results share.

@@ -31,8 +31,12 @@ class BayesSettings:
     delta_without_exact_rank: float = 0.02
     # How many times wider than the arms' differences a prior must be to leave a task's level free.
     wide_constant: float = 4.0
-    # With missing cells, an arm needs this many tasks for each factor, which else would fit noise.
+    # A one-hot arm needs this many tasks for each factor, which else would fit the tasks' own parts.
     tasks_a_loading: int = 4
+    # With few tasks, much of the doubt about a one-hot arm is about the prior, and the noise of few draws overstates
+    # it. So a run that stops takes this many draws over the number of tasks, up to a limit. More are slower.
+    draws_times_tasks: int = 2000
+    most_draws: int = 32
     # The factor by which each reward lowers the doubt whether the noise has any scale.
     doubt_left_by_a_reward: float = 0.5
 

@@ -18,6 +18,7 @@ import numpy as np
 from public_tables import HELD_OUT, TUNING, table
 
 import repbandit_gym as rb
+from repbandit_gym.instances.selection import _select
 
 warnings.simplefilter("ignore", rb.AssumptionWarning)
 logging.getLogger("repbandit_gym").setLevel(logging.ERROR)
@@ -42,8 +43,8 @@ def over_runs(work, name, *arguments, task_runs=120, least=3):
 
 
 def env_of(name, seed, **params):
-    params = {"epsilon": table(name).epsilon, "delta": DELTA, "shuffle_seed": seed} | params
-    return gym.make("RepBAI-v0", **table(name).params, **params)
+    settings = {"epsilon": table(name).epsilon, "delta": DELTA, "shuffle_seed": seed}
+    return gym.make("RepBAI-v0", **table(name).params | settings | params)
 
 
 def regret_at(name, agent, budget, seed):
@@ -71,14 +72,32 @@ def pulls_to_stop(name, agent, params, env_params, seed):
     return result.samples, not result.correct
 
 
+def pulls_on_few_tasks(name, share, seed):
+    """The pulls and the error of a run on 2 to 6 tasks of a table, which the seed chooses."""
+    instance = table(name).instance
+    tasks = np.random.default_rng(seed).permutation(instance.num_tasks)[: 2 + seed % 5]
+    arms = np.flatnonzero(instance.available[tasks].any(axis=0))
+    return pulls_to_stop(name, "BayesRepBAI", {"share": share}, {"instance": _select(instance, tasks, arms)}, seed)
+
+
+def compare_with_working_alone(what, shared, alone):
+    wrong = f"wrong in {shared[:, 1].sum():.0f} of {len(shared)} runs, and alone in {alone[:, 1].sum():.0f}"
+    row(f"{what}: pulls over those alone", shared[:, 0].sum() / alone[:, 0].sum(), most=1.15, detail=wrong)
+
+
+def few_tasks():
+    for name in tables():
+        runs = (over_runs(pulls_on_few_tasks, name, share, task_runs=0, least=10) for share in (True, False))
+        compare_with_working_alone(f"{name}, 2 to 6 tasks", *runs)
+
+
 def sharing():
     for name in tables():
-        shared, alone = (
+        runs = (
             over_runs(pulls_to_stop, name, "BayesRepBAI", {"share": share}, {}, task_runs=24, least=2)
             for share in (True, False)
         )
-        detail = f"{shared[:, 0].mean():,.0f} pulls; wrong in {shared[:, 1].sum():.0f} of {len(shared)} runs"
-        row(f"{name}: pulls over those alone", shared[:, 0].mean() / alone[:, 0].mean(), most=1.15, detail=detail)
+        compare_with_working_alone(name, *runs)
 
 
 def mean_regret():
@@ -165,4 +184,4 @@ def intervals():
 
 
 if __name__ == "__main__":
-    run_sections(regret, sharing, levels, intervals, mean_regret)
+    run_sections(regret, few_tasks, sharing, levels, intervals, mean_regret)

@@ -56,6 +56,7 @@ class Hierarchy:
         self._chain = Chain(size, problem.num_tasks, one_hot, rng)
         self._sample = np.sort(rng.permutation(problem.num_tasks)[: SETTINGS.most_tasks])  # The tasks to learn from.
         self._draws: list[Draw] = []
+        self._least_draws = 0
         self._learned_at = 0.0  # The pulls when the prior was last sampled.
         self._centre = 0.0  # What is taken off every mean before the model sees it.
         self._ends: tuple[float, float] | None = None
@@ -96,7 +97,8 @@ class Hierarchy:
         self._spreads: Spreads = spreads.without_low_levels(self._grid_weights()) if self.ready else spreads
         if self._share:
             evidence = self._evidence(self._sample)
-            self._draws = self._chain.run(evidence, self._spreads, widest, sweeps.discarded, sweeps.kept)
+            num_draws = max(sweeps.kept, self._least_draws)
+            self._draws = self._chain.run(evidence, self._spreads, widest, sweeps.discarded, num_draws)
         else:  # Alone, the prior has a mean of 0 and no factor but any constant.
             mean = np.zeros((self._size, 1))
             constant = np.full((self._size, int(self._one_hot)), widest[1])

@@ -64,6 +64,12 @@ def is_binary(data: Totals, ends: Range) -> bool:
     return bool(_spare_scatter(data, ends).sum() < 1e-9 * data.counts.sum())
 
 
+def dispersion(data: Totals, ends: Range) -> float:
+    """Give the rewards' scatter as a part of that of rewards at the two ends, as in a quasi-binomial model."""
+    scatter = data.scatter.sum() / (ends[1] - ends[0]) ** 2
+    return float(scatter / (scatter + _spare_scatter(data, ends).sum())) if scatter else 0.0
+
+
 def _spare_scatter(data: Totals, ends: Range) -> Array:
     """The scatter that rewards at the two ends would have, less the cell's own, in units of the range."""
     span = ends[1] - ends[0]

@@ -1,4 +1,4 @@
-"""BayesRepBAI at a budget, where the arms are many or have one result each."""
+"""BayesRepBAI where the arms are many, or have few results each."""
 
 import numpy as np
 import pytest
@@ -31,3 +31,14 @@ def test_what_an_arm_has_in_all_tasks_is_not_taken_for_noise():
     agent.reset(rb.Problem(np.eye(10), 100, 10, noise_std=None, budget=1000), rng)
     gaps = means.max(axis=1, keepdims=True) - means
     assert gaps[range(100), agent.recommend()].mean() < 3.5 * gaps[range(100), plots.argmax(axis=1)].mean()
+
+
+@pytest.mark.thorough
+def test_sharing_among_few_tasks_takes_no_more_pulls_than_working_alone():
+    def pulls(share):
+        rng = np.random.default_rng(0)
+        tables = [rb.BAIInstance(np.eye(60), rng.normal(0, 0.4, 60) + rng.normal(0, 0.2, (4, 60))) for _ in range(8)]
+        envs = [make(instance=table, epsilon=0.2, delta=0.05) for table in tables]
+        return sum(rb.run(rb.make_agent("BayesRepBAI", share=share), env, seed=0).samples for env in envs)
+
+    assert pulls(share=True) < pulls(share=False)
