@@ -16,7 +16,7 @@ def plain_intervals(rewards, **problem):
     counts = np.full(rewards.shape[:2], float(rewards.shape[2]))
     told = Totals.of_single_rewards(counts, rewards.sum(axis=2), counts * rewards.var(axis=2))
     nothing = Totals.of_single_rewards(0 * counts, 0 * counts, 0 * counts)
-    return cell_intervals(rb.Problem(np.eye(1), len(rewards), 1, **problem), told, nothing, None)
+    return cell_intervals(rb.Problem(np.eye(1), len(rewards), 1, **problem), told, nothing, None, told.counts < 0)
 
 
 @pytest.mark.parametrize("right", [0, 5, 12])
@@ -64,3 +64,14 @@ def test_the_default_agents_intervals_allow_for_easy_and_hard_questions(tmp_path
         ).status()
         covered.append((status.lows <= grades.mean(axis=2)) & (grades.mean(axis=2) <= status.highs))
     assert np.mean(covered) > 0.88
+
+
+def test_the_winner_of_many_equal_arms_is_covered():
+    counts = np.full((2000, 100), 20.0)
+    sums = np.random.default_rng(0).binomial(20, 0.5, counts.shape).astype(float)
+    told = rb.Totals.of_single_rewards(counts, sums, sums * (1 - sums / counts))
+    nothing = rb.Totals.of_single_rewards(0 * counts, 0 * counts, 0 * counts)
+    winners = np.arange(100) == sums.argmax(axis=1, keepdims=True)
+    problem = rb.Problem(np.eye(100), 2000, 1, reward_range=(0, 1))
+    lows = cell_intervals(problem, told, nothing, None, winners).lows
+    assert 0.8 < (lows[winners] <= 0.5).mean() < 0.99  # Without a correction, it is about 0.1.

@@ -13,6 +13,7 @@ from ...util.checks import Array
 from ...util.totals import Totals, without_rounding
 
 _NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
+_TAIL = 0.025  # What it leaves out on each side.
 _POOLED_FREEDOM = 3  # The degrees of freedom that all cells' dispersion counts for in each one's.
 
 
@@ -29,7 +30,9 @@ class Intervals(NamedTuple):
         return np.maximum(self.highs - self.means, self.means - self.lows)
 
 
-def cell_intervals(problem: Problem, told: Totals, cached: Totals, posterior: Posterior | None) -> Intervals:
+def cell_intervals(
+    problem: Problem, told: Totals, cached: Totals, posterior: Posterior | None, winners: Array
+) -> Intervals:
     """Estimate every cell's mean.
 
     Args:
@@ -37,36 +40,60 @@ def cell_intervals(problem: Problem, told: Totals, cached: Totals, posterior: Po
         told: The study's own results, which are a random sample.
         cached: Further results on items of the pools. They need not be a random sample, so they only limit the means.
         posterior: The agent's, or None to use the results alone.
+        winners: The cells that were chosen for their high results.
     """
+    plain = _plain(problem, told, np.array(_TAIL))
     if posterior is not None:
-        means = np.where(np.isfinite(posterior.deviations), posterior.means, np.nan)
-        half_widths = _NORMAL_QUANTILE * posterior.deviations
-        estimate = Intervals(means, means - half_widths, means + half_widths)
+        estimate = _from_a_posterior(posterior, plain)
     else:
-        # Only the unseen share of a pool is uncertain. A second pass is no random sample, and gets no interval.
-        unseen = np.ones(1) if problem.num_items is None else 1 - told.counts / problem.num_items[:, None]
-        unseen = np.where(unseen >= 0, unseen, np.nan)
-        estimate = _wilson(told, unseen, *problem.reward_range) if problem.reward_range else _student(told, unseen)
-    return _within(estimate, *_limits(problem, told + cached))
+        # The highest of k close means is too high, so Bonferroni's correction lowers a winner's lower end.
+        to_beat = np.where(winners, plain.means, np.inf).min(axis=1, keepdims=True)
+        contenders = np.maximum((plain.highs >= to_beat).sum(axis=1, keepdims=True), 1)
+        estimate = plain._replace(lows=_plain(problem, told, _TAIL / np.where(winners, contenders, 1)).lows)
+    return _within(estimate, *limits_of_the_means(problem, told + cached))
 
 
-def _student(told: Totals, unseen: Array) -> Intervals:
+def _from_a_posterior(posterior: Posterior, plain: Intervals) -> Intervals:
+    """Centre the intervals on the posterior means.
+
+    Real cells stray further from a Gaussian prior than it allows. So an interval that is narrower than the plain one
+    gets the geometric mean of the two widths.
+    """
+    means = np.where(np.isfinite(posterior.deviations), posterior.means, np.nan)
+    half_widths = _NORMAL_QUANTILE * posterior.deviations
+    half_widths = np.fmax(half_widths, np.sqrt(half_widths * (plain.highs - plain.lows) / 2))
+    return Intervals(means, means - half_widths, means + half_widths)
+
+
+def _plain(problem: Problem, told: Totals, tails: Array) -> Intervals:
+    """Give intervals from each cell's own results, which miss on each side with these probabilities."""
+    # Only the unseen share of a pool is uncertain. A second pass is no random sample, and gets no interval.
+    unseen = np.ones(1) if problem.num_items is None else 1 - told.counts / problem.num_items[:, None]
+    unseen = np.where(unseen >= 0, unseen, np.nan)
+    return (
+        _wilson(told, unseen, tails, *problem.reward_range) if problem.reward_range else _student(told, unseen, tails)
+    )
+
+
+def _student(told: Totals, unseen: Array, tails: Array) -> Intervals:
     """Give Student's intervals. Results that are all equal show nothing of the noise, and get none."""
     from scipy.special import stdtrit
 
     means = np.where(told.counts > 0, told.means, np.nan)
     shows_noise = (told.freedom > 0) & (without_rounding(told.scatter, told.sums * told.means) > 0)
     freedom = np.where(shows_noise, told.freedom, np.nan)
-    half_widths = stdtrit(freedom, 0.975) * np.sqrt(told.scatter / freedom / (freedom + 1) * unseen)
+    half_widths = stdtrit(freedom, 1 - tails) * np.sqrt(told.scatter / freedom / (freedom + 1) * unseen)
     return Intervals(means, means - half_widths, means + half_widths)
 
 
-def _wilson(told: Totals, unseen: Array, low: float, high: float) -> Intervals:
+def _wilson(told: Totals, unseen: Array, tails: Array, low: float, high: float) -> Intervals:
     """Give Wilson's score intervals for rewards in a range.
 
     Scaled to [0, 1], a reward with the mean p is taken to have the variance phi p (1 - p), as in a quasi-binomial
     model. The dispersion phi is 1 for rewards of 0 or 1, and less for any others.
     """
+    from scipy.special import ndtri
+
     span = high - low
     counts = np.where(told.counts > 0, told.counts, np.nan)
     rates = np.clip((told.means - low) / span, 0, 1)
@@ -80,14 +107,14 @@ def _wilson(told: Totals, unseen: Array, low: float, high: float) -> Intervals:
     dispersions = np.minimum((scatter + overall * prior_scatter) / (if_binary + prior_scatter), 1)
 
     # The ends solve (rate - p)^2 = k p (1 - p).
-    k = _NORMAL_QUANTILE**2 * dispersions * unseen / counts
+    k = ndtri(tails) ** 2 * dispersions * unseen / counts
     centres = (rates + k / 2) / (1 + k)
     half_widths = np.sqrt(k * rates * (1 - rates) + k**2 / 4) / (1 + k)
     means = np.where(told.counts > 0, told.means, np.nan)
     return Intervals(means, low + span * (centres - half_widths), low + span * (centres + half_widths))
 
 
-def _limits(problem: Problem, known: Totals) -> tuple[Array, Array]:
+def limits_of_the_means(problem: Problem, known: Totals) -> tuple[Array, Array]:
     """Give the least and the largest value that each mean can have, by the range and by the known part of its pool."""
     ends = problem.reward_range or (-np.inf, np.inf)
     least, most = (np.full(known.counts.shape, end) for end in ends)

@@ -68,7 +68,7 @@ class Status:
         failing: The (task, arm) pairs that a run has stopped calling. For a proof, they stay rivals.
         lost: The results on items that are lost, and count against the claim.
         scored: The results that are the score for a failure.
-        lows: (M, n) the lower ends of the 95% intervals, within any range. Plain ones ignore how pulls were chosen.
+        lows: (M, n) the lower ends of the 95% intervals, within any range. They are no part of any proof.
         highs: (M, n) their upper ends.
     """
 
@@ -170,7 +170,8 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     if posterior is not None:
         informed |= known.counts.any()
     in_the_cache = cell_totals(definition, np.array([(*result, 1) for result in unused], OBSERVATION))
-    intervals = cell_intervals(problem, own, in_the_cache, posterior)
+    winners = problem.goal.chosen(answers, problem.num_arms) & (not problem.goal.as_sets.has_threshold)
+    intervals = cell_intervals(problem, own, in_the_cache, posterior, winners)
     ends = definition.signed(intervals.lows), definition.signed(intervals.highs)
 
     return Status(
