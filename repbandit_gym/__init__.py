@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from .instances.storage import load_instance, save_instance
     from .interface.abilities import BoundsRegret, Certifies, GivesPosterior, LearnsFromEarlier, Posterior, Resumable
     from .interface.batches import Pulls, Tally
-    from .interface.goals import BestArm, Goal, MeanRegret
+    from .interface.goals import BestArm, Goal, MeanRegret, Overall
+    from .interface.margin_goals import Cheapest, Versus
     from .interface.pair_goal import PairGoal
     from .interface.problem import Problem
     from .interface.protocol import Agent, BatchedAgent
@@ -54,6 +55,7 @@ __all__ = [
     "BestArm",
     "BoundsRegret",
     "Certifies",
+    "Cheapest",
     "ContinuousInstance",
     "GivesPosterior",
     "Goal",
@@ -62,6 +64,7 @@ __all__ = [
     "MeanRegret",
     "MeasurementError",
     "MissingExtraError",
+    "Overall",
     "PairGoal",
     "Posterior",
     "Problem",
@@ -79,6 +82,7 @@ __all__ = [
     "TieWarning",
     "Top",
     "Totals",
+    "Versus",
     "agent_names",
     "diagnose",
     "load_instance",
@@ -130,6 +134,9 @@ _MODULES = {
     "Goal": "interface.goals",
     "LearnsFromEarlier": "interface.abilities",
     "MeanRegret": "interface.goals",
+    "Overall": "interface.goals",
+    "Cheapest": "interface.margin_goals",
+    "Versus": "interface.margin_goals",
     "PairGoal": "interface.pair_goal",
     "Posterior": "interface.abilities",
     "Pull": "studies.records",

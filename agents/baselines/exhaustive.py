@@ -2,6 +2,7 @@
 
 from repbandit_gym.interface.guarantees import PROVEN
 from repbandit_gym.interface.protocol import Plan
+from repbandit_gym.interface.registry import GOALS_WITH_TERMS
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
 
@@ -16,7 +17,7 @@ class Exhaustive(ItemAgent):
 
     mode = "any"
     guarantee = PROVEN
-    goals = ("top", "threshold")
+    goals = ("top", "threshold", *GOALS_WITH_TERMS)
 
     def plan(self) -> Plan:
         """Make all pulls in one batch, which a budget cuts evenly."""

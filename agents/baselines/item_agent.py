@@ -41,8 +41,8 @@ class ItemAgent(BAIAgent):
         if in_mid_batch:
             counts, sums = self.data.counts_and_sums_with(*in_mid_batch)
         means = self.estimate_means(counts, sums)
-        if self.problem.goal.has_masks:
-            return self.question.answers(np.maximum(means, -np.finfo(float).max))
+        if self.problem.goal.kind:
+            return self.question.answers(np.maximum(means, -np.finfo(float).max / 2))
         return best_arms(means, self.active_arms, self.priorities)
 
 

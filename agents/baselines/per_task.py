@@ -66,14 +66,14 @@ class PerTask:
         self.setting = description["setting"]
         self.mode = description["mode"]
         self.guarantee = description["guarantee"]
-        self.goals = tuple(declared_goals(self._template))
+        self.goals = tuple(declared_goals(self._template) - {"overall"})
         self.needs_noise_std = getattr(self._template, "needs_noise_std", True)
         self.assumes = tuple(set(getattr(self._template, "assumes", ())) - {"rank"})
         self._copies: list[_Copy] = []
 
     def assumes_on(self, problem: Problem) -> set[str]:
         """What the agent's proof needs on one task of `problem`. One task's rank is never in doubt."""
-        one_task = part_of(problem, 1, np.arange(problem.num_arms), problem.budget)
+        one_task = part_of(problem, np.arange(1), np.arange(problem.num_arms), problem.budget)
         assumed = set(assumptions_of(self._template, one_task))
         for member in self._copies:
             if getattr(member.agent, "refuted", None):  # A copy that has given up one claim may lean on others.
@@ -118,12 +118,13 @@ class PerTask:
         self._queue = list(range(problem.num_tasks))  # The tasks whose copies may still want pulls.
         self._turn = 0  # The position in the queue of the task that pulls next.
 
-        task_problems: dict[tuple[bytes, int | None], Problem] = {}  # Tasks that are alike share one problem.
-        for available, budget, stream in zip(problem.available, budgets, rng.spawn(problem.num_tasks), strict=True):
-            arms = np.flatnonzero(available)
-            kind = (arms.tobytes(), budget)
+        task_problems: dict[tuple[Any, ...], Problem] = {}  # Tasks that are alike share one problem.
+        may_differ = problem.prices is not None or problem.goal.kind == "cheapest"
+        for task, (budget, stream) in enumerate(zip(budgets, rng.spawn(problem.num_tasks), strict=True)):
+            arms = np.flatnonzero(problem.available[task])
+            kind = (arms.tobytes(), budget, may_differ and task)
             if kind not in task_problems:
-                task_problems[kind] = part_of(problem, 1, arms, budget or problem.budget)
+                task_problems[kind] = part_of(problem, np.array([task]), arms, budget or problem.budget)
             agent = copy.deepcopy(self._template)
             agent.reset(task_problems[kind], stream)
             self._copies.append(_Copy(agent, arms, pulls_left=budget or math.inf))

@@ -1,7 +1,7 @@
 """Uniform allocation at fixed budget."""
 
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.interface.registry import ANY_PAIRS
+from repbandit_gym.interface.registry import ANY_PAIRS, GOALS_WITH_TERMS
 
 from ..common.groups import task_budgets
 from .fixed_budget import FixedBudgetAgent, share_equally
@@ -10,7 +10,7 @@ from .fixed_budget import FixedBudgetAgent, share_equally
 class Uniform(FixedBudgetAgent):
     """Spend the budget equally on all tasks and arms, and answer by ridge regression. Heuristic: no delta."""
 
-    goals = ANY_PAIRS
+    goals = (*ANY_PAIRS, *GOALS_WITH_TERMS)
 
     def _new_plan(self) -> Plan:
         return self.plan()  # No groups are needed, since `active_arms` already leaves out what is unavailable.

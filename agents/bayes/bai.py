@@ -12,9 +12,10 @@ import numpy as np
 
 from repbandit_gym.interface.abilities import History, Posterior
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
+from repbandit_gym.interface.goals import Overall
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.interface.registry import ALL_GOALS
+from repbandit_gym.interface.registry import ALL_GOALS, GOALS_WITH_TERMS
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.totals import Totals
@@ -26,8 +27,10 @@ from ..common.item_rewards import ItemRewards, without_item_effects
 from ..common.precision import warn_unseparated
 from ..common.resumable import part, prefixed, stage_pulls_as_state, stage_pulls_in
 from .model import Model
+from .planning.overall import OverallInRounds, UntilSureOverall
 from .planning.pace import Pace, check_mode, check_rounds
-from .planning.rules import InRounds, Rule, UntilSure, UntilSureOfTheMean
+from .planning.rounds import InGrowingRounds, InRounds
+from .planning.rules import Rule, UntilSure
 
 # The starts of keys in a stored state.
 _ROUND_EFFECTS = "round_effects."
@@ -55,9 +58,11 @@ class BayesRepBAI(LinearAgent):
     """
 
     setting = "BAI"
-    goals = ALL_GOALS
+    goals = (*ALL_GOALS, *GOALS_WITH_TERMS)
     supports_unavailable = True
     supports_items = True
+    supports_samples = True
+    supports_prices = True
     needs_noise_std = False
 
     _model: Model
@@ -101,6 +106,8 @@ class BayesRepBAI(LinearAgent):
     def recommend(self) -> Array:
         """The answers that are best by the posterior means."""
         model = self._model_on_all_data()
+        if isinstance(self.problem.goal, Overall) and model.ready:
+            return model.leaders.copy()
         return model.question.answers(model.slots.unpack(model.means))
 
     def _for_the_user(self, table: Array) -> Array:
@@ -143,8 +150,10 @@ class BayesRepBAI(LinearAgent):
         must_settle_every_task = self._pace.stops_when_sure and not question.is_for_the_mean
         self._model = Model(problem, self.share, must_settle_every_task, self.rng)
         rule_class: type[Rule] = InRounds
-        if self._pace.rounds is None:
-            rule_class = UntilSureOfTheMean if question.is_for_the_mean and problem.epsilon else UntilSure
+        if isinstance(problem.goal, Overall):
+            rule_class = UntilSureOverall if self._pace.rounds is None else OverallInRounds
+        elif self._pace.rounds is None:
+            rule_class = InGrowingRounds if question.is_for_the_mean and problem.epsilon else UntilSure
         self._rule = rule_class(problem, self._pace, self._data, self._model, self.rng, self.end_phase)
 
         yield from self._take_past_batches()

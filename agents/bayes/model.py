@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from repbandit_gym.design.linalg import blocks
+from repbandit_gym.interface.goals import Overall, restricted
+from repbandit_gym.interface.margin_goals import MarginGoal
 from repbandit_gym.interface.problem import Problem
+from repbandit_gym.interface.registry import GOALS_WITH_TERMS
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.threads import map_in_threads
 from repbandit_gym.util.totals import Totals
@@ -20,6 +23,7 @@ from ..common.geometry import geometry_of
 from ..common.item_rewards import pool_sizes
 from .posterior.evidence import Evidence
 from .posterior.mixture import Mixture, Verdict
+from .posterior.overall import Cells, overall_posterior
 from .posterior.pairs import PairJudge
 from .posterior.regrets import LeadBeliefs
 from .posterior.shared_part import is_side_by_side
@@ -27,7 +31,7 @@ from .prior.gibbs import Draw
 from .prior.hierarchy import FIRST_SWEEPS, Hierarchy, Sweeps
 from .prior.outliers import OutlierPosteriors, Outliers
 from .rewards.extremes import Extremes, JumpRisks
-from .rewards.item_effects import ItemFit, ItemLog, Pools
+from .rewards.item_effects import POOL_ROUNDING, ItemFit, ItemLog, Pools
 from .rewards.rounds import RoundEffects, typical_noise
 from .rewards.variances import Range, binary_variances, cell_noise, dispersion, has_one_level, is_binary, is_possible_in
 from .settings import SETTINGS
@@ -100,7 +104,8 @@ class Model(Hierarchy):
         self.question = Question(problem)
         coefficients = None if problem.candidates is None else option_coefficients(problem)
         self._pair_judge = PairJudge(self.question.goal, coefficients)
-        self.slots = Slots(problem.available, packs=geometry.independent)
+        # A goal with terms knows the arms by their numbers.
+        self.slots = Slots(problem.available, packs=geometry.independent and problem.goal.kind not in GOALS_WITH_TERMS)
         self.round_effects = RoundEffects()
         self.items = ItemLog()
         self.means: Array = np.zeros(self.slots.available.shape)
@@ -109,7 +114,7 @@ class Model(Hierarchy):
         self.leads = LeadBeliefs(np.zeros(self.means.shape), np.ones(self.means.shape))
         self.judged_on = 0.0
         margin = SETTINGS.few_items_margin if self._share else SETTINGS.few_items_margin_alone
-        self.few_items_margin = margin if stopping else 0
+        self.few_items_margin = margin if stopping and not isinstance(problem.goal, Overall) else 0
         self._epsilon = problem.epsilon / problem.reward_unit
         self._item_fit: ItemFit | None = None
         self._pools: Pools | None = None
@@ -149,6 +154,7 @@ class Model(Hierarchy):
         self.judged_on = 0.0
         self._estimate_noise(plain, data)
         self._weights = data.counts * efficiency
+        self._counts = data.counts
         self._estimates = data.means
         if self._centres_tasks:
             cells = (data.counts > 0).sum(axis=1)
@@ -230,8 +236,34 @@ class Model(Hierarchy):
         task_blocks = blocks(len(tasks), len(self._spreads.grid) * numbers_a_component, _BLOCK_NUMBERS)
         return map_in_threads(self._judge_block, [tasks[block] for block in task_blocks])
 
+    @property
+    def shares_of_tasks(self) -> Array:
+        """(M,) the weights of the goal "overall", which sum to 1."""
+        assert isinstance(self._problem.goal, Overall)
+        return self._problem.goal.shares(self._problem.num_tasks)
+
+    def judge_overall(self) -> Judged:
+        """Judge the weighted means over all tasks as those of a single task, and give every task its risk."""
+        shares = self.shares_of_tasks
+        all_tasks = np.arange(len(shares))
+        for _ in self.judge(all_tasks):
+            pass
+        unknown_shares = self._pools.unknown_shares(all_tasks) if self._pools else np.ones(self.means.shape)
+        results = self._estimates + self._task_centres
+        if self._pools:  # What the items' effects add to a pool's mean is the same for all arms.
+            results = results + self._pools.fit.effect_sums / self._pools.sizes
+        cells = Cells(self._counts, results, self.variances * unknown_shares, self.means, self.deviations)
+        mixture = overall_posterior(shares, cells)
+        eligible = self._problem.eligible[:1]
+        slacks = np.full((1, 1), self._epsilon + (POOL_ROUNDING if self._pools else 0))
+        verdict = Verdict.of(mixture, eligible, slacks[..., None])
+        self.risks[:] = verdict.risks.sum()
+        self.leaders[:] = verdict.leaders
+        noise = np.where(eligible, shares @ (self.variances * unknown_shares**2) + _LEAST_UNKNOWN_SHARE, np.inf)
+        return Judged(all_tasks[:1], mixture, verdict, slacks, noise, np.zeros(1), None, None)
+
     def _judge_block(self, tasks: Array) -> Judged:
-        goal = self.question.goal
+        goal = restricted(self.question.goal, tasks)
         available = self.slots.available[tasks]
         evidence = self._evidence(tasks)
         mixture = Mixture.of(evidence, self._arms, self._spreads, self._draws)
@@ -245,13 +277,14 @@ class Model(Hierarchy):
         if self._pools:
             mixture = self._pools.posteriors(tasks, mixture, centres, self.variances[tasks])
             outliers = None
-            slacks = self._pools.slacks(self._epsilon, None if goal.as_sets.has_threshold else self._step)[tasks]
+            are_leads_whole_steps = not (goal.as_sets.has_threshold or isinstance(goal, MarginGoal))
+            slacks = self._pools.slacks(self._epsilon, self._step if are_leads_whole_steps else None)[tasks]
             unknown_shares = np.maximum(self._pools.unknown_shares(tasks), _LEAST_UNKNOWN_SHARE)
             noise *= unknown_shares**2
         if self._problem.asks_for_one_arm:
             verdict = Verdict.of(mixture, available, slacks[..., None])
         else:
-            verdict = self._pair_judge.verdict(mixture, centres, available, slacks, self._level_variances(tasks))
+            verdict = self._pair_judge.verdict(tasks, mixture, centres, available, slacks, self._level_variances(tasks))
 
         self.means[tasks] = verdict.means + self._centre + self._task_centres[tasks]
         unmeasured = ~self._weights[tasks].any(axis=1, keepdims=True)  # Such a task could lie at any other's level.
@@ -303,14 +336,17 @@ class Model(Hierarchy):
         self.take(totals)
         if not self.ready:
             self.learn()
-        for _ in self.judge(np.arange(self._problem.num_tasks)):
-            pass
+        if isinstance(self._problem.goal, Overall):
+            self.judge_overall()
+        else:
+            for _ in self.judge(np.arange(self._problem.num_tasks)):
+                pass
         self.judged_on = totals.counts.sum()
 
     def confidences(self) -> Array:
         """(M,) the chance that each answer is within epsilon."""
         confidences = np.clip(1 - self.risks, 0, 1)
-        if not self.ready:
+        if not self.ready or isinstance(self._problem.goal, Overall):
             return confidences
         rng = np.random.default_rng(0)
         for judged in self.judge(np.flatnonzero(self.risks > _RISK_TO_SAMPLE)):
@@ -321,7 +357,8 @@ class Model(Hierarchy):
                 draws[:, ~self.slots.available[task]] = -np.inf
                 draws = self._pair_judge.option_means(draws + self._centre + self._task_centres[task])
                 answer = judged.verdict.leaders[row]
-                regrets = self.question.goal.regrets(draws, np.broadcast_to(answer, (len(draws), *answer.shape)))
+                goal = restricted(self.question.goal, task[None])
+                regrets = goal.regrets(draws, np.broadcast_to(answer, (len(draws), *answer.shape)))
                 confidences[task] = np.mean(regrets <= judged.slacks[row])
             if judged.jumps:
                 confidences[judged.tasks] *= 1 - judged.jumps.likely_risks()

@@ -125,6 +125,8 @@ class BayesSettings:
     growth_for_the_mean: float = 0.2
     first_pulls_an_arm: int = 40
     first_pulls_a_task: int = 3
+    # For one arm over all tasks, the first round has this many pulls of each arm.
+    first_pulls_overall: int = 16
     # The expected mean regret is raised by this factor, since an error of the prior is one of all tasks alike.
     regret_safety_factor: float = 1.2
 

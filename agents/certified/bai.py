@@ -8,9 +8,11 @@ import numpy as np
 
 from repbandit_gym.interface.abilities import History, PastBatch
 from repbandit_gym.interface.batches import Batch, Tally
+from repbandit_gym.interface.goals import Overall
+from repbandit_gym.interface.margin_goals import Versus
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
-from repbandit_gym.interface.registry import ANY_PAIRS, check_methods, make_agent
+from repbandit_gym.interface.registry import ANY_PAIRS, GOALS_WITH_TERMS, check_methods, make_agent
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import InputError
@@ -29,14 +31,17 @@ from .certificate.item_betting import ItemBetting
 from .certificate.loop import certify
 from .certificate.mean_regret import MeanRegretCertificate
 from .certificate.numerics import UNBOUNDED
+from .certificate.overall import OverallCertificate
 from .certificate.per_task import PerTaskCertificate
 from .certificate.records import Record, joined, renumbered
+from .certificate.sampled_items import SampledItemBetting
 from .histories import history_of_group
 from .planner.allocators import DrawAllocator, ItemAllocator
 from .planner.bounded import BoundedPlanner
 from .planner.draws import DrawPlanner
 from .planner.guide import Guide
 from .planner.mean_regret import MeanRegretPlanner
+from .planner.overall import OverallOnDraws, OverallOnItems, OverallOnSampledItems, OverallPlanner
 from .planner.paired import ItemPlanner
 from .planner.per_task import PerTaskPlanner
 from .planner.proposal import Proposal
@@ -68,14 +73,16 @@ class CertifiedRepBAI(BAIAgent):
     """
 
     guarantee = "proven"
-    goals = ANY_PAIRS
+    goals = (*ANY_PAIRS, *GOALS_WITH_TERMS)
     needs_noise_std = False
     supports_items = True
+    supports_samples = True
+    supports_prices = True
     keeps_scatter = True
     takes_cut_batch = True  # To test the assumptions on it.
 
-    _certificate: PerTaskCertificate | MeanRegretCertificate
-    _planner: PerTaskPlanner | MeanRegretPlanner
+    _certificate: PerTaskCertificate | MeanRegretCertificate | OverallCertificate
+    _planner: PerTaskPlanner | MeanRegretPlanner | OverallPlanner
     _shared_rank: Rank = None
     _guide: Guide | None = None
     _earlier: Totals | None = None
@@ -109,6 +116,21 @@ class CertifiedRepBAI(BAIAgent):
         for group in self.groups.members:
             certified[group.tasks] = group.agent.certified
         return certified
+
+    @property
+    def decided(self) -> Array:
+        """(M, n) under "versus", the arms whose side of the answer is proven, also in a task that is still open."""
+        decided = np.zeros(self.problem.available.shape, dtype=bool)
+        for group in self.groups.members if self.groups else ():
+            decided[group.cells] = group.agent.decided
+        if (
+            not self.groups
+            and isinstance(self.problem.goal, Versus)
+            and isinstance(self._certificate, PerTaskCertificate)
+        ):
+            decided = self._certificate.decided() & self.problem.available
+            decided &= self.recommend() == self._certificate.betting.wealth.leaders
+        return decided & leaves_a_proof(self.refuted)
 
     @property
     def regret_bound(self) -> float | None:
@@ -161,13 +183,15 @@ class CertifiedRepBAI(BAIAgent):
         """Choose between Lemma 11 and a proof for every task, which implies it. A study keeps what it began with."""
         if not _can_bound_the_mean(problem) or self.whole_problem:  # Only a proof for every task is split into groups.
             return False
+        if problem.max_items is not None:  # Lemma 11's planner takes items to be a pool, or endless.
+            return False
         if self._saved is not None:
             return "regret.attempt" in self._saved
         if self._history.batches:
             return any("attempt" in past.stakes for past in self._history.batches) or not problem.epsilon
         # With few tasks a union over them costs little, and Lemma 11 would need a large stake against every rival.
         is_cheaper = problem.num_tasks > SETTINGS.few_tasks
-        return is_cheaper or problem.budget is not None or bool(self.proposer or self.proposer_pulls)
+        return is_cheaper or problem.is_limited or bool(self.proposer or self.proposer_pulls)
 
     def plan(self) -> Plan:
         """`_certify`, begun anew without any assumption that the data refutes."""
@@ -178,9 +202,12 @@ class CertifiedRepBAI(BAIAgent):
         self.active_arms[:] = self.problem.eligible
         if "theta_bound" in self._history.refuted:  # With more tasks, the same data might not refute it again.
             self.claims.norm_bound = UNBOUNDED
-        self._certificate, self._planner = (
-            self._build_for_the_mean(self._guide) if self._guide else self._build_per_task()
-        )
+        if isinstance(self.problem.goal, Overall):
+            self._certificate, self._planner = self._build_overall(self.problem.goal.shares(self.problem.num_tasks))
+        elif self._guide:
+            self._certificate, self._planner = self._build_for_the_mean(self._guide)
+        else:
+            self._certificate, self._planner = self._build_per_task()
         if self._saved is not None:
             self._certificate.restore(self._saved)
             self._planner.restore(self._saved)
@@ -221,6 +248,23 @@ class CertifiedRepBAI(BAIAgent):
         on_draws = PerTaskCertificate(DrawBetting(self.claims, geometry, rank, self.data))
         planner_class = SharingPlanner if rank else BoundedPlanner if self.claims.bounded else DrawPlanner
         return on_draws, planner_class(on_draws, self.data, self._end_phase_with_basis, self.rng)
+
+    def _build_overall(self, shares: Array) -> tuple[OverallCertificate, OverallPlanner]:
+        """Choose the betting and the planner for a proof of one arm over all tasks, which have these (M,) weights."""
+        betting: Any
+        planner_class: Any
+        if not self.problem.paired:
+            betting = DrawBetting(self.claims, Independent(self.problem.num_arms), None, self.data)
+            betting.end_common_stage()
+            planner_class = OverallOnDraws
+        elif self.claims.bounded:
+            betting = SampledItemBetting(self.claims, self.data, shares)
+            planner_class = OverallOnSampledItems
+        else:
+            betting = ItemBetting(self.claims, self.data)
+            planner_class = OverallOnItems
+        certificate = OverallCertificate(betting, shares)
+        return certificate, planner_class(certificate, self.data, self.end_phase, self.rng)
 
     def _build_for_the_mean(self, guide: Guide) -> tuple[MeanRegretCertificate, MeanRegretPlanner]:
         """Choose the betting and the allocator for a proof of the mean regret."""
@@ -288,7 +332,7 @@ class CertifiedRepBAI(BAIAgent):
     @property
     def _needs_groups(self) -> bool:
         """False where the run copes with unavailable arms itself."""
-        return not (self.problem.paired or self._guide)
+        return not (self.problem.paired or self._guide or isinstance(self.problem.goal, Overall))
 
     def _start_group(self, number: int, problem: Problem, cells: Any) -> Self:
         member = self._copy_for(cells)
@@ -390,4 +434,4 @@ class CertifiedRepBAI(BAIAgent):
 
 def _can_bound_the_mean(problem: Problem) -> bool:
     """Whether bets on the mean regret can end. One of 0 needs every task's own proof, unless a budget ends the run."""
-    return Question(problem).is_for_the_mean and (problem.epsilon > 0 or problem.budget is not None)
+    return Question(problem).is_for_the_mean and (problem.epsilon > 0 or problem.is_limited)

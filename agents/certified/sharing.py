@@ -36,6 +36,7 @@ def obstacle_to_sharing(share: bool, rank: Rank, assumptions: Assumptions, dim: 
     obstacles = {
         "share=False": not share,
         "the goal is the mean regret": not (has_contexts or problem.goal.is_by_task),
+        "the goal is one arm overall": problem.goal.kind == "overall",
         "the pulls are paired by item": problem.paired,
         "some arms are unavailable": not problem.complete,
         "rewards in a range are not Gaussian": assumptions.bounded,

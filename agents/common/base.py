@@ -9,7 +9,9 @@ import numpy as np
 
 from repbandit_gym.design.linalg import blocks, gram
 from repbandit_gym.interface.batches import Batch, Pulls, Tally
+from repbandit_gym.interface.goals import restricted
 from repbandit_gym.interface.guarantees import PROVEN, UNFINISHED, VOID, relabel, weaker
+from repbandit_gym.interface.margin_goals import MarginGoal
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import BatchedAgent, Plan
 from repbandit_gym.util.checks import Array
@@ -77,8 +79,9 @@ class LinearAgent(BatchedAgent):
 def ridge_estimates(grams: Array, moments: Array, problem: Problem) -> Array:
     """Posterior means of (T, d) thetas at unit noise, under a Gaussian prior as wide as the bound on their norm."""
     size = moments.shape[1]
-    # A hidden level reads as the largest mean. That much shrinking would carry means across a threshold.
-    would_mislead = problem.goal.as_sets.has_threshold and problem.noise_std is None
+    # A hidden level reads as the largest mean. That much shrinking would carry means across a threshold or a margin.
+    has_a_scale = problem.goal.as_sets.has_threshold or isinstance(problem.goal, MarginGoal)
+    would_mislead = has_a_scale and problem.noise_std is None
     shrinks = problem.given("theta_bound") and not would_mislead
     bound = (problem.theta_bound / problem.reward_unit or 1.0) if shrinks else 1e30
     traces = np.einsum("tii->t", grams)[:, None, None]
@@ -188,9 +191,12 @@ class BAIAgent(LinearAgent):
         arms = self.guessing_arms()
         answers = self.active_arms.copy() if self.problem.goal.has_masks else self.active_arms.argmax(axis=1)
         open_tasks = self.open_tasks()
+        means = np.zeros((len(open_tasks), self.active_arms.shape[1]))
         for block in blocks(len(open_tasks), arms.size + arms.shape[1] ** 2):
             tasks = open_tasks[block]
             thetas = ridge_estimates(gram(arms, counts[tasks]), sums[tasks] @ arms, self.problem)
-            means = self.question.option_means(thetas @ arms.T)
-            answers[tasks] = self.question.goal.answers(means, self.active_arms[tasks])
+            means[block] = self.question.option_means(thetas @ arms.T)
+        if len(open_tasks):
+            goal = restricted(self.question.goal, open_tasks)
+            answers[open_tasks] = goal.answers(means, self.active_arms[open_tasks])
         return answers

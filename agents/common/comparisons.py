@@ -12,6 +12,8 @@ import numpy as np
 
 from repbandit_gym.design.linalg import gram, in_span, quadratic
 from repbandit_gym.design.stacks import mask_of, rows_of
+from repbandit_gym.interface.goals import restricted
+from repbandit_gym.interface.margin_goals import Versus
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.set_goals import with_bar
 from repbandit_gym.util import checks
@@ -31,10 +33,12 @@ class WithLeaders:
         leaders: (T,) the leaders.
         offsets: What the threshold adds to each lead, which here is nothing.
         rounding: The part of a sum by which a comparison of sums may be off.
+        is_strict: The comparisons that an exact tie does not satisfy, which here are none.
     """
 
     offsets = np.zeros(1)
     rounding = 0.0
+    is_strict = np.zeros(1, dtype=bool)
 
     def __init__(self, leaders: Array, num_arms: int) -> None:
         self.leaders = leaders
@@ -111,7 +115,7 @@ class AllPairs:
     def __init__(self, problem: Problem) -> None:
         goal = problem.goal.in_units_of(problem.reward_unit).as_sets
         num_options = len(problem.options)
-        num_pairs = 2 * num_options if goal.has_threshold else num_options**2
+        num_pairs = 2 * num_options if goal.has_threshold or isinstance(goal, Versus) else num_options**2
         checks.size_within("pairs to compare x tasks or arms", num_pairs, max(problem.num_tasks, problem.num_arms))
         self.coefficients = option_coefficients(problem)
         self.num_risks = max(int(goal.num_risks(num_options)), 1)
@@ -119,7 +123,8 @@ class AllPairs:
         with_a_row_for_the_bar = with_bar(self.coefficients.T, 0).T
         self.weights = with_a_row_for_the_bar[self.highs] - with_a_row_for_the_bar[self.lows]
         bars = with_bar(np.zeros(num_options), goal.bar)
-        self.offsets = bars[self.highs] - bars[self.lows]
+        self.offsets = bars[self.highs] - bars[self.lows] + goal.offsets(num_options)
+        self.is_strict = goal.is_strict(num_options)
         self.is_idle = np.zeros(len(self.weights), dtype=bool)
 
     def __getitem__(self, rows: Array | slice) -> "AllPairs":
@@ -235,7 +240,7 @@ class Question:
 
     def answers(self, means: Array, tasks: Array | slice = slice(None)) -> Array:
         """The answers that are right at these tasks' (T, n) means."""
-        return self.goal.answers(self.option_means(means), self._problem.eligible[tasks])
+        return restricted(self.goal, tasks).answers(self.option_means(means), self._problem.eligible[tasks])
 
     def comparisons(self, answers: Array) -> Comparisons:
         """The comparisons among which are all that these answers need."""
@@ -245,7 +250,7 @@ class Question:
         """(T, P) the comparisons that these tasks' answers need."""
         eligible = self._problem.eligible[tasks]
         chosen = self.goal.chosen(answers, eligible.shape[1])
-        return self.goal.as_sets.needed(chosen, eligible) if self.pairs else eligible & ~chosen
+        return restricted(self.goal, tasks).as_sets.needed(chosen, eligible) if self.pairs else eligible & ~chosen
 
     def standing(self, means: Array, tasks: Array | slice) -> Standing:
         """All three, at these tasks' (T, n) means."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from repbandit_gym.interface.batches import Pulls, Tally
+from repbandit_gym.interface.goals import restricted
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.interface.protocol import Plan
 from repbandit_gym.util.checks import Array
@@ -24,13 +25,23 @@ def task_budgets(problem: Problem) -> Array:
     return np.array([each + (task < extra) for task in range(problem.num_tasks)])
 
 
-def part_of(problem: Problem, num_tasks: int, arms: Array, budget: int | None) -> Problem:
-    """The problem of that many tasks with only these arms: their share of delta, and no claim of low rank."""
-    features = problem.features if len(arms) == problem.num_arms else problem.features[:, arms]
-    delta = problem.delta / (problem.num_tasks / num_tasks)
-    changes: dict[str, Any] = {"features": features, "num_tasks": num_tasks, "rank": problem.dim, "delta": delta}
-    # The agents that work in parts know nothing of items.
-    return dataclasses.replace(problem, **changes, budget=budget, available=None, num_items=None, paired=False)
+def part_of(problem: Problem, tasks: Array, arms: Array, budget: int | None) -> Problem:
+    """The problem of these tasks with only these arms: their share of delta, and no claim of low rank."""
+    prices = None if problem.prices is None else problem.prices[np.ix_(tasks, arms)]
+    return dataclasses.replace(
+        problem,
+        features=problem.features if len(arms) == problem.num_arms else problem.features[:, arms],
+        num_tasks=len(tasks),
+        rank=problem.dim,
+        delta=problem.delta / (problem.num_tasks / len(tasks)),
+        goal=restricted(problem.goal, tasks, arms),
+        budget=budget,
+        prices=prices if prices is not None and prices.any() else None,
+        max_spend=None,
+        available=None,
+        num_items=None,  # The agents that work in parts know nothing of items.
+        paired=False,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +81,7 @@ class Groups:
         budgets = task_budgets(problem) if splits_budget else None
         for number, (tasks, arms) in enumerate(groups_of(problem.available)):
             budget = None if budgets is None else max(1, budgets[tasks].sum())
-            agent = start_agent(number, part_of(problem, len(tasks), arms, budget), np.ix_(tasks, arms))
+            agent = start_agent(number, part_of(problem, tasks, arms, budget), np.ix_(tasks, arms))
             self.members.append(Group(tasks, arms, agent))
 
     def plan(self) -> Plan:

@@ -33,6 +33,13 @@ def pool_sizes(problem: Problem) -> Array:
     return problem.num_items[:, None].astype(float)
 
 
+def item_limits(problem: Problem) -> Array:
+    """(M, 1) the most items that an arm can meet in each task, which is infinite without a pool or a sample."""
+    if problem.item_limits is None:
+        return np.full((problem.num_tasks, 1), np.inf)
+    return problem.item_limits[:, None].astype(float)
+
+
 @dataclass(frozen=True, eq=False)
 class ItemRewards:
     """The N single rewards of a batch.

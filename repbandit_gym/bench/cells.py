@@ -38,6 +38,8 @@ _LIST_ARGUMENTS = (
     "missing_values",
     "reward_range",
     "noise_std",
+    "prices",
+    "task_weights",
 )
 # The attributes of a cell's problem that reports show.
 _FACTS = ("setting", "num_tasks", "delta", "epsilon", "noise_std", "budget")
@@ -169,7 +171,7 @@ def _build_cell(section: _Section, point: dict[str, Any], folder: Path) -> Cell:
     has_random_instance = is_random(params.get("instance", core.default_instance), core.family)
     wants_bounds = checks.flag("lower_bound", section.wants_bounds)
     is_base_env = section.env_id.endswith(("RepBAI-v0", "RepBPI-v0"))
-    has_bounds = is_base_env and problem.goal.is_by_task  # The bounds are for being right on every task.
+    has_bounds = is_base_env and problem.goal.is_by_task and problem.prices is None  # They bound pulls, task by task.
     code = Code.of(value for value in params.values() if names_code(value))
     written = {"id": section.env_id, **located.written}
     if section.checkpoints:
@@ -202,7 +204,7 @@ def _facts_of_the_goal(problem: Problem) -> dict[str, Any]:
 
 def _mode_of(section: _Section, core: RepBanditEnv) -> str:
     """How a cell is reported. A budget is only a cap if the env stops by itself, or only agents that stop take part."""
-    has_budget = core.problem.budget is not None
+    has_budget = core.problem.is_limited
     if section.stated_mode is not None:
         mode = checks.one_of("mode", section.stated_mode, MODES)
         if mode == "fixed-budget" and not has_budget:

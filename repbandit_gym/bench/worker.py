@@ -112,6 +112,8 @@ def _outcome_of(result: Result) -> dict[str, Any]:
         "goal": result.goal,
         "regret_bound": result.finite_regret_bound(),
     }
+    if result.spend is not None:
+        outcome["spend"] = result.spend
     if result.checkpoints:
         outcome["checkpoints"] = [
             [pulls, float(score.regrets.mean()), score.correct] for pulls, score in result.checkpoints.items()

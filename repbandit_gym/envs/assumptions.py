@@ -8,6 +8,7 @@ import numpy as np
 from ..instances.base import Instance
 from ..instances.margins import tied_tasks
 from ..interface.goals import Goal, require_sign
+from ..interface.margin_goals import MarginGoal
 from ..interface.problem import Problem
 from ..util import checks
 from ..util.checks import Array
@@ -36,7 +37,7 @@ def warn_of_broken_assumptions(instance: Instance, problem: Problem, rewards: Re
     """Say what may mislead an agent here, or keep it from stopping."""
     for message in _misleading_traits(instance, rewards):
         warnings.warn(message, AssumptionWarning, stacklevel=3)
-    ties = describe_ties(instance, problem) if problem.budget is None and problem.num_items is None else ""
+    ties = describe_ties(instance, problem) if not problem.is_limited and problem.num_items is None else ""
     needs_every_context = problem.setting == "BPI" and not problem.continuous and problem.epsilon == 0
     if ties:
         warnings.warn(ties, TieWarning, stacklevel=3)
@@ -86,6 +87,8 @@ def describe_ties(instance: Instance, problem: Problem) -> str:
     epsilon = problem.epsilon
     if instance.continuous:
         return "" if epsilon else "fresh contexts can always hold a near tie; set `epsilon`, or a `budget`"
+    if epsilon == 0 and isinstance(problem.goal, MarginGoal):
+        return f"under goal={problem.goal.name}, an arm may lie right at the margin; set `epsilon`, or a `budget`"
     if epsilon == 0 and not instance.context_probs.all():
         return "a context of probability 0 can never be ruled out at epsilon=0; set `epsilon`, or a `budget`"
     tied = [instance.task_name(task) for task in tied_tasks(instance, problem.goal, epsilon).tolist()]

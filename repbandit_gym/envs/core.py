@@ -14,9 +14,13 @@ from gymnasium.spaces import Discrete, MultiDiscrete
 from ..instances import DEFAULT_SEED, bind_own_seed, instance_parameters, make_instance, with_rank
 from ..instances.base import Instance
 from ..instances.selection import shuffled
-from ..interface.batches import Batch, Tally
-from ..interface.goals import Goal, load_goal
+from ..interface.batches import Batch, Pulls, Tally
+from ..interface.budget import affordable_pulls, can_pay
+from ..interface.goal_terms import GoalTerms
+from ..interface.goals import Goal, restricted
+from ..interface.margin_goals import checked_prices
 from ..interface.problem import Problem
+from ..interface.registry import GOALS_WITH_TERMS
 from ..util import checks
 from ..util.errors import InputError
 from . import actions
@@ -45,7 +49,7 @@ class RepBanditEnv(gym.Env):
         The noisy sample. It is data to learn from, not a quantity to maximise.
 
     End:
-        Truncated at `budget` pulls. Without a budget, the agent decides when to stop.
+        Truncated at `budget` pulls, or at `max_spend`. Without a budget, the agent decides when to stop.
 
     Args:
         instance: An instance, a name, a file's path, a frame, or a function that returns an instance.
@@ -64,7 +68,13 @@ class RepBanditEnv(gym.Env):
         reveal_noise: False hides the noise level from agents.
         theta_bound: The bound on the norm of theta that agents are told: by default the largest norm.
         budget: The most pulls in an episode, or None.
-        goal: What to find: "best-arm", "mean-regret", "top:3", "above:0.7" or "below:0.7", or your own goal.
+        goal: What to find: "best-arm", "mean-regret", "overall", "cheapest", "versus", "top:3", "above:0.7" or
+            "below:0.7", or your own goal.
+        task_weights: For "overall": "equal", "size" for the tasks' numbers of items, or (M,) numbers.
+        margin: For "cheapest" and "versus": how far behind an arm may be, and still do.
+        baseline: For "versus": the arm to compare with, by its index or its name.
+        prices: What one pull costs: (n,) by arm, or (M, n) by cell.
+        max_spend: The most that an episode may cost. It ends when the rest could not pay for the dearest pull.
         render_mode: None, "ansi" or "rgb_array".
         **params: Parameters of the instance, such as `num_tasks`, `dim` and `rank`.
 
@@ -72,6 +82,7 @@ class RepBanditEnv(gym.Env):
         problem: What an agent may know.
         instance: The truth, for scoring and analysis.
         stated_instance: The truth with the rank that agents are told, for checking what they assume.
+        spend: What the pulls since `reset` have cost, or None without prices.
         supply: The episode's hidden items, or None if pulls are fresh draws.
     """
 
@@ -82,6 +93,7 @@ class RepBanditEnv(gym.Env):
     """The family of the env's named instances, if that is not the setting."""
     default_instance = "paper"
     simulator_class: Any = Simulator
+    spend: float | None = None
     _seeded_by: np.random.Generator | None = None
     _history: History | None = None
 
@@ -103,6 +115,11 @@ class RepBanditEnv(gym.Env):
         theta_bound: float | None = None,
         budget: int | None = None,
         goal: Goal | str = "best-arm",
+        task_weights: Any = None,
+        margin: float | None = None,
+        baseline: int | str | None = None,
+        prices: Any = None,
+        max_spend: float | None = None,
         render_mode: str | None = None,
         **params: Any,
     ) -> None:
@@ -120,9 +137,15 @@ class RepBanditEnv(gym.Env):
         self._theta_bound = theta_bound
         self._reveal_noise = checks.flag("reveal_noise", reveal_noise)
         epsilon = self.default_epsilon if epsilon is None else epsilon
-        self._goal: dict[str, Any] = {"delta": delta, "epsilon": epsilon, "budget": budget, "goal": load_goal(goal)}
+        self._goal: dict[str, Any] = {"delta": delta, "epsilon": epsilon, "budget": budget, "max_spend": max_spend}
         source = bind_own_seed(source, self.family, params)
         self._unshuffled = make_instance(source, self.family, seed=instance_seed, **params)
+        self._prices = None if prices is None else checked_prices(prices)
+        pools = self._unshuffled.pools
+        terms = GoalTerms(task_weights, margin, _index_of_the_baseline(baseline, self._unshuffled))
+        self._unshuffled_goal = terms.build(goal, self._prices, None if pools is None else pools.sizes)
+        if shuffle_seed is not None and (self._prices is not None or self._unshuffled_goal.kind in GOALS_WITH_TERMS):
+            self.shuffle(None)  # This checks the shapes of all that is to be shuffled.
         self.shuffle(shuffle_seed)
         self.action_space = MultiDiscrete([self.instance.num_tasks, self.instance.num_arms])
         self.observation_space: gym.Space = Discrete(self.instance.num_contexts)
@@ -132,6 +155,11 @@ class RepBanditEnv(gym.Env):
     def pulls(self) -> int:
         """The pulls made since `reset`."""
         return self._pulls_drawn - len(self._noise_ahead)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether `budget` or `max_spend` allows no further pull."""
+        return self.pulls == self.problem.budget or not can_pay(self.problem, self.spend or 0.0)
 
     @property
     def context(self) -> Any:
@@ -152,8 +180,13 @@ class RepBanditEnv(gym.Env):
     def _load(self, instance: Instance) -> None:
         """Shuffle the instance if that was asked for, and build the problem and the simulator from it."""
         rewards = describe_rewards(instance, **self._reward_arguments)
+        goal = self._unshuffled_goal
+        prices = self._prices
         if self._shuffle_seed is not None:
             instance, cells = shuffled(instance, self._shuffle_seed)
+            goal = restricted(goal, *(order.ravel() for order in cells))
+            if prices is not None:
+                prices = np.broadcast_to(prices, instance.available.shape)[cells]
             if rewards.levels is not None:
                 rewards = dataclasses.replace(rewards, levels=rewards.levels[cells])
         self._discard_draws()
@@ -167,6 +200,8 @@ class RepBanditEnv(gym.Env):
             theta_bound=instance.theta_bound if self._theta_bound is None else self._theta_bound,
             setting=self.setting,
             available=instance.available,
+            goal=goal,
+            prices=prices,
             **self._goal,
         )
         require_true_statements(instance, self.problem.goal, self._theta_bound)
@@ -183,7 +218,7 @@ class RepBanditEnv(gym.Env):
         is_plain = self._means and instance.complete and self.simulator.additive and not self.render_mode
         # The hot path leaves this many draws of each block to the general path. In a plain env that is the last one,
         # which may end the budget. In any other env it is the whole block.
-        self._reserved_draws = 1 if is_plain and not self.supply else Simulator.most_ahead
+        self._reserved_draws = 1 if is_plain and not self.supply and self._prices is None else Simulator.most_ahead
 
     def _told_of_contexts(self) -> dict[str, Any]:
         """The arguments of `Problem` that describe the contexts, and what is chosen in them."""
@@ -208,6 +243,7 @@ class RepBanditEnv(gym.Env):
         self._contexts_ahead[:0] = self.simulator.observations(self._context_rng, 1)
         self._context = self._contexts_ahead.pop()
         self._pulls_drawn = len(self._noise_ahead)
+        self.spend = None if self._prices is None else 0.0
         self._running = True
         self._history = History(self.instance) if self.render_mode else None
         return self.context, {}
@@ -242,7 +278,9 @@ class RepBanditEnv(gym.Env):
         self._context = self._contexts_ahead.pop()
         if self._history is not None:
             self._history.add_pull(task, arm, reward)
-        if self.pulls == self.problem.budget:
+        if self.spend is not None:
+            self.spend += float(self.problem.prices[task, arm])
+        if self.is_spent:
             self._end()
         truncated = not self._running
         return self.context, reward, False, truncated, {}
@@ -291,7 +329,7 @@ class RepBanditEnv(gym.Env):
         self._require_running()
         actions.check_batch(batch, self.instance)
         self._discard_draws()
-        pulls = self._within_budget(batch.total)
+        pulls = self._within_budget(self._affordable(batch))
         if self.supply:
             tally = answer_on_items(self.supply, batch, pulls, self._context_rng, self._noise_rng)
         else:
@@ -301,7 +339,9 @@ class RepBanditEnv(gym.Env):
         if self._history is not None:
             self._history.add_batch(batch, tally)
         self._pulls_drawn += pulls
-        if self.pulls == self.problem.budget:
+        if self.spend is not None:
+            self.spend += float(tally.counts @ self.problem.prices[batch.tasks[tally.rows], tally.actions])
+        if self.is_spent:
             self._end()
         return tally
 
@@ -317,6 +357,14 @@ class RepBanditEnv(gym.Env):
             raise ResetNeeded("there is no episode to render; call env.reset() first")
         draw = as_text if self.render_mode == "ansi" else as_image
         return draw(self._history, self.instance)
+
+    def _affordable(self, batch: Batch) -> int:
+        """Count the pulls of a batch that `max_spend` allows."""
+        if self.problem.max_spend is None:
+            return batch.total
+        if not isinstance(batch, Pulls):
+            raise InputError("a rule's pulls cannot be priced in advance; run with stepwise=True, or set a `budget`")
+        return affordable_pulls(self.problem, batch, self.spend or 0.0)
 
     def _within_budget(self, pulls: int) -> int:
         """As many of these pulls as the budget still allows."""
@@ -351,6 +399,13 @@ class RepBPIEnv(RepBanditEnv):
 
     setting = "BPI"
     default_epsilon = 0.1
+
+
+def _index_of_the_baseline(baseline: int | str | None, instance: Instance) -> int | None:
+    if not isinstance(baseline, str):
+        return baseline
+    names = [instance.arm_name(arm) for arm in range(instance.num_arms)]
+    return names.index(checks.one_of("baseline", baseline, names))
 
 
 def warn_of_ignored_options(options: dict[str, Any] | None) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..instances.base import Instance
 from ..instances.continuous import ContinuousInstance
-from ..interface.goals import BestArm, Goal, checked_array
+from ..interface.goals import BestArm, Goal, Overall, restricted
+from ..interface.set_goals import checked_array
 from ..util.checks import Array
 from .evaluation import evaluate
 
@@ -72,13 +73,15 @@ def _regrets_on_a_table(instance: Instance, answers: Array, epsilon: float, goal
     """(M,) the regrets, and (M,) epsilon plus the rounding error of the means that each regret compares."""
     regrets = np.zeros(instance.num_tasks)
     allowed = np.full(instance.num_tasks, epsilon, dtype=float)
-    for tasks, means in instance.mean_blocks():
-        losses = goal.regrets(means, answers[tasks])
+    blocks = [(slice(None), instance.mean_table())] if isinstance(goal, Overall) else instance.mean_blocks()
+    for tasks, means in blocks:
+        own_goal = restricted(goal, tasks)
+        losses = own_goal.regrets(means, answers[tasks])
         regrets[tasks] = losses @ instance.context_probs
         is_close_call = np.abs(regrets[tasks] - epsilon) <= instance.tolerance
         if is_close_call.any() or not goal.is_by_task:  # A mean can be a close call though no task is.
             signs = np.where(goal.chosen(answers[tasks], instance.num_arms), 1, -1)
-            least_losses = goal.regrets(means + signs * instance.rounding_table(tasks), answers[tasks])
+            least_losses = own_goal.regrets(means + signs * instance.rounding_table(tasks), answers[tasks])
             allowed[tasks] += (losses - least_losses) @ instance.context_probs
     return regrets, allowed
 

@@ -116,6 +116,8 @@ class RepBanditVectorEnv(VectorEnv):
         self.num_envs = checks.whole("num_envs", num_envs, 1, _MAX_COPIES)
         if params.get("render_mode"):
             raise InputError("the native vector env does not render; use vectorization_mode='sync'")
+        if params.get("max_spend") is not None:
+            raise InputError("the native vector env counts only pulls; use vectorization_mode='sync' for max_spend")
         env = self.single(**params)
         self._mode = AutoresetMode(autoreset_mode)
         self.metadata = {"autoreset_mode": self._mode, "render_modes": []}

@@ -10,6 +10,7 @@ from ..design.hardness import oracle_designs
 from ..design.linalg import gram, in_span, project, whiten
 from ..design.policy_hardness import DIRECTIONS, confusers, least_pulls
 from ..interface.goals import Goal, goal_of, is_built_in, require_sign
+from ..interface.registry import GOALS_WITH_TERMS
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
@@ -159,6 +160,8 @@ def _why_no_bound(instance: Instance, basis_known: bool, goal: Goal) -> str:
         return "the lower bounds are for being right on every task; use another goal"
     if not is_built_in(goal):
         return "the lower bounds are only for the built-in goals; use one of those"
+    if goal.kind in GOALS_WITH_TERMS:
+        return f"no lower bound is implemented for goal={goal.name}; use another goal"
     if goal.has_masks and instance.setting == "BPI":
         return "RepBPI asks for one action in each context; leave out the goal"
     if instance.continuous:
@@ -234,7 +237,7 @@ def diagnose(
     rho_e = e_optimal(candidates, tol=_TOLERANCE).value
     goal = goal_of(goal)
     tied = tied_tasks(instance, goal)
-    asks_for_one_arm = is_bai and not goal.has_masks and instance.candidates is None
+    asks_for_one_arm = is_bai and not (goal.has_masks or goal.kind in GOALS_WITH_TERMS) and instance.candidates is None
     omega = _omega(instance) if asks_for_one_arm and instance.complete and not len(tied) else None
     diversity = instance.diversity
     assumptions = {

@@ -1,11 +1,13 @@
 """How near an instance is to having another right answer, under any goal."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from ..design.hardness import margin_designs
-from ..interface.goals import Goal
+from ..interface.goals import Goal, Overall, restricted
+from ..interface.registry import GOALS_WITH_TERMS
 from ..interface.set_goals import with_bar
 from ..util.checks import Array
 from ..util.spans import coefficients_of
@@ -16,24 +18,30 @@ _TOLERANCE = 1e-4  # The gap to which designs are solved.
 
 def gaps_of(instance: Instance, goal: Goal) -> Array:
     """(M,) the least by which each task's right answer is right."""
-    if not goal.has_masks:
+    if not (goal.has_masks or goal.kind in GOALS_WITH_TERMS):
         return instance.options.gaps
-    gaps = np.empty(instance.num_tasks)
-    for tasks, means in instance.options.mean_blocks():
-        gaps[tasks] = goal.as_sets.margins(means, goal.answers(means)).min(axis=(1, 2))
-    return gaps
+    return np.concatenate([margins.min(axis=(1, 2)) for _, margins in _margins_by_block(instance.options, goal)])
 
 
 def tied_tasks(instance: Instance, goal: Goal, epsilon: float = 0.0) -> Array:
     """The tasks in which neither `epsilon` nor some option's margin exceeds rounding error."""
     options = instance.options
-    if not goal.has_masks:
+    if not (goal.has_masks or goal.kind in GOALS_WITH_TERMS):
         return options.tied_tasks(epsilon)
     tied = np.zeros(instance.num_tasks, dtype=bool)
-    for tasks, means in options.mean_blocks():
-        margins = goal.as_sets.margins(means, goal.answers(means))
+    for tasks, margins in _margins_by_block(options, goal):
         tied[tasks] = (np.maximum(margins, epsilon) <= 2 * options.rounding_table(tasks)).any(axis=(1, 2))
     return np.flatnonzero(tied)
+
+
+def _margins_by_block(options: Instance, goal: Goal) -> Iterator[tuple[slice, Array]]:
+    """Yield blocks of tasks, with how far each option is on its side of the right answer."""
+    blocks = (
+        [(slice(None), goal.weighted(options.mean_table()))] if isinstance(goal, Overall) else options.mean_blocks()
+    )
+    for tasks, means in blocks:
+        own = restricted(goal, tasks)
+        yield tasks, own.as_sets.margins(means, own.chosen(own.answers(means), means.shape[-1]))
 
 
 def set_bound(

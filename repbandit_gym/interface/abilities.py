@@ -116,6 +116,15 @@ class Certifies(Protocol):
 
 
 @runtime_checkable
+class DecidesArms(Protocol):
+    """A proven agent that settles the arms of a task one by one, under the goal "versus"."""
+
+    @property
+    def decided(self) -> Array:
+        """(M, n) the arms whose side of `recommend()` is proven."""
+
+
+@runtime_checkable
 class BoundsRegret(Protocol):
     """A proven agent that can say at any time how much its answers lose on average."""
 

@@ -91,6 +91,16 @@ class Pulls:
         return fitting
 
 
+class PullsByArm(Pulls):
+    """The same pulls in another order: all of the first arm's, then all of the second's, and so on."""
+
+    def first(self, limit: int) -> Array:
+        """The (R, n) counts of the batch's first `limit` pulls."""
+        by_arm = self.counts.T.ravel()
+        before = np.cumsum(by_arm) - by_arm
+        return exact_counts(np.clip(min(limit, self.total) - before, 0, by_arm).reshape(self.counts.T.shape).T)
+
+
 class SinglePulls(Pulls):
     """One pull in each of a few tasks. A runner may answer them by `env.step` and `observe_one_pull`, without a tally.
 

@@ -10,8 +10,9 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.loading import load_callable, require_trust
+from .margin_goals import Cheapest, Versus
 from .pair_goal import PairGoal
-from .set_goals import Above, Below, SetGoal, Top
+from .set_goals import Above, Below, SetGoal, Top, checked_arms
 
 
 class Goal(Protocol):
@@ -91,14 +92,7 @@ class BestArm:
 
     def check(self, recommendation: Any, shape: tuple[int, ...]) -> Array:
         """The recommendation as indices of arms."""
-        chosen = checked_array(recommendation, shape[:-1], "an array")
-        num_arms = shape[-1]
-        invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= num_arms)
-        if invalid.any():
-            raise InputError(
-                f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {num_arms - 1}"
-            )
-        return chosen.astype(np.intp)
+        return checked_arms(recommendation, shape)
 
     def regrets(self, means: Array, answers: Array) -> Array:
         """The best mean less that of the chosen arm."""
@@ -147,9 +141,69 @@ class MeanRegret(BestArm):
         return f"the answers lose at most {epsilon:g} on average over the tasks, though a single one may lose more"
 
 
-_PLAIN: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret())}
+@dataclass(frozen=True, eq=False)
+class Overall(BestArm):
+    """One arm for all tasks, whose weighted mean over them is within epsilon of the best.
+
+    The tasks are on the first axis of every table, and each has the same answer and the same regret. Only the arms
+    that every task has take part. `weights` is (M,), and by default equal.
+
+    Example:
+        >>> Overall(weights=[3, 1]).answers(np.array([[0.6, 0.5], [0.2, 0.4]]))
+        array([0, 0])
+    """
+
+    weights: Any = None
+    name = "overall"
+    kind = "overall"
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            weights = checks.array("task_weights", self.weights, "(M,)")
+            if weights.min() <= 0:
+                raise InputError(f"task_weights holds {weights.min():g}; give positive ones, or leave that task out")
+            object.__setattr__(self, "weights", weights)
+
+    def shares(self, num_tasks: int) -> Array:
+        """Give the (M,) weights, scaled to sum to 1."""
+        weights = np.ones(num_tasks) if self.weights is None else self.weights / self.weights.max()
+        return weights / weights.sum()
+
+    def restricted_to(self, tasks: Any, arms: Array | None) -> "Overall":
+        """The goal with the weights of these tasks."""
+        return self if self.weights is None else Overall(self.weights[tasks])
+
+    def weighted(self, means: Array) -> Array:
+        """Replace each task's means by their weighted means over all tasks."""
+        return np.broadcast_to(np.tensordot(self.shares(len(means)), means, axes=1), means.shape)
+
+    def answers(self, means: Array, available: Any = True) -> Array:
+        """The arm with the largest weighted mean, in every task."""
+        return self.weighted(np.where(available, means, -np.inf)).argmax(axis=-1)
+
+    def check(self, recommendation: Any, shape: tuple[int, ...]) -> Array:
+        """The recommendation as the index of one arm, in every task."""
+        chosen = super().check(recommendation, shape)
+        if (chosen != chosen[0]).any():
+            raise InputError("the recommendation differs between tasks; under goal=overall, return one arm for all")
+        return chosen
+
+    def regrets(self, means: Array, answers: Array) -> Array:
+        """The best weighted mean less that of the chosen arm."""
+        return super().regrets(self.weighted(means), answers)
+
+    def promise(self, epsilon: float) -> str:
+        """The promise about the one answer."""
+        within = f"within {epsilon:g} of the best" if epsilon else "the best"
+        return f"a certified answer's {'mean' if self.weights is None else 'weighted mean'} over the tasks is {within}"
+
+
+_PLAIN: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret(), Overall())}
+_NEEDS = {Cheapest.name: "`margin` and `prices`", Versus.name: "`baseline`, and any `margin`"}
 _WITH_A_NUMBER: dict[str, Callable[[Any], Goal]] = {"top": Top, "above": Above, "below": Below}
-SPELLINGS = (*_PLAIN, "top:3", "above:0.7", "below:0.7")
+SPELLINGS = (*_PLAIN, *_NEEDS, "top:3", "above:0.7", "below:0.7")
 """An example of each goal's name."""
 _MEMBERS = [name for name in vars(Goal) if not name.startswith("_")]
 # What a subclass may change and still be the goal that agents know. Any other change makes it a goal of its own.
@@ -165,6 +219,8 @@ def goal_of(goal: Any) -> Goal:
             raise InputError(f"the goal {type(goal).__name__} lacks {checks.listing(missing)}; see `rb.Goal`")
         return goal
     word, _, text = str(goal).partition(":")
+    if word in _NEEDS and not text:
+        raise InputError(f"goal={word} needs {_NEEDS[word]}; give them, or pass rb.{word.title()}(...)")
     if word not in _WITH_A_NUMBER:
         return _PLAIN[checks.one_of("goal", goal, SPELLINGS)]
     try:
@@ -183,9 +239,14 @@ def load_goal(goal: Any) -> Goal:
     return goal_of(goal() if isinstance(goal, type) else goal)
 
 
+def restricted(goal: Goal, tasks: Any = slice(None), arms: Array | None = None) -> Goal:
+    """Give the goal for these tasks and arms, in this order. Only one with weights, prices or a baseline changes."""
+    return goal.restricted_to(tasks, arms) if isinstance(goal, Overall | Cheapest | Versus) else goal
+
+
 def is_redefined(goal: Goal) -> bool:
     """Whether no built-in class says when this goal is met, so that an agent must list its `name` to take it."""
-    for base in (PairGoal, Below, Above, Top, MeanRegret, BestArm):
+    for base in (PairGoal, Cheapest, Versus, Below, Above, Top, Overall, MeanRegret, BestArm):
         if isinstance(goal, base):
             may_differ = _OPEN_IN_A_PAIR_GOAL if base is PairGoal else _WORDS
             members = [name for name in dir(base) if not name.startswith("_") and name not in may_differ]
@@ -206,11 +267,3 @@ def require_sign(goal: Goal, minimize: bool) -> None:
                 f"goal={goal.name} seeks large values, but `minimize` is set; write below:{goal.threshold:g}"
             )
         raise InputError(f"goal={goal.name} seeks small values; set `minimize`, or write above:{goal.threshold:g}")
-
-
-def checked_array(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:
-    """A recommendation as finite numbers of this shape. `what` names them in an error."""
-    values = checks.array("the recommendation", recommendation, str(shape))
-    if values.shape != shape:
-        raise InputError(f"the recommendation has shape {values.shape}; return {what} of shape {shape}")
-    return values

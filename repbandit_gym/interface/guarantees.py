@@ -9,6 +9,7 @@ import numpy as np
 
 from ..util.checks import Array
 from .abilities import Certifies
+from .goals import Overall
 from .problem import Problem
 from .registry import describe_agent
 
@@ -149,10 +150,17 @@ def proof_of(agent: Any, num_tasks: int, *, stopped: bool, problem: Problem | No
         return Proof(PROVEN if bound <= problem.epsilon else UNFINISHED, no_task, bound)
 
     certified = _certified_tasks(agent, num_tasks, by_default=stopped and guarantee == PROVEN)
+    if problem is not None:
+        certified = jointly(certified, problem)
     if bound is None:
         # If no task loses more than epsilon, neither does their mean.
         bound = problem.epsilon if problem is not None and certified.all() else np.inf
     return Proof(PROVEN if certified.all() else UNFINISHED, certified if is_by_task else no_task, bound)
+
+
+def jointly(certified: Array, problem: Problem) -> Array:
+    """Give the (M,) certified tasks. One answer for all tasks is certified in all of them, or in none."""
+    return certified & certified.all() if isinstance(problem.goal, Overall) else certified
 
 
 def _certified_tasks(agent: Any, num_tasks: int, by_default: bool) -> Array:

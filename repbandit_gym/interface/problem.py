@@ -1,5 +1,6 @@
 """What an agent is told."""
 
+import functools
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,8 @@ from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
 from ..util.masks import availability
 from ..util.spans import checked_candidates
-from .goals import BestArm, Goal, goal_of
+from .goals import BestArm, Goal, Overall, goal_of
+from .margin_goals import Cheapest, MarginGoal, Versus, checked_prices
 from .pair_goal import PairGoal
 from .set_goals import Top
 
@@ -34,6 +36,7 @@ class _NoTable(np.ndarray):
 
 
 _ONE = _Assumed(1.0)
+_LARGEST_MIN_BATCH = 10**6
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,10 @@ class Problem:
         item_std: The part of `noise_std` that is known to be an item's effect on all arms alike.
         goal: What an answer is, and when it is right. Its name will do, such as "mean-regret" or "top:3".
         candidates: (N, d) what the answers choose among, if not the arms. They cannot be pulled.
+        prices: (M, n) what a pull of each cell costs, or None. (n,) prices stand for all tasks alike.
+        max_spend: The most that all pulls may cost, or None. A run ends when the rest cannot pay for the dearest pull.
+        max_items: (M,) how many items each task has, if they are a sample of an endless supply; or None.
+        min_batch: The fewest pulls that a batch should have.
         complete: Whether every arm is available in every task.
     """
 
@@ -81,6 +88,10 @@ class Problem:
     item_std: float = 0.0
     goal: Goal = field(default=BestArm())
     candidates: Any = None
+    prices: Any = None
+    max_spend: float | None = None
+    max_items: Any = None
+    min_batch: int = 1
     complete: bool = field(init=False, default=True)
 
     def __post_init__(self) -> None:
@@ -88,6 +99,7 @@ class Problem:
         self._check_numbers()
         self._check_available()
         self._check_items()
+        self._check_prices()
         self._check_goal()
         assumed = [name for name in ("noise_std", "theta_bound") if isinstance(getattr(self, name), _Assumed)]
         if assumed and self.reward_range is None:
@@ -133,6 +145,7 @@ class Problem:
             self._set("theta_bound", checks.real("theta_bound", self.theta_bound))
         if self.budget is not None:
             self._set("budget", checks.whole("budget", self.budget))
+        self._set("min_batch", checks.whole("min_batch", self.min_batch, 1, _LARGEST_MIN_BATCH))
 
     def _check_available(self) -> None:
         self._set("available", availability(self.available, self.num_tasks, self.num_arms))
@@ -141,20 +154,58 @@ class Problem:
             raise InputError("only a RepBAI problem can have unavailable arms; leave out `available`")
 
     def _check_items(self) -> None:
-        self._set("paired", checks.flag("paired", self.paired) or self.num_items is not None)
+        self._set("paired", checks.flag("paired", self.paired) or self.item_limits is not None)
         self._set("item_std", checks.real("item_std", self.item_std, 0, self.noise_std or np.inf))
         if self.paired and self.setting == "BPI":
             raise InputError("only a RepBAI problem can have items; leave out `num_items` and `paired`")
-        if self.num_items is None:
+        if self.num_items is not None and self.max_items is not None:
+            raise InputError("items are a pool or a sample; leave out `num_items` or `max_items`")
+        for name in ("num_items", "max_items"):
+            if getattr(self, name) is not None:
+                sizes = checks.array(name, np.atleast_1d(getattr(self, name)), "(M,)")
+                if len(sizes) not in (1, self.num_tasks) or (sizes < 1).any() or (sizes % 1).any():
+                    raise InputError(f"{name} must be one whole number from 1, or {self.num_tasks}, one for each task")
+                self._set(name, np.broadcast_to(sizes.astype(np.int64), self.num_tasks))
+
+    def _check_prices(self) -> None:
+        if self.prices is not None:
+            self._set("prices", self._by_cell(checked_prices(self.prices)))
+            if self.setting == "BPI" or not self.dearest_price:
+                raise InputError("prices serve a RepBAI problem in which some pull costs something; leave them out")
+        if self.max_spend is None:
             return
-        sizes = checks.array("num_items", np.atleast_1d(self.num_items), "(M,)")
-        if len(sizes) not in (1, self.num_tasks) or (sizes < 1).any() or (sizes % 1).any():
-            raise InputError(f"num_items must be one whole number from 1, or {self.num_tasks}, one for each task")
-        self._set("num_items", np.broadcast_to(sizes.astype(np.int64), self.num_tasks))
+        if self.prices is None:
+            raise InputError("max_spend is in the unit of the prices, but there are none; give `prices`, or a `budget`")
+        self._set("max_spend", checks.real("max_spend", self.max_spend, strict=True))
+        if self.max_spend < self.dearest_price:
+            raise InputError(f"max_spend={self.max_spend:g} is below the price {self.dearest_price:g}; give more")
+
+    def _by_cell(self, prices: Array) -> Array:
+        shape = (self.num_tasks, self.num_arms)
+        if prices.shape not in (shape, shape[1:]):
+            raise InputError(f"prices has shape {prices.shape}; give one for each of {shape[1]} arms, or {shape}")
+        return np.broadcast_to(prices, shape)
+
+    def _check_terms(self, goal: Goal) -> None:
+        """Refuse weights, prices or a baseline that do not fit the tasks and the arms."""
+        if self.setting == "BPI" or self.candidates is not None:
+            raise InputError(f"goal={goal.name} chooses among the arms of a RepBAI problem; use another goal")
+        if isinstance(goal, Cheapest):
+            self._by_cell(goal.prices)
+        if isinstance(goal, Versus) and not (goal.baseline < self.num_arms and self.available[:, goal.baseline].all()):
+            raise InputError("the baseline is not an arm of every task; choose one that is")
+        if isinstance(goal, Overall) and goal.weights is not None and len(goal.weights) != self.num_tasks:
+            raise InputError(
+                f"task_weights has {len(goal.weights)} numbers; give one for each of {self.num_tasks} tasks"
+            )
+        if not self.eligible.any():
+            raise InputError("goal=overall compares the arms that every task has, and there is none; leave tasks out")
 
     def _check_goal(self) -> None:
         goal = goal_of(self.goal)
         self._set("goal", goal)
+        if isinstance(goal, Overall | MarginGoal):
+            self._check_terms(goal)
         if self.asks_for_one_arm:
             return
         if self.setting == "BPI":
@@ -172,8 +223,23 @@ class Problem:
 
     @property
     def asks_for_one_arm(self) -> bool:
-        """Whether an answer is one of the arms that can be pulled. Any other problem needs an agent's `goals`."""
-        return not self.goal.has_masks and self.candidates is None
+        """Whether an answer is a best one of the arms that can be pulled, and so need only beat each of the others."""
+        return not (self.goal.has_masks or isinstance(self.goal, MarginGoal)) and self.candidates is None
+
+    @property
+    def item_limits(self) -> Array | None:
+        """(M,) the most items that an arm can meet in each task: those of its pool or its sample. Or None."""
+        return self.max_items if self.num_items is None else self.num_items
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether a budget of pulls or of spend can end the run."""
+        return self.budget is not None or self.max_spend is not None
+
+    @functools.cached_property
+    def dearest_price(self) -> float:
+        """The highest price of an available cell, or 0 without prices."""
+        return 0.0 if self.prices is None else float(self.prices[self.available].max())
 
     @property
     def options(self) -> Array:
@@ -183,6 +249,8 @@ class Problem:
     @property
     def eligible(self) -> Array:
         """(M, N) the options that each task may choose."""
+        if isinstance(self.goal, Overall) and not self.complete:
+            return np.broadcast_to(self.available.all(axis=0), self.available.shape)
         if self.candidates is None:
             return self.available
         return np.broadcast_to(True, (self.num_tasks, len(self.candidates)))

@@ -1,6 +1,7 @@
 """The agent protocol, and a base class that turns a plan of batches into that protocol."""
 
 import contextlib
+import dataclasses
 import warnings
 from collections.abc import Generator, Iterator
 from typing import Any, Protocol
@@ -13,7 +14,7 @@ from ..util.errors import InputError, ScheduleError
 from .batches import Batch, Tally
 from .goals import BestArm, is_redefined
 from .problem import Problem
-from .registry import agents_for, declared_goals
+from .registry import agents_for, declared_goals, describe_agent
 from .steps import Steps
 
 Plan = Generator[Batch, Tally, Any]
@@ -51,18 +52,29 @@ def check_fit(agent: Any, problem: Problem) -> None:
             f"use an agent for Rep{problem.setting} (see `repbandit list`) or, to simulate, Rep{setting}-v0 (--env)"
         )
     _require_declared_goals(agent, problem)
-    if getattr(agent, "mode", None) == "fixed-budget" and problem.budget is None:
+    if getattr(agent, "mode", None) == "fixed-budget" and not problem.is_limited:
         raise InputError(f"{name} spends a fixed budget, but the env has none; set `budget`")
     if problem.noise_std is None and getattr(agent, "needs_noise_std", True):
         raise InputError(
             f"{name} needs the noise level, which is hidden; reveal it, give a `reward_range`, or use an agent "
             "that sets `needs_noise_std = False`, such as CertifiedRepBAI"
         )
+    if problem.max_items is not None and not getattr(agent, "supports_samples", False):
+        raise InputError(f"{name} would not stop at the end of a sample of items; use CertifiedRepBAI or BayesRepBAI")
     if not problem.complete and not getattr(agent, "supports_unavailable", False):
         raise InputError(
             f"{name} does not declare `supports_unavailable`, but {np.sum(~problem.available):,} cells are missing; "
             'use missing="complete" (--missing complete) to keep a large complete block, or another agent'
         )
+
+
+def as_told(agent: Any, problem: Problem) -> Problem:
+    """Give an agent that counts only pulls the budget that `max_spend` would pay for at the mean price."""
+    if problem.max_spend is None or problem.budget is not None or getattr(agent, "supports_prices", False):
+        return problem
+    if describe_agent(agent)["mode"] == "fixed-confidence":
+        return problem
+    return dataclasses.replace(problem, budget=int(problem.max_spend / problem.prices[problem.available].mean()))
 
 
 def _require_declared_goals(agent: Any, problem: Problem) -> None:

@@ -16,6 +16,8 @@ ALL_GOALS = ("top", "threshold", "candidates")
 """The built-in questions that an agent may list in its `goals`, besides the best arm, which every agent takes."""
 ANY_PAIRS = (*ALL_GOALS, "pairs")
 """The `goals` of an agent that also takes a user's `PairGoal`."""
+GOALS_WITH_TERMS = ("overall", "cheapest", "versus")
+"""The further built-in goals, which have weights, prices or a baseline."""
 
 # What is taken for an agent that declares nothing. Silence proves nothing.
 _UNDECLARED = {"setting": "any", "mode": "any", "guarantee": "heuristic"}

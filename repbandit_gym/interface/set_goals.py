@@ -16,7 +16,8 @@ from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 
-_LARGEST = 1e100  # No mean of an instance is larger, and agents take cubes of distances from the threshold.
+LARGEST_BAR = 1e100
+"""No mean of an instance is larger, and agents take cubes of distances from a threshold."""
 
 
 class Pairs(NamedTuple):
@@ -52,6 +53,14 @@ class SetGoal:
         """All pairs that any answer may need."""
         raise NotImplementedError
 
+    def offsets(self, num_options: int) -> Array:
+        """Give what each pair adds to the difference of its two means, besides any bar."""
+        return np.zeros(1)
+
+    def is_strict(self, num_options: int) -> Array:
+        """Find the pairs that an exact tie does not satisfy."""
+        return np.zeros(1, dtype=bool)
+
     def num_risks(self, num_options: Any) -> Any:
         """The size of a fixed set of false pairs, of which every wrong answer needs one."""
         raise NotImplementedError
@@ -68,6 +77,13 @@ class SetGoal:
         """(T, U) the pairs that (T, N) masks need: a chosen option or the bar, over one that is left out or the bar."""
         highs, lows = self.pairs(chosen.shape[-1])
         return with_bar(chosen, True)[..., highs] & with_bar(available & ~chosen, True)[..., lows]
+
+    def still_open(self, needed: Array, is_proven: Array, witnesses: Array) -> Array:
+        """Find which of the (T, U) needed pairs to prove next. None is left just if the answer is proven.
+
+        Where any of several pairs would do, the (T, N) `witnesses` name the option to compare each one with.
+        """
+        return needed & ~is_proven
 
     def margins(self, means: Array, chosen: Array) -> Array:
         """How far each option is on the answer's side of its opponent. It is infinite if it is or has none."""
@@ -96,9 +112,27 @@ class SetGoal:
         """Whether every task is right."""
         return bool((regrets <= allowed).all())
 
-    def named(self, answer: Any, arm_names: Sequence[str]) -> list[str]:
+    def named(self, answer: Any, arm_names: Sequence[str]) -> Any:
         """The names of the chosen arms."""
         return [name for name, is_chosen in zip(arm_names, answer, strict=True) if is_chosen]
+
+
+def checked_array(recommendation: Any, shape: tuple[int, ...], what: str) -> Array:
+    """A recommendation as finite numbers of this shape. `what` names them in an error."""
+    values = checks.array("the recommendation", recommendation, str(shape))
+    if values.shape != shape:
+        raise InputError(f"the recommendation has shape {values.shape}; return {what} of shape {shape}")
+    return values
+
+
+def checked_arms(recommendation: Any, shape: tuple[int, ...]) -> Array:
+    """A recommendation as indices of arms, for means of this shape."""
+    chosen = checked_array(recommendation, shape[:-1], "an array")
+    num_arms = shape[-1]
+    invalid = (chosen != np.floor(chosen)) | (chosen < 0) | (chosen >= num_arms)
+    if invalid.any():
+        raise InputError(f"the recommendation holds {chosen[invalid][0]:g}; use whole numbers from 0 to {num_arms - 1}")
+    return chosen.astype(np.intp)
 
 
 def with_bar(table: Array, value: Any) -> Array:
@@ -179,7 +213,9 @@ class Above(SetGoal):
     _word = "above"
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "threshold", checks.real("the threshold", self.threshold, -_LARGEST, _LARGEST) + 0.0)
+        object.__setattr__(
+            self, "threshold", checks.real("the threshold", self.threshold, -LARGEST_BAR, LARGEST_BAR) + 0.0
+        )
 
     @property
     def name(self) -> str:

@@ -8,9 +8,11 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from ..interface.problem import Problem
+from ..interface.registry import GOALS_WITH_TERMS
 from ..interface.set_goals import with_bar
 from ..util import checks
 from ..util.checks import Array
+from ..util.errors import InputError
 
 CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulness")
 """The numbers that are observed for each task and arm. docs/rl.md defines them."""
@@ -81,6 +83,11 @@ class Observer:
         num_tasks = problem.num_tasks
         dim = problem.dim
         checks.size_within("tasks x dim x dim", num_tasks, dim, dim)
+        if problem.goal.kind in GOALS_WITH_TERMS or problem.max_spend is not None:
+            raise InputError(
+                'the observation for reinforcement learning knows no max_spend, nor the goals "overall", "cheapest" '
+                'and "versus"; use RepBAI-v0, and an agent such as BayesRepBAI or Uniform'
+            )
         self.problem = problem
         self.pulls = 0
         self.progress = np.zeros(num_tasks)

@@ -12,7 +12,7 @@ import numpy as np
 from ..envs.core import core_of
 from ..instances import make_instance
 from ..interface.goals import load_goal
-from ..interface.registry import describe_agent, make_agent
+from ..interface.registry import GOALS_WITH_TERMS, describe_agent, make_agent
 from ..util import checks
 from .runner import agent_rng, prepare
 
@@ -57,7 +57,7 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         []
     """
     env_params = env_params or {}
-    goal = load_goal(env_params.get("goal", "best-arm"))
+    name_or_goal = env_params.get("goal", "best-arm")
     checker = _Checker(lambda: make_agent(name, **params), env_params)
     rules = {
         "the answer's shape": checker.check_answers,
@@ -66,7 +66,7 @@ def check_agent(name: str, /, env_params: dict[str, Any] | None = None, **params
         "reuse after reset": checker.check_reuse,
         "stopping": checker.check_stopping,
     }
-    if not goal.is_by_task:
+    if name_or_goal not in GOALS_WITH_TERMS and not load_goal(name_or_goal).is_by_task:
         rules["the regret bound"] = checker.check_regret_bound
     return [Finding(rule, _fault_found_by(check)) for rule, check in rules.items()]
 

@@ -47,9 +47,7 @@ def item_facts(problem: Problem) -> dict[str, Any]:
 def _schedules(problem: Problem) -> dict[str, Any]:
     """For each preset of each registered agent that has any, its schedule or why it refuses the problem."""
     schedules: dict[str, Any] = {}
-    if (
-        not (problem.complete and problem.asks_for_one_arm) or problem.noise_std is None
-    ):  # There is then no one schedule.
+    if not problem.complete or problem.goal.kind or problem.candidates is not None or problem.noise_std is None:
         return schedules
     for name in agent_names():
         try:

@@ -18,7 +18,7 @@ from ..envs.scoring import Score
 from ..interface.batches import SinglePulls
 from ..interface.guarantees import VOID, proof_of
 from ..interface.problem import Problem
-from ..interface.protocol import Agent, BatchedAgent, check_fit
+from ..interface.protocol import Agent, BatchedAgent, as_told, check_fit
 from ..interface.registry import check_methods, describe_agent
 from ..util import checks
 from ..util.checks import Array
@@ -47,6 +47,7 @@ class Result(Score):
             proof.
         goal: The name of the goal, to which `correct` and `guarantee` refer.
         promise: In words, what a proof of that goal shows. It holds only as far as `guarantee` says.
+        spend: What the pulls cost, or None without prices.
     """
 
     samples: int
@@ -59,6 +60,7 @@ class Result(Score):
     regret_bound: float | None = None
     goal: str = "best-arm"
     promise: str = ""
+    spend: float | None = None
 
     def finite_regret_bound(self) -> float | None:
         """`regret_bound` as JSON can hold it: None if it is infinite."""
@@ -152,6 +154,7 @@ def run(
         regret_bound=proof.regret_bound,
         goal=problem.goal.name,
         promise=problem.goal.promise(problem.epsilon),
+        spend=core.spend,
     )
 
 
@@ -175,9 +178,10 @@ def prepare(agent: Any, env: gym.Env) -> Problem:
         if isinstance(wrapper, TimeLimit):
             limit = wrapper._max_episode_steps
             problem = dataclasses.replace(problem, budget=min(limit, problem.budget or limit))
+    problem = as_told(agent, problem)
     check_fit(agent, problem)
     can_grade_everything = problem.num_items is not None and getattr(agent, "supports_items", False)
-    if problem.budget is None and not can_grade_everything:
+    if not problem.is_limited and not can_grade_everything:
         ties = core.describe_ties()
         if ties:
             raise InputError(ties)
@@ -220,7 +224,8 @@ def _run_in_batches(
 ) -> _Ending:
     """Answer the agent's batches until it has no more, or the budget is spent."""
     has_one_context = core.problem.num_contexts == 1
-    while (pulls := core.pulls) != budget and pulls <= limit:
+    has_max_spend = core.problem.max_spend is not None
+    while (pulls := core.pulls) != budget and pulls <= limit and not (has_max_spend and core.is_spent):
         batch = agent.next_batch()
         if batch is None:
             return _Ending.OUT_OF_BATCHES
@@ -230,7 +235,7 @@ def _run_in_batches(
                     scorer.take(agent)
                 agent.observe_one_pull(core.step(action)[1])
                 pulls += 1
-                if pulls == budget:
+                if pulls == budget or (has_max_spend and core.is_spent):
                     break
         else:
             scorer.take_within(agent, batch)
@@ -269,7 +274,7 @@ def _run_pull_by_pull(
             watch.compare(context, action, sample)
         agent.observe(context, action, sample)
         if terminated or truncated:
-            is_cut_short = truncated or core.pulls == core.problem.budget
+            is_cut_short = truncated or core.is_spent
             return _Ending.TRUNCATED if is_cut_short else _Ending.TERMINATED
     return _Ending.TRUNCATED
 
@@ -285,7 +290,11 @@ def _in_action_space(action: Any, env: gym.Env, core: RepBanditEnv) -> Any:
 
 def _chose_to_spend(agent: Agent, core: RepBanditEnv, budget: int | None) -> bool:
     """Whether an agent for any mode, which has no `finished`, meant to end on the budget's last pull."""
-    if hasattr(agent, "finished") or describe_agent(agent)["mode"] != "any" or core.pulls != budget:
+    if (
+        hasattr(agent, "finished")
+        or describe_agent(agent)["mode"] != "any"
+        or not (core.pulls == budget or core.is_spent)
+    ):
         return False
     if getattr(agent, "mode", None) == "any":  # It has declared that it handles a fixed budget.
         return True

@@ -16,6 +16,8 @@ from ..prior.gibbs import pick
 
 # The kernel's gains leave out the constant 1 / (2 sqrt(2 pi)) of the normal density's derivative.
 _LOG_GAIN_TO_LOSS = float(np.log(2 * np.sqrt(2 * np.pi)))
+GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
+"""Its multiples spread evenly over the unit interval, once their whole parts are dropped."""
 _MOST_PAIRS = 64  # Of a set's pairs, only so many of the most doubtful steer a batch. More are slower.
 
 
@@ -50,7 +52,12 @@ class Chunks:
 
 
 def greedy_chunks(
-    judged: Judged, sizes: Array, informative: Array, request: ChunkRequest, rng: np.random.Generator
+    judged: Judged,
+    sizes: Array,
+    informative: Array,
+    prices: Array | None,
+    request: ChunkRequest,
+    rng: np.random.Generator,
 ) -> Chunks:
     """Choose each task's chunks one by one, each on the arm that most lowers the task's doubts.
 
@@ -58,6 +65,7 @@ def greedy_chunks(
         judged: The T tasks' posteriors.
         sizes: (T, 1) the pulls in a chunk.
         informative: (w,) arms to consider even if they cannot be best, since they tell of others.
+        prices: (T, w) what a pull costs, or None if all cost the same. Gains count for each unit of that.
         request: What to choose.
         rng: Draws the component of its mixture that each task plans for, and breaks ties.
     """
@@ -81,7 +89,9 @@ def greedy_chunks(
     gains = np.empty(chosen.shape)
     from .kernels import choose_greedily  # Late, since it loads numba.
 
-    tables = map(np.ascontiguousarray, (focus.covariances, focus.pairs, focus.margins, focus.noises))
+    prices = np.ones(noises.shape) if prices is None else prices
+    prices_of_points = np.take_along_axis(prices, focus.arms, axis=1)
+    tables = map(np.ascontiguousarray, (focus.covariances, focus.pairs, focus.margins, focus.noises, prices_of_points))
     choose_greedily(*tables, effects, float(lowers_regret), request.chunks_a_rival, chosen, gains)
     if effects.any():
         gains = _share_the_first_gains(gains)
@@ -91,11 +101,11 @@ def greedy_chunks(
         return chunks
     log_scales = np.full(sizes.shape, _LOG_GAIN_TO_LOSS)
     if lowers_regret:
-        return _with_chunks_for_jumps(chunks, judged.jumps.expected_regrets, sizes, log_scales)
+        return _with_chunks_for_jumps(chunks, judged.jumps.expected_regrets, sizes, prices, log_scales)
     # The drawn component stands for the whole mixture, so its gains count by its weight over its chance to be drawn.
     chances = shares[tasks, components] / shares.sum(axis=1)
     log_scales[:, 0] += np.log(chances / mixture.weights[tasks, components])
-    return _with_chunks_for_jumps(chunks, judged.jumps.remaining_risks, sizes, log_scales)
+    return _with_chunks_for_jumps(chunks, judged.jumps.remaining_risks, sizes, prices, log_scales)
 
 
 class _Focus(NamedTuple):
@@ -152,13 +162,16 @@ def _share_the_first_gains(log_gains: Array) -> Array:
     return np.where(places <= last, log_means.max(axis=1, keepdims=True), log_gains)
 
 
-def _with_chunks_for_jumps(chunks: Chunks, losses: Callable[[Array], Array], sizes: Array, log_scales: Array) -> Chunks:
+def _with_chunks_for_jumps(
+    chunks: Chunks, losses: Callable[[Array], Array], sizes: Array, prices: Array, log_scales: Array
+) -> Chunks:
     """Merge in the chunks that would best rule out unseen extremes, wherever they gain more.
 
     Args:
         chunks: Those chosen by the Gaussian posterior.
         losses: Gives the (T, w) losses from unseen extremes that would remain after (T, w) more pulls.
         sizes: (T, 1) the pulls in a chunk.
+        prices: (T, w) what a pull costs.
         log_scales: (T, 1) what turns the logarithm of a fall in those losses into one of the chunks' gains.
     """
     num_tasks, num_chunks = chunks.arms.shape
@@ -167,7 +180,7 @@ def _with_chunks_for_jumps(chunks: Chunks, losses: Callable[[Array], Array], siz
     falls = np.empty_like(chunks.gains)
     planned = np.zeros_like(losses(sizes))
     for place in range(num_chunks):
-        possible_falls = losses(planned) - losses(planned + sizes)
+        possible_falls = (losses(planned) - losses(planned + sizes)) / prices
         arms[:, place] = possible_falls.argmax(axis=1)
         falls[:, place] = possible_falls[tasks, arms[:, place]]
         planned[tasks, arms[:, place]] += sizes[:, 0]
@@ -196,7 +209,7 @@ def evenly(total: int, weights: Array, rng: np.random.Generator) -> Array:
     shares = (weights / weights.sum(axis=1, keepdims=True))[:, order]
 
     # Systematic sampling: an arm's count is the number of whole numbers in its stretch of the cumulated shares.
-    offsets = (np.arange(num_tasks) * (np.sqrt(5) - 1) / 2 % 1)[:, None]  # By the golden ratio, they spread evenly.
+    offsets = (np.arange(num_tasks) * GOLDEN_RATIO % 1)[:, None]
     edges = np.minimum(np.floor(np.cumsum(shares, axis=1) * totals + offsets), totals)
     later_shares = np.cumsum(shares[:, ::-1], axis=1)[:, ::-1] - shares
     edges = np.where(later_shares > 1e-12, edges.astype(totals.dtype), totals)  # The last arm ends at the exact total.

@@ -138,6 +138,7 @@ def _choose_greedily(
     pairs: Array,
     margins: Array,
     noises: Array,
+    prices: Array,
     effects: Array,
     power: float,
     reach: float,
@@ -154,6 +155,7 @@ def _choose_greedily(
         pairs: (T, P, 2) for each lead, the point that should be ahead and the other. Equal ones stand for no lead.
         margins: (T, P) the leads, plus any slack.
         noises: (T, C) the variance of a chunk's mean reward. It is infinite for a point that may not be pulled.
+        prices: (T, C) what a pull costs. A gain counts for each unit of that.
         effects: (T,) the variance of an effect that all of a task's chunks share.
         power: 0 if the loss is the chance of a wrong answer, and 1 if it is the expected regret.
         reach: The chunks that a rival can still hope for. A lead that they could hardly overturn counts as wider.
@@ -189,6 +191,7 @@ def _choose_greedily(
             best_gain = 0.0
             for i in range(size):
                 gain = falls[i] / (covariance[i, i] + 2 * with_effect[i] + effect_variance + noise[i])
+                gain /= prices[task, i]
                 if gain > best_gain * _TIE_FACTOR:
                     best = i
                     best_gain = gain
@@ -243,7 +246,7 @@ condition = compile_cached(
     allocates=True,
 )
 choose_greedily = compile_cached(
-    "void(f8[:, :, ::1], i8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, i8[:, ::1], f8[:, ::1])",
+    "void(f8[:, :, ::1], i8[:, :, ::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, i8[:, ::1], f8[:, ::1])",
     _choose_greedily,
     allocates=True,
 )

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from repbandit_gym.interface.goals import Overall
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util import checks
 from repbandit_gym.util.checks import Array
@@ -43,10 +44,11 @@ class Pace:
     @classmethod
     def of(cls, problem: Problem, rounds: int | None, mode: str) -> "Pace":
         """The pace on this problem of an agent with these arguments."""
-        if rounds and problem.budget is None:
+        if rounds and not problem.is_limited:
             raise InputError("`rounds` divides a budget, but there is none; set `budget`, or leave out `rounds`")
-        stops_when_sure = problem.budget is None or mode == "fixed-confidence"
-        allowed_risk = problem.delta / SETTINGS.safety_factor * min(1, problem.num_tasks / SETTINGS.few_tasks)
+        stops_when_sure = not problem.is_limited or mode == "fixed-confidence"
+        num_answers = 1 if isinstance(problem.goal, Overall) else problem.num_tasks
+        allowed_risk = problem.delta / SETTINGS.safety_factor * min(1, num_answers / SETTINGS.few_tasks)
         return cls(stops_when_sure, allowed_risk, rounds if stops_when_sure else rounds or DEFAULT_ROUNDS)
 
     def batch_sizes(self, risks: Array, pulls: Array) -> Array:

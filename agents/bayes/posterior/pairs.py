@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from repbandit_gym.interface.goals import Goal
+from repbandit_gym.interface.goals import Goal, restricted
 from repbandit_gym.util.checks import Array
 
 from .mixture import Mixture, Verdict, lead_variances, risks_of
@@ -52,23 +52,27 @@ class PairJudge:
         return np.concatenate([table, *of_candidates, np.zeros((*table.shape[:-1], 1))], axis=-1)
 
     def verdict(
-        self, mixture: Mixture, centres: Array, available: Array, slacks: Array, level_variances: Array
+        self, block: Array, mixture: Mixture, centres: Array, available: Array, slacks: Array, level_variances: Array
     ) -> PairVerdict:
         """Answer by the posterior means, and find the chance that each answer is wrong.
 
         Args:
-            mixture: The T tasks' posteriors.
+            block: (T,) the tasks.
+            mixture: Their posteriors.
             centres: (T, 1) what the model has taken off each task's means.
             available: (T, w) the arms that each task has.
             slacks: (T, 1) how far a needed lead may be below zero.
             level_variances: (T,) a further doubt about all of a task's means together. Only a threshold sees it.
         """
-        sets = self.goal.as_sets
+        goal = restricted(self.goal, block)
+        sets = goal.as_sets
         means = (mixture.weights[:, None] @ mixture.means)[:, 0]
         option_means = self.option_means(means + centres)
         eligible = available if self.coefficients is None else np.ones(option_means.shape, dtype=bool)
-        answers = self.goal.answers(option_means, eligible)
-        needed = sets.needed(self.goal.chosen(answers, eligible.shape[1]), eligible)
+        answers = goal.answers(option_means, eligible)
+        needed = sets.needed(goal.chosen(answers, eligible.shape[1]), eligible)
+        best = np.where(eligible, option_means, -np.inf).argmax(axis=1, keepdims=True)
+        needed = sets.still_open(needed, np.zeros_like(needed), witnesses=np.broadcast_to(best, eligible.shape))
         pairs = np.argsort(~needed, axis=1, kind="stable")[:, : max(needed.sum(axis=1).max(), 1)]
         first_option = 0 if self.coefficients is None else available.shape[1]
         highs, lows = (first_option + side[pairs] for side in sets.pairs(eligible.shape[1]))
@@ -79,7 +83,8 @@ class PairJudge:
         covariances[..., -1, -1] = level_variances[:, None]
 
         tasks = np.arange(len(means))[:, None]
-        margins = (point_means[tasks, :, highs] - point_means[tasks, :, lows]).mT
+        offsets = np.broadcast_to(sets.offsets(eligible.shape[1]), needed.shape[1:])[pairs]
+        margins = (point_means[tasks, :, highs] - point_means[tasks, :, lows]).mT + offsets[:, None]
         sums = covariances[tasks, :, highs, highs] + covariances[tasks, :, lows, lows]
         widths = np.sqrt(lead_variances(sums, covariances[tasks, :, highs, lows])).mT
         is_needed = np.take_along_axis(needed, pairs, axis=1)

@@ -16,7 +16,7 @@ from ..settings import SETTINGS
 from ..slots import Slots
 
 _FITTING_STEPS = 8
-_ROUNDING = 1e-9  # In the model's units, means that are this close are equal.
+POOL_ROUNDING = 1e-9  # In the model's units, means that are this close are equal.
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +196,6 @@ class Pools:
     def slacks(self, epsilon: float, step: float | None) -> Array:
         """(M, 1) how far a rival may be ahead, if rewards come in steps of this size. An exact tie must pass."""
         if step is None:
-            return np.full(self.sizes.shape, epsilon + _ROUNDING)
+            return np.full(self.sizes.shape, epsilon + POOL_ROUNDING)
         # A lead is then a whole number of steps, so the Gaussian is cut halfway between two of them.
-        return (np.floor(epsilon * self.sizes / step + _ROUNDING) + 0.5) * step / self.sizes
+        return (np.floor(epsilon * self.sizes / step + POOL_ROUNDING) + 0.5) * step / self.sizes

@@ -77,9 +77,9 @@ class EProcesses(Stateful):
         """What the e-processes of these tasks bet on."""
         return WithLeaders(self.leaders[tasks], self.beaten.shape[1])
 
-    def rivals(self, tasks: Array | slice) -> Array:
-        """(T, n) the arms that the leaders have still to beat."""
-        beaten = rows_of(self.beaten, tasks)
+    def rivals(self, tasks: Array | slice, is_certain: Array | None = None) -> Array:
+        """(T, n) the arms that the leaders have still to beat. Those that are beaten for certain need no bet."""
+        beaten = rows_of(self.beaten, tasks) if is_certain is None else self.beaten[tasks] | is_certain
         return ~(beaten | mask_of(self.leaders[tasks], beaten.shape[1]))
 
     def lead(self, tasks: Array, leaders: Array) -> None:
@@ -117,6 +117,7 @@ class PairEProcesses(EProcesses):
 
     Attributes:
         leaders: The candidate answers: (M, N) masks, or (M,) candidates.
+        witnesses: (M, N) the planner's choice among pairs of which any one would do. It decides no certificate.
     """
 
     def __init__(self, question: Question, problem: Problem, alpha: float, epsilon: float) -> None:
@@ -125,14 +126,17 @@ class PairEProcesses(EProcesses):
         self._pairs = question.pairs
         super().__init__(problem.num_tasks, question.num_comparisons, alpha / self._pairs.num_risks, epsilon)
         self.leaders = question.answers(np.zeros(problem.available.shape))
+        self.witnesses = np.zeros(problem.eligible.shape, dtype=np.intp)
 
     def comparisons(self, tasks: Array | slice) -> Comparisons:
         """All pairs."""
         return self._pairs
 
-    def rivals(self, tasks: Array | slice) -> Array:
+    def rivals(self, tasks: Array | slice, is_certain: Array | None = None) -> Array:
         """(T, P) the pairs that the answers need, and that are still to be proven."""
-        return self._question.needed(self.leaders[tasks], tasks) & ~self.beaten[tasks]
+        is_proven = self.beaten[tasks] if is_certain is None else self.beaten[tasks] | is_certain
+        needed = self._question.needed(self.leaders[tasks], tasks)
+        return self._question.goal.as_sets.still_open(needed, is_proven, self.witnesses[tasks])
 
     def lead(self, tasks: Array, leaders: Array) -> None:
         """Give the (T,) tasks these answers."""

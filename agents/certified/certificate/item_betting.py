@@ -10,7 +10,7 @@ from repbandit_gym.util.checks import Array
 
 from ...common.comparisons import Comparisons
 from ...common.data import CellData, scatter_of
-from ...common.item_rewards import ItemRewards, pool_sizes
+from ...common.item_rewards import ItemRewards, item_limits, pool_sizes
 from .alphas import split_delta
 from .assumptions import Assumptions
 from .batch_residuals import residuals_of_items
@@ -25,6 +25,7 @@ MOST_AT_RISK = 0.9
 """The part of an e-process that one item's bet may lose. More wins faster against a rival that never wins."""
 # An endless supply has no end at which to stop, and lost items may outweigh any lead. So a task gives up after so many.
 _MOST_LOST_IN_A_RANGE = 20
+_PART_FOR_A_TIE = 0.2  # Of the rounding error that a comparison allows.
 
 
 class ItemBetting(Betting):
@@ -37,6 +38,8 @@ class ItemBetting(Betting):
     Attributes:
         counts: (M, n) the items that each arm has met so far.
         sums: (M, n) the sums of those rewards.
+        sizes: (M, 1) the items of each pool, or infinity.
+        limits: (M, 1) the same, or the items of each sample.
         lost: (M, n) the items among `counts` whose results are lost. They are not in `sums`.
     """
 
@@ -61,6 +64,7 @@ class ItemBetting(Betting):
         self.sums = data.sums.copy()
         self.lost = np.zeros(self.counts.shape)
         self.sizes = pool_sizes(problem)
+        self.limits = item_limits(problem)
         self.takes_bets = assumptions.bounded or not self.is_pool  # Without a range, one item could outweigh a pool.
         self.wealth.fund(1.0)
         self.wealth.leaders[:] = self.question.answers(np.zeros(self.counts.shape))
@@ -82,18 +86,21 @@ class ItemBetting(Betting):
 
     def rivals(self, tasks: Array | slice) -> Array:
         """Find the (T, P) comparisons that are still to be proven, by a bet or by the rest of the pool."""
-        rivals = self.wealth.rivals(tasks) & self.question.needed(self.wealth.leaders[tasks], tasks)
-        return rivals & ~self._cannot_catch_up(tasks) if self.is_pool else rivals
+        rivals = self.wealth.rivals(tasks, self._cannot_catch_up(tasks) if self.is_pool else None)
+        return rivals & self.question.needed(self.wealth.leaders[tasks], tasks)
 
     def _cannot_catch_up(self, tasks: Array | slice) -> Array:
         """(T, n) the arms that would stay within epsilon if they won, and the leader lost, all items that are left."""
         comparisons = self.wealth.comparisons(tasks)
         least_of_highs, most_of_lows = comparisons.sides(*self._limits_of_the_sums(tasks))
         allowed = (self.assumptions.epsilon + comparisons.offsets) * self.sizes[tasks]
-        if comparisons.rounding:
-            exact_sizes = np.abs(np.nan_to_num([least_of_highs, most_of_lows], posinf=0, neginf=0)).max(axis=0)
-            allowed = allowed + comparisons.rounding * exact_sizes
-        return most_of_lows <= least_of_highs + allowed
+        if not comparisons.rounding:
+            return most_of_lows <= least_of_highs + allowed
+        exact_sizes = np.abs(np.nan_to_num([least_of_highs, most_of_lows], posinf=0, neginf=0)).max(axis=0)
+        rounding = comparisons.rounding * exact_sizes
+        # A strict pair must be past a tie. It needs less than a goal takes for one, so one of its two pairs holds.
+        is_past_a_tie = most_of_lows < least_of_highs + allowed - _PART_FOR_A_TIE * rounding
+        return np.where(comparisons.is_strict, is_past_a_tie, most_of_lows <= least_of_highs + allowed + rounding)
 
     def _limits_of_the_sums(self, tasks: Array | slice) -> tuple[Array, Array]:
         """(T, n) the least and the most that each arm's rewards on its whole pool can sum to."""
@@ -124,7 +131,7 @@ class ItemBetting(Betting):
         require((np.isfinite(stakes) & (stakes >= 0)).all(), "stakes are finite and not negative")
         require(self.takes_bets or not stakes.any(), "a bet on a pool needs a range")
         after = self.counts[tasks] + pulls
-        require((after <= self.sizes[tasks]).all(), "no arm meets an item twice")
+        require((after <= self.limits[tasks]).all(), "no arm meets an item twice")
         goes_beyond = after > self._frontiers(tasks)
         must_keep_up = goes_beyond & stakes.any(axis=1, keepdims=True)
         require((after == after.max(axis=1, keepdims=True))[must_keep_up].all(), "arms meet fresh items together")

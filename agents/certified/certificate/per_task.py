@@ -29,6 +29,11 @@ class PerTaskCertificate(Stateful, Generic[AnyBetting]):
         """Find which of the (T,) tasks have no rival left, so that their leader is their answer."""
         return np.logical_not(self.betting.rivals(tasks).any(axis=1))
 
+    def decided(self) -> Array:
+        """Find the (M, n) arms whose every pair is proven. Under "versus", each is then on its right side."""
+        tasks = slice(None)
+        return ~self.betting.wealth.comparisons(tasks).arms_in(self.betting.rivals(tasks))
+
     def lead(self, tasks: Array, leaders: Array) -> None:
         """Choose the candidate answers of the (T,) tasks. A certified task keeps its answer."""
         still_open = ~self.certified(tasks)

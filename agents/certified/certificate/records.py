@@ -7,6 +7,7 @@ are part of the format of studies:
 - `leaders`: (K, 2) a task, and an arm of its candidate answer.
 - `pairs`: (K, 3) a task, the arm that it bets on, and the arm that it bets against. A threshold is the arm -1.
 - `stakes`: (K,) the stake on each of those pairs.
+- `strict_pairs`, `strict_stakes`: The same for the pairs that say that an arm is beyond a margin. They may be absent.
 - `cells`: (K, 2) a task and an arm, for a bet on fresh draws in a range.
 - `guesses`: (K, 3) the mean, the precision and the kind of bound that such a bet has chosen for each of those cells.
 """
@@ -15,6 +16,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from repbandit_gym.interface.goals import restricted
 from repbandit_gym.interface.problem import Problem
 from repbandit_gym.util.checks import Array
 
@@ -27,12 +29,14 @@ Record = Mapping[str, Array]
 
 _THRESHOLD = -1
 _ABSENT = -2
-_VALUES = {"pairs": "stakes", "cells": "guesses"}  # The tables of numbers that have values, row for row.
+_VALUES = {"pairs": "stakes", "strict_pairs": "strict_stakes", "cells": "guesses"}  # The values of these tables' rows.
 NO_BETS: Record = {
     "tasks": np.zeros((0, 1), dtype=np.intp),
     "leaders": np.zeros((0, 2), dtype=np.intp),
     "pairs": np.zeros((0, 3), dtype=np.intp),
     "stakes": np.zeros(0),
+    "strict_pairs": np.zeros((0, 3), dtype=np.intp),
+    "strict_stakes": np.zeros(0),
     "cells": np.zeros((0, 2), dtype=np.intp),
     "guesses": np.zeros((0, 3)),
 }
@@ -48,9 +52,10 @@ def record_bet(bet: Bet, wealth: EProcesses, problem: Problem) -> Record:
     rows, arms = np.nonzero(problem.goal.chosen(wealth.leaders[tasks], problem.num_arms))
     record["leaders"] = np.column_stack([tasks[rows], arms])
     highs, lows = _compared_arms(wealth, tasks, problem.num_arms)
-    rows, columns = np.nonzero(bet.stakes)
-    record["pairs"] = np.column_stack([tasks[rows], highs[rows, columns], lows[rows, columns]])
-    record["stakes"] = bet.stakes[rows, columns]
+    for key, is_of_the_kind in _kinds_of_pairs(wealth, tasks).items():
+        rows, columns = np.nonzero(bet.stakes * is_of_the_kind)
+        record[key] = np.column_stack([tasks[rows], highs[rows, columns], lows[rows, columns]])
+        record[_VALUES[key]] = bet.stakes[rows, columns]
     return record
 
 
@@ -63,6 +68,12 @@ def record_guesses(bet: DrawBet) -> Record:
         "cells": np.column_stack([bet.tasks[rows], arms]),
         "guesses": np.column_stack([bet.means.ravel(), bet.precisions.ravel(), bet.binary[rows]]),
     }
+
+
+def _kinds_of_pairs(wealth: EProcesses, tasks: Array) -> dict[str, Array]:
+    """Give the mask of the comparisons that each of a record's two tables of pairs holds."""
+    is_strict = wealth.comparisons(tasks).is_strict
+    return {"pairs": ~is_strict, "strict_pairs": is_strict}
 
 
 def _compared_arms(wealth: EProcesses, tasks: Array, num_arms: int) -> tuple[Array, Array]:
@@ -81,8 +92,9 @@ def joined(records: Iterable[Record]) -> Record:
 def renumbered(record: Record, task_numbers: Array, arm_numbers: Array) -> Record:
     """Give task i the number `task_numbers[i]`, and likewise the arms. What `numbers_among` left out is dropped."""
     arm_numbers = np.append(arm_numbers, _THRESHOLD)
+    record = {**NO_BETS, **record}
     new = {}
-    for key in ("tasks", "leaders", "pairs", "cells"):
+    for key in ("tasks", "leaders", *_VALUES):
         numbers = np.column_stack([task_numbers[record[key][:, 0]], arm_numbers[record[key][:, 1:]]])
         is_kept = (numbers != _ABSENT).all(axis=1)
         new[key] = numbers[is_kept]
@@ -125,7 +137,7 @@ class RecordedBets:
         available = problem.available[self.tasks]
         chosen = np.zeros(available.shape, dtype=bool)
         chosen[tuple(self._by_row["leaders"].T)] = True
-        answers = problem.goal.answers(np.where(chosen, UNBOUNDED, -UNBOUNDED), available)
+        answers = restricted(problem.goal, self.tasks).answers(np.where(chosen, UNBOUNDED, -UNBOUNDED), available)
         is_allowed = self.has_a_bet & (problem.goal.chosen(answers, problem.num_arms) == chosen).all(axis=1)
         return self.tasks[is_allowed], answers[is_allowed]
 
@@ -133,11 +145,12 @@ class RecordedBets:
         """Give the (T, P) stakes on the present comparisons. A retired arm has no part in any."""
         highs, lows = _compared_arms(wealth, self.tasks, self._problem.num_arms)
         rows = np.arange(len(self.tasks))[:, None]
-        recorded = self._key(*self._by_row["pairs"].T)
-        present = self._key(rows, highs, lows).ravel()
-        _, of_recorded, of_present = np.intersect1d(recorded, present, return_indices=True)
         stakes = np.zeros(highs.shape)
-        stakes.flat[of_present] = self._by_row["stakes"][of_recorded]
+        for key, is_of_the_kind in _kinds_of_pairs(wealth, self.tasks).items():
+            present = np.where(is_of_the_kind, self._key(rows, highs, lows), -1).ravel()
+            recorded = self._key(*self._by_row[key].T)
+            _, of_recorded, of_present = np.intersect1d(recorded, present, return_indices=True)
+            stakes.flat[of_present] = self._by_row[_VALUES[key]][of_recorded]
         is_allowed = np.column_stack([self._problem.available[self.tasks], np.ones(len(rows), dtype=bool)])
         return stakes * is_allowed[rows, highs] * is_allowed[rows, lows]
 

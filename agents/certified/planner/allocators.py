@@ -138,6 +138,7 @@ class DrawAllocator:
             least = terms.most_stakes.max(axis=1, keepdims=True) * assumptions.span / SETTINGS.most_stake_a_reward
             wanted = np.where(wanted >= SETTINGS.least_pulls_of_an_arm, np.maximum(wanted, least), wanted)
         counts = self._whole(np.where(terms.is_challenged, wanted, careful))
+        counts *= np.ceil(self.betting.problem.min_batch / max(counts.sum(), 1))
         if assumptions.unknown_noise:  # It takes two pulls in a batch to show the noise.
             counts[counts == 1] = 2
         tasks = _tasks_within(Budget.of(self.betting.problem).costs(counts), most_spent)
@@ -240,6 +241,7 @@ class ItemAllocator:
         lengths = np.maximum(lengths, SETTINGS.least_item_growth_for_the_mean * self._frontiers())
         lengths = np.minimum(lengths, SETTINGS.max_growth * self._frontiers())
         least = 2 if betting.assumptions.unknown_noise else 1  # It takes two items to show the noise.
+        least = max(least, -(-betting.problem.min_batch // max(int(in_the_race.sum()), 1)))
         lengths = np.clip(np.round(lengths), least, max(_MOST_ITEMS_A_BATCH // in_the_race.size, least))
         pulls = self._pulls_up_to(lengths * in_the_race)
         tasks = _tasks_within(Budget.of(self.betting.problem).costs(pulls), most_spent)

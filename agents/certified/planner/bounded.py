@@ -13,7 +13,7 @@ from ...common.geometry import Contrasts, Geometry
 from ..certificate.assumptions import Assumptions
 from ..certificate.bounded import Guesses, downside
 from ..certificate.numerics import TINY
-from .designs import improve_designs
+from .designs import cheapest_designs
 from .draws import BatchDesign, DrawPlanner
 from .settings import SETTINGS
 from .shrinkage import shrink
@@ -63,8 +63,8 @@ class BoundedPlanner(DrawPlanner):
         precisions = 1 / _effective_variances(rewards, comparisons, rivals, planned_margins)
         precisions = np.maximum(precisions, precisions.max(axis=1, keepdims=True) / _MAX_PRECISION_RATIO)
         demands = demands_of(needs, planned_margins)
-        weights = np.ones(precisions.shape)
-        weights, forecast_pulls = improve_designs(geometry, weights, comparisons, demands, precisions)
+        prices = self._budget.relative_prices(tasks)
+        weights, forecast_pulls = cheapest_designs(geometry, comparisons, demands, precisions, prices)
         design = BatchDesign(weights, forecast_pulls, demands, self._least_sizes(tasks))
         counts = self._round_batch(tasks, geometry, design, leads)
 

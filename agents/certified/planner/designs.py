@@ -73,6 +73,18 @@ def improve_designs(
     return Designs(weights, pulls=largest_costs[:, 0])
 
 
+def cheapest_designs(
+    geometry: Geometry, comparisons: Comparisons, demands: Array, precisions: Array | float, prices: Array | None
+) -> Designs:
+    """Find the designs that meet the (T, P) demands at the least spend, for (T, n) prices or for none."""
+    weights = np.ones((len(demands), len(geometry.arms)))
+    if prices is None:
+        return improve_designs(geometry, weights, comparisons, demands, precisions)
+    shares_of_the_spend, spend = improve_designs(geometry, weights, comparisons, demands, precisions / prices)
+    pulls_a_unit = (shares_of_the_spend / prices).sum(axis=1)
+    return Designs(shares_of_the_spend / prices / pulls_a_unit[:, None], spend * pulls_a_unit)
+
+
 def divide_rivals(shared_costs: Array, demands: Array, common_variances: Array, has_leader: bool) -> Division:
     """Choose which rivals to beat inside the subspace, and which in the full dimension.
 

@@ -8,6 +8,7 @@ import numpy as np
 from repbandit_gym.design.linalg import blocks
 from repbandit_gym.design.stacks import rows_of, side_by_side
 from repbandit_gym.interface.batches import Pulls, Tally
+from repbandit_gym.interface.budget import Budget
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.threads import map_in_threads
 from repbandit_gym.util.totals import Totals
@@ -18,11 +19,11 @@ from ...common.geometry import Geometry
 from ...common.precision import MAX_PHASES
 from ..certificate.draw_betting import DrawBetting
 from ..certificate.per_task import PerTaskCertificate
-from .designs import improve_designs, round_systematically, spanning_mask
+from .designs import cheapest_designs, round_systematically, spanning_mask
 from .noise import typical_variance
 from .per_task import PerTaskPlanner, Round
 from .settings import SETTINGS
-from .stakes import Contests, Leads, choose_leaders, demands_of, needs_of
+from .stakes import Contests, Leads, choose_leaders, choose_witnesses, demands_of, needs_of
 
 # The least part of a batch that an arm gets if some lead cannot be estimated without it. It keeps inverses accurate.
 _LEAST_REQUIRED_SHARE = 1e-4
@@ -69,6 +70,7 @@ class DrawPlanner(PerTaskPlanner):
         super().__init__(certificate, data, end_phase)
         self._betting = certificate.betting
         self._assumptions = self._betting.assumptions
+        self._budget = Budget.of(self._betting.problem)
         self._rng = rng
         self._known = self._read_totals()
 
@@ -169,6 +171,7 @@ class DrawPlanner(PerTaskPlanner):
         # Only one best arm loses credit when it changes, and so needs any care.
         answers = question.answers(means, tasks) if question.pairs else choose_leaders(self._wealth, tasks, means)
         self._certificate.lead(tasks, answers)
+        choose_witnesses(self._betting, tasks, means)
         return self._wealth.comparisons(tasks)
 
     def _contests(self, tasks: Array, leads: Leads, deviations: float = 1) -> Contests:
@@ -179,8 +182,8 @@ class DrawPlanner(PerTaskPlanner):
     def _design_batch(self, tasks: Array, geometry: Geometry, contests: Contests) -> BatchDesign:
         """Design the (T,) tasks' next batch, as if it had no bias. Several threads may do this at once."""
         demands = demands_of(contests.needs, contests.margins)
-        weights, pulls = improve_designs(
-            geometry, np.ones((len(tasks), len(geometry.arms))), contests.comparisons, demands
+        weights, pulls = cheapest_designs(
+            geometry, contests.comparisons, demands, 1.0, self._budget.relative_prices(tasks)
         )
         return BatchDesign(weights, pulls, demands, self._least_sizes(tasks))
 
@@ -203,6 +206,7 @@ class DrawPlanner(PerTaskPlanner):
         required = leads.comparisons.arms_in(rivals) if geometry.independent else spanning_mask(geometry)[None]
         sizes = np.clip(self.stride * design.forecast_pulls, design.least_sizes, self.max_growth * self._spent(tasks))
         sizes = np.maximum(sizes, 2 * required.sum(axis=1))  # So that the required pulls leave room for the design.
+        sizes = np.maximum(sizes, self._betting.problem.min_batch / max(rivals.any(axis=1).sum(), 1))
         required_counts = np.ceil(_LEAST_REQUIRED_SHARE * sizes)[:, None] * required
         counts = np.maximum(round_systematically(design.weights, sizes, self._rng), required_counts)
 

@@ -190,7 +190,8 @@ class MeanRegretPlanner(Stateful):
     def _pull_evenly(self) -> Iterator[str]:
         """Give every cell that matters a few more pulls. A pool that takes no bets is graded whole."""
         available = self._problem.available
-        each = max(np.ceil(SETTINGS.learning_growth * self._data.counts.sum() / available.sum()), 1)
+        size = max(SETTINGS.learning_growth * self._data.counts.sum(), self._problem.min_batch)
+        each = np.ceil(size / available.sum())
         counts = np.minimum(self._room(), each if self._betting.takes_bets else np.inf)
         counts *= available.sum(axis=1, keepdims=True) > 1
         tasks = np.flatnonzero(counts.any(axis=1))

@@ -18,6 +18,7 @@ from ..certificate.per_task import PerTaskCertificate
 from .per_task import PerTaskPlanner, Round
 from .settings import SETTINGS
 from .shrinkage import Shrunk, shrink
+from .stakes import choose_witnesses
 
 _MOST_REWARDS_A_TASK = 2**22  # In one batch, for the sake of memory.
 _BISECTIONS = 12
@@ -43,6 +44,8 @@ class ItemPlanner(PerTaskPlanner):
         self._available = self._betting.problem.available
         self._question = self._betting.question
         self._share = share
+        # What a margin adds to each lead. It is no part of the difference of two rewards.
+        self._margins = self._question.goal.as_sets.offsets(self._available.shape[1])
         shape = self._wealth.beaten.shape
         self._squares = np.zeros(shape)  # Of the leads on single items: over each arm, by the leader of the time.
         self._pairs = np.zeros(shape)
@@ -60,7 +63,8 @@ class ItemPlanner(PerTaskPlanner):
         """Note how much each arm of a batch differs from its leader, item by item."""
         comparisons = self._wealth.comparisons(batch.tasks)
         is_met = (comparisons.totals(1.0 * ~fresh.arms) == 0) & ~comparisons.is_idle
-        self._squares[batch.tasks] += (fresh.differences(comparisons) ** 2).sum(axis=2)
+        differences = fresh.differences(comparisons) - (self._margins * is_met)[..., None] * fresh.items
+        self._squares[batch.tasks] += (differences**2).sum(axis=2)
         self._pairs[batch.tasks] += is_met * fresh.items.sum(axis=2)
 
     def _place_round(self, tasks: Array) -> Round:
@@ -95,8 +99,10 @@ class ItemPlanner(PerTaskPlanner):
         else:
             stakes = np.zeros(rivals.shape)
             lengths = np.full(frontiers.shape, np.inf)
-        ends = np.minimum(frontiers + lengths, betting.sizes[tasks])
         in_the_race = comparisons.arms_in(rivals)
+        can_go_on = in_the_race & (frontiers < betting.limits[tasks])
+        lengths = np.maximum(lengths, np.ceil(betting.problem.min_batch / max(can_go_on.sum(), 1)))
+        ends = np.minimum(frontiers + lengths, betting.limits[tasks])
         pulls = np.where(in_the_race, ends - counts, 0)
         if not betting.is_pool:
             is_stalled = (rivals & (leads**2 < 4 * lead_variances)).any(axis=1, keepdims=True)
@@ -152,6 +158,7 @@ class ItemPlanner(PerTaskPlanner):
             variances = unknown_share**2 * variances
         if self._question.pairs:
             self._certificate.lead(tasks, self._question.answers(values, tasks))
+            choose_witnesses(betting, tasks, values, np.sqrt(variances))
             return
         leaders = self._wealth.leaders[tasks]
         ahead = values - at(values, leaders)
@@ -185,7 +192,8 @@ class ItemPlanner(PerTaskPlanner):
         edges = np.maximum(leads - null_means, 0)
         if assumptions.bounded:
             span = assumptions.span
-            stakes = _kelly_in_a_range(leads / span, mean_squares / span**2, null_means / span) / span
+            differences, if_tied = ((table - self._margins) / span for table in (leads, null_means))
+            stakes = _kelly_in_a_range(differences, mean_squares / span**2, if_tied) / span
             return stakes, (edges**2 + lead_variances) / (2 * (mean_squares + edges * span / 2))
         variances = betting.variances(tasks, usable=False)
         return edges / variances, (edges**2 + lead_variances) / (2 * np.minimum(variances, 2 * mean_squares))

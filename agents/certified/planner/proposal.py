@@ -10,7 +10,7 @@ import numpy as np
 from repbandit_gym.interface.batches import Pulls, Tally
 from repbandit_gym.interface.one_by_one import OneByOne
 from repbandit_gym.interface.problem import Problem
-from repbandit_gym.interface.protocol import BatchedAgent, check_fit
+from repbandit_gym.interface.protocol import BatchedAgent, as_told, check_fit
 from repbandit_gym.util.checks import Array
 from repbandit_gym.util.errors import AssumptionWarning, InputError
 
@@ -32,12 +32,15 @@ class Proposal:
         self._agent = agent
         self._pulls = 0
         self._is_batch = False
+        problem = as_told(None, problem)
         if most_pulls is None and problem.budget is not None:
             most_pulls = max(int(SETTINGS.budget_to_learn * problem.budget), 1)
         if most_pulls is None and getattr(agent, "mode", None) == "fixed-budget":
             raise InputError(f"the proposer {type(agent).__name__} spends a fixed budget; set `proposer_pulls`")
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):  # It has been given once.
-            self._problem = dataclasses.replace(problem, epsilon=epsilon_factor * problem.epsilon, budget=most_pulls)
+            self._problem = dataclasses.replace(
+                problem, epsilon=epsilon_factor * problem.epsilon, budget=most_pulls, max_spend=None
+            )
         check_fit(agent, self._problem)
         self._one_by_one = OneByOne(agent, self._problem)
 

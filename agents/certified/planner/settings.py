@@ -79,6 +79,12 @@ class BestArmSettings:
     # A guessed mean stays this many pulls' worth away from 0 and 1. Less stakes more on a run of equal rewards.
     end_pulls: float = 0.25
 
+    # --- One arm over all tasks.
+
+    # A round's pulls of an arm, as a part of those so far and at least. More saves round trips, and overshoots more.
+    overall_growth: float = 0.2
+    least_overall_round: int = 6
+
     # --- Items.
 
     # A task's fresh items, as a part of those so far. More saves round trips, and overshoots more.

@@ -6,11 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from repbandit_gym.design.stacks import rows_of
+from repbandit_gym.interface.budget import Budget
+from repbandit_gym.interface.margin_goals import Cheapest
 from repbandit_gym.util.checks import Array
 
 from ...common.comparisons import Comparisons
 from ...common.geometry import at
-from ..certificate.e_processes import EProcesses
+from ..certificate.betting import Betting
+from ..certificate.e_processes import EProcesses, PairEProcesses
+from ..certificate.numerics import UNBOUNDED
 from .settings import SETTINGS
 
 
@@ -83,6 +87,28 @@ def needs_of(wealth: EProcesses, tasks: Array) -> Array:
 def demands_of(needs: Array, margins: Array) -> Array:
     """The precisions that win these needs, since the best stake gains margin^2 / (2 variance) on average."""
     return 2 * needs / margins**2
+
+
+def choose_witnesses(betting: Betting, tasks: Array, means: Array, deviations: Array | float = 0.0) -> None:
+    """Under "cheapest", choose for each arm the one that can show at the least cost that it is too far behind.
+
+    Args:
+        betting: Takes the witnesses.
+        tasks: (T,) tasks.
+        means: (T, n) their estimated means.
+        deviations: (T, n) the errors of those. Any arm but the best counts as so much lower.
+    """
+    goal = betting.question.goal
+    if not (isinstance(goal, Cheapest) and isinstance(betting.wealth, PairEProcesses)):
+        return
+    means = np.where(betting.problem.available[tasks], means, -UNBOUNDED)
+    cautious_means = np.where(means == means.max(axis=1, keepdims=True), means, means - deviations)
+    edges = cautious_means[:, None] - means[..., None] - goal.margin + betting.wealth.epsilon  # (T, arm, witness)
+    prices = Budget.of(betting.problem).relative_prices(tasks)
+    # A pair takes pulls of both arms in proportion to 1 / edge^2.
+    roots_of_costs = 1 if prices is None else np.sqrt(prices[:, None] + prices[..., None])
+    scores = np.where(edges > 0, edges / roots_of_costs, edges)
+    betting.wealth.witnesses[tasks] = np.where(np.eye(means.shape[1], dtype=bool), -np.inf, scores).argmax(axis=2)
 
 
 def choose_leaders(wealth: EProcesses, tasks: Array, means: Array) -> Array:

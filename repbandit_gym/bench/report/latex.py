@@ -18,7 +18,7 @@ def as_latex(summary: Summary) -> str:
     """Booktabs tables of each env and of the ranking."""
     parts = ["% Needs \\usepackage{booktabs}. Intervals are 95%."]
     for env, rows in summary.envs.items():
-        measure = "regret" if rows[0].fixed_budget else "pulls"
+        measure = "regret" if rows[0].fixed_budget else rows[0].cost_name
         header = ["agent", measure, r"$\times$ baseline", "errors", r"$\times$ bound"]
         for page in _pages(rows):
             lines = [*_lines_of(page), [escape(promise_of(page))]]

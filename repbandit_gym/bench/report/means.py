@@ -85,7 +85,7 @@ def dots(axes: Any, rows: list[Row], looks: Looks, with_bounds: bool = True) -> 
 
 
 def _name_of_measure(row: Row) -> str:
-    return "mean simple regret" if row.fixed_budget else "mean pulls"
+    return "mean simple regret" if row.fixed_budget else f"mean {row.cost_name}"
 
 
 def _means_and_bars(rows: list[Row], measure: str) -> tuple[list[float], list[list[float]]]:

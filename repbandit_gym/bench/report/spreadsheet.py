@@ -61,6 +61,7 @@ def _record_of(row: Row, swept: list[str], stages: list[str]) -> dict[str, Any]:
         "goal": row.goal.name,
         "promise": row.goal.promise,
         "regret_bound": row.regret_bound,
+        "mean_spend": row.mean("spend"),
     }
 
 

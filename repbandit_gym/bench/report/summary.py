@@ -22,7 +22,7 @@ BOUNDS = {"lower_bound": "any agent", "lower_bound_full": "full dimension"}
 """The records' lower bounds, with their names in a report."""
 
 # The fields of a record whose values a row keeps, run by run.
-_KEPT_FIELDS = ("run", "samples", "mean_regret", "regret_bound", "seconds", "lower_bound", "lower_bound_full")
+_KEPT_FIELDS = ("run", "samples", "mean_regret", "regret_bound", "spend", "seconds", "lower_bound", "lower_bound_full")
 
 
 class Interval(NamedTuple):
@@ -165,7 +165,14 @@ class Row:
     @property
     def measure(self) -> str:
         """The field of the records by which agents are compared."""
-        return "mean_regret" if self.fixed_budget else "samples"
+        if self.fixed_budget:
+            return "mean_regret"
+        return "spend" if self._series["spend"] else "samples"
+
+    @property
+    def cost_name(self) -> str:
+        """What a run that stops is to save, in a word."""
+        return "spend" if self._series["spend"] else "pulls"
 
     def by_run(self) -> dict[int, float]:
         """The `measure` of each finished run, in the order of the runs' numbers."""

@@ -156,6 +156,7 @@ def _display_row(row: Row) -> dict[str, str]:
         "interval": _interval(row.interval("samples")),
         "median": number(row.quantile(0.5)),
         "90th pct": number(row.quantile(0.9)),
+        "mean spend": number(row.mean("spend")),
         "errors": f"{row.errors}/{row.finished}",
         "error interval": _interval(row.error_interval),
         "regret": number(row.mean("mean_regret")),

@@ -5,7 +5,17 @@ from . import tables
 from .summary import Row, Summary
 
 # The columns of numbers, from the most needed to the least.
-_FOR_PULLS = ("mean pulls", "errors", "x baseline", "regret bound", "x bound", "interval", "x full bound", "regret")
+_FOR_PULLS = (
+    "mean pulls",
+    "mean spend",
+    "errors",
+    "x baseline",
+    "regret bound",
+    "x bound",
+    "interval",
+    "x full bound",
+    "regret",
+)
 _FOR_REGRET = ("regret", "errors", "x baseline", "regret interval", "regret bound", "mean pulls")
 _FOR_BOTH = ("error interval", "median", "90th pct", "seconds")
 # A name that is longer than this goes on in a second line, if numbers need the room.

@@ -87,9 +87,19 @@ def test_the_greedy_choice_is_that_of_the_plain_loop():
     rng = np.random.default_rng(0)
     root, margins, noises = rng.standard_normal((5, 5)), np.append(0, rng.random(4)), rng.uniform(1, 3, 5)
     covariance, chosen, gains = root @ root.T, np.empty((1, 12), dtype=np.int64), np.empty((1, 12))
+    prices = rng.uniform(1, 4, 5)
     pairs = np.array([[[0, rival] for rival in range(5)]])
     choose_greedily(
-        covariance[None].copy(), pairs, margins[None], noises[None], np.zeros(1), 1.0, np.inf, chosen, gains
+        covariance[None].copy(),
+        pairs,
+        margins[None],
+        noises[None],
+        prices[None],
+        np.zeros(1),
+        1.0,
+        np.inf,
+        chosen,
+        gains,
     )
 
     def variances(matrix):
@@ -98,7 +108,7 @@ def test_the_greedy_choice_is_that_of_the_plain_loop():
     for arm in chosen[0]:
         after = [covariance - np.outer(row, row) / (row[i] + noises[i]) for i, row in enumerate(covariance)]
         slopes = stats.norm.pdf(margins[1:], scale=np.sqrt(variances(covariance)))
-        assert arm == np.argmin([slopes @ variances(matrix) for matrix in after])
+        assert arm == np.argmax([slopes @ (variances(covariance) - variances(matrix)) for matrix in after] / prices)
         covariance = after[arm]
 
 
