@@ -4,18 +4,20 @@ import argparse
 import json
 import re
 from collections.abc import Callable
+from typing import Any
 
 from ..interface.goals import BestArm
+from ..interface.guarantees import PROVEN, UNFINISHED
 from ..studies.item_order import ENDLESS
 from ..studies.sheets import forms
 from ..studies.status.picture import save_picture
+from ..studies.status.text import status_facts, status_text
 from ..studies.study import Study
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
 from ..util.terminal import say
 from .flags import add_flags, add_pairs, flag_values
-from .study_views import status_facts, status_text
 
 # The env and table flags that `new`, `add` and `tell` take.
 _PROBLEM_FLAGS = (
@@ -28,7 +30,13 @@ _PROBLEM_FLAGS = (
     "budget",
     "minimize",
     "features",
+    "task_weights",
+    "margin",
+    "prices",
+    "max_spend",
 )
+_HINT = "--assumptions lists what that rests on."
+_EXIT_CODES_OF_A_GATE = {True: 0, False: 1, None: 3}
 _TABLE_FLAGS = tuple(checks.parameter_names(TableOptions))
 _SHEET_FLAGS = ("sheet", "encoding", "decimal")
 _PLAIN_WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")  # Unlike 007, it is written the same as a number.
@@ -46,6 +54,9 @@ def new(args: argparse.Namespace) -> None:
         seed=args.seed,
         items=_items_of(args.items),
         goal=args.goal or BestArm.name,
+        baseline=args.baseline,
+        sample=args.sample,
+        min_batch=args.min_batch,
         **flag_values(args, _PROBLEM_FLAGS),
     )
     tasks = checks.counted(len(args.tasks), "task")
@@ -107,7 +118,17 @@ def correct(args: argparse.Namespace) -> None:
 
 def update(args: argparse.Namespace) -> None:
     """Change the budget or epsilon, add tasks and arms, or retire cells."""
-    names = ("budget", "epsilon", "add_tasks", "add_arms", "unavailable", "available")
+    names = (
+        "budget",
+        "epsilon",
+        "add_tasks",
+        "add_arms",
+        "unavailable",
+        "available",
+        "max_spend",
+        "prices",
+        "task_weights",
+    )
     changes = {name: getattr(args, name) for name in names}
     if all(value is None for value in changes.values()):
         raise InputError(
@@ -127,9 +148,36 @@ def status(args: argparse.Namespace) -> None:
     """Show the answers with their intervals, what is settled, and the guarantee."""
     standing = Study.open(args.study, read_only=True).status()
     facts = status_facts(standing)
-    print(json.dumps(facts) if args.json else status_text(facts, args.assumptions))
+    print(json.dumps(facts) if args.json else status_text(facts, args.assumptions, _HINT))
     if args.picture:
         save_picture(standing, args.picture)
+
+
+def report(args: argparse.Namespace) -> None:
+    """Write the answers, the promise, the cost and the standings as Markdown, or as a page with a picture."""
+    text = Study.open(args.study, read_only=True).report(args.out)
+    if args.out:
+        say(f"Wrote {args.out}.")
+    else:
+        print(text, end="")
+
+
+def gate(args: argparse.Namespace) -> int:
+    """Under the goal versus, exit with 0 if every arm is proven to pass, 1 if one is proven to fail, and else 3."""
+    standing = Study.open(args.study, read_only=True).status()
+    passed = standing.passed
+    print(status_text(status_facts(standing)))
+    has_failed = standing.decided & standing.available & ~standing.chosen
+    failed = [
+        f"{standing.arms[arm]!r} in {standing.tasks[task]!r}" for task, arm in zip(*has_failed.nonzero(), strict=True)
+    ]
+    if passed is not None:
+        say("Passed: every arm is proven to pass." if passed else f"Failed: {checks.listing(failed)}.")
+    elif standing.guarantee in (PROVEN, UNFINISHED):
+        say("Undecided: not every arm is proven to pass, and none is proven to fail.")
+    else:
+        say("Undecided: this study proves nothing. A gate needs CertifiedRepBAI, and assumptions that hold.")
+    return _EXIT_CODES_OF_A_GATE[passed]
 
 
 def export(args: argparse.Namespace) -> None:
@@ -150,13 +198,13 @@ def _rest_of_batch(study: Study) -> str:
     return f" The batch has {unasked:,} more, which the agent needs too: ask again." if unasked else ""
 
 
-def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None]], argparse.ArgumentParser]) -> None:
+def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], Any]], argparse.ArgumentParser]) -> None:
     """Add these commands with their arguments.
 
     Args:
         add_command: Takes a command's name and function, and returns the command's new parser.
     """
-    arguments_of = {
+    arguments_of: dict[Callable[..., Any], Callable[[argparse.ArgumentParser], None]] = {
         new: _new_arguments,
         add: _add_arguments,
         ask: _ask_arguments,
@@ -165,6 +213,8 @@ def add_commands(add_command: Callable[[str, Callable[[argparse.Namespace], None
         correct: _correct_arguments,
         update: _update_arguments,
         status: _status_arguments,
+        report: _report_arguments,
+        gate: lambda parser: None,
         results: _export_arguments,
         export: _export_arguments,
         rescue: _rescue_arguments,
@@ -190,7 +240,10 @@ def _new_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair that cannot be measured"
     )
+    parser.add_argument("--sample", action="store_true", help="the items are a random sample of a population")
+    parser.add_argument("--min-batch", type=int, default=1, metavar="N", help="the fewest pulls of a round trip")
     add_flags(parser, ["goal"])
+    parser.add_argument("--baseline", metavar="NAME", help="for versus: the arm to compare with")
     parser.add_argument("--seed", type=int, help="seeds the agent, and the order of any items")
     add_pairs(parser, "--param", "a parameter of the agent, such as rounds=3")
     add_flags(parser, _PROBLEM_FLAGS)
@@ -241,6 +294,11 @@ def _update_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--add-arms", nargs="+", action="extend", metavar="NAME")
     parser.add_argument("--unavailable", nargs=2, action="append", metavar=("TASK", "ARM"), help="a pair to retire")
     parser.add_argument("--available", nargs=2, action="append", metavar=("TASK", "ARM"), help="one to bring back")
+    add_flags(parser, ["max_spend", "prices", "task_weights"])
+
+
+def _report_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", metavar="FILE", help="a file that ends in .md or .html; by default, print Markdown")
 
 
 def _status_arguments(parser: argparse.ArgumentParser) -> None:

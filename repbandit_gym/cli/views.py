@@ -1,6 +1,5 @@
 """What the commands print. A function named `..._facts` gives the JSON output, and `..._text` lays that out."""
 
-import math
 from typing import Any
 
 from ..bench.report.tables import number
@@ -11,26 +10,12 @@ from ..interface.guarantees import PROVEN, UNFINISHED
 from ..running.description import item_facts, own_range
 from ..running.runner import Result
 from ..util import checks, terminal
+from ..util.terminal import finite_or_none, task_table
 
 # The most items that the text shows. More would flood a terminal, and the JSON output has them all.
-_MAX_TASKS = 500
 _MAX_CONTEXTS = 12
 _MAX_TIED_TASKS = 20
 _MAX_SINGULAR_VALUES = 12
-
-
-def finite_or_none(value: float | None) -> float | None:
-    """A number as JSON can hold it."""
-    return float(value) if value is not None and math.isfinite(value) else None
-
-
-def task_table(lines: list[list[str]]) -> str:
-    """A header and a line for each task, cut short if there are many."""
-    header, *tasks = lines
-    table = terminal.columns([header, *tasks[:_MAX_TASKS]])
-    if len(tasks) > _MAX_TASKS:
-        table += f"\n... and {len(tasks) - _MAX_TASKS:,} more tasks, which --json lists"
-    return table
 
 
 def _problem_text(facts: dict[str, Any]) -> str:
@@ -69,6 +54,7 @@ def run_facts(result: Result, env: RepBanditEnv, agent: Any) -> dict[str, Any]:
         "reward_range": own_range(env),
         **item_facts(problem),
         "samples": result.samples,
+        "spend": result.spend,
         "correct": result.correct,
         "truncated": result.truncated,
         "guarantee": result.guarantee,
@@ -137,6 +123,8 @@ def _run_totals(facts: dict[str, Any]) -> list[list[str]]:
         ["promise:", _promise_text(facts)],
         ["pulls:", f"{pulls:,} ({number(pulls / num_tasks)} a task)"],
     ]
+    if facts["spend"] is not None:
+        lines.append(["spend:", number(facts["spend"])])
     if len(facts["stage_pulls"]) > 1:
         lines.append(["by stage:", ", ".join(f"{stage} {total:,}" for stage, total in facts["stage_pulls"].items())])
     if facts["fallback"]:

@@ -3,26 +3,33 @@
 import dataclasses
 import functools
 import json
-import logging
-import os
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
 
-from ..interface.goals import BestArm, goal_of, is_built_in, require_sign
+from ..interface.goal_terms import GoalTerms
+from ..interface.goals import BestArm, Goal
 from ..interface.problem import Problem
 from ..interface.registry import make_agent
-from ..tables.options import TableOptions
-from ..tables.reader import read_features
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import AssumptionWarning, InputError
-from ..util.masks import availability
+from .arguments import (
+    agent_name,
+    check_size,
+    checked_names,
+    feature_rows,
+    goal_with_terms,
+    is_nothing,
+    unavailable_cells,
+    with_full_paths,
+)
 from .item_order import ItemOrder, Items, checked_items, hashed
+from .terms import price_table, weight_list
 
 MAX_REWARD = 1e150
 """The square of a larger reward could overflow."""
@@ -67,38 +74,41 @@ class Definition:
     failing: list[list[int]] = dataclasses.field(default_factory=list)
     ordered_tasks: int | None = None
     cache_is_free: bool = False
+    task_weights: str | list[float] | None = None
+    margin: float | None = None
+    baseline: int | None = None
+    prices: list[Any] | None = None
+    max_spend: float | None = None
+    sample: bool = False
+    min_batch: int = 1
 
     @classmethod
     def of(
         cls, tasks: Any, arms: Any, agent: Any, features: Any, unavailable: Any, available: Any, **rest: Any
     ) -> "Definition":
         """Check the arguments, and turn names, arrays and tables into what JSON can hold."""
-        tasks = _names("tasks", tasks)
-        arms = _names("arms", arms)
-        _check_size(len(tasks), len(arms), is_one_hot=features is None)
+        tasks = checked_names("tasks", tasks)
+        arms = checked_names("arms", arms)
+        check_size(len(tasks), len(arms), is_one_hot=features is None)
         values = {
             "tasks": tasks,
             "arms": arms,
-            "agent": _agent_name(agent),
-            "features": _feature_rows(features, arms),
-            "unavailable": _unavailable_cells(unavailable, available, tasks, arms),
+            "agent": agent_name(agent),
+            "features": feature_rows(features, arms),
+            "unavailable": unavailable_cells(unavailable, available, tasks, arms),
             "cache_is_free": True,
             **rest,
         }
         checks.flag("minimize", values["minimize"])
-        goal = goal_of(values["goal"])
-        if not is_built_in(goal):
-            raise InputError(
-                f"a study stores its goal by name, and cannot keep {type(goal).__name__}; use a built-in one"
-            )
-        require_sign(goal, values["minimize"])
-        values["goal"] = goal.name
-        values["params"] = _with_full_paths(values["params"])
+        values |= goal_with_terms(values, tasks, arms)
+        values["params"] = with_full_paths(values["params"])
         seed = values["seed"]
         values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)
         values["items"] = checked_items(values.get("items"), tasks)
         if values["items"] is not None:
             values["order_key"] = secrets.token_hex() if seed is None else hashed("order", values["seed"]).hex()
+        if checks.flag("sample", values.get("sample", False)) and not isinstance(values["items"], list | dict):
+            raise InputError("sample=True says that the items are a sample; give a list of `items`, or leave it out")
         if values["reward_range"] is not None:
             values["reward_range"] = checks.interval("reward_range", values["reward_range"])
         try:
@@ -140,13 +150,13 @@ class Definition:
         """The probability with which a certified answer may be wrong. Each start of the proof has had its own delta."""
         return self.delta * (self.restarts + 1)
 
-    def grown(self, tasks: Any, arms: Any) -> "Definition":
+    def grown(self, tasks: Any, arms: Any, prices: Any = None, weights: Any = None) -> "Definition":
         """The same with more tasks and arms, each a list of names or as `Study.update` says."""
-        new_tasks = [] if _is_nothing(tasks) else _names("add_tasks", tasks)
-        new_arms = [] if _is_nothing(arms) else _names("add_arms", arms)
+        new_tasks = [] if is_nothing(tasks) else checked_names("add_tasks", tasks)
+        new_arms = [] if is_nothing(arms) else checked_names("add_arms", arms)
         for name in [*(set(new_tasks) & set(self.tasks)), *(set(new_arms) & set(self.arms))]:
             raise InputError(f"the study has {name!r} already; add only new names")
-        _check_size(len(self.tasks) + len(new_tasks), len(self.arms) + len(new_arms), is_one_hot=self.features is None)
+        check_size(len(self.tasks) + len(new_tasks), len(self.arms) + len(new_arms), is_one_hot=self.features is None)
         items = self.items
         if new_tasks and isinstance(items, dict) != isinstance(tasks, Mapping):
             form = "a mapping from each new task to its items" if isinstance(items, dict) else "a list of names"
@@ -159,10 +169,18 @@ class Definition:
             raise InputError(f"in this study, add_arms is {form}")
         if new_arms and features is not None:
             features = checks.array("features", [*features, *map(list, arms.values())], "(n, d)").tolist()
+        has_no_use = (
+            prices is not None and self.prices is None,
+            weights is not None and not isinstance(self.task_weights, list),
+        )
+        if any(has_no_use):
+            raise InputError("the study was made without such prices or weights; leave them out")
         return dataclasses.replace(
             self,
             tasks=self.tasks + new_tasks,
             arms=self.arms + new_arms,
+            prices=price_table(prices, self.tasks + new_tasks, self.arms + new_arms, self.prices),
+            task_weights=weight_list(weights, self.tasks + new_tasks, self.task_weights),
             items=items,
             features=features,
             ordered_tasks=self.ordered_tasks or (len(self.tasks) if new_tasks else None),
@@ -170,8 +188,8 @@ class Definition:
 
     def with_cells(self, unavailable: Any, available: Any) -> "Definition":
         """The same with these (task, arm) pairs of names retired, and those others brought back."""
-        retired = self.unavailable + _unavailable_cells(unavailable, None, self.tasks, self.arms)
-        brought_back = _unavailable_cells(available, None, self.tasks, self.arms)
+        retired = self.unavailable + unavailable_cells(unavailable, None, self.tasks, self.arms)
+        brought_back = unavailable_cells(available, None, self.tasks, self.arms)
         cells = dict.fromkeys((task, arm) for task, arm in retired if [task, arm] not in brought_back)
         failing = [cell for cell in self.failing if cell not in retired and cell not in brought_back]
         return dataclasses.replace(self, unavailable=[list(cell) for cell in cells], failing=failing)
@@ -185,9 +203,27 @@ class Definition:
         """The (task, arm) indices that are not measured, because they are unavailable or failing."""
         return frozenset((task, arm) for task, arm in self.unavailable + self.failing)
 
-    def for_the_agent(self, budget: int | None) -> Problem:
-        """The problem with this budget, and without the failing cells. Their tasks get no certificate from that."""
-        return dataclasses.replace(self, budget=budget, unavailable=self.unavailable + self.failing).problem()
+    def for_the_agent(self, budget: int | None, max_spend: float | None = None) -> Problem:
+        """The problem with these limits, and without the failing cells. Their tasks get no certificate from that."""
+        idle = self.unavailable + self.failing
+        return dataclasses.replace(self, budget=budget, max_spend=max_spend, unavailable=idle).problem()
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether `budget` or `max_spend` can end the study."""
+        return self.budget is not None or self.max_spend is not None
+
+    @functools.cached_property
+    def priced(self) -> Problem:
+        """The problem, kept for the many times that its prices are needed."""
+        return self.problem()
+
+    @functools.cached_property
+    def question(self) -> Goal:
+        """The goal, with any weights, margin, baseline and prices."""
+        terms = GoalTerms(self.task_weights, self.margin, self.baseline)
+        prices = None if self.prices is None else np.array(self.prices)
+        return terms.build(self.goal, prices, None if self.order is None else self.order.sizes)
 
     def signed(self, rewards: Any) -> Any:
         """From the user's units to those that agents maximise, and back."""
@@ -200,6 +236,7 @@ class Definition:
         cells = np.array(self.unavailable, dtype=int).reshape(-1, 2)
         available[cells[:, 0], cells[:, 1]] = False
         ends = sorted(map(self.signed, self.reward_range or ()))
+        sizes = None if self.order is None else self.order.sizes
         bound: dict[str, Any] = {} if self.theta_bound is None else {"theta_bound": self.theta_bound}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
             return Problem(
@@ -212,9 +249,13 @@ class Definition:
                 budget=self.budget,
                 available=available,
                 reward_range=(ends[0], ends[1]) if ends else None,
-                num_items=None if self.order is None else self.order.sizes,
+                num_items=None if self.sample else sizes,
+                max_items=sizes if self.sample else None,
                 paired=self.order is not None,
-                goal=goal_of(self.goal),
+                goal=self.question,
+                prices=self.prices,
+                max_spend=self.max_spend,
+                min_batch=self.min_batch,
                 **bound,
             )
 
@@ -231,7 +272,7 @@ class Definition:
 
     def may_never_end(self) -> bool:
         """Whether a tie would keep the study going for ever. An agent that knows of items stops at a pool's end."""
-        if self.epsilon or self.budget is not None:
+        if self.epsilon or self.is_limited:
             return False
         has_pools = self.order is not None and self.order.pools is not None
         return not (has_pools and getattr(self.new_agent(), "supports_items", False))
@@ -277,69 +318,3 @@ class Definition:
             raise InputError(
                 f"{place(index)} has the reward {rewards[index]:g}; give a finite number. Nothing was stored"
             )
-
-
-def _check_size(num_tasks: int, num_arms: int, *, is_one_hot: bool) -> None:
-    """Refuse too large a study. One-hot arms are an n x n table of features, which must be within the limit too."""
-    checks.size_within("tasks x arms", num_tasks, num_arms)
-    if is_one_hot:
-        checks.size_within("arms x arms, for arms without features,", num_arms, num_arms)
-
-
-def _is_nothing(names: Any) -> bool:
-    return names is None or (isinstance(names, Sized) and not len(names))
-
-
-def _names(what: str, names: Any) -> list[str]:
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise InputError(f"{what}={names!r} is not a list; give a name for each")
-    texts = [str(name) for name in names]
-    if not texts or not all(map(str.strip, texts)) or len(set(texts)) < len(texts):
-        raise InputError(f"{what} has none, an empty name or a name twice; give distinct names")
-    return texts
-
-
-def _agent_name(agent: Any) -> str:
-    """The agent's name, with the full path of any file, so that the study can be opened from any folder."""
-    if not isinstance(agent, str):
-        raise InputError("a study stores its agent by name; give a registered one or file.py:Class, and its `params`")
-    return _with_full_paths(agent)
-
-
-def _with_full_paths(value: Any) -> Any:
-    """The same with the full path in each `file.py:Class`, so that no other folder's file is ever loaded for it."""
-    if isinstance(value, Mapping):
-        return {key: _with_full_paths(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_with_full_paths(inner) for inner in value]
-    if not isinstance(value, str):
-        return value
-    source, _, class_name = value.rpartition(":")
-    return f"{os.path.abspath(source)}:{class_name}" if source.endswith(".py") else value
-
-
-def _feature_rows(features: Any, arms: list[str]) -> Array | None:
-    """(n, d) the arms' features, from an array, a mapping from each arm to its row, or a table."""
-    if features is None:
-        return None
-    if isinstance(features, Mapping):
-        rows = {str(arm): row for arm, row in features.items()}
-        features = [rows[checks.one_of("arm with features", arm, rows)] for arm in arms]
-    elif isinstance(features, str | os.PathLike) or hasattr(type(features), "columns"):
-        features, notes = read_features(features, arms, TableOptions())
-        for note in notes:
-            logging.getLogger("repbandit_gym").warning("%s", note)
-    features = checks.array("features", features, "(n, d)")
-    if len(features) != len(arms):
-        raise InputError(f"features has {len(features)} rows for {len(arms)} arms; give one for each arm")
-    return features
-
-
-def _unavailable_cells(pairs: Any, available: Any, tasks: list[str], arms: list[str]) -> list[list[int]]:
-    """The [task, arm] indices of the cells that the named pairs or the mask rule out."""
-    cells = np.argwhere(~availability(available, len(tasks), len(arms))).tolist()
-    for task, arm in () if pairs is None else pairs:
-        task_index = tasks.index(checks.one_of("task", str(task), tasks))
-        arm_index = arms.index(checks.one_of("arm", str(arm), arms))
-        cells.append([task_index, arm_index])
-    return cells

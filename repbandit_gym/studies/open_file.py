@@ -55,19 +55,20 @@ class OpenFile:
         if self.read_only:
             raise InputError(f"{self.store.path} was opened with read_only=True; open it without that to go on")
 
-    def ask(self, count: int, holder: str, transaction: Opener | None = None) -> list[Pull]:
+    def ask(self, count: int, holder: str, transaction: Opener | None = None, *, by_arm: bool = False) -> list[Pull]:
         """Give the holder up to `count` pulls, from the next batch if the last is complete.
 
         Args:
             count: The most pulls.
             holder: Who is to measure them.
             transaction: Opens the transaction, for a caller that has more to store in it.
+            by_arm: Whether a new batch is to come arm by arm.
         """
         while True:
             with self._driver_lock, (transaction or self.transaction)() as db:
                 self.driver.advance(db, is_asked=True)
                 asked_before = db.count_asked()
-                pulls = hand_out(db, self.definition, count, holder)
+                pulls = hand_out(db, self.definition, count, holder, by_arm=by_arm)
                 needs_no_measuring = not pulls and db.count_asked() > asked_before
             if not needs_no_measuring:  # Otherwise the batch may be complete, and the next one due.
                 return pulls

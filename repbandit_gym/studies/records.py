@@ -64,6 +64,7 @@ class Progress:
         posterior: Its beliefs, if it gives any.
         stale: Whether earlier observations have been added since.
         regret_bound: Its proven bound on the mean regret of `answers`, or None if there is none or none was stored.
+        decided: (M, n) under "versus", the arms whose side of `answers` it has proven; or None.
     """
 
     done: bool
@@ -76,6 +77,7 @@ class Progress:
     posterior: Posterior | None = None
     stale: bool = False
     regret_bound: float | None = None
+    decided: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import os
 import numpy as np
 
 from ..util import checks
+from ..util.checks import Array
 from ..util.errors import InputError
 from ..util.loading import UntrustedCodeError, only_registered_code
 from .audit import refute_stated_level
@@ -24,7 +25,8 @@ _log = logging.getLogger("repbandit_gym")
 def rescue(path: str | os.PathLike[str], new_path: str | os.PathLike[str]) -> None:
     """Write the new study's file, and log how much was saved."""
     remains = read_remains(path)
-    definition, progress = _with_the_rest_of_the_budget(_without_refuted_claims(remains), len(remains.results))
+    definition = _with_the_rest_of_the_spend(_without_refuted_claims(remains), remains.results)
+    definition, progress = _with_the_rest_of_the_budget(definition, len(remains.results))
     definition = dataclasses.replace(
         definition, restarts=0, first_pull=1, first_batch=1, failing=[], cache_is_free=True
     )
@@ -75,6 +77,14 @@ def _first_progress(definition: Definition) -> Progress:
     problem = definition.problem()
     answers = problem.goal.answers(np.zeros(problem.available.shape), problem.available)
     return Progress(False, False, "heuristic", [], [], answers, np.zeros(len(answers), dtype=bool))
+
+
+def _with_the_rest_of_the_spend(definition: Definition, results: Array) -> Definition:
+    """Take the results off `max_spend` at their prices. Their real costs are notes, which are not rescued."""
+    if definition.max_spend is None:
+        return definition
+    spend = float(definition.priced.prices[results["task"], results["arm"]].sum())
+    return dataclasses.replace(definition, max_spend=max(definition.max_spend - spend, definition.priced.dearest_price))
 
 
 def _with_the_rest_of_the_budget(definition: Definition, spent: int) -> tuple[Definition, Progress]:

@@ -8,11 +8,12 @@ import dataclasses
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
+from ..interface.margin_goals import MarginGoal
 from ..util import checks
 from ..util.errors import AssumptionWarning, InputError
 from .batches.driver import Driver
@@ -49,9 +50,17 @@ def _leave_pulls_for_later() -> None:
 
 
 def _warn_if_endless(definition: Definition) -> None:
+    if definition.may_never_end() and isinstance(definition.question, MarginGoal):
+        raise InputError(
+            f"under goal={definition.goal}, an arm may lie right at the margin; set `epsilon`, or a `budget`"
+        )
     if definition.may_never_end():
         message = "with epsilon=0 and no budget, a study whose best arms are tied never ends; set one of the two"
         warnings.warn(message, AssumptionWarning, stacklevel=3)
+
+
+def _checked_batch_size(batch_size: int | None) -> int | None:
+    return None if batch_size is None else checks.whole("batch_size", batch_size, 1, MAX_ASK)
 
 
 def _dead_holders(db: Transaction) -> list[str]:
@@ -87,6 +96,13 @@ class Study(StudyView):
         seed: int | None = None,
         items: Any = None,
         goal: Any = "best-arm",
+        task_weights: Any = None,
+        margin: float | None = None,
+        baseline: Any = None,
+        prices: Any = None,
+        max_spend: float | None = None,
+        sample: bool = False,
+        min_batch: int = 1,
     ) -> "Study":
         """Start a study in a new file. Arguments that are not listed here are those of `Problem`.
 
@@ -104,7 +120,15 @@ class Study(StudyView):
             seed: Seeds the agent, and the order of any items.
             items: What all arms are measured on, such as questions or folds: a list of ids for all tasks, a mapping
                 from each task to its ids, or "endless" for seeds. By default every pull is a fresh draw.
-            goal: "best-arm", "mean-regret", "top:3", "above:0.7", or with `minimize` "below:0.7".
+            goal: "best-arm", "mean-regret", "overall", "cheapest", "versus", "top:3", "above:0.7", or with `minimize`
+                "below:0.7".
+            task_weights: For "overall": "equal", "size" for the tasks' numbers of items, or a number for each.
+            margin: For "cheapest" and "versus": how far behind an arm may be, and still do.
+            baseline: For "versus": the name of the arm to compare with.
+            prices: What one pull costs: a mapping from arms, or from (task, arm) pairs, to numbers.
+            max_spend: The most to spend. The study ends when the rest could not pay for the dearest pull.
+            sample: Whether the items are a random sample of a population, which the answers are then about.
+            min_batch: The fewest pulls that the built-in agents plan for one round trip.
         """
         definition = Definition.of(
             tasks,
@@ -125,6 +149,13 @@ class Study(StudyView):
             seed=seed,
             items=items,
             goal=goal,
+            task_weights=task_weights,
+            margin=margin,
+            baseline=baseline,
+            prices=prices,
+            max_spend=max_spend,
+            sample=sample,
+            min_batch=min_batch,
         )
         progress = Driver(definition).try_out()
         _warn_if_endless(definition)
@@ -182,7 +213,7 @@ class Study(StudyView):
 
         Args:
             id: A pull or its id; or a list of them; or a mapping from them to rewards.
-            reward: Its reward, or the list of theirs.
+            reward: Its reward, or the list of theirs. A reward may be a mapping, as for `run`.
             failed: The causes, by id, of measurements that failed. Those pulls are asked for again.
             keep_out_of_range: Store a reward outside the range, which voids any proof, and do not take it for a typo.
             notes: By pull or id, a text or a mapping of texts, which `results` gives back.
@@ -224,6 +255,9 @@ class Study(StudyView):
         add_arms: Any = None,
         unavailable: Iterable[tuple[Any, Any]] | None = None,
         available: Iterable[tuple[Any, Any]] | None = None,
+        max_spend: float | None = None,
+        prices: Mapping[Any, Any] | None = None,
+        task_weights: Mapping[Any, float] | None = None,
     ) -> None:
         """Change the study's arguments, also after it has ended. docs/changes.md says what becomes of a proof.
 
@@ -234,18 +268,22 @@ class Study(StudyView):
             add_arms: New names. If the arms have features, a mapping from each to its row.
             unavailable: The (task, arm) pairs to retire. Their pending pulls are abandoned.
             available: Retired or failing pairs to bring back.
+            max_spend: The new limit, over all pulls since the study began.
+            prices: In a study with prices, those of the new arms or cells.
+            task_weights: In a study whose weights are numbers, those of the new tasks.
         """
         self._file.require_writable()
         with self._file.transaction() as db:
             definition = self._file.definition
-            changed = definition.grown(add_tasks, add_arms).with_cells(unavailable, available)
+            changed = definition.grown(add_tasks, add_arms, prices, task_weights).with_cells(unavailable, available)
             if budget is not None:
                 changed = dataclasses.replace(changed, budget=checks.whole("budget", budget))
             if epsilon is not None:
                 changed = dataclasses.replace(changed, epsilon=checks.real("epsilon", epsilon))
+                _warn_if_endless(changed)
+            if max_spend is not None:
+                changed = dataclasses.replace(changed, max_spend=checks.real("max_spend", max_spend))
             changes.update(db, definition, changed)
-        if epsilon is not None:
-            _warn_if_endless(changed)
 
     def add(self, table: Any, *, repeats: str | None = None, **options: Any) -> int:
         """Take earlier observations, and return how many. They inform the prior and the plan, but no certificate.
@@ -274,12 +312,15 @@ class Study(StudyView):
         give_up: bool = False,
         on_failure: float | None = None,
         executor: Executor | None = None,
+        batch_size: int | None = None,
+        callback: Callable[["Study"], Any] | None = None,
     ) -> None:
         """Call `measure(task, arm)` until the study is done. It takes over pulls that an ended process left pending.
 
         Args:
             measure: Returns one reward, or a coroutine. An exception, or a value that is no finite number, is a
-                failure. In a study with items, it is called as `measure(task, arm, item)`.
+                failure. In a study with items, it is called as `measure(task, arm, item)`. It may also return a
+                mapping with the `reward`, any real `cost`, and notes.
             jobs: The measurements that are made at once. At 1, without a timeout, they are made on the calling thread.
             retries: How often a pull is tried again.
             progress: Show a progress bar.
@@ -289,12 +330,16 @@ class Study(StudyView):
             give_up: While other calls succeed, go on without an item or a cell that always fails, instead of raising.
             on_failure: The reward for a pull that keeps failing while other calls of its arm succeed.
             executor: A `concurrent.futures` executor to call `measure` in, such as Dask's `client.get_executor()`.
+            batch_size: Call `measure(pulls)` instead, with up to so many `Pull`s of one arm. It returns a list with a
+                result or an exception for each. A pull that has failed is tried again in a list of its own.
+            callback: Is called with the study after each batch. If it returns True, the run stops, and can go on later.
 
         Raises:
             MeasurementError: If a pull keeps failing, in an outage, and at the first reward outside the range.
         """
         patience = Patience(retries, backoff, give_up, on_failure, timeout, time_limit)
-        self._make(self._new_run(measure, jobs, patience, executor, None), progress)
+        caller = Caller(measure, timeout, executor, None, _checked_batch_size(batch_size))
+        self._make(self._new_run(caller, jobs, patience, executor, callback), progress)
 
     async def arun(
         self,
@@ -309,13 +354,16 @@ class Study(StudyView):
         give_up: bool = False,
         on_failure: float | None = None,
         executor: Executor | None = None,
+        batch_size: int | None = None,
+        callback: Callable[["Study"], Any] | None = None,
     ) -> None:
         """As `run`, but await the measurements on the caller's event loop, which stays free for other work.
 
         Cancelling it cancels the measurements in progress, and keeps every result so far.
         """
         patience = Patience(retries, backoff, give_up, on_failure, timeout, time_limit)
-        run = self._new_run(measure, jobs, patience, executor, asyncio.get_running_loop())
+        caller = Caller(measure, timeout, executor, asyncio.get_running_loop(), _checked_batch_size(batch_size))
+        run = self._new_run(caller, jobs, patience, executor, callback)
         context = contextvars.copy_context()
         # It takes no thread of the loop's executor, all of which `measure` may need.
         making = asyncio.wrap_future(start_in_a_thread(lambda: context.run(self._make, run, progress)))
@@ -328,11 +376,19 @@ class Study(StudyView):
             making.exception()  # The calls that were cancelled have failed, which is no news.
             raise
 
-    def _new_run(self, measure: Measure, jobs: int, patience: Patience, executor: Executor | None, loop: Any) -> Run:
+    def _new_run(self, caller: Caller, jobs: int, patience: Patience, executor: Executor | None, callback: Any) -> Run:
         self._file.require_writable()
         jobs = checks.whole("jobs", jobs, 1, _MAX_JOBS)
-        caller = Caller(measure, patience.timeout, executor, loop)
-        return Run(self._file, caller, jobs, patience, on_the_calling_thread=not (patience.timeout or executor))
+        if not (callback is None or callable(callback)):
+            raise InputError(f"callback={callback!r} cannot be called; give a function of the study")
+        return Run(
+            self._file,
+            caller,
+            jobs,
+            patience,
+            on_the_calling_thread=not (patience.timeout or executor),
+            after_a_batch=callback and (lambda: bool(callback(self))),
+        )
 
     def _make(self, run: Run, progress: bool) -> None:
         from tqdm import tqdm

@@ -1,17 +1,21 @@
 """The part of `Study` that only looks."""
 
 import os
+from pathlib import Path
 from typing import Any
 
-from ..interface.goals import goal_of
 from ..util import checks
+from ..util.errors import InputError
+from ..util.files import replacing
 from .batches.asking import named
 from .batches.replacing import count_unasked
 from .earlier import distinct_results
 from .open_file import OpenFile
 from .records import Pull
 from .sheets import forms
+from .status.report import FORMATS, as_html, as_markdown
 from .status.results import results_table
+from .status.standings import standings_table
 from .status.summary import Status, read_status
 
 
@@ -46,6 +50,33 @@ class StudyView:
         self._file.advance()
         return read_status(self._file, self._file.belief)
 
+    def standings(self) -> dict[str, list[Any]]:
+        """Every arm of every task, as columns that `pandas.DataFrame` and `polars.DataFrame` take.
+
+        Returns:
+            `task`, `arm`, `pulls`; the `mean` with the ends `low` and `high` of its 95% interval; the answer's `lead`
+            over the arm with `lead_low` and `lead_high`; the `verdict`, which is "answer", "beaten", "tied" or "open";
+            whether that is `proven`; and `lead_of`, the arm whose lead it is. No interval is proven.
+        """
+        return standings_table(self.status())
+
+    def report(self, path: str | os.PathLike[str] | None = None, format: str | None = None) -> str:
+        """Give the answers, the promise, the cost and the standings as a text.
+
+        Args:
+            path: A file to write it to as well, which ends in .md or .html.
+            format: "markdown", or "html" for one page with a picture. By default that of the file, or Markdown.
+        """
+        by_suffix = None if path is None else FORMATS[checks.one_of("suffix of a report", Path(path).suffix, FORMATS)]
+        is_a_page = checks.one_of("format", format or by_suffix or "markdown", FORMATS.values()) == "html"
+        text = as_html(self.status()) if is_a_page else as_markdown(self.status())
+        if path is not None:
+            if Path(path).exists() and Path(path).samefile(self._file.store.path):
+                raise InputError(f"{path} is the study itself; give the report another name")
+            with replacing(Path(path)) as file:
+                file.write(text.encode())
+        return text
+
     @property
     def pending(self) -> list[Pull]:
         """The pulls that were asked for, and neither told nor given up."""
@@ -75,7 +106,7 @@ class StudyView:
     def answers(self) -> dict[str, Any]:
         """Each task's best arm so far, or its list of arms; or None while nothing is known of it."""
         status = self.status()
-        goal = goal_of(status.goal)
+        goal = status.question
         rows = zip(status.tasks, status.answers, status.informed, strict=True)
         return {task: goal.named(answer, status.arms) if informed else None for task, answer, informed in rows}
 

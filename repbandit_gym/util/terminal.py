@@ -1,6 +1,7 @@
 """Laying text out for a terminal. The result is plain, so it reads the same in a file or a pipe."""
 
 import io
+import math
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ LEAST_WIDTH = 80
 """Narrower terminals, and pipes, get this many columns."""
 GAP = 2
 """The spaces between two columns."""
+_MAX_TASKS = 500
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")  # Tabs and line feeds only lay text out.
 
 
@@ -67,3 +69,17 @@ def columns(lines: Sequence[Sequence[str]], right: Sequence[int] = (), indent: i
     )
     console.print(table)
     return "\n".join((" " * indent + line).rstrip() for line in page.getvalue().splitlines())
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """A number as JSON can hold it."""
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def task_table(lines: list[list[str]]) -> str:
+    """A header and a line for each task, cut short if there are many."""
+    header, *tasks = lines
+    table = columns([header, *tasks[:_MAX_TASKS]])
+    if len(tasks) > _MAX_TASKS:
+        table += f"\n... and {len(tasks) - _MAX_TASKS:,} more tasks, which --json lists"
+    return table

@@ -23,8 +23,8 @@ def seconds(*works, repeats=5):
 
 
 def row(name, value, *, least=None, most=None, detail=""):
-    met = value >= least if most is None else value <= most
-    target = f">= {least:g}" if most is None else f"<= {most:g}"
+    met = (least is None or value >= least) and (most is None or value <= most)
+    target = f"<= {most:g}" if most is not None else f">= {least:g}" if least is not None else ""
     print(f"{'ok  ' if met else 'MISS'}  {name:<68} {value:>9.4g}  {target:<8} {detail}", flush=True)
     if not met:
         missed.append(name)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...interface.batches import PullsByArm
 from ...util.checks import Array
 from ..definition import Definition
 from ..item_order import ItemOrder
@@ -14,8 +15,14 @@ from .budget import fit_last_batch
 from .cache import cached_rewards, tell_from_cache
 
 
-def hand_out(db: Transaction, definition: Definition, count: int, holder: str) -> list[Pull]:
-    """Give the holder up to `count` pulls: first those that were released, and then new ones of the last batch."""
+def hand_out(db: Transaction, definition: Definition, count: int, holder: str, *, by_arm: bool) -> list[Pull]:
+    """Give the holder up to `count` pulls: first those that were released, and then new ones of the last batch.
+
+    With `by_arm`, a new batch comes arm by arm, unless the budget cuts it short and so must cut all arms alike.
+    """
+    span = db.batches.last()
+    if by_arm and 1 < span.size == db.count_unasked() and span.size == db.batches.plan(span.number).total:
+        db.batches.order_last_by_arm()
     pulls = db.take_released(count, holder)
     look_ahead = count - len(pulls)
     while len(pulls) < count and db.count_unasked():
@@ -62,7 +69,7 @@ def named(db: Transaction, definition: Definition, rows: Sequence[PullRow]) -> l
 
 
 def _next_pulls(db: Transaction, count: int, *, in_passes: bool) -> tuple[list[PullRow], list[int]]:
-    """Up to `count` further pulls of the last batch, and their rows in its plan. Its cells take turns.
+    """Up to `count` further pulls of the last batch, and their rows in its plan. Its cells take turns, or its arms.
 
     With `in_passes`, they come in just the order that `Pulls` defines, however many are taken at a time.
     """
@@ -76,6 +83,8 @@ def _next_pulls(db: Transaction, count: int, *, in_passes: bool) -> tuple[list[P
     turns = np.arange(len(cells)) - np.searchsorted(cells, cells)  # 0 for each cell's first pull, 1 for its second.
     if in_passes:
         turns += made.astype(np.int64).ravel()[cells]
+    if isinstance(plan, PullsByArm):
+        turns = cells % counts.shape[1]
     rows, arms = np.divmod(cells[np.argsort(turns, kind="stable")], counts.shape[1])
     ids = range(span.first_pull + start, span.first_pull + end)
     return list(zip(ids, plan.tasks[rows].tolist(), arms.tolist(), strict=True)), rows.tolist()

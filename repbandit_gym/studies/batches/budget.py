@@ -1,21 +1,66 @@
-"""What a study's budget still allows, and what that leaves for its agent."""
+"""What a study's budget and `max_spend` still allow, and what that leaves for its agent."""
 
+import math
+
+import numpy as np
+
+from ...interface.batches import Pulls, PullsByArm
+from ...interface.budget import SPEND_ROUNDING, affordable_pulls
+from ...util.checks import Array
 from ..definition import Definition
 from ..store import WITHDRAWN, Transaction
 
+_SPEND_DIGITS = 12  # An agent is built anew when its limit changes, which a rounding error should not bring about.
 
-def budget_left(db: Transaction, definition: Definition) -> int | None:
-    """The pulls that may still be asked for, or None without a budget."""
+
+def spend_of(db: Transaction, definition: Definition, before: int | None = None) -> float | None:
+    """Add up the real costs of all pulls or of those before an id, and the prices of those without one.
+
+    It is None if there are neither prices nor costs. A pending pull counts, and a cached or abandoned one does not.
+    """
+    bills = db.bills(before)
+    if definition.prices is None:
+        return float(bills["cost"].sum()) if (bills["priced"] < bills["pulls"]).any() else None
+    return float(bills["cost"].sum() + bills["priced"] @ _prices_in(bills, definition))
+
+
+def _prices_in(bills: Array, definition: Definition) -> Array:
+    return definition.priced.prices[bills["task"], bills["arm"]]
+
+
+def pulls_left(db: Transaction, definition: Definition) -> int | None:
+    """Count the pulls that `budget` still allows, or give None without one."""
     return None if definition.budget is None else max(definition.budget - db.count_spent(), 0)
 
 
+def budget_left(db: Transaction, definition: Definition) -> int | None:
+    """Count the pulls that may still be asked for, whichever they are; or give None without any limit."""
+    left = pulls_left(db, definition)
+    if definition.max_spend is None:
+        return left
+    spend_left = definition.max_spend * (1 + SPEND_ROUNDING) - (spend_of(db, definition) or 0)
+    affordable = max(math.floor(spend_left / definition.priced.dearest_price), 0)
+    return affordable if left is None else min(left, affordable)
+
+
+def allowed_size(db: Transaction, definition: Definition, plan: Pulls, asked: int = 0) -> int:
+    """Count the pulls of a batch that the limits allow, with those that have been asked for."""
+    left = pulls_left(db, definition)
+    size = plan.total if left is None else min(plan.total, asked + left)
+    if definition.max_spend is None:
+        return size
+    counts = np.pad(plan.counts, [(0, 0), (0, len(definition.arms) - plan.counts.shape[1])])  # Arms may be new.
+    spend = spend_of(db, definition) or 0
+    padded = (PullsByArm if isinstance(plan, PullsByArm) else Pulls)(counts, plan.tasks)
+    return min(size, affordable_pulls(definition.priced, padded, spend, asked))
+
+
 def fit_last_batch(db: Transaction, definition: Definition) -> None:
-    """Let the last batch have as much of its plan as the budget now allows."""
+    """Let the last batch have as much of its plan as the limits now allow."""
     span = db.batches.last()
-    left = budget_left(db, definition)
-    if left is not None and span.number >= definition.first_batch:
+    if definition.is_limited and span.number >= definition.first_batch:
         asked = span.size - db.count_unasked()
-        db.batches.resize_last(min(db.batches.plan(span.number).total, asked + left))
+        db.batches.resize_last(allowed_size(db, definition, db.batches.plan(span.number), asked))
 
 
 def budget_of_the_agent(db: Transaction, definition: Definition, *, can_resume: bool) -> int | None:
@@ -34,3 +79,14 @@ def budget_of_the_agent(db: Transaction, definition: Definition, *, can_resume: 
     elif can_resume:  # A withdrawn draw was paid for, and the agent does not count it.
         budget -= db.changes.count_given_up(WITHDRAWN) - db.changes.count_given_up(WITHDRAWN, first_pull)
     return max(budget, 1)
+
+
+def max_spend_of_the_agent(db: Transaction, definition: Definition, *, can_resume: bool) -> float | None:
+    """Work out the same for `max_spend`. An agent counts its pulls at their prices, whatever they have really cost."""
+    if definition.max_spend is None:
+        return None
+    limit = definition.max_spend - (spend_of(db, definition, None if can_resume else definition.first_pull) or 0)
+    if can_resume:
+        counted = db.bills_of_the_agent(definition.first_pull, counts_losses=definition.order is not None)
+        limit += counted["pulls"] @ _prices_in(counted, definition)
+    return max(float(f"{limit:.{_SPEND_DIGITS}g}"), definition.priced.dearest_price)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...interface.abilities import (
+    DecidesArms,
     GivesPosterior,
     LearnsFromEarlier,
     Posterior,
@@ -16,9 +17,10 @@ from ...interface.abilities import (
     TakesOtherPulls,
 )
 from ...interface.batches import Pulls
-from ...interface.guarantees import PROVEN, UNFINISHED, VOID, Proof, assumptions_of, proof_of, weaker
+from ...interface.guarantees import PROVEN, UNFINISHED, VOID, Proof, assumptions_of, jointly, proof_of, weaker
 from ...interface.one_by_one import OneByOne
-from ...interface.protocol import BatchedAgent, check_fit
+from ...interface.problem import Problem
+from ...interface.protocol import BatchedAgent, as_told, check_fit
 from ...interface.registry import describe_agent
 from ...util.errors import InputError, ReplayError
 from ...util.totals import Totals
@@ -26,7 +28,7 @@ from ..definition import Definition
 from ..earlier import cell_totals, known_before_the_start
 from ..records import Progress, Span, StoredBatch
 from ..store import Loss, Transaction, pack, unpack
-from .budget import budget_left, budget_of_the_agent
+from .budget import allowed_size, budget_left, budget_of_the_agent, fit_last_batch, max_spend_of_the_agent
 from .history import complete_batches, read_history, read_tally
 from .linearity import store_next_check
 from .replacing import losses_to_replace, store_replacements
@@ -44,7 +46,9 @@ class Driver:
     """
 
     def __init__(self, definition: Definition) -> None:
-        self.problem = definition.for_the_agent(definition.budget)  # Building the agent sets its own budget.
+        # Building the agent sets its own limits.
+        self._limits = (definition.budget, definition.max_spend)
+        self._problem = definition.for_the_agent(*self._limits)
         self._definition = definition
         self._agent: Any = None
         self._batched: Any = None  # The agent, or what makes it take batches.
@@ -58,6 +62,11 @@ class Driver:
     def _specimen(self) -> Any:
         """An agent that is never started."""
         return self._definition.new_agent()
+
+    @property
+    def problem(self) -> Problem:
+        """What the agent is told."""
+        return self._problem if self._problem.max_spend is None else as_told(self._specimen, self._problem)
 
     @property
     def can_resume(self) -> bool:
@@ -140,6 +149,8 @@ class Driver:
 
         A replacement is pending at once, so it is made only if the study `is_asked` for pulls.
         """
+        if self._definition.max_spend is not None and not db.progress().done:
+            fit_last_batch(db, self._definition)  # The real costs may differ from the prices.
         while db.batch_is_complete() and not db.progress().done:
             losses = self._losses_to_replace(db)
             if losses and not is_asked:
@@ -182,17 +193,21 @@ class Driver:
             self._set_budget(db)
             self.try_out()
         except InputError:
-            if definition.budget is None:
+            if not definition.is_limited:
                 raise
             return True
         return False
 
     def _set_budget(self, db: Transaction) -> bool:
         """Bring the agent's budget up to date, and say whether it has changed."""
-        budget = budget_of_the_agent(db, self._definition, can_resume=self.can_resume)
-        has_changed = budget != self.problem.budget
+        limits = (
+            budget_of_the_agent(db, self._definition, can_resume=self.can_resume),
+            max_spend_of_the_agent(db, self._definition, can_resume=self.can_resume),
+        )
+        has_changed = limits != self._limits
         if has_changed:
-            self.problem = self._definition.for_the_agent(budget)
+            self._limits = limits
+            self._problem = self._definition.for_the_agent(*limits)
         return has_changed
 
     def _catch_up(self, db: Transaction) -> None:
@@ -274,7 +289,7 @@ class Driver:
                 raise InputError(
                     f"{self._definition.agent} asks for pulls that this study does not allow; use another agent"
                 )
-            span = Span(last.number + 1, last.end, plan.total if left is None else min(plan.total, left))
+            span = Span(last.number + 1, last.end, allowed_size(db, self._definition, plan))
             stakes = agent.stakes() if self.settles_again else None
             db.batches.add(StoredBatch(span, plan, None if stakes is None else pack(stakes), _refuted_by(agent)))
             if self.can_resume:
@@ -307,6 +322,7 @@ class Driver:
             certified=proof.certified,
             posterior=posterior if isinstance(posterior, Posterior) else None,
             regret_bound=proof.regret_bound,
+            decided=agent.decided if self._definition.goal == "versus" and isinstance(agent, DecidesArms) else None,
         )
 
     def _without_what_is_missing(self, proof: Proof, db: Transaction | None) -> Proof:
@@ -315,7 +331,9 @@ class Driver:
         is_in_doubt[[task for task, _ in self._definition.failing]] = True
         if db and self.problem.paired and not self.settles_again and db.losses.since(self._definition.first_pull):
             is_in_doubt[:] = True
-        return Proof(UNFINISHED, proof.certified & ~is_in_doubt, math.inf) if is_in_doubt.any() else proof
+        if not is_in_doubt.any():
+            return proof
+        return Proof(UNFINISHED, jointly(proof.certified & ~is_in_doubt, self.problem), math.inf)
 
 
 def _refuted_by(agent: Any) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,12 +10,35 @@ from ...util import checks
 from ...util.checks import Array
 from ...util.errors import ConflictError, InputError
 from ...util.terminal import storable
-from ..definition import Definition
+from ..definition import MAX_REWARD, Definition
 from ..records import Pull, Refutation
 from ..store import OBSERVATION, SET_ASIDE, Transaction
 from .asking import named
 
 _MAX_ID = 2**62
+
+
+class Noted(float):
+    """A reward with notes. They are texts, but for a real `cost`, which is a number."""
+
+    notes: dict[str, Any]
+
+    def __new__(cls, reward: float, notes: dict[str, Any]) -> Self:
+        """Keep the notes beside the number."""
+        noted = super().__new__(cls, reward)
+        noted.notes = notes
+        return noted
+
+
+def read_result(value: Any) -> float:
+    """Read a number, or a mapping with a `reward`, as a float that is NaN if there is none."""
+    if not isinstance(value, Mapping):
+        return checks.as_number(value)
+    notes: dict[str, Any] = checked_notes({1: {name: own for name, own in value.items() if name != "reward"}})[1]
+    cost = checks.as_number(value.get("cost"))
+    if 0 <= cost <= MAX_REWARD:  # Any other cost stays a text, and the pull counts at its price.
+        notes["cost"] = cost
+    return Noted(checks.as_number(value.get("reward")), notes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +50,14 @@ class Told:
         rewards: Those results, all finite.
         causes: Why each failed pull failed, by its id.
         named: The pulls that were given with their names, which must be this study's.
+        notes: What came with the results that were mappings, by id.
     """
 
     ids: list[int]
     rewards: Array
     causes: dict[int, str]
     named: list[Pull]
+    notes: dict[int, dict[str, Any]]
 
     @classmethod
     def of(cls, pulls: Any, rewards: Any, failed: Mapping[Any, str] | None) -> "Told":
@@ -40,14 +65,16 @@ class Told:
         if isinstance(pulls, Mapping):
             rewards = list(pulls.values())
             pulls = list(pulls)
-        elif isinstance(pulls, Pull) or not _is_list(pulls):
+        elif isinstance(pulls, Pull) or not is_list(pulls):
             pulls = [pulls]
             rewards = [rewards]
-        pulls = _as_list(pulls)
-        rewards = _as_list(rewards) if _is_list(rewards) else None
+        pulls = as_list(pulls)
+        rewards = as_list(rewards) if is_list(rewards) else None
         if rewards is None or len(rewards) != len(pulls):
             raise InputError(f"there are {len(pulls)} ids; give one reward for each")
         ids = [id_of(pull) for pull in pulls]
+        rewards = [read_result(reward) if isinstance(reward, Mapping) else reward for reward in rewards]
+        notes = {number: own.notes for number, own in zip(ids, rewards, strict=True) if isinstance(own, Noted)}
         values = np.array([checks.as_number(reward) for reward in rewards], dtype=float)
         if np.isnan(values).any():  # An infinite reward is refused later, once it is on record as outside the range.
             index = int(np.isnan(values).argmax())
@@ -56,20 +83,22 @@ class Told:
                 "Nothing was stored"
             )
         causes = {id_of(pull): str(cause) for pull, cause in (failed or {}).items()}
-        return cls(ids, values, causes, [pull for pull in (*pulls, *(failed or ())) if isinstance(pull, Pull)])
+        named = [pull for pull in (*pulls, *(failed or ())) if isinstance(pull, Pull)]
+        return cls(ids, values, causes, named, notes)
 
     def rounded_into_range(self, definition: Definition) -> "Told":
         """The same with each reward that passes an end of the range only by a rounding error set to that end."""
         return replace(self, rewards=definition.rounded_into_range(self.rewards))
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     """Whether this holds several values in order, as a list, an array or a tensor does."""
     is_ordered = isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset | Mapping)
     return is_ordered and getattr(value, "ndim", 1) > 0
 
 
-def _as_list(values: Any) -> list[Any]:
+def as_list(values: Any) -> list[Any]:
+    """The values of a list, an array or a tensor."""
     return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
@@ -101,6 +130,7 @@ def store_told(db: Transaction, definition: Definition, told: Told) -> int:
             )
     results = np.array([(number, *asked[number][:2], reward, 1) for number, reward in new.items()], OBSERVATION)
     db.save_results(results)
+    db.changes.add_notes({number: own for number, own in told.notes.items() if number in new})
     db.fail(told.causes.items())
     db.give(told.causes.keys() - given_up.keys(), None)
     refute_refused(db, told.causes)
@@ -143,7 +173,7 @@ def refute_refused(db: Transaction, dropped: Collection[int]) -> None:
 
 def pulls_in(pulls: Any) -> list[Any]:
     """One pull or id, or several, as a list."""
-    return [pulls] if isinstance(pulls, Pull) or not (_is_list(pulls) or isinstance(pulls, set)) else _as_list(pulls)
+    return [pulls] if isinstance(pulls, Pull) or not (is_list(pulls) or isinstance(pulls, set)) else as_list(pulls)
 
 
 def checked_notes(notes: Mapping[Any, Any] | None) -> dict[int, dict[str, str]]:

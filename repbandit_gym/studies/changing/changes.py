@@ -10,7 +10,7 @@ import numpy as np
 
 from ...util import checks
 from ...util.errors import ConflictError, InputError
-from ..batches.budget import fit_last_batch
+from ..batches.budget import fit_last_batch, spend_of
 from ..batches.telling import Told, refute_refused, refute_strays, require_asked
 from ..definition import Definition
 from ..store import ABANDONED, OBSERVATION, SET_ASIDE, WITHDRAWN, Transaction
@@ -131,7 +131,7 @@ def apply_marks(db: Transaction, definition: Definition, told: Told, marks: Mark
 
 def update(db: Transaction, definition: Definition, changed: Definition) -> None:
     """Give the study the budget, epsilon, tasks, arms and cells of `changed`."""
-    names = ("tasks", "arms", "unavailable", "failing", "epsilon", "budget")
+    names = ("tasks", "arms", "unavailable", "failing", "epsilon", "budget", "max_spend")
     differences = [name for name in names if getattr(changed, name) != getattr(definition, name)]
     if not differences:
         return
@@ -143,6 +143,9 @@ def update(db: Transaction, definition: Definition, changed: Definition) -> None
         raise InputError(
             f"budget={changed.budget} is below the {db.count_spent():,} pulls so far; abandon some, or give more"
         )
+    if "max_spend" in differences and (changed.max_spend or 0) < (spend := spend_of(db, definition) or 0):
+        raise InputError(f"max_spend={changed.max_spend:g} is below the spend of {spend:g} so far; give more")
+    differences = list(dict.fromkeys("budget" if name == "max_spend" else name for name in differences))
     db.changes.record("update", words=", ".join(differences))
     db.changes.save_definition(changed.as_json())
     if differences == ["budget"]:

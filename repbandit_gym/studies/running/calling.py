@@ -14,6 +14,7 @@ from concurrent.futures import Executor, Future, wait
 from typing import Any
 
 from ...util.errors import InputError
+from ..batches.telling import as_list, is_list
 from ..records import Pull
 
 Measure = Callable[..., Any]
@@ -24,35 +25,45 @@ _POLL_SECONDS = 0.01
 _TIMEOUTS_IN_A_STUCK_QUEUE = 10
 
 
-def require_takes_items(measure: Measure) -> None:
-    """Refuse a function that cannot be given an item, before its errors go on record as failed measurements."""
+def require_arguments(measure: Measure, *, has_items: bool, takes_lists: bool) -> None:
+    """Refuse a function that cannot take an item or a list, before its errors go on record as failed measurements."""
     try:
         signature = inspect.signature(measure, follow_wrapped=False)
     except (TypeError, ValueError):  # Some compiled functions show no signature.
         return
     try:
-        signature.bind("task", "arm", "item")
+        if takes_lists or has_items:
+            signature.bind(*(["pulls"] if takes_lists else ["task", "arm", "item"]))
     except TypeError:
+        if takes_lists:
+            raise InputError("with a batch_size, measure gets a list; give a function measure(pulls)") from None
         raise InputError("this study has items; give a function measure(task, arm, item)") from None
 
 
 class Caller:
-    """A plain function of a pull that returns what `measure` does, or raises `TimeoutError`. A late result is lost.
+    """A plain function of some pulls that gives their results, or raises `TimeoutError`. A late result is lost.
 
     Args:
         measure: The user's function. It sees the context variables of the thread that calls this.
         timeout: The seconds that one call may take, from when it starts.
         executor: Where to make the calls.
         loop: Where to await what they return. By default a loop in the background.
+        batch_size: The most pulls to hand `measure` as a list, or None to call it with one pull's names.
     """
 
     def __init__(
-        self, measure: Measure, timeout: float | None, executor: Executor | None, loop: asyncio.AbstractEventLoop | None
+        self,
+        measure: Measure,
+        timeout: float | None,
+        executor: Executor | None,
+        loop: asyncio.AbstractEventLoop | None,
+        batch_size: int | None,
     ) -> None:
         self._is_async = inspect.iscoroutinefunction(measure) or inspect.iscoroutinefunction(type(measure).__call__)
         if self._is_async and executor is not None:
             raise InputError("an executor cannot await an async function; leave out one of the two")
         self.measure = measure
+        self.batch_size = batch_size
         self._timeout = timeout
         self._executor = executor
         self._loop = loop
@@ -60,8 +71,16 @@ class Caller:
         self._hanging: set[Future[Any]] = set()
         self._last_start = time.monotonic()
 
-    def __call__(self, pull: Pull) -> Any:
-        arguments = (pull.task, pull.arm) if pull.item is None else (pull.task, pull.arm, pull.item)
+    def __call__(self, pulls: list[Pull]) -> list[Any]:
+        if self.batch_size is None:
+            (pull,) = pulls
+            return [self._call((pull.task, pull.arm) if pull.item is None else (pull.task, pull.arm, pull.item))]
+        values = self._call((list(pulls),))
+        if not is_list(values) or len(values := as_list(values)) != len(pulls):
+            raise ValueError(f"measure was given {len(pulls)} pulls; return a list with a result for each")
+        return values
+
+    def _call(self, arguments: tuple[Any, ...]) -> Any:
         call = _Call(self.measure, arguments, self._timeout)
         if self._executor is not None:
             value = self._result_of(self._executor.submit(call), call)

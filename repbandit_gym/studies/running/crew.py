@@ -36,22 +36,22 @@ class Crew:
         self._is_time_up = is_time_up
         self._context = contextvars.copy_context()
         self._threads: list[threading.Thread] = []
-        self._to_do = queue.SimpleQueue[Pull | None]()
-        self._handled = queue.SimpleQueue[Pull]()
+        self._to_do = queue.SimpleQueue[list[Pull] | None]()
+        self._handled = queue.SimpleQueue[list[Pull]]()
         self._taken: set[Pull] = set()  # Being measured or stored.
         self._measured: set[Pull] = set()  # Being stored.
         self._dismissed = False
 
-    def give(self, pulls: list[Pull]) -> None:
-        """Have these pulls measured."""
-        for pull in pulls:
-            self._to_do.put(pull)
+    def give(self, calls: list[list[Pull]]) -> None:
+        """Have these calls made, each of which measures some pulls."""
+        for pulls in calls:
+            self._to_do.put(pulls)
             if len(self._threads) < self._size:
                 self._threads.append(threading.Thread(target=self._work, daemon=True))
                 self._threads[-1].start()
 
     def wait_for_one(self) -> int:
-        """Wait a moment for a pull to be dealt with, and give how many were: 0 or 1."""
+        """Wait a moment for a call to be dealt with, and give how many were: 0 or 1."""
         try:
             self._handled.get(timeout=POLL_SECONDS)
         except queue.Empty:
@@ -86,8 +86,8 @@ class Crew:
             time.sleep(0.002)
 
     def _work(self) -> None:
-        for pull in iter(self._to_do.get, None):
-            if not self._context.copy().run(self._deal_with, pull):
+        for pulls in iter(self._to_do.get, None):
+            if not self._context.copy().run(self._deal_with, pulls):
                 return
 
     @property
@@ -95,43 +95,45 @@ class Crew:
         """Whether no further measurement may start."""
         return self._dismissed or self._recorder.error is not None or self._is_time_up()
 
-    def _deal_with(self, pull: Pull) -> bool:
+    def _deal_with(self, pulls: list[Pull]) -> bool:
         """Wait out any pause, measure, and store. Say whether the run goes on."""
-        end_of_pause = time.monotonic() + self._recorder.seconds_to_wait(pull)
+        end_of_pause = time.monotonic() + max(map(self._recorder.seconds_to_wait, pulls))
         while time.monotonic() < end_of_pause and not self.must_stop:
             time.sleep(_PAUSE_STEP_SECONDS)
         if self.must_stop:
             return False
-        self._taken.add(pull)
+        self._taken.update(pulls)
         try:
-            if self._recorder.begin(pull):
-                self._measure_and_store(pull)
+            if begun := list(filter(self._recorder.begin, pulls)):
+                self._measure_and_store(begun)
         except BaseException as error:  # The file cannot be written.
             self._recorder.stop(error)
-        self._taken.discard(pull)
-        self._measured.discard(pull)
-        self._handled.put(pull)
+        self._taken.difference_update(pulls)
+        self._measured.difference_update(pulls)
+        self._handled.put(pulls)
         return True
 
-    def _measure_and_store(self, pull: Pull) -> None:
+    def _measure_and_store(self, pulls: list[Pull]) -> None:
         try:
-            value = self._measure(pull)
+            values = self._measure(pulls)
         except BaseException as error:
-            self._measured.add(pull)
-            self._recorder.take_error(pull, error)
-        else:
-            self._measured.add(pull)
-            self._recorder.take_value(pull, value)
+            values = [error] * len(pulls)
+        self._measured.update(pulls)
+        for pull, value in zip(pulls, values, strict=True):
+            if isinstance(value, BaseException):
+                self._recorder.take_error(pull, value)
+            else:
+                self._recorder.take_value(pull, value)
 
 
 class CallingThread(Crew):
     """A crew without threads, for a function that must run where `run` was called."""
 
-    def give(self, pulls: list[Pull]) -> None:
-        """Measure these pulls now."""
-        for pull in pulls:
+    def give(self, calls: list[list[Pull]]) -> None:
+        """Make these calls now."""
+        for pulls in calls:
             with self._putting_off_ctrl_c():
-                if not self._deal_with(pull):
+                if not self._deal_with(pulls):
                     return
 
     @contextlib.contextmanager

@@ -2,15 +2,17 @@
 
 A commit waits for the disk, so a run stores its results in groups. Until then each is a line in a small file beside the
 study, which outlasts a kill. A line is a pull's id when its call starts, and the id with the reward when it has ended.
+Any notes follow as JSON.
 """
 
 import contextlib
+import json
 import threading
 from pathlib import Path
 
 import numpy as np
 
-from ..batches.telling import refute_strays
+from ..batches.telling import Noted, refute_strays
 from ..definition import Definition
 from ..store import OBSERVATION, Transaction
 
@@ -67,6 +69,8 @@ class Journal:
 
 
 def _line(number: int, reward: float | None) -> bytes:
+    if isinstance(reward, Noted):
+        return f"{number} {reward!r} {json.dumps(reward.notes)}\n".encode()
     return (f"{number}\n" if reward is None else f"{number} {reward!r}\n").encode()
 
 
@@ -85,9 +89,12 @@ def read_journal(path: Path) -> Entries:
     entries: Entries = {}
     for line in lines:
         number, _, outcome = line.partition(b" ")
-        with contextlib.suppress(ValueError):
+        outcome, _, notes = outcome.partition(b" ")
+        with contextlib.suppress(TypeError, ValueError):
             if outcome == _NO_RESULT.encode():
                 entries.pop(int(number), None)
+            elif notes and np.isfinite(float(outcome)):
+                entries[int(number)] = Noted(float(outcome), dict(json.loads(notes)))
             elif np.isfinite(float(outcome or 0)):
                 entries[int(number)] = float(outcome) if outcome else None
     return entries
@@ -98,4 +105,6 @@ def store_noted(db: Transaction, definition: Definition, rewards: dict[int, floa
     still_pending = [pull for pull in db.pending() if pull[0] in rewards] if rewards else []
     results = np.array([(*pull, rewards[pull[0]], 1) for pull in still_pending], OBSERVATION)
     db.save_results(results)
+    told = {pull[0]: rewards[pull[0]] for pull in still_pending}
+    db.changes.add_notes({number: reward.notes for number, reward in told.items() if isinstance(reward, Noted)})
     refute_strays(db, definition, results)

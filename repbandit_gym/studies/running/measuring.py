@@ -14,12 +14,14 @@ from ...interface.guarantees import PROVEN
 from ...util import checks
 from ...util.errors import InputError, MeasurementError
 from ..batches.budget import budget_left
+from ..batches.telling import read_result
 from ..changing import following
 from ..open_file import OpenFile
+from ..records import Pull
 from ..status.claim import proof_so_far
 from ..store import SET_ASIDE, Transaction
 from . import holders
-from .calling import Caller, require_takes_items
+from .calling import Caller, require_arguments
 from .crew import POLL_SECONDS, CallingThread, Crew
 from .journal import Journal, journal_path
 from .recorder import Patience, Recorder
@@ -43,13 +45,21 @@ class Run:
         jobs: How many are made at once.
         patience: How long to keep trying.
         on_the_calling_thread: Whether one job may do without a thread of its own.
+        after_a_batch: Is called once the agent has taken a batch. It returns whether to stop.
     """
 
     def __init__(
-        self, file: OpenFile, caller: Caller, jobs: int, patience: Patience, *, on_the_calling_thread: bool
+        self,
+        file: OpenFile,
+        caller: Caller,
+        jobs: int,
+        patience: Patience,
+        *,
+        on_the_calling_thread: bool,
+        after_a_batch: Callable[[], bool] | None,
     ) -> None:
-        if file.definition.order is not None:
-            require_takes_items(caller.measure)
+        has_items = file.definition.order is not None
+        require_arguments(caller.measure, has_items=has_items, takes_lists=caller.batch_size is not None)
         if patience.on_failure is not None:
             score = checks.as_number(patience.on_failure)
             if not math.isfinite(score):
@@ -58,6 +68,8 @@ class Run:
         self._file = file
         self._caller = caller
         self._jobs = jobs
+        self._after_a_batch = after_a_batch
+        self._batches_reported = math.inf
         self._patience = patience
         self._crew_class = CallingThread if jobs == 1 and on_the_calling_thread else Crew
         self._lease = holders.Lease()
@@ -136,20 +148,25 @@ class Run:
     def _keep_busy(self, crew: Crew, recorder: Recorder) -> bool:
         """Measure until the study is done or the run must stop, and say whether it was the first."""
         least = _PULLS_A_THREAD * self._jobs
+        if self._caller.batch_size:  # The end of each ask may split a list, so there are few.
+            least = max(least * self._caller.batch_size, _MOST_PULLS)
         count = least
         last_ask = (-math.inf, 0)  # When it was, and the failures until then.
-        out = 0  # The pulls that the crew has, and has not dealt with.
+        out = 0  # The calls that the crew has, and has not dealt with.
         has_news = True
         while not crew.must_stop:
             if out < self._jobs and has_news:
                 recorder.decide(is_idle=False)
                 is_quick = time.monotonic() - last_ask[0] < _MOMENT_SECONDS and recorder.num_failures == last_ask[1]
                 count = min(2 * count, max(_MOST_PULLS, least)) if is_quick else max(count // 2, least)
-                pulls = self._file.ask(count, self._lease.holder, recorder.storing)
+                if self._is_told_to_stop():
+                    return False
+                pulls = self._file.ask(count, self._lease.holder, recorder.storing, by_arm=True)
                 count = max(min(count, 2 * len(pulls)), least)
                 last_ask = (time.monotonic(), recorder.num_failures)
-                crew.give(pulls)
-                out += len(pulls)
+                calls = self._as_calls(pulls, recorder)
+                crew.give(calls)
+                out += len(calls)
             if out:
                 handled = crew.wait_for_one()
                 out -= handled
@@ -157,12 +174,36 @@ class Run:
             elif self._probe(recorder.triage) or recorder.decide(is_idle=True):
                 continue
             elif self._file.is_done():
+                self._is_told_to_stop()
                 with self._file.transaction(write=False) as db:
                     recorder.triage.finish(is_proven=self._is_proven(db))
                 return True
             else:
                 self._wait_for_others()
         return False
+
+    def _as_calls(self, pulls: list[Pull], recorder: Recorder) -> list[list[Pull]]:
+        """Group the pulls by arm. One that has failed is tried alone, so that a bad item fails no others again."""
+        size = self._caller.batch_size or 1
+        by_arm: dict[str, list[Pull]] = {}
+        retries: list[Pull] = []
+        for pull in pulls:
+            (retries if recorder.has_failed(pull) else by_arm.setdefault(pull.arm, [])).append(pull)
+        new_calls = [own[start : start + size] for own in by_arm.values() for start in range(0, len(own), size)]
+        return [[pull] for pull in retries] + new_calls
+
+    def _is_told_to_stop(self) -> bool:
+        """Call the user's callback if the agent has taken a batch since the last time, and give its answer."""
+        if self._after_a_batch is None:
+            return False
+        before = min(self._batches_reported, self._count_batches_taken())
+        self._file.advance()
+        self._batches_reported = self._count_batches_taken()
+        return self._batches_reported > before and self._after_a_batch()
+
+    def _count_batches_taken(self) -> int:
+        with self._file.transaction(write=False) as db:
+            return max(db.batches.last().number - 1, 0) + db.progress().done
 
     def _probe(self, triage: Triage) -> bool:
         """Repeat a call that has worked, if the triage must know that it still does. Say whether one was due."""
@@ -175,7 +216,7 @@ class Run:
         start = triage.symptoms.now()
         reward = math.nan
         with contextlib.suppress(Exception):
-            reward = checks.as_number(self._caller(pull))
+            reward = read_result(self._caller([pull])[0])
         if math.isfinite(reward):
             triage.symptoms.take_witness(pull, start)
         else:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...util import checks
 from ...util.errors import MeasurementError
-from ..batches.telling import out_of_range
+from ..batches.telling import Noted, out_of_range, read_result
 from ..definition import MAX_REWARD
 from ..open_file import OpenFile
 from ..records import Pull
@@ -78,6 +78,10 @@ class Recorder:
         failures = self._failures[pull.id] or self._symptoms.is_last_try(pull)
         return min(self._patience.backoff * 2.0 ** min(failures - 1, 60), _LONGEST_WAIT_SECONDS) if failures else 0.0
 
+    def has_failed(self, pull: Pull) -> bool:
+        """Whether this pull is being tried again."""
+        return bool(self._failures[pull.id] or self._symptoms.is_last_try(pull))
+
     def begin(self, pull: Pull) -> bool:
         """Note that a call starts, or say that it must not: the pull is no longer this run's, or its cell is down."""
         with self._file.transaction(write=False) as db:
@@ -92,7 +96,8 @@ class Recorder:
     def take_value(self, pull: Pull, value: Any) -> None:
         """Note a value. One outside the range is no failure: dropping it would hide just what the range denies."""
         definition = self._file.definition
-        reward = checks.as_number(value)
+        result = read_result(value)
+        reward = float(result)
         if definition.outside_range(reward):
             reward = float(definition.rounded_into_range(np.array(reward)))
         if definition.outside_range(reward):
@@ -100,7 +105,7 @@ class Recorder:
         if math.isnan(reward) or abs(reward) > MAX_REWARD:
             self.take_error(pull, ValueError(f"the reward {value!r} is not a finite number"))
             return
-        self._journal.note(pull.id, float(reward))
+        self._journal.note(pull.id, Noted(reward, result.notes) if isinstance(result, Noted) else reward)
         with self._lock:
             self._symptoms.take_success(pull, self._starts.pop(pull.id))
             self._count_result(1)

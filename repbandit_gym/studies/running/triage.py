@@ -131,7 +131,7 @@ class Triage:
         can_undo = not suspects or Driver(definition).keeps_its_evidence(db)
         is_last_chance = db.progress().done or not can_undo
         # The budget of a pull that is set aside goes to others, and it may never come back.
-        none_can_wait = is_last_chance or symptoms.batches_on_end > 0 or definition.budget is not None
+        none_can_wait = is_last_chance or symptoms.batches_on_end > 0 or definition.is_limited
         for suspect in suspects:
             task, arm = suspect.cell
             is_item = suspect.pull.item is not None

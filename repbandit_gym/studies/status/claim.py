@@ -4,7 +4,6 @@ import decimal
 import math
 from typing import NamedTuple
 
-from ...interface.goals import goal_of
 from ...interface.guarantees import PROVEN, UNFINISHED, VOID, Proof, every_assumption, in_words, weaker
 from ...util import checks
 from ...util.checks import Array
@@ -52,14 +51,28 @@ def _short_promise(definition: Definition, progress: Progress, proof: Proof) -> 
         return "Nothing is proven, since the data has refuted an assumption."
     if proof.guarantee not in (PROVEN, UNFINISHED):
         return "Nothing is proven."
-    goal = goal_of(definition.goal)
+    goal = definition.question
     allowed = definition.epsilon
     if not goal.is_by_task and proof.guarantee != PROVEN:
         if proof.regret_bound is None or math.isinf(proof.regret_bound):
             return "Nothing is proven: there is no finite bound on the mean regret."
         allowed = rounded_up(proof.regret_bound)
     linear = ", if the means are linear in the features" if definition.leans_on_features else ""
-    return f"With probability {1 - definition.error_bound:.12g}, {goal.promise(allowed)}{linear}."
+    return f"With probability {1 - definition.error_bound:.12g}, {_in_words(definition, allowed)}{linear}."
+
+
+def _in_words(definition: Definition, allowed: float) -> str:
+    """Give the goal's promise, and say which items it is about."""
+    promise = definition.question.promise(allowed)
+    if definition.baseline is not None:
+        promise = promise.replace("the baseline", f"the baseline {definition.arms[definition.baseline]!r}", 1)
+    if definition.order is None or definition.order.sizes is None:
+        return promise
+    sizes = definition.order.sizes
+    questions = checks.counted(sizes.sum() if isinstance(definition.items, dict) else sizes[0], "question")
+    if definition.sample:
+        return f"{promise}, in the population that the {questions} were sampled from"
+    return f"{promise}, on these {questions}"
 
 
 def _obstacles(definition: Definition, progress: Progress, proof: Proof, mishaps: Mishaps) -> list[str]:
@@ -91,6 +104,8 @@ def _obstacles(definition: Definition, progress: Progress, proof: Proof, mishaps
         )
     if mishaps.lost.any() and not has_a_proof:
         sentences.append(f"The answers do without {checks.counted(int(mishaps.lost.sum()), 'lost result')} on items.")
+    if definition.sample and proof.guarantee == UNFINISHED and progress.done and not (progress.truncated or blocking):
+        sentences.append("The sample is too small to prove the rest. Use more items, or raise epsilon.")
     if mishaps.lacks_a_check and has_a_proof:
         sentences.append("Linearity has not been checked, for lack of budget or results.")
     return sentences
@@ -107,7 +122,7 @@ def proof_so_far(definition: Definition, progress: Progress, refutations: list[R
     if bound is None:  # An earlier release stored none.
         bound = definition.epsilon if progress.certified.all() else math.inf
     guarantee = progress.guarantee
-    if not goal_of(definition.goal).is_by_task:
+    if not definition.question.is_by_task:
         guarantee = PROVEN if bound <= definition.epsilon else UNFINISHED
     elif progress.done and not progress.certified.all():
         guarantee = weaker(guarantee, UNFINISHED)
@@ -124,7 +139,7 @@ def claim_in_words(definition: Definition, progress: Progress, refutations: list
         mishaps: What has gone wrong on the way.
     """
     proof = proof_so_far(definition, progress, refutations)
-    describe = _claim_by_task if goal_of(definition.goal).is_by_task else _claim_on_average
+    describe = _claim_by_task if definition.question.is_by_task else _claim_on_average
     sentences = describe(definition, progress, proof, mishaps)
 
     evidence = dict.fromkeys(progress.refuted, "") | {found.claim: f" ({found.evidence})" for found in refutations}
@@ -202,8 +217,8 @@ def _promise(definition: Definition, progress: Progress, mishaps: Mishaps, allow
         )
     if mishaps.updates:
         clauses.append(f"no update was chosen from the results ({mishaps.updates:,} so far)")
-    if not problem.goal.is_by_task:
+    if not problem.goal.is_by_task or problem.goal.kind == "overall":
         clauses.append(_INDEPENDENT_TASKS)
-    promise = problem.goal.promise(allowed)
+    promise = _in_words(definition, allowed)
     conditions = f"{', '.join(clauses[:-1])}, and {clauses[-1]}"
     return f"With probability {1 - definition.error_bound:.12g}, {promise}, if {conditions}."

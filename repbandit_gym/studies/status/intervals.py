@@ -12,7 +12,7 @@ from ...interface.problem import Problem
 from ...util.checks import Array
 from ...util.totals import Totals, without_rounding
 
-_NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
+NORMAL_QUANTILE = 1.96  # Half of a 95% interval, in standard deviations.
 _TAIL = 0.025  # What it leaves out on each side.
 _POOLED_FREEDOM = 3  # The degrees of freedom that all cells' dispersion counts for in each one's.
 
@@ -50,7 +50,7 @@ def cell_intervals(
         to_beat = np.where(winners, plain.means, np.inf).min(axis=1, keepdims=True)
         contenders = np.maximum((plain.highs >= to_beat).sum(axis=1, keepdims=True), 1)
         estimate = plain._replace(lows=_plain(problem, told, _TAIL / np.where(winners, contenders, 1)).lows)
-    return _within(estimate, *limits_of_the_means(problem, told + cached))
+    return within(estimate, *limits_of_the_means(problem, told + cached))
 
 
 def _from_a_posterior(posterior: Posterior, plain: Intervals) -> Intervals:
@@ -60,7 +60,7 @@ def _from_a_posterior(posterior: Posterior, plain: Intervals) -> Intervals:
     gets the geometric mean of the two widths.
     """
     means = np.where(np.isfinite(posterior.deviations), posterior.means, np.nan)
-    half_widths = _NORMAL_QUANTILE * posterior.deviations
+    half_widths = NORMAL_QUANTILE * posterior.deviations
     half_widths = np.fmax(half_widths, np.sqrt(half_widths * (plain.highs - plain.lows) / 2))
     return Intervals(means, means - half_widths, means + half_widths)
 
@@ -73,6 +73,13 @@ def _plain(problem: Problem, told: Totals, tails: Array) -> Intervals:
     return (
         _wilson(told, unseen, tails, *problem.reward_range) if problem.reward_range else _student(told, unseen, tails)
     )
+
+
+def student_quantiles(freedom: Array) -> Array:
+    """Give half of a 95% interval, in standard errors that have these degrees of freedom."""
+    from scipy.special import stdtrit
+
+    return stdtrit(freedom, 1 - _TAIL)
 
 
 def _student(told: Totals, unseen: Array, tails: Array) -> Intervals:
@@ -127,7 +134,7 @@ def limits_of_the_means(problem: Problem, known: Totals) -> tuple[Array, Array]:
     return least, most
 
 
-def _within(estimate: Intervals, least: Array, most: Array) -> Intervals:
+def within(estimate: Intervals, least: Array, most: Array) -> Intervals:
     """Move each interval with its mean into the limits, and cut it there. Where those meet, the mean is known."""
     means = np.clip(estimate.means, least, most)
     shifts = means - estimate.means

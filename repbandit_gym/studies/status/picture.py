@@ -1,27 +1,30 @@
-"""A picture of a study's status."""
+"""Pictures of a study's status."""
 
 import os
 from typing import Any
 
 import numpy as np
 
-from ...interface.goals import goal_of
+from ...interface.margin_goals import Cheapest, Versus
 from ...util.checks import Array
-from .standings import rewards_of, standings_of
-from .summary import Status
+from ...util.terminal import harmless
+from .record import StatusRecord
+from .standings import BEATEN, OPEN, OVERALL, closest_calls, rewards_of, verdicts
 
 # More tasks or arms, or longer names, would be too small to read.
 _MAX_TASKS = 60
 _MAX_ARMS = 40
 _MAX_NAME_LENGTH = 24
+_MAX_LEADS = 40
+_COLOURS = {BEATEN: "0.45", OPEN: "tab:orange"}
 
 
-def save_picture(status: Status, path: str | os.PathLike[str]) -> None:
+def save_picture(status: StatusRecord, path: str | os.PathLike[str]) -> None:
     """Two heat maps, with the least settled tasks first: each arm's distance from the leader, and its results."""
     from matplotlib.colors import Normalize, PowerNorm
     from matplotlib.figure import Figure
 
-    sets = goal_of(status.goal).as_sets
+    sets = status.question.as_sets
     rewards = rewards_of(status)
     is_known = np.isfinite(rewards)
     if sets.has_threshold:
@@ -64,12 +67,48 @@ def save_picture(status: Status, path: str | os.PathLike[str]) -> None:
     figure.savefig(path, dpi=150)
 
 
-def _least_settled_first(status: Status) -> Array:
+def draw_leads(status: StatusRecord) -> Any:
+    """Draw the closest leads of the least settled tasks with their intervals, and give the figure."""
+    from matplotlib.figure import Figure
+
+    table = status.deciding
+    goal = status.question
+    leads = table.leads
+    rows = [0] if status.overall else _least_settled_first(status)[: _MAX_LEADS // 2].tolist()
+    limit = goal.margin if isinstance(goal, Versus) else -goal.margin if isinstance(goal, Cheapest) else 0
+    is_shown = np.isfinite(leads.means) & (np.arange(len(status.arms)) != table.references[:, None])
+    distances = np.abs(leads.means - limit) if isinstance(goal, Versus) else leads.means
+    cells = []
+    for row in sorted(rows):
+        nearest_first = [arm for arm in np.argsort(distances[row]) if is_shown[row, arm] and status.available[row, arm]]
+        cells += [(row, arm) for arm in nearest_first[: _MAX_LEADS // len(rows)]]
+
+    figure = Figure((8, 1.3 + 0.22 * len(cells)), layout="constrained")
+    axes = figure.subplots()
+    words, _ = verdicts(status, table)
+    for height, cell in enumerate(cells):
+        colour = _COLOURS.get(words[cell], "tab:blue")
+        axes.plot([leads.lows[cell], leads.highs[cell]], [height, height], color=colour)
+        axes.plot(leads.means[cell], height, "o", color=colour, markersize=4)
+    tasks = [OVERALL] if status.overall else status.tasks
+    labels = [f"{tasks[row][:_MAX_NAME_LENGTH]}: {status.arms[arm][:_MAX_NAME_LENGTH]}" for row, arm in cells]
+    axes.set_yticks(range(len(cells)), list(map(harmless, labels)), parse_math=False, size=8)
+    axes.set_ylim(len(cells) + 0.2, -1)
+    axes.axvline(limit, color="black", linewidth=0.8, linestyle="--" if limit else "-")
+    whose = "The baseline's lead over" if isinstance(goal, Versus) else "The answer's lead over"
+    what = "The distance from the threshold of" if goal.as_sets.has_threshold else whose
+    axes.set_xlabel(f"{what} each arm, with its 95% interval", size=9)
+    key = "Grey arms are beaten, and orange ones are open." + (" The dashed line is the margin." if limit else "")
+    axes.set_title(key, size=9)
+    return figure
+
+
+def _least_settled_first(status: StatusRecord) -> Array:
     """The tasks, with the certified ones last. The others go by their confidence, or their lead over its interval."""
     sureness = status.confidences
     if sureness is None:
-        standings = standings_of(status)
-        sureness = np.array([own.lead / own.half_width if own.half_width > 0 else -np.inf for own in standings])
+        calls = closest_calls(status, status.leads)
+        sureness = np.array([own.lead / (own.high - own.low) if own.high > own.low else -np.inf for own in calls])
     return np.lexsort((sureness, status.certified))
 
 

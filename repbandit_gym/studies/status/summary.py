@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from ...interface.abilities import Posterior
-from ...interface.goals import BestArm, goal_of
-from ...interface.guarantees import every_assumption
+from ...interface.guarantees import PROVEN, UNFINISHED, every_assumption, jointly
 from ...interface.problem import Problem
 from ...util.checks import Array
 from ...util.totals import Totals
 from ..audit import refute_stated_level
-from ..batches.budget import budget_left
-from ..batches.cache import unused_cache
+from ..batches.budget import pulls_left, spend_of
+from ..batches.cache import first_on_each_item, unused_cache
 from ..batches.linearity import lacks_a_check, refute_linearity
 from ..batches.replacing import count_unasked
 from ..definition import Definition
@@ -23,7 +22,12 @@ from ..open_file import OpenFile
 from ..records import Progress
 from ..store import OBSERVATION, Transaction
 from .claim import Mishaps, claim_in_words, promise_in_short, proof_so_far
-from .intervals import cell_intervals
+from .forecast import forecast
+from .intervals import cell_intervals, limits_of_the_means
+from .leads import Known, tables_of_leads
+from .record import StatusRecord
+from .report import summary_as_html
+from .text import status_facts, status_text
 
 _WORSE_THAN_ANY_RESULT = 1e300
 
@@ -31,84 +35,14 @@ Belief = Callable[[Totals], Posterior | None]
 """Gives the posterior that the study's agent would draw from these totals, or None if it cannot."""
 
 
-@dataclass(frozen=True, eq=False)
-class Status:
-    """A study's standing, in the user's own units.
+class Status(StatusRecord):
+    __doc__ = StatusRecord.__doc__
 
-    Attributes:
-        tasks: The tasks' names.
-        arms: The arms' names.
-        agent: The agent's name.
-        guarantee: "proven" or "heuristic"; "unfinished" if it ended with tasks unproven, or under the goal mean-regret
-            while `regret_bound` is above epsilon; or "proof void".
-        claim: That guarantee in words, with what it assumes.
-        done: Whether the study has ended.
-        truncated: Whether the budget ended it before the agent did.
-        pending: The pulls that were asked for and not told.
-        unasked: The pulls of the agent's batch that are still to be asked for.
-        earlier: The earlier observations.
-        answers: (M,) indices into `arms`, or (M, n) masks where the goal is a set of arms.
-        informed: (M,) the answers that rest on any data, or that a finite `regret_bound` covers.
-        certified: (M,) the answers that are proven. Under the goal mean-regret, no single one is.
-        confidences: (M,) their posterior chances of being right, or None for an agent without a posterior.
-        counts: (M, n) the results told.
-        means: (M, n) posterior means, or else plain means; NaN where there is none.
-        widths: (M, n) the distance from each mean to the further end of its 95% interval.
-        available: (M, n) the cells that can be measured.
-        cached: The earlier results on known items, or None in a study without items.
-        reused: Those of them that pulls have met. They are among the results told, but were not asked for.
-        goal: The goal's name.
-        regret_bound: A proven bound on the mean over tasks of what `answers` lose. It is infinite until one is proven,
-            and None for a heuristic or a void proof.
-        minimize: Whether the means are costs.
-        budget_left: The pulls that may still be asked for, or None without a budget.
-        promise: The guarantee in one sentence, without its assumptions.
-        failures: The measurements that have failed. They are not among the results.
-        full_cost: The pulls that grading every pool with every available arm would take, or None without pools.
-        failing: The (task, arm) pairs that a run has stopped calling. For a proof, they stay rivals.
-        lost: The results on items that are lost, and count against the claim.
-        scored: The results that are the score for a failure.
-        lows: (M, n) the lower ends of the 95% intervals, within any range. They are no part of any proof.
-        highs: (M, n) their upper ends.
-    """
+    def __str__(self) -> str:
+        return status_text(status_facts(self))
 
-    tasks: list[str]
-    arms: list[str]
-    agent: str
-    guarantee: str
-    claim: str
-    done: bool
-    truncated: bool
-    pending: int
-    unasked: int
-    earlier: int
-    answers: Array
-    informed: Array
-    certified: Array
-    confidences: Array | None
-    counts: Array
-    means: Array
-    widths: Array
-    available: Array
-    cached: int | None = None
-    reused: int = 0
-    goal: str = BestArm.name
-    regret_bound: float | None = None
-    minimize: bool = False
-    budget_left: int | None = None
-    promise: str = ""
-    failures: int = 0
-    full_cost: int | None = None
-    failing: tuple[tuple[str, str], ...] = ()
-    lost: int = 0
-    scored: int = 0
-    lows: Array | None = None
-    highs: Array | None = None
-
-    @property
-    def chosen(self) -> Array:
-        """(M, n) the answers as masks, under any goal."""
-        return goal_of(self.goal).chosen(self.answers, len(self.arms))
+    def _repr_html_(self) -> str:
+        return summary_as_html(self)
 
 
 def read_status(file: OpenFile, belief: Belief) -> Status:
@@ -130,7 +64,9 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         pending = db.count_pending()
         unasked = count_unasked(db, definition)
         mishaps = _count_mishaps(db, definition)
-        left = budget_left(db, definition)
+        left = pulls_left(db, definition)
+        spend = spend_of(db, definition)
+        bills = db.bills() if definition.prices is not None else None
         cached = db.items.count_cached() if has_items else None
         reused = db.items.count_reused() if cached else 0
         unused = unused_cache(db)[["id", "task", "arm", "total"]].tolist() if cached else []
@@ -167,14 +103,25 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     # An answer is informed by its task's own data, by having no rival, or by what a model learned in other tasks.
     has_no_choice = problem.goal.as_sets.num_risks(available.sum(axis=1)) == 0
     informed = known.counts.any(axis=1) | has_no_choice | progress.done | is_bounded
-    if posterior is not None:
+    if posterior is not None or problem.goal.kind == "overall":
         informed |= known.counts.any()
     in_the_cache = cell_totals(definition, np.array([(*result, 1) for result in unused], OBSERVATION))
-    winners = problem.goal.chosen(answers, problem.num_arms) & (not problem.goal.as_sets.has_threshold)
+    winners = problem.goal.chosen(answers, problem.num_arms) & (problem.goal.kind in ("", "top"))
     intervals = cell_intervals(problem, own, in_the_cache, posterior, winners)
     ends = definition.signed(intervals.lows), definition.signed(intervals.highs)
 
-    return Status(
+    on_items = first_on_each_item(audited) if has_items else None
+    if on_items is not None:
+        on_items["total"] = definition.signed(on_items["total"])
+    limits = limits_of_the_means(problem, own + in_the_cache)
+    chosen = problem.goal.chosen(answers, problem.num_arms)
+    leads, overall = tables_of_leads(problem, Known(own, on_items, intervals, *limits), chosen)
+    decided = np.broadcast_to(proof.certified[:, None], chosen.shape)
+    if progress.decided is not None and proof.guarantee in (PROVEN, UNFINISHED):
+        decided = decided | (progress.decided & (chosen == progress.answers))
+    everything = None if problem.item_limits is None else problem.item_limits[:, None] * available
+
+    status = Status(
         tasks=definition.tasks,
         arms=definition.arms,
         agent=definition.agent,
@@ -201,13 +148,23 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         budget_left=left,
         promise=promise_in_short(definition, progress, proof, mishaps),
         failures=mishaps.failures,
-        full_cost=None if problem.num_items is None else int(problem.num_items @ available.sum(axis=1)),
+        full_cost=None if everything is None else int(everything.sum()),
         failing=tuple((definition.tasks[task], definition.arms[arm]) for task, arm in definition.failing),
         lost=int(mishaps.lost.sum()),
         scored=mishaps.scored,
         lows=np.minimum(*ends),
         highs=np.maximum(*ends),
+        epsilon=definition.epsilon,
+        decided=decided,
+        has_prices=bills is not None,
+        spend=spend,
+        max_spend=definition.max_spend,
+        full_spend=None if everything is None or bills is None else float((everything * problem.prices).sum()),
+        terms=problem.goal,
+        leads=leads,
+        overall=overall,
     )
+    return replace(status, forecast=forecast(definition, status, bills, in_the_cache.counts))
 
 
 def _count_mishaps(db: Transaction, definition: Definition) -> Mishaps:
@@ -231,7 +188,7 @@ def _with_plain_guesses(problem: Problem, progress: Progress, known: Totals, tas
     needs_a_guess = has_data.any(axis=1) & ~progress.certified
     needs_a_guess[tasks_seen_by_agent] = False
     means = np.where(has_data, known.means, -_WORSE_THAN_ANY_RESULT)
-    return _replaced(progress.answers, needs_a_guess, problem.goal.answers(means, problem.available))
+    return _replaced(progress.answers, jointly(needs_a_guess, problem), problem.goal.answers(means, problem.available))
 
 
 def _replaced(answers: Array, tasks: Array, others: Array) -> Array:

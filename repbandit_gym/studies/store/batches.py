@@ -4,7 +4,7 @@ import json
 import sqlite3
 from collections.abc import Iterator
 
-from ...interface.batches import Pulls
+from ...interface.batches import Pulls, PullsByArm
 from ..records import Span, StoredBatch
 from .blobs import pack_plan, unpack_plan
 
@@ -67,6 +67,14 @@ class BatchTables:
     def resize_last(self, size: int) -> None:
         """Let the last batch have so many pulls. Those that were asked for must stay."""
         self._db.execute("UPDATE batches SET size = ? WHERE id = ?", [str(size), self.last().number])
+
+    def order_last_by_arm(self) -> None:
+        """Let the last batch's pulls come arm by arm. None of them may have been asked for."""
+        number = self.last().number
+        plan = self.plan(number)
+        self._db.execute(
+            "UPDATE batches SET plan = ? WHERE id = ?", [pack_plan(PullsByArm(plan.counts, plan.tasks)), number]
+        )
 
     def lack_stakes(self, since: int) -> bool:
         """Whether any of the agent's batches from this one on was stored without its bets."""

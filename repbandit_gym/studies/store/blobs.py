@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...interface.abilities import Posterior
-from ...interface.batches import Pulls
+from ...interface.batches import Pulls, PullsByArm
 from ...util.checks import Array
 from ..records import Progress
 
@@ -59,6 +59,8 @@ def pack_progress(progress: Progress) -> bytes:
         "certified": progress.certified,
         "stale": progress.stale,
     }
+    if progress.decided is not None:
+        arrays["decided"] = progress.decided
     if progress.regret_bound is not None:
         arrays["regret_bound"] = progress.regret_bound
     return pack(arrays | (vars(progress.posterior) if progress.posterior else {}))
@@ -81,6 +83,7 @@ def unpack_progress(blob: bytes) -> Progress:
         posterior=posterior,
         stale=bool(arrays.get("stale", False)),
         regret_bound=float(arrays["regret_bound"]) if "regret_bound" in arrays else None,
+        decided=arrays.get("decided"),
     )
 
 
@@ -90,7 +93,8 @@ def pack_plan(plan: Pulls) -> bytes:
     counts = plan.counts[rows, arms]
     if counts.dtype == object:
         counts = counts.astype(str)
-    return pack({"tasks": plan.tasks, "shape": plan.counts.shape, "rows": rows, "arms": arms, "counts": counts})
+    arrays = {"tasks": plan.tasks, "shape": plan.counts.shape, "rows": rows, "arms": arms, "counts": counts}
+    return pack(arrays | ({"by_arm": True} if isinstance(plan, PullsByArm) else {}))
 
 
 def unpack_plan(blob: bytes) -> Pulls:
@@ -101,4 +105,4 @@ def unpack_plan(blob: bytes) -> Pulls:
         counts = np.array([int(count) for count in counts], dtype=object)
     table = np.zeros(tuple(arrays["shape"]), dtype=counts.dtype)
     table[arrays["rows"], arrays["arms"]] = counts
-    return Pulls(table, arrays["tasks"])
+    return (PullsByArm if "by_arm" in arrays else Pulls)(table, arrays["tasks"])

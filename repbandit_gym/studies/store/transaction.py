@@ -22,7 +22,12 @@ OBSERVATION = np.dtype([("id", "i8"), ("task", "i8"), ("arm", "i8"), ("total", "
 """A told result, or with the id 0 an earlier observation. It is the `total` of `count` rewards."""
 PLANNED_RESULT = np.dtype([("row", "i8"), ("arm", "i8"), ("reward", "f8")])
 """A pull's row in its batch's plan, its arm, and its reward. That is NaN if it is lost."""
+BILL = np.dtype([("task", "i8"), ("arm", "i8"), ("pulls", "i8"), ("priced", "i8"), ("cost", "f8")])
+"""A cell's pulls, how many of them have only their price, and the sum of the others' real costs."""
 
+# A real cost is the one note that is a number, and no text.
+_COST = "CASE WHEN json_type(notes, '$.cost') = 'real' THEN json_extract(notes, '$.cost') END"
+_IS_UNMEASURED = f"(reward IS NULL AND coalesce(holder, '') IN ('{ABANDONED}', '{SET_ASIDE}'))"
 _RESULTS = "SELECT id, task, arm, reward, 1 FROM pulls WHERE reward IS NOT NULL"
 _EARLIER = "SELECT 0, task, arm, total, count FROM earlier"
 _MAX_PLACEHOLDERS = 900  # Every SQLite takes this many in one statement.
@@ -101,6 +106,22 @@ class Transaction:
         asked = self.count_asked() if before is None else before - 1
         unmeasured = self.changes.count_given_up(ABANDONED, before) + self.changes.count_given_up(SET_ASIDE, before)
         return asked - unmeasured - self._value("SELECT count(*) FROM pulls WHERE free AND id <= ?", asked)
+
+    def bills(self, before: int | None = None) -> Array:
+        """Total by cell, as `BILL`s, the pulls that count against the budget: all, or those before an id."""
+        return self._bills_where(
+            f"id < ? AND free IS NULL AND NOT {_IS_UNMEASURED}", INT64_SAFE if before is None else before
+        )
+
+    def bills_of_the_agent(self, first_pull: int, *, counts_losses: bool) -> Array:
+        """Total by cell, as `BILL`s, the pulls that an agent has counted since this id."""
+        counted = "replaces IS NULL" if counts_losses else f"(reward IS NOT NULL OR {IS_PENDING})"
+        return self._bills_where(f"id >= ? AND {counted}", first_pull)
+
+    def _bills_where(self, condition: str, number: int) -> Array:
+        query = f"""SELECT task, arm, count(*), count(*) - count({_COST}), total({_COST}) FROM pulls NOT INDEXED
+            WHERE {condition} GROUP BY task, arm"""
+        return np.fromiter(self._db.execute(query, [number]), BILL)
 
     def count_told(self) -> int:
         """The pulls that have a result."""

@@ -1,0 +1,118 @@
+"""A study's standings, its report and its forecast."""
+
+import dataclasses
+import html.parser
+
+import numpy as np
+import pytest
+from studies.helpers import coin, create, feed, graded
+
+import repbandit_gym as rb
+from repbandit_gym.cli import main
+
+PROOF = {"agent": "CertifiedRepBAI", "items": range(300)}
+
+
+def rows_of(columns):
+    return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+@pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
+def test_a_lead_is_the_mean_difference_on_the_items_that_both_arms_have_met(path, agent, minimize):
+    create(path, **PROOF | {"agent": agent}, minimize=minimize)
+    study = feed(path, graded, reopen=False)
+    results = {(row["task"], row["arm"], row["item"]): row["reward"] for row in rows_of(study.results())}
+    standings = rows_of(study.standings())
+    assert len(standings) == 6
+    for row in standings:
+        task, arm, answer = row["task"], row["arm"], study.answers[row["task"]]
+        both = [item for item in range(300) if (task, arm, item) in results and (task, answer, item) in results]
+        lead = np.mean([results[task, answer, item] - results[task, arm, item] for item in both])
+        assert row["lead"] == pytest.approx(-lead if minimize else lead)
+        assert row["lead_low"] <= row["lead"] <= row["lead_high"] and row["low"] <= row["mean"] <= row["high"]
+        assert (row["verdict"] == "answer") == (arm == answer)
+        assert row["proven"] == (arm == answer and agent == "CertifiedRepBAI")
+
+
+def test_fully_graded_arms_have_exact_leads_and_proven_verdicts(path):
+    create(path, agent="Exhaustive", items=range(10), epsilon=0)
+    study = feed(path, lambda pull: float(pull.item < {"a": 8, "b": 8, "c": 3}[pull.arm]))
+    rows = rows_of(study.standings())[:3]
+    assert sorted(row["verdict"] for row in rows) == ["answer", "beaten", "tied"] and all(row["proven"] for row in rows)
+    assert [rows[2][key] for key in ("lead_low", "lead", "lead_high")] == pytest.approx([0.5] * 3)
+
+
+def test_arms_that_have_always_agreed_still_have_an_interval(path):
+    study = create(path, **PROOF, min_batch=60)
+    study.tell({pull: float(pull.item % 2) for pull in study.ask(60)})
+    row = next(row for row in rows_of(study.standings()) if row["verdict"] != "answer")
+    assert row["lead"] == 0 and row["lead_low"] < -0.1 and row["verdict"] == "open"
+
+
+def test_the_overall_rows_come_first_and_only_they_are_proven(path):
+    create(path, **PROOF, goal="overall", task_weights=[1, 3])
+    rows = rows_of(feed(path, graded, reopen=False).standings())
+    assert [row["task"] for row in rows] == 3 * ["(overall)"] + 3 * ["x"] + 3 * ["y"]
+    assert [row["proven"] for row in rows] == [False, True] + 7 * [False]
+    assert rows[0]["lead_low"] < 0.75 * 0.6 - 0.25 * 0.6 < rows[0]["lead_high"]
+
+
+def test_a_lead_that_contradicts_the_promise_is_explained(path):
+    create(path, **PROOF)
+    status = feed(path, graded, reopen=False).status()
+    assert "wrong side" not in str(status)
+    for shift, words in ((0.05, "need only be within epsilon"), (0.2, "than the promise allows")):
+        leads = status.leads._replace(leads=status.leads.leads._replace(means=np.full((2, 3), -shift)))
+        assert words in " ".join(str(dataclasses.replace(status, leads=leads)).split())
+
+
+class Tags(html.parser.HTMLParser):
+    def __init__(self, page):
+        super().__init__()
+        self.tags = set()
+        self.text = ""
+        self.feed(page)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_names_stay_text_in_every_view(path, tmp_path):
+    from markdown_it import MarkdownIt
+
+    names = ["<script>x</script>", "a|b *c* _d_ [e](f) `g` $h$", "![i](http://j.k) &amp;"]
+    study = rb.Study.create(
+        path, ["<b>t</b>"], names, **PROOF, reward_range=(0, 1), goal="versus", baseline=names[0], margin=0.3
+    )
+    study.run(lambda task, arm, item: 1.0, progress=False)
+    assert main(["study", "report", str(path), "--out", str(tmp_path / "report.html")]) == 0
+    rendered = MarkdownIt().enable("table").render(study.report())
+    for page in (rendered, (tmp_path / "report.html").read_text(), study.status()._repr_html_()):
+        seen = Tags(page)
+        assert not seen.tags & {"script", "b", "em", "a", "code"} and "table" in seen.tags
+        assert all(name in seen.text for name in names) and "on these 300 questions" in seen.text
+    assert "img" in Tags(study.report(format="html")).tags and "img" not in Tags(rendered).tags
+    with pytest.raises(rb.InputError, match="suffix"):
+        study.report(tmp_path / "report.pdf")
+
+
+@pytest.mark.parametrize("goal", ["best-arm", "overall", "mean-regret", "top:2", "above:0.5"])
+@pytest.mark.parametrize("items", [range(300), None])
+def test_there_is_a_report_at_every_stage(path, goal, items):
+    study = create(path, agent="CertifiedRepBAI", items=items, goal=goal, unavailable=[("x", "c")])
+    for count in (1, 10**4, 10**4):
+        assert "nan" not in study.report() + str(study.status())
+        study.tell({pull: (graded if items else coin())(pull) for pull in study.ask(count)})
+
+
+def test_the_forecast_is_within_what_is_left_and_ends_with_the_study(path):
+    study = create(path, **PROOF, prices={"a": 1, "b": 10, "c": 100}, min_batch=30)
+    assert study.status().forecast is None
+    status = feed(path, graded, most=1).status()
+    assert 0 <= status.forecast[0] < status.forecast[1] <= status.full_spend - status.spend
+    assert "Finishing will probably cost" in " ".join(str(status).split())
+    assert feed(path, graded, reopen=False).status().forecast is None
