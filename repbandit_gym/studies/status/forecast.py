@@ -37,7 +37,7 @@ class Habits(NamedTuple):
     error: float
 
 
-HABITS = {"CertifiedRepBAI": Habits(1.0, 0.3), "BayesRepBAI": Habits(0.5, 0.3)}
+HABITS = {"CertifiedRepBAI": Habits(1.5, 0.45), "BayesRepBAI": Habits(0.75, 0.45)}
 
 
 class Costs(NamedTuple):

@@ -98,7 +98,7 @@ def draw_leads(status: StatusRecord) -> Any:
     whose = "The baseline's lead over" if isinstance(goal, Versus) else "The answer's lead over"
     what = "The distance from the threshold of" if goal.as_sets.has_threshold else whose
     axes.set_xlabel(f"{what} each arm, with its 95% interval", size=9)
-    key = "Grey arms are beaten, and orange ones are open." + (" The dashed line is the margin." if limit else "")
+    key = "Grey arms are ruled out, and orange ones are open." + (" The dashed line is the margin." if limit else "")
     axes.set_title(key, size=9)
     return figure
 

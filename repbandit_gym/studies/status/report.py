@@ -6,8 +6,10 @@ import io
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ...interface.guarantees import PROVEN, UNFINISHED
-from ...interface.margin_goals import Versus
+from ...interface.margin_goals import Cheapest, Versus
 from ...util import terminal
 from .picture import draw_leads
 from .record import StatusRecord
@@ -128,6 +130,10 @@ def _line(status: StatusRecord, row: dict[str, Any]) -> list[str]:
     is_reference = row["arm"] == row["lead_of"]
     if isinstance(status.question, Versus):
         verdict = "baseline" if is_reference else {ANSWER: "passes", BEATEN: "fails"}.get(verdict, verdict)
+    if isinstance(status.question, Cheapest) and verdict == BEATEN:
+        prices = np.broadcast_to(status.question.prices, status.counts.shape)[status.tasks.index(row["task"])]
+        own, of_the_answer = (prices[status.arms.index(row[key])] for key in ("arm", "lead_of"))
+        verdict = "dearer" if own > of_the_answer else "too far behind" if own < of_the_answer else verdict
     if status.overall is not None and row["task"] != OVERALL:
         verdict = "-"
     return [
