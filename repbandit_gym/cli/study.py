@@ -171,6 +171,8 @@ def gate(args: argparse.Namespace) -> int:
     failed = [
         f"{standing.arms[arm]!r} in {standing.tasks[task]!r}" for task, arm in zip(*has_failed.nonzero(), strict=True)
     ]
+    if not standing.available.all():
+        say(f"The gate leaves out {checks.counted((~standing.available).sum(), 'unavailable or retired cell')}.")
     if passed is not None:
         say("Passed: every arm is proven to pass." if passed else f"Failed: {checks.listing(failed)}.")
     elif standing.guarantee in (PROVEN, UNFINISHED):

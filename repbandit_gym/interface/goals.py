@@ -197,7 +197,8 @@ class Overall(BestArm):
     def promise(self, epsilon: float) -> str:
         """The promise about the one answer."""
         within = f"within {epsilon:g} of the best" if epsilon else "the best"
-        return f"a certified answer's {'mean' if self.weights is None else 'weighted mean'} over the tasks is {within}"
+        mean = "mean" if self.weights is None else "weighted mean"
+        return f"a certified answer's {mean} over the tasks is {within} among the arms that every task has"
 
 
 _PLAIN: dict[str, Goal] = {goal.name: goal for goal in (BestArm(), MeanRegret(), Overall())}

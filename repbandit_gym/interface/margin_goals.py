@@ -104,10 +104,10 @@ class Versus(MarginGoal):
         return super().check(recommendation, shape) | (np.arange(shape[-1]) == self.baseline)
 
     def promise(self, epsilon: float) -> str:
-        """The promise about each task."""
+        """The promise about each arm. In a certified task, all are proven."""
         return (
-            f"in a certified task, every arm that passes is at most {self.margin + epsilon:g} behind the baseline, "
-            f"and every other is at least {self.margin - epsilon:g} behind"
+            f"every arm that is proven to pass is at most {self.margin + epsilon:g} behind the baseline, and every one "
+            f"that is proven to fail is at least {self.margin - epsilon:g} behind"
         )
 
 
@@ -139,7 +139,7 @@ class Cheapest(MarginGoal):
 
     def _prices_for(self, table: Array) -> Array:
         """Give the prices in the shape of a table."""
-        prices = self.prices
+        prices = self.prices if table.size else np.zeros(1)
         if prices.ndim == 2:
             prices = prices.reshape(len(prices), *[1] * (table.ndim - 2), -1)
         return np.broadcast_to(prices, table.shape)

@@ -237,6 +237,11 @@ class Definition:
         available[cells[:, 0], cells[:, 1]] = False
         ends = sorted(map(self.signed, self.reward_range or ()))
         sizes = None if self.order is None else self.order.sizes
+        if self.sample and self.goal == "overall" and isinstance(self.items, list) and len(self.tasks) > 1:
+            raise InputError(
+                "tasks that share one sample of items are not independent, which goal=overall needs; give each task a "
+                "sample of its own, or make one task whose result on an item is the mean over all"
+            )
         bound: dict[str, Any] = {} if self.theta_bound is None else {"theta_bound": self.theta_bound}
         with warnings.catch_warnings(action="ignore", category=AssumptionWarning):
             return Problem(

@@ -49,11 +49,14 @@ def _leave_pulls_for_later() -> None:
             db.hand_over(holders.this_process(), holders.SHEET)
 
 
-def _warn_if_endless(definition: Definition) -> None:
+def _check_epsilon(definition: Definition) -> None:
     if definition.may_never_end() and isinstance(definition.question, MarginGoal):
         raise InputError(
             f"under goal={definition.goal}, an arm may lie right at the margin; set `epsilon`, or a `budget`"
         )
+    if definition.goal == "versus" and definition.epsilon > (definition.margin or 0):
+        message = "epsilon is above the margin, so an arm that is better than the baseline may fail; lower epsilon"
+        warnings.warn(message, AssumptionWarning, stacklevel=3)
     if definition.may_never_end():
         message = "with epsilon=0 and no budget, a study whose best arms are tied never ends; set one of the two"
         warnings.warn(message, AssumptionWarning, stacklevel=3)
@@ -158,7 +161,7 @@ class Study(StudyView):
             min_batch=min_batch,
         )
         progress = Driver(definition).try_out()
-        _warn_if_endless(definition)
+        _check_epsilon(definition)
         with Store.creating(path, definition, progress):
             pass
         return cls(path)
@@ -280,7 +283,7 @@ class Study(StudyView):
                 changed = dataclasses.replace(changed, budget=checks.whole("budget", budget))
             if epsilon is not None:
                 changed = dataclasses.replace(changed, epsilon=checks.real("epsilon", epsilon))
-                _warn_if_endless(changed)
+                _check_epsilon(changed)
             if max_spend is not None:
                 changed = dataclasses.replace(changed, max_spend=checks.real("max_spend", max_spend))
             changes.update(db, definition, changed)

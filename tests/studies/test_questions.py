@@ -168,7 +168,7 @@ def test_a_small_sample_ends_unproven_and_meets_no_item_twice(path, agent, goal)
         calls.append(cell)
         return float(cell[2] % 2)
 
-    study = create(path, agent=agent, items=range(20), sample=True, epsilon=0.01, goal=goal)
+    study = create(path, agent=agent, items={"x": range(20), "y": range(20, 40)}, sample=True, epsilon=0.01, goal=goal)
     study.run(measure, progress=False)
     assert study.done and not any(study.certified.values()) and len(set(calls)) == len(calls)
     if agent == "CertifiedRepBAI":
@@ -251,3 +251,43 @@ def test_the_commands_take_the_terms(path, capsys):
     main(["study", "status", str(path), "--json"])
     facts = json.loads(capsys.readouterr().out)
     assert (facts["goal"], facts["max_spend"], facts["full_spend"]) == ("versus", 12, 6)
+
+
+def test_tasks_cannot_share_the_sample_of_an_overall_proof(path):
+    with pytest.raises(rb.InputError, match="sample of its own"):
+        create(path, **PROOF, goal="overall", sample=True)
+    study = create(path, tasks=["x"], **PROOF, goal="overall", sample=True)
+    with pytest.raises(rb.InputError, match="sample of its own"):
+        study.update(add_tasks=["y"])
+
+
+def test_the_overall_promise_names_the_arms_that_took_no_part(path):
+    assert "lacks 'b'" in create(path, **PROOF, goal="overall", unavailable=[("x", "b")]).status().promise
+
+
+def test_prices_by_cell_decide_the_cheapest_through_a_correction(path):
+    prices = {"x": {"a": 3, "b": 2, "c": 1}, "y": {"a": 1, "b": 2, "c": 3}}
+    study = create(path, **PROOF, goal="cheapest", margin=0.85, prices=prices)
+    study.run(grade, progress=False)
+    study.correct(1, 1 - study.results()["reward"][0])
+    study.run(grade, progress=False)
+    assert study.answers == {"x": "c", "y": "a"} and all(study.certified.values())
+
+
+@pytest.mark.parametrize("batch_size", [None, 4])
+def test_calls_that_cost_more_than_their_prices_hardly_pass_max_spend(path, batch_size):
+    study = create(path, **PROOF, prices=dict.fromkeys("abc", 1), max_spend=600, min_batch=600)
+    result = {"reward": 1, "cost": 3}
+    study.run(lambda *cell: [result] * len(cell[0]) if batch_size else result, batch_size=batch_size, progress=False)
+    assert 600 <= study.status().spend <= 612 and np.ptp(study.status().counts) <= 1
+
+
+def test_a_failed_call_counts_with_its_cost(path):
+    rewards = iter([None, None, 1, 1, 1])
+    study = create(path, **PROOF, budget=3)
+    study.run(lambda *cell: {"reward": next(rewards), "cost": 2}, backoff=0, progress=False)
+    assert study.status().spend == 10
+
+
+def test_an_arm_that_was_never_available_does_not_pass(path):
+    assert versus(path, margin=0.1, unavailable=[("x", "new")]).status().passed is None

@@ -116,3 +116,8 @@ def test_the_forecast_is_within_what_is_left_and_ends_with_the_study(path):
     assert 0 <= status.forecast[0] < status.forecast[1] <= status.full_spend - status.spend
     assert "Finishing will probably cost" in " ".join(str(status).split())
     assert feed(path, graded, reopen=False).status().forecast is None
+
+
+def test_no_verdict_is_proven_before_any_result(path):
+    standings = create(path, items=range(9)).standings()
+    assert set(standings["verdict"]) == {"open"} and not any(standings["proven"])

@@ -64,10 +64,10 @@ def is_binary(data: Totals, ends: Range) -> bool:
     return bool(_spare_scatter(data, ends).sum() < 1e-9 * data.counts.sum())
 
 
-def dispersion(data: Totals, ends: Range) -> float:
-    """Give the rewards' scatter as a part of that of rewards at the two ends, as in a quasi-binomial model."""
-    scatter = data.scatter.sum() / (ends[1] - ends[0]) ** 2
-    return float(scatter / (scatter + _spare_scatter(data, ends).sum())) if scatter else 0.0
+def dispersion(data: Totals, ends: Range) -> Array:
+    """Give each task's (M, 1) scatter as a part of that of rewards at the two ends, as in a quasi-binomial model."""
+    scatter = data.scatter.sum(axis=1, keepdims=True) / (ends[1] - ends[0]) ** 2
+    return scatter / np.maximum(scatter + _spare_scatter(data, ends).sum(axis=1, keepdims=True), 1e-300)
 
 
 def _spare_scatter(data: Totals, ends: Range) -> Array:

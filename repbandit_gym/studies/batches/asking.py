@@ -11,18 +11,20 @@ from ..item_order import ItemOrder
 from ..records import Pull
 from ..store import MEETING, SET_ASIDE, Transaction
 from ..store.transaction import PullRow
-from .budget import fit_last_batch
+from .budget import fit_last_batch, is_far_from_max_spend
 from .cache import cached_rewards, tell_from_cache
 
 
 def hand_out(db: Transaction, definition: Definition, count: int, holder: str, *, by_arm: bool) -> list[Pull]:
     """Give the holder up to `count` pulls: first those that were released, and then new ones of the last batch.
 
-    With `by_arm`, a new batch comes arm by arm, unless the budget cuts it short and so must cut all arms alike.
+    With `by_arm`, a new batch comes arm by arm, unless a limit may cut it short, and so must cut all arms alike.
     """
     span = db.batches.last()
-    if by_arm and 1 < span.size == db.count_unasked() and span.size == db.batches.plan(span.number).total:
-        db.batches.order_last_by_arm()
+    if by_arm and 1 < span.size == db.count_unasked():
+        plan = db.batches.plan(span.number)
+        if span.size == plan.total and is_far_from_max_spend(db, definition, plan):
+            db.batches.order_last_by_arm()
     pulls = db.take_released(count, holder)
     look_ahead = count - len(pulls)
     while len(pulls) < count and db.count_unasked():

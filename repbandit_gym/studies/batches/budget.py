@@ -10,6 +10,8 @@ from ...util.checks import Array
 from ..definition import Definition
 from ..store import WITHDRAWN, Transaction
 
+COST_TO_PRICE = 4
+"""Near `max_spend`, a study allows for real costs of so many times the prices. More takes smaller steps there."""
 _SPEND_DIGITS = 12  # An agent is built anew when its limit changes, which a rounding error should not bring about.
 
 
@@ -19,9 +21,10 @@ def spend_of(db: Transaction, definition: Definition, before: int | None = None)
     It is None if there are neither prices nor costs. A pending pull counts, and a cached or abandoned one does not.
     """
     bills = db.bills(before)
+    costs = float(bills["cost"].sum()) + db.cost_of_failures(before)
     if definition.prices is None:
-        return float(bills["cost"].sum()) if (bills["priced"] < bills["pulls"]).any() else None
-    return float(bills["cost"].sum() + bills["priced"] @ _prices_in(bills, definition))
+        return costs if costs or (bills["priced"] < bills["pulls"]).any() else None
+    return float(costs + bills["priced"] @ _prices_in(bills, definition))
 
 
 def _prices_in(bills: Array, definition: Definition) -> Array:
@@ -53,6 +56,14 @@ def allowed_size(db: Transaction, definition: Definition, plan: Pulls, asked: in
     spend = spend_of(db, definition) or 0
     padded = (PullsByArm if isinstance(plan, PullsByArm) else Pulls)(counts, plan.tasks)
     return min(size, affordable_pulls(definition.priced, padded, spend, asked))
+
+
+def is_far_from_max_spend(db: Transaction, definition: Definition, plan: Pulls) -> bool:
+    """Say whether a batch would be paid for even if its calls cost several times their prices."""
+    if definition.max_spend is None:
+        return True
+    price = (plan.counts * definition.priced.prices[plan.tasks, : plan.counts.shape[1]]).sum()
+    return bool((spend_of(db, definition) or 0) + COST_TO_PRICE * price <= definition.max_spend)
 
 
 def fit_last_batch(db: Transaction, definition: Definition) -> None:

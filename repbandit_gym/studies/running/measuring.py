@@ -13,7 +13,7 @@ import numpy as np
 from ...interface.guarantees import PROVEN
 from ...util import checks
 from ...util.errors import InputError, MeasurementError
-from ..batches.budget import budget_left
+from ..batches.budget import COST_TO_PRICE, budget_left
 from ..batches.telling import read_result
 from ..changing import following
 from ..open_file import OpenFile
@@ -161,7 +161,9 @@ class Run:
                 count = min(2 * count, max(_MOST_PULLS, least)) if is_quick else max(count // 2, least)
                 if self._is_told_to_stop():
                     return False
-                pulls = self._file.ask(count, self._lease.holder, recorder.storing, by_arm=True)
+                pulls = self._file.ask(
+                    self._within_max_spend(count, recorder), self._lease.holder, recorder.storing, by_arm=True
+                )
                 count = max(min(count, 2 * len(pulls)), least)
                 last_ask = (time.monotonic(), recorder.num_failures)
                 calls = self._as_calls(pulls, recorder)
@@ -181,6 +183,14 @@ class Run:
             else:
                 self._wait_for_others()
         return False
+
+    def _within_max_spend(self, count: int, recorder: Recorder) -> int:
+        """Ask for so few pulls that real costs above their prices cannot carry the spend far past its limit."""
+        if self._file.definition.max_spend is None:
+            return count
+        with recorder.storing() as db:
+            left = budget_left(db, self._file.definition) or 0
+        return min(count, max(left // COST_TO_PRICE, self._caller.batch_size or 1))
 
     def _as_calls(self, pulls: list[Pull], recorder: Recorder) -> list[list[Pull]]:
         """Group the pulls by arm. One that has failed is tried alone, so that a bad item fails no others again."""

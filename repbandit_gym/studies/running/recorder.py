@@ -103,6 +103,10 @@ class Recorder:
         if definition.outside_range(reward):
             self._refute_range(pull, reward)
         if math.isnan(reward) or abs(reward) > MAX_REWARD:
+            cost = result.notes.get("cost") if isinstance(result, Noted) else None
+            if isinstance(cost, float):
+                with self._file.transaction() as db:
+                    db.add_cost_of_a_failure(pull.id, cost)
             self.take_error(pull, ValueError(f"the reward {value!r} is not a finite number"))
             return
         self._journal.note(pull.id, Noted(reward, result.notes) if isinstance(result, Noted) else reward)

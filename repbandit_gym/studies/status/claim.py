@@ -71,7 +71,8 @@ def _in_words(definition: Definition, allowed: float) -> str:
     sizes = definition.order.sizes
     questions = checks.counted(sizes.sum() if isinstance(definition.items, dict) else sizes[0], "question")
     if definition.sample:
-        return f"{promise}, in the population that the {questions} were sampled from"
+        each = ", if each task's sample is independent of the others" if definition.goal == "overall" else ""
+        return f"{promise}, in the population that the {questions} were sampled from{each}"
     return f"{promise}, on these {questions}"
 
 
@@ -88,6 +89,9 @@ def _obstacles(definition: Definition, progress: Progress, proof: Proof, mishaps
         sentences.append(
             f"That leaves out {checks.counted(len(definition.unavailable), 'unavailable or retired cell')}."
         )
+    left_out = dict.fromkeys(repr(definition.arms[arm]) for _, arm in definition.unavailable)
+    if definition.goal == "overall" and left_out:
+        sentences.append(f"Some task lacks {checks.listing(left_out)}, which therefore took no part.")
     if definition.failing:
         cells = checks.listing(
             f"{definition.arms[arm]!r} in {definition.tasks[task]!r}" for task, arm in definition.failing

@@ -51,6 +51,7 @@ class StatusRecord:
         highs: (M, n) their upper ends.
         epsilon: How far an answer may be off.
         decided: (M, n) the arms whose place in the answer is proven. Under "versus", an open task may have some.
+        has_pools: Whether the answers are about just the items that were given.
         has_prices: Whether the study has prices.
         spend: What the pulls have cost, the pending ones at their prices. None without prices or costs.
         max_spend: The limit of that, or None.
@@ -93,6 +94,7 @@ class StatusRecord:
     highs: Array | None = None
     epsilon: float = 0.0
     decided: Any = None
+    has_pools: bool = False
     has_prices: bool = False
     spend: float | None = None
     max_spend: float | None = None
@@ -120,7 +122,7 @@ class StatusRecord:
             raise InputError(f'a gate compares with a baseline, but the goal is {self.goal}; use goal="versus"')
         if (self.decided & self.available & ~self.chosen).any():
             return False
-        return True if self.certified.all() else None
+        return True if self.certified.all() and self.available.any(axis=0).all() else None
 
     @property
     def chosen(self) -> Array:

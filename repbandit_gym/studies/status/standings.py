@@ -73,7 +73,8 @@ def verdicts(status: StatusRecord, table: Table) -> tuple[Array, Array]:
     chosen = status.chosen[rows] & status.informed[rows, None]
     # Under "overall", nothing is proven of a single task.
     certified = status.certified[rows, None] & (status.overall is None or table is status.overall)
-    is_exact = (lows == highs) & (status.full_cost is not None)
+    is_other = np.arange(lows.shape[1]) != table.references[:, None]
+    is_exact = (lows == highs) & is_other & status.has_pools
     is_behind = lows > 0
     is_proven = np.where(chosen, certified, is_exact & (lows >= -epsilon))
     if isinstance(goal, Versus) or goal.as_sets.has_threshold:
@@ -84,7 +85,7 @@ def verdicts(status: StatusRecord, table: Table) -> tuple[Array, Array]:
             chosen = chosen & (is_proven | (highs <= margin + epsilon))
         return np.select([chosen, is_behind & ~status.chosen[rows]], [ANSWER, BEATEN], OPEN), is_proven
 
-    is_tied = (lows >= -epsilon) & (highs <= epsilon)
+    is_tied = (lows >= -epsilon) & (highs <= epsilon) & is_other
     if isinstance(goal, Cheapest):
         prices = np.broadcast_to(goal.prices, chosen.shape)
         extra_prices = prices - np.take_along_axis(prices, table.references[:, None], axis=1)
@@ -93,7 +94,8 @@ def verdicts(status: StatusRecord, table: Table) -> tuple[Array, Array]:
         has_lost = certified | np.where(extra_prices < 0, is_too_weak, lows >= -goal.margin - epsilon)
         is_behind = np.where(extra_prices == 0, is_behind, has_lost)
         is_tied &= extra_prices == 0
-        is_proven = np.where(extra_prices == 0, is_proven, certified)
+        # The promise says nothing of a cheaper arm if epsilon passes the margin.
+        is_proven = np.where(extra_prices == 0, is_proven, certified & ((extra_prices > 0) | (epsilon <= goal.margin)))
     return np.select([chosen, is_tied, is_behind], [ANSWER, TIED, BEATEN], OPEN), is_proven
 
 

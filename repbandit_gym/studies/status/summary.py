@@ -156,6 +156,7 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         highs=np.maximum(*ends),
         epsilon=definition.epsilon,
         decided=decided,
+        has_pools=problem.num_items is not None,
         has_prices=bills is not None,
         spend=spend,
         max_spend=definition.max_spend,

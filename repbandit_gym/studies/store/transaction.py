@@ -25,8 +25,9 @@ PLANNED_RESULT = np.dtype([("row", "i8"), ("arm", "i8"), ("reward", "f8")])
 BILL = np.dtype([("task", "i8"), ("arm", "i8"), ("pulls", "i8"), ("priced", "i8"), ("cost", "f8")])
 """A cell's pulls, how many of them have only their price, and the sum of the others' real costs."""
 
-# A real cost is the one note that is a number, and no text.
+# Real costs are the only notes that are numbers, and no texts.
 _COST = "CASE WHEN json_type(notes, '$.cost') = 'real' THEN json_extract(notes, '$.cost') END"
+_COST_OF_FAILURES = _COST.replace("$.cost", "$.failed_cost")
 _IS_UNMEASURED = f"(reward IS NULL AND coalesce(holder, '') IN ('{ABANDONED}', '{SET_ASIDE}'))"
 _RESULTS = "SELECT id, task, arm, reward, 1 FROM pulls WHERE reward IS NOT NULL"
 _EARLIER = "SELECT 0, task, arm, total, count FROM earlier"
@@ -112,6 +113,16 @@ class Transaction:
         return self._bills_where(
             f"id < ? AND free IS NULL AND NOT {_IS_UNMEASURED}", INT64_SAFE if before is None else before
         )
+
+    def add_cost_of_a_failure(self, number: int, cost: float) -> None:
+        """Add what a failed call has cost to a note of its pull."""
+        before = self._value(f"SELECT {_COST_OF_FAILURES} FROM pulls WHERE id = ?", number)
+        self.changes.add_notes({number: {"failed_cost": (before or 0.0) + cost}})
+
+    def cost_of_failures(self, before: int | None = None) -> float:
+        """Add those notes up, of all pulls or of those before an id."""
+        query = f"SELECT total({_COST_OF_FAILURES}) FROM pulls WHERE failures AND id < ?"
+        return self._value(query, INT64_SAFE if before is None else before)
 
     def bills_of_the_agent(self, first_pull: int, *, counts_losses: bool) -> Array:
         """Total by cell, as `BILL`s, the pulls that an agent has counted since this id."""
