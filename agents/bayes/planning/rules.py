@@ -19,6 +19,10 @@ from ..settings import SETTINGS
 from .allocation import ChunkRequest, Chunks, first_chunks, greedy_chunks, with_room
 from .pace import Pace
 
+# On items a lead is measured by both its arms on the same items, so the cheaper arm alone tells less than it seems to.
+# Gains are divided by this power of the price. With the whole price, cheap losers were pulled to no purpose.
+_WEIGHT_OF_PRICES_ON_ITEMS = 0.25
+
 
 class Rule:
     """What all rules share: keeping the model up to date, and choosing chunks by it.
@@ -99,6 +103,8 @@ class Rule:
             prices = self._budget.relative_prices(judged.tasks)
             if prices is not None:
                 prices = self._model.slots.pack(prices, judged.tasks)
+                if self._problem.paired:
+                    prices = prices**_WEIGHT_OF_PRICES_ON_ITEMS
             sizes = chunk_sizes[judged.tasks, None]
             chunks = greedy_chunks(judged, sizes, self._informative, prices, request, self._rng)
             arms.append(self._model.slots.arms_in(chunks.arms, judged.tasks))
