@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..instances import is_path
+from ..tables.files import files_in
 from ..util.errors import InputError, MissingExtraError
 from ..util.loading import name_of, names_code
 
@@ -139,11 +140,21 @@ def locate(params: dict[str, Any], folder: Path) -> Located:
             written[key] = without_primes(value)
         elif isinstance(value, str) and is_path(value) and os.path.isfile(folder / value):
             located[key] = str(folder / value)
-            with (folder / value).open("rb") as file:
-                written[key] = hashlib.file_digest(file, "sha256").hexdigest()
+            written[key] = _fingerprint(folder / value)
+        elif key == "instance" and is_path(value) and os.path.isdir(folder / value):
+            located[key] = str(folder / value)
+            files = {
+                path.relative_to(folder / value).as_posix(): _fingerprint(path) for path in files_in(folder / value)
+            }
+            written[key] = hashlib.sha256(repr(files).encode()).hexdigest()
         elif key in ("instance", "features") and is_path(value):
             raise InputError(f"there is no file {folder / value}; paths start from the experiment's folder")
     return Located(located, written)
+
+
+def _fingerprint(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def without_primes(name: str) -> str:

@@ -84,10 +84,11 @@ class _Flag:
 
 _VALUE = {"type": toml_value, "metavar": "X"}
 _TEXT = {"metavar": "X"}
-_TEXTS = {"metavar": "X", "nargs": "+", "action": "extend"}
+_TEXTS: dict[str, Any] = {"metavar": "X", "nargs": "+", "action": "extend"}
 _SWITCH = {"action": "store_true", "default": None}
 _RANGE = {"type": float, "nargs": 2, "metavar": ("LOW", "HIGH")}
 _CONDITIONS = {"type": _condition, "metavar": "COLUMN=VALUE", "action": "append"}
+_WORDS = {"type": _condition, "metavar": "WORD=NUMBER", "nargs": "+", "action": "extend"}
 _ENV_FLAGS = {
     "num_tasks": _Flag(_VALUE, "M"),
     "dim": _Flag(_VALUE, "d"),
@@ -112,8 +113,9 @@ _ENV_FLAGS = {
     "instance_seed": _Flag(_VALUE, "fixes a random instance"),
     "shuffle_seed": _Flag(_VALUE, "puts the tasks and arms in a random order"),
 }
-_TABLE_FLAGS = {
+TABLE_FLAGS = {
     "minimize": _Flag(_SWITCH, "lower is better"),
+    "minimize_tasks": _Flag(_TEXTS | {"nargs": "*"}, "the tasks in which lower is better"),
     "transpose": _Flag(_SWITCH, "the rows are arms, and the columns tasks"),
     "task_column": _Flag(_TEXTS, "the columns that name the tasks"),
     "arm_column": _Flag(_TEXTS, "the columns that name the arms"),
@@ -126,11 +128,14 @@ _TABLE_FLAGS = {
     "missing_values": _Flag(_TEXTS, "numbers or texts that mean no value"),
     "missing": _Flag(_TEXT, "unavailable (default), complete to keep a complete block, or error"),
     "features": _Flag(_TEXT, "a table of arm features"),
-    "sheet": _Flag(_TEXT, "a workbook's sheet"),
+    "task": _Flag(_TEXT, "the name of a table's one task"),
+    "arm": _Flag(_TEXT, "the name of a long table's one arm"),
+    "reward_words": _Flag(_WORDS, "the numbers that words stand for, such as C=1 I=0"),
+    "sheet": _Flag(_TEXT, "a workbook's sheet, or a list in a JSON object"),
     "encoding": _Flag(_TEXT, "a table's text encoding"),
     "decimal": _Flag(_TEXT, "a table's decimal mark"),
 }
-_FLAGS = _ENV_FLAGS | _TABLE_FLAGS
+_FLAGS = _ENV_FLAGS | TABLE_FLAGS
 
 
 def add_pairs(parser: argparse._ActionsContainer, flag: str, help_text: str) -> None:
@@ -154,6 +159,12 @@ def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any
         for column, value in given["where"]:
             values_by_column.setdefault(column, []).append(value)
         given["where"] = values_by_column
+    if "reward_words" in given:
+        given["reward_words"] = {word: toml_value(number) for word, number in given["reward_words"]}
+    if "minimize_tasks" in given:
+        if "minimize" in given:
+            raise InputError("--minimize is for all tasks, and --minimize-tasks for some; keep one of the two")
+        given["minimize"] = given.pop("minimize_tasks")
     return given
 
 
@@ -164,12 +175,16 @@ def add_env(parser: argparse.ArgumentParser, default_id: str) -> None:
     env_group.add_argument("--env", default=default_id, metavar="ID", help=f"default {default_id}")
     source = env_group.add_mutually_exclusive_group()
     source.add_argument("--instance", metavar="NAME", help="a named instance, or a file")
-    source.add_argument(
-        "--table", metavar="FILE", help="a text, xlsx, JSON Lines or Parquet table, or a saved .npz instance"
-    )
+    about_tables = "tables, tools' logs, folders of either, or a saved .npz instance"
+    source.add_argument("--table", nargs="+", action="extend", metavar="PATH", help=about_tables)
     add_flags(env_group, _ENV_FLAGS)
-    add_flags(parser.add_argument_group("table"), _TABLE_FLAGS)
+    add_flags(parser.add_argument_group("table"), TABLE_FLAGS)
     add_pairs(env_group, "--env-param", "any other argument of the env or its instance")
+
+
+def source_of(paths: list[str]) -> Path | list[Path]:
+    """One path by itself, or several as a list."""
+    return Path(paths[0]) if len(paths) == 1 else [Path(path) for path in paths]
 
 
 def env_arguments(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
@@ -180,7 +195,7 @@ def env_arguments(args: argparse.Namespace) -> tuple[str, dict[str, Any]]:
         checks.one_of("env", args.env, ENV_IDS)
     from_flags = flag_values(args, _FLAGS)
     if args.table is not None:
-        from_flags["instance"] = Path(args.table)
+        from_flags["instance"] = source_of(args.table)
     elif args.instance is not None:
         from_flags["instance"] = args.instance
     from_pairs = dict(args.env_param)

@@ -17,7 +17,7 @@ from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
 from ..util.terminal import say
-from .flags import add_flags, add_pairs, flag_values
+from .flags import add_flags, add_pairs, flag_values, source_of
 
 # The env and table flags that `new`, `add` and `tell` take.
 _PROBLEM_FLAGS = (
@@ -74,8 +74,8 @@ def _items_of(words: list[str] | None) -> str | list[str] | list[int] | None:
 
 
 def add(args: argparse.Namespace) -> None:
-    """Take earlier observations from a table."""
-    added = Study.open(args.study).add(args.table, repeats=args.repeats, **flag_values(args, _TABLE_FLAGS))
+    """Take earlier observations from tables or from tools' logs."""
+    added = Study.open(args.study).add(source_of(args.table), repeats=args.repeats, **flag_values(args, _TABLE_FLAGS))
     say(f"Added {checks.counted(added, 'observation')}.")
 
 
@@ -252,7 +252,7 @@ def _new_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("table", metavar="TABLE")
+    parser.add_argument("table", nargs="+", metavar="PATH", help="tables, tools' logs, or folders of either")
     parser.add_argument("--repeats", choices=("skip", "keep"), help="for rows that equal ones in the study")
     add_flags(parser, _TABLE_FLAGS)
 

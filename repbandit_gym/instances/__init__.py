@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..tables.files import is_list_of_paths
 from ..tables.options import TableOptions
 from ..util import checks
 from ..util.errors import InputError
@@ -46,6 +47,12 @@ def is_path(source: Any) -> bool:
     return isinstance(source, os.PathLike)
 
 
+def _is_folder(source: Any) -> bool:
+    """Whether this is a folder's bare name, and no instance's."""
+    is_named = not isinstance(source, str) or any(source in named for named in _NAMED.values())
+    return not is_named and os.path.isdir(source)
+
+
 def _is_frame(source: Any) -> bool:
     return hasattr(type(source), "columns")
 
@@ -59,7 +66,7 @@ def _builder(source: Any, setting: str) -> Callable[..., Instance]:
         return load_callable("instance", source)
     if is_path(source) and Path(source).suffix.lower() == ".npz":
         return lambda *, rank=None, missing="unavailable": _restated(load_instance(source), rank, missing)
-    if is_path(source) or _is_frame(source):
+    if is_path(source) or _is_frame(source) or is_list_of_paths(source) or _is_folder(source):
         return functools.partial(read_table, source)
     if callable(source):
         return source
@@ -164,8 +171,8 @@ def make_instance(
     """Build an instance.
 
     Args:
-        source: A name (see `repbandit list`), the path of a table or `.npz` file, a frame, an instance, or
-            a function that returns one, which may be named as `file.py:function`.
+        source: A name (see `repbandit list`), a table, a log, a folder or list of those, a `.npz` file, a frame, an
+            instance, or a function that returns one, which may be named as `file.py:function`.
         setting: "BAI", "BPI" or "BPI-Continuous". By default a name means its BAI form, and a file may hold any.
         seed: Fixes a random instance. A function receives it through its argument `rng`, `seed` or `random_state`.
         **params: Parameters of the named instance or the function, or options of the table reader.

@@ -36,9 +36,20 @@ def without_incomplete_items(records: Records) -> Records:
     rows, _ = _pool_rows(records)
     lost_items = checks.counted(len(np.unique(rows[dropped])), "item")
     note = f"Skipped {lost_items} that some arm lacks, with {checks.counted(dropped.sum(), 'value')}"
-    kept = records.only(~dropped, notes=(*records.notes, note))
+    notes = [note] if records.questions is None else [note, _who_lacks_items(records, rows)]
+    kept = records.only(~dropped, notes=(*records.notes, *notes))
     has_items = np.bincount(kept.tasks, minlength=kept.shape[0]) > 0
     return kept.keep(has_items, np.ones(kept.shape[1], dtype=bool), "without any item that every arm has")
+
+
+def _who_lacks_items(records: Records, rows: Array) -> str:
+    """Say which arms lack the most items, from each record's number among all tasks' items."""
+    _, first_of_each = np.unique(rows, return_index=True)
+    sizes = np.bincount(records.tasks[first_of_each], minlength=records.shape[0])
+    met = records.totals()
+    lacking = np.where(met > 0, sizes[:, None] - met, 0).sum(axis=0)
+    worst = np.argsort(-lacking, kind="stable")[: np.count_nonzero(lacking)]
+    return checks.listing((f"{records.arm_names[arm]!r} lacks {lacking[arm]:,}" for arm in worst), 4)
 
 
 def pools_of(records: Records, rewards: Array) -> Pools:

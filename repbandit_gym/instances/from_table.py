@@ -1,11 +1,12 @@
 """Instances from users' tables."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from ..tables.options import TableOptions
-from ..tables.reader import read_features, read_records
+from ..tables.reader import Use, read_features, read_records
 from ..tables.records import Records
 from ..util import checks
 from ..util.checks import Array
@@ -19,30 +20,34 @@ from .replicates import Replicates
 
 
 def read_table(
-    source: Any, /, *, rank: int | None = None, features: Any = None, minimize: bool = False, **options: Any
+    source: Any, /, *, rank: int | None = None, features: Any = None, minimize: Any = False, **options: Any
 ) -> BAIInstance:
     """Read a wide table of means, or a long table of observations. docs/data.md describes both.
 
     Args:
-        source: A file, or a pandas or polars frame.
+        source: A file, a folder, a list of them, or a pandas or polars frame.
         rank: The rank that agents are told. By default full.
         features: A wide table with a row of features for each arm, matched by name. By default one-hot arms.
-        minimize: Whether lower is better. Rewards are then the negatives of the table's values.
+        minimize: Whether lower is better, or a list of the tasks in which it is. Their values are negated.
         **options: The fields of `TableOptions`.
 
     Returns:
         The instance. Its `notes` say what was skipped or assumed.
     """
     checked = TableOptions(**options)
-    minimize = checks.flag("minimize", minimize)
+    is_by_task = isinstance(minimize, list | tuple)
+    minimize = [str(task) for task in minimize] if is_by_task else checks.flag("minimize", minimize)
 
     def check_shape(num_tasks: int, num_arms: int) -> None:
         if checked.missing != "complete":  # Otherwise only a block of the table is kept, and that may be small enough.
             _check_shape(num_tasks, num_arms, one_hot=features is None)
 
-    records = read_records(source, checked, check_shape)
-    if records.items is not None and checked.missing == "complete":
+    records = read_records(source, checked, Use(check_shape, minimize=minimize))
+    is_from_logs = records.questions is not None
+    if records.items is not None and (checked.missing == "complete" or (is_from_logs and checked.missing != "error")):
         records = without_incomplete_items(records)
+    if is_by_task:
+        records, minimize = _with_costs_negated(records, minimize)
     if features is None:
         return instance_of(records, rank, minimize=minimize)
     arm_names = records.arm_names if records.has_arm_names else None
@@ -50,6 +55,17 @@ def read_table(
     instance = instance_of(records, rank, arms, minimize=minimize)
     instance.notes += tuple(notes)
     return instance
+
+
+def _with_costs_negated(records: Records, tasks: list[str]) -> tuple[Records, bool]:
+    """Negate the values of these tasks, unless they are all. Also say whether all values that result are costs."""
+    names = [checks.one_of("task to minimize", task, records.task_names) for task in tasks]
+    is_cost = np.isin(records.task_names, names)
+    if is_cost.all() or not is_cost.any():
+        return records, bool(is_cost.all())
+    values = np.where(is_cost[records.tasks], 0.0 - records.values, records.values)
+    note = f"Negated the values of {checks.listing(names, 4)}, where lower is better"
+    return dataclasses.replace(records, values=values, notes=(*records.notes, note)), False
 
 
 def instance_of(

@@ -28,7 +28,7 @@ from .arguments import (
     unavailable_cells,
     with_full_paths,
 )
-from .item_order import ItemOrder, Items, checked_items, hashed
+from .item_order import ItemOrder, Items, PoolsOfQuestions, checked_items, hashed
 from .terms import price_table, weight_list
 
 MAX_REWARD = 1e150
@@ -47,7 +47,8 @@ class Definition:
     Some changes make a proof start again, and `restarts` counts them. The agent's own batches begin at the pull
     `first_pull` and the batch `first_batch`. `failing` holds the cells that a run has stopped calling. `ordered_tasks`
     is the number of tasks when the order was drawn, if some have been added since. Up to format 4, cached results
-    counted against the budget, and such studies keep that rule.
+    counted against the budget, and such studies keep that rule. A study of a harness has in `questions` a hash for each
+    task and item.
     """
 
     tasks: list[str]
@@ -81,6 +82,7 @@ class Definition:
     max_spend: float | None = None
     sample: bool = False
     min_batch: int = 1
+    questions: dict[str, dict[str, str]] | None = None
 
     @classmethod
     def of(
@@ -104,6 +106,8 @@ class Definition:
         values["params"] = with_full_paths(values["params"])
         seed = values["seed"]
         values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)
+        if isinstance(values.get("items"), PoolsOfQuestions):
+            values["questions"] = values["items"].questions
         values["items"] = checked_items(values.get("items"), tasks)
         if values["items"] is not None:
             values["order_key"] = secrets.token_hex() if seed is None else hashed("order", values["seed"]).hex()

@@ -67,6 +67,14 @@ def hashed(*parts: object) -> bytes:
     return hashlib.sha256(" ".join(map(str, parts)).encode()).digest()
 
 
+class PoolsOfQuestions(dict[str, list[Item]]):
+    """Each task's pool, for `Study.create`, with a hash of what each item asks."""
+
+    def __init__(self, questions: Mapping[str, Mapping[Item, str]]) -> None:
+        super().__init__({task: list(own) for task, own in questions.items()})
+        self.questions = {task: {str(item): text for item, text in own.items()} for task, own in questions.items()}
+
+
 class ItemOrder:
     """Which item a cell's pull meets, from its place among that cell's pulls.
 

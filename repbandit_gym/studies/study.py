@@ -294,7 +294,7 @@ class Study(StudyView):
         In a study with items, rows that name theirs are only a cache: a pull that meets one is told from it.
 
         Args:
-            table: A file or a frame, with this study's names.
+            table: A frame, or a table, a tool's log, or a folder or list of those, with this study's names.
             repeats: For rows that equal observations in the study: "skip" them, or "keep" them as new ones. Without
                 it, the same table again adds nothing, and one that repeats much is refused.
             **options: Those of docs/data.md, such as `reward_column` and `item_column`.

@@ -6,9 +6,12 @@ import operator
 import re
 from collections import Counter
 
+from .names import NAME_HEADINGS, key_of
+from .numerals import is_number, is_whole
 from .splitting import split_rows
 
 _DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
+_LINES_BELOW_A_HEADER = 50
 
 
 def find_delimiter(lines: list[str]) -> str:
@@ -23,6 +26,8 @@ def find_delimiter(lines: list[str]) -> str:
     data = [line for line in lines if not line.startswith("#")]
     scores = {delimiter: _regular_rows(lines, delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
+    if best == "\t" and has_a_spaced_header(lines, None) and not has_a_spaced_header(lines, "\t"):
+        return " "
     if best == ",":
         # In rows of uneven length, decimal commas may be more regular than the delimiter. But the header has none.
         for other in _DELIMITERS.replace(",", ""):
@@ -34,6 +39,26 @@ def find_delimiter(lines: list[str]) -> str:
     if only_spaces_work or (best == "," and nearly_all_are_spaced and _has_decimal_commas(data)):
         return " "
     return best
+
+
+def has_a_spaced_header(lines: list[str], separator: str | None) -> bool:
+    """Whether the first line has no tab, but a word for each cell of the rows below it, which have tabs.
+
+    Args:
+        lines: The text's first lines.
+        separator: What splits those rows: a tab, or with None any blank.
+    """
+    first, *rows = lines[:_LINES_BELOW_A_HEADER] or [""]
+    rows = [row for row in rows if row.strip()]
+    if "\t" in first or first.startswith("#") or not rows or not all("\t" in row for row in rows):
+        return False
+    cells = [row.split(separator) for row in rows]
+    if any(len(row) != len(first.split()) for row in cells):
+        return False
+    # Otherwise the first line is a title, above a header of words, or of whole numbers that stand out above fractions.
+    has_fractions = [any(is_number(cell) and not is_whole(cell) for cell in row) for row in cells]
+    could_be_a_header = key_of(cells[0][0]) in NAME_HEADINGS or (any(has_fractions) and not has_fractions[0])
+    return any(map(is_number, cells[0])) and not could_be_a_header
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:

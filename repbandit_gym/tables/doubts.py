@@ -1,6 +1,7 @@
 """Warnings about a table that can be read, but may well not mean what is read."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Sequence
 
@@ -15,6 +16,7 @@ from .vocabulary import REPEATS
 
 _SIZE_OR_DEVIATION = re.compile(r"year|(params|parameters|[gt]?flops)\b.*|.+[ _./](std|stdev|sd|se|sem|stderr|var|ci)")
 _OWN_MEAN = re.compile(r".+ (mean|avg|average|median|total|sum)")
+_METRIC = re.compile(r"(.+ )?(metric|measure|scoring|objective)( (name|type))?")
 _REPLICATE = re.compile(rf"{REPEATS}(\W|_|$)|(.*[ _])?id$|index$|$")
 # A column is far larger than the rest if it reaches this multiple of the usual column's largest value.
 _FAR_LARGER = 10
@@ -25,6 +27,32 @@ _MOST_LEVELS = 20
 def warn(table: Columns, doubt: str) -> None:
     """Give a warning that names the table."""
     warnings.warn(f"{table.sheet.source}: {doubt}", stacklevel=3)
+
+
+def warn_of_like_names(source: str, names: Sequence[str]) -> None:
+    """Point to names that differ only in letter case, letter width or a full stop, and so may split a task or arm."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        spellings.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), []).append(name)
+    for *others, last in [own for own in spellings.values() if len(own) > 1][:1]:
+        count = "two" if len(others) == 1 else "different"
+        alike = f"{checks.listing(map(repr, others))} and {last!r}"
+        warnings.warn(f"{source}: {alike} are read as {count} names; if they are one, spell them alike", stacklevel=3)
+
+
+def warn_of_unlike_metrics(table: Columns, tasks: Array) -> None:
+    """Point to an unused column that gives the (R,) tasks different metrics, of which some may be costs."""
+    for column in table.free:
+        if table.exact_names or not _METRIC.fullmatch(vocabulary.words_of(table.headings[column])):
+            continue
+        codes, metrics = factorise(table.cells([column])[:, 0].tolist())
+        is_one_for_each_task = len(np.unique(tasks * len(metrics) + codes)) == len(np.unique(tasks))
+        if len(metrics) > 1 and is_one_for_each_task:
+            warn(
+                table,
+                f"the metric differs by task ({checks.listing(map(name_of, metrics), 4)}); "
+                "list in `minimize` the tasks in which lower is better, or set it to [] if there are none",
+            )
 
 
 def warn_of_unlike_columns(table: Columns, columns: Sequence[int], values: Array) -> None:

@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-import unicodedata
 
 import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
+from ..util.errors import InputError
 from . import doubts, vocabulary
 from .columns import Columns
 from .header import Header
@@ -69,24 +69,13 @@ def _name_or_blank(table: Columns, cells: list[Cell]) -> str:
     return NO_ITEM if is_blank else "/".join(map(table.spell, cells))
 
 
-def warn_of_like_names(table: Columns, names: list[str]) -> None:
-    """Point to rows' names that differ only in letter case, letter width or a full stop, and so may split one pool."""
-    first_spellings: dict[str, str] = {}
-    for name in names:
-        key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
-        first = first_spellings.setdefault(key, name)
-        if first != name:
-            doubts.warn(table, f"{first!r} and {name!r} are read as two names; if they are one, spell them alike")
-            return
-
-
-def require_single_results(table: Columns, records: Records) -> None:
+def require_single_results(records: Records) -> None:
     """Refuse records with items unless each is the only result of its arm on its task's item."""
     if records.items is None:
         return
     if records.counts is not None and (records.counts != 1).any():
-        raise table.sheet.error(
-            "a row with an item is one result, but some rows have counts above 1; "
+        raise InputError(
+            f"{records.source}: a row with an item is one result, but some rows have counts above 1; "
             "give each item's own result, or leave out `item_column`"
         )
     order = np.lexsort((records.items, records.cells))
@@ -96,8 +85,8 @@ def require_single_results(table: Columns, records: Records) -> None:
         task = records.task_names[records.tasks[record]]
         arm = records.arm_names[records.arms[record]]
         item = records.item_names[records.items[record]]
-        raise table.sheet.error(
-            f"arm {arm!r} has several results on item {item!r} of task {task!r} "
+        raise InputError(
+            f"{records.source}: arm {arm!r} has several results on item {item!r} of task {task!r} "
             f"({checks.counted(is_repeat.sum(), 'repeat')} in all); keep one or their mean, choose rows with `where`, "
             "or add the column that tells them apart to `item_column`"
         )

@@ -1,4 +1,4 @@
-"""Cells from JSON Lines, or from a JSON list of objects. Each object is a row, and its keys are the headings."""
+"""Cells from JSON Lines, or from a list of objects, which may lie in an object. Each of them is a row."""
 
 import io
 import itertools
@@ -9,12 +9,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any, TextIO
 
+from ..util import checks
 from ..util.errors import InputError
+from .options import TableOptions
 from .sheets import Sheet, check_cells, pieces_of, sheet_of
 
 # How lines begin that people put between the objects: comments, and the fences of Markdown.
 _COMMENT_STARTS = ("#", "//", "```")
 _START = re.compile(r'\s*(\[\s*)?\{\s*["}]')
+# An object whose first line ends where more must follow.
+_SPREAD = re.compile(r"\s*\{([^\n]*[,\[{])?[ \t]*\n")
+_FILLED = re.compile(r"[^\s\x1a]")
 # What a comment's line is taken to hold. It becomes a row that the sheet counts as a comment.
 _COMMENT = object()
 _CURE = 'write one object on each line, such as {"task": "north", "arm": "rye", "reward": 4.1}'
@@ -30,18 +35,19 @@ def _is_comment_or_empty(line: str) -> bool:
     return not line.strip() or line.lstrip().startswith(_COMMENT_STARTS)
 
 
-def read_json(source: str, file: TextIO, head: str) -> Sheet:
+def read_json(source: str, file: TextIO, head: str, options: TableOptions) -> Sheet:
     """Read JSON whose objects are rows.
 
     Args:
         source: What messages call the file.
         file: The text.
         head: Its beginning.
+        options: Their `sheet` chooses among an object's lists.
 
     Returns:
         The sheet. Its rows are numbered as the lines are, or as the objects of a list. The header is in no row.
     """
-    objects = _listed_objects(source, file.read()) if head.lstrip().startswith("[") else _line_objects(source, file)
+    objects, notes = _objects_of(source, file, head, options)
     columns: dict[str, int] = {}
     rows: list[list[Any]] = []
     total = 0
@@ -66,7 +72,47 @@ def read_json(source: str, file: TextIO, head: str) -> Sheet:
             raise InputError(f"{source}, row 1: the object holds only further objects; {_CURE}")
     sheet = sheet_of(source, pieces_of(itertools.chain([list(columns)], rows)), typed=True)
     sheet.numbers -= 1
+    sheet.notes += notes
     return sheet
+
+
+def _objects_of(source: str, file: TextIO, head: str, options: TableOptions) -> tuple[Iterable[Any], list[str]]:
+    """Give the objects that are rows, and a note on where they were found if that is not evident."""
+    if head.lstrip().startswith("["):
+        return _listed_objects(source, file.read()), []
+    objects = _spread_objects(source, file.read()) if _SPREAD.match(head) else _line_objects(source, file)
+    objects, preview = itertools.tee(objects)
+    first_two = list(itertools.islice((entry for entry in preview if entry and entry is not _COMMENT), 2))
+    is_one_object = len(first_two) == 1 and isinstance(first_two[0], dict)
+    reward = str((options.reward_column or ["reward"])[0]).partition(".")[0]
+    if is_one_object and reward not in first_two[0]:  # With a reward of its own, it is a row.
+        lists = dict(_lists_of_objects(first_two[0]))
+        if len(lists) > 1 and options.sheet is None:
+            raise InputError(f"{source} has rows in the lists {checks.listing(lists)}; choose one with `sheet`")
+        if lists:
+            name = checks.one_of("list", options.sheet or next(iter(lists)), lists)
+            return lists[name], [f"Skipped all but the list {name!r}"]
+    return objects, []
+
+
+def _lists_of_objects(entry: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, list[Any]]]:
+    for key, value in entry.items():
+        if isinstance(value, dict):
+            yield from _lists_of_objects(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and value and isinstance(value[0], dict):
+            yield prefix + key, value
+
+
+def _spread_objects(source: str, text: str) -> Iterator[Any]:
+    """Give the objects of a text in which each takes several lines."""
+    check_cells(source, text.count('":') - text.count('\\":'))
+    end = 0
+    while start := _FILLED.search(text, end):
+        try:
+            entry, end = _DECODER.raw_decode(text, start.start())
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{source} is not valid JSON ({error}); {_CURE}") from None
+        yield entry
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -6,12 +6,14 @@ import numpy as np
 
 from ..util import checks
 from ..util.checks import Array
+from ..util.errors import InputError
 from . import doubts, summaries, vocabulary
 from .columns import Columns
 from .items import claim_items, read_items
 from .names import factorise, key_of, natural_order
 from .numerals import is_missing
 from .records import Records
+from .sheets import tidy_text
 
 # The header that a study's export has. Each reward is the total of its count, and only single results have an id.
 _EXPORT_HEADINGS = {"id", "task", "arm", "reward", "count"}
@@ -19,22 +21,26 @@ _EXPORT_HEADINGS = {"id", "task", "arm", "reward", "count"}
 _MANY_ROWS = 10**5
 
 
-def long_records(table: Columns, check_shape: Callable[[int, int], None], may_lack_items: bool) -> Records:
+def long_records(
+    table: Columns, check_shape: Callable[[int, int], None], may_lack_items: bool, arm_of_the_file: str | None
+) -> Records:
     """The records of a long table.
 
     Args:
         table: The table.
         check_shape: Is told early how many tasks and arms there are at least.
         may_lack_items: Whether a row's item may be blank.
+        arm_of_the_file: The arm that the table holds if it does not say, or None if it must.
 
     Returns:
         A record for each row, with tasks and arms sorted by name. A missing value is NaN.
     """
     options = table.options
-    task_columns = table.claim("task_column", options.task_column or ["task"])
-    arm_columns = table.claim("arm_column", options.arm_column or ["arm"])
+    has_one_arm = options.arm is not None or (arm_of_the_file is not None and not _may_name_arms(table))
+    arm_columns = _claim_names(table, "arm", is_constant=has_one_arm)
     reward = table.claim_one("reward_column", options.reward_column or ["reward"])
     item_columns = claim_items(table)
+    task_columns = _claim_names(table, "task", is_constant=_has_one_task(table))
     table.drop_named_rows([task_columns, arm_columns, item_columns])
     items, item_names = read_items(table, item_columns, [*task_columns, *arm_columns, reward], may_lack_items)
     is_export = _is_export(table, reward)
@@ -46,14 +52,16 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None], may_la
             check_shape(least_arms, least_tasks)
         else:
             check_shape(least_tasks, least_arms)
-    tasks = _Names(*table.names(task_columns), exact=table.exact_names)
-    arms = _Names(*table.names(arm_columns), exact=table.exact_names)
+    tasks = _names_in(table, task_columns, options.task or "0")
+    arms = _names_in(table, arm_columns, options.arm or arm_of_the_file or "0")
     task_codes, task_names = tasks.sorted(table, arms)
     arm_codes, arm_names = arms.sorted(table, tasks)
     numerals = table.numerals([reward])
     values = table.values([reward], numerals)[:, 0]
     if not table.exact_names:  # Otherwise the caller knows the names, and refuses any other.
         summaries.check_long(table, task_names, arm_names)
+        doubts.warn_of_like_names(table.sheet.source, task_names)
+        doubts.warn_of_like_names(table.sheet.source, arm_names)
     if counts is not None and vocabulary.is_mean(table.headings[reward]):
         values = values * counts
         table.notes.append(f"Each {table.headings[reward]!r} is read as the mean of its count, and not as the total")
@@ -69,11 +77,46 @@ def long_records(table: Columns, check_shape: Callable[[int, int], None], may_la
         counts,
         task_names,
         arm_names,
+        has_task_names=bool(task_columns or options.task),
         percentages=bool(numerals.percentages.any()),
         items=items,
         item_names=item_names,
     )
     return records.transposed() if options.transpose else records
+
+
+def _may_name_arms(table: Columns) -> bool:
+    return bool(table.options.arm_column) or any(vocabulary.is_arm(table.headings[column]) for column in table.free)
+
+
+def _has_one_task(table: Columns) -> bool:
+    """Whether the options say so, or no column is left that could name the tasks."""
+    options = table.options
+    if options.task is not None or options.task_column is not None:
+        return not options.task_column
+    counts = {key_of(name) for name in options.count_column or ()}
+    return "task" not in table.keys and all(table.keys[column] in counts for column in table.free)
+
+
+def _claim_names(table: Columns, role: str, *, is_constant: bool) -> list[int]:
+    """Claim the columns that name the tasks or the arms. A table that holds only one has none."""
+    stated = getattr(table.options, f"{role}_column")
+    is_headed = any(table.keys[column] == role for column in table.free)
+    if is_constant and is_headed and getattr(table.options, role) is not None:
+        raise table.sheet.error(f"`{role}` and the column {role!r} both name the {role}s; name it in `drop_columns`")
+    if is_constant:
+        return []
+    try:
+        return table.claim(f"{role}_column", stated or [role])
+    except InputError as error:
+        if stated or role in table.keys:
+            raise
+        raise InputError(f"{error}, or set `{role}` to the name of the table's one {role}") from None
+
+
+def _names_in(table: Columns, columns: list[int], constant: str) -> "_Names":
+    codes, names = table.names(columns) if columns else (np.zeros(len(table.rows), np.intp), [tidy_text(constant)])
+    return _Names(codes, names, exact=table.exact_names)
 
 
 def _is_export(table: Columns, reward: int) -> bool:

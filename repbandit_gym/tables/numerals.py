@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -96,6 +96,9 @@ class Numerals:
     """
 
     def __init__(self, sheet: Sheet, cells: Array, options: TableOptions) -> None:
+        if options.reward_words:
+            numbers = _each(functools.partial(_with_words_as_numbers, words=options.reward_words), cells.ravel())
+            cells = np.array(numbers, object).reshape(cells.shape)
         self._cells = cells
         self._options = options
         self._readings = {}
@@ -149,7 +152,8 @@ class Numerals:
             unread & ~self.numeric[:, columns],
             lambda at: (
                 f"{cells[at]!r} is not a number; "
-                "write a plain number, or use `missing_values`, `drop_columns` or `drop_rows`"
+                "write a plain number, give its value in `reward_words`, or use `missing_values`, `drop_columns` or "
+                "`drop_rows`"
             ),
         )
         refuse(unread, lambda at: f"{cells[at]!r} has another decimal mark than the rest; write a plain number")
@@ -170,6 +174,14 @@ class Numerals:
         if any(_WITH_SPREAD.fullmatch(str(cell)) for cell in set(cells[unusual].tolist())):
             _note_once(notes, "Skipped the spreads that follow the means")
         return values
+
+
+def _with_words_as_numbers(cell: Cell, words: Mapping[str, float]) -> Cell:
+    """Replace a word by its number. Letter case counts only where it tells two of the words apart."""
+    if cell in words:
+        return words[str(cell)]
+    numbers = {number for word, number in words.items() if word.casefold() == str(cell).casefold()}
+    return numbers.pop() if len(numbers) == 1 else cell
 
 
 def _note_once(notes: list[str], note: str) -> None:

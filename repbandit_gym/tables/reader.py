@@ -1,6 +1,9 @@
-"""From a source to records, by either layout."""
+"""From a source to records: tools' logs, or tables in either layout."""
 
+import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,64 +11,156 @@ import numpy as np
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
+from . import doubts, vocabulary
 from .blocks import complete_block
 from .columns import Columns
+from .files import Sources, sources_of
 from .header import Header, find_header, find_named, header_at
 from .items import require_single_results, with_a_column_named_item
+from .logs.joining import CHOICES, join
 from .long import long_records
+from .merging import merged
 from .names import key_of
 from .options import TableOptions
 from .records import Records
-from .sheets import Sheet
+from .sheets import Sheet, pieces_of, sheet_of
 from .sources import read_sheet
 from .wide import read_wide, wide_records
 
 
-def read_records(
-    source: Any,
-    options: TableOptions,
-    check_shape: Callable[[int, int], None] = lambda *_: None,
-    *,
-    exact_names: bool = False,
-    finds_items: bool = False,
-) -> Records:
-    """Read a wide or a long table.
+@dataclasses.dataclass(frozen=True)
+class Use:
+    """What the caller will do with the records.
 
-    Args:
-        source: A file, or a pandas or polars frame.
-        options: How to read it.
+    Attributes:
         check_shape: Is told early how many tasks and arms there are at least, and may refuse them.
         exact_names: Whether to keep apart every spelling of a task or arm, such as `A` and `a`, or `1` and `1.0`.
-        finds_items: Whether to read it as a study with items exports it. A column named `item` then gives the items.
-            In a long table a row may have none, and may repeat another.
+        finds_items: Whether to read a table as a study with items exports it. A column named `item` then gives the
+            items. In a long table a row may have none, and may repeat another.
+        minimize: Whether lower is better, or the tasks in which it is.
+    """
+
+    check_shape: Callable[[int, int], None] = lambda *_: None
+    exact_names: bool = False
+    finds_items: bool = False
+    minimize: bool | Sequence[str] = False
+
+
+def read_records(source: Any, options: TableOptions, use: Use | None = None) -> Records:
+    """Read tools' logs, or wide or long tables.
+
+    Args:
+        source: A file, a folder, a list of them, or a pandas or polars frame.
+        options: How to read it. With one that names a column's role, a log is read as any other table.
+        use: What the records are for.
 
     Returns:
         The observations. Their `notes` count every row that gave none.
     """
-    sheet = _open(source, options)
-    header, is_long = _find_layout(sheet, options)
-    if finds_items:
-        options = with_a_column_named_item(header, options)
-    table = Columns(sheet, header, options, exact_names=exact_names)
-    is_export = finds_items and is_long and options.missing == "unavailable"
-    records = long_records(table, check_shape, is_export) if is_long else wide_records(table, check_shape)
-    records = _without_missing(table, records)
-    if not is_export:
-        require_single_results(table, records)
+    use = use or Use()
+    sources = sources_of(source, finds_logs=not options.names_a_role)
+    records = _read_logs(sources, options, use) if sources.logs else _read_tables(sources, options, use)
+    records = dataclasses.replace(records, notes=(*sources.notes, *records.notes))
     if options.missing == "complete":
         tasks, arms = complete_block(records.totals() > 0)
         return records.keep(tasks, arms, "outside the complete block")
     if options.missing == "error":
-        _require_every_cell(sheet, records)
+        _require_every_cell(records)
     return records
 
 
-def _require_every_cell(sheet: Sheet, records: Records) -> None:
+def _read_logs(sources: Sources, options: TableOptions, use: Use) -> Records:
+    for key in options.where:
+        checks.one_of("key of `where` for logs", key, ("task", "arm", "item", *CHOICES))
+    grades, costs, notes = join(sources.name, sources.logs, options.where)
+    for key in ("task", "arm"):
+        name = getattr(options, key)
+        if name is not None and len({getattr(grade, key) for grade in grades}) > 1:
+            raise InputError(f"{sources.name} has several {key}s, and `{key}` names one; choose that one with `where`")
+        if name is not None:
+            grades = [grade._replace(**{key: name}) for grade in grades]
+    rows = [("task", "arm", "item", "reward"), *(grade[:4] for grade in grades)]
+    sheet = sheet_of(sources.name, pieces_of(rows), typed=True)
+    sheet.numbers[:] = 0  # These rows are in no file.
+    sheet.notes += notes
+    where = {"item": options.where["item"]} if "item" in options.where else None
+    options = dataclasses.replace(options, item_column="item", where=where, task=None, arm=None)
+    records = _read_table(sheet, options, dataclasses.replace(use, exact_names=True))
+    minimized = records.task_names if use.minimize is True else use.minimize or ()
+    for task in [task for task in costs if task not in minimized][:1]:
+        warnings.warn(f"{sources.name}: by the logs, lower is better in task {task!r}; set `minimize`", stacklevel=3)
+    return dataclasses.replace(records, questions={(grade.task, grade.item): grade.question for grade in grades})
+
+
+def _read_tables(sources: Sources, options: TableOptions, use: Use) -> Records:
+    if not sources.is_collection:
+        return _read_table(_open(sources.tables[0], options), options, use)
+    files = [Path(file) for file in sources.tables]
+    arms = _arms_named_after(files)
+    parts = [_read_table(_open(file, options), options, use, arm) for file, arm in zip(files, arms, strict=True)]
+    records = merged(sources.name, parts)
+    if len(parts) > 1 and records.shape[1] == 1 and vocabulary.is_measure(records.arm_names[0]):
+        raise InputError(
+            f"{sources.name}: every file has the one arm {records.arm_names[0]!r}; "
+            "if each file holds an arm, name that column in `reward_column`"
+        )
+    if not use.exact_names:
+        doubts.warn_of_like_names(sources.name, records.task_names)
+        doubts.warn_of_like_names(sources.name, records.arm_names)
+    if not use.finds_items:
+        require_single_results(records)
+    return records
+
+
+def _arms_named_after(files: Sequence[Path]) -> list[str]:
+    """Give each file's name without its suffixes, or else its folder's, or else both, as far as tells them apart."""
+    stems = [Path(file.name.removesuffix(".gz")).stem for file in files]
+    folders = [file.resolve().parent.name for file in files]
+    for names in (stems, folders):
+        if len(set(names)) == len(files):
+            return names
+    return [file.as_posix() for file in files]
+
+
+def _read_table(sheet: Sheet, options: TableOptions, use: Use, arm_of_the_file: str | None = None) -> Records:
+    """Read one sheet. A long one without a column of arms holds the `arm_of_the_file`, if that is given."""
+    header, is_long = _find_layout(sheet, options)
+    if use.finds_items:
+        options = with_a_column_named_item(header, options)
+    if not is_long:
+        options, is_long = _as_a_long_table_of_one_task(header, options)
+    table = Columns(sheet, header, options, exact_names=use.exact_names)
+    is_export = use.finds_items and is_long and options.missing == "unavailable"
+    if is_long:
+        records = long_records(table, use.check_shape, is_export, arm_of_the_file)
+        if isinstance(use.minimize, bool):
+            doubts.warn_of_unlike_metrics(table, records.tasks)
+    else:
+        records = wide_records(table, use.check_shape)
+    records = _without_missing(table, records)
+    if not is_export:
+        require_single_results(records)
+    return records
+
+
+def _as_a_long_table_of_one_task(header: Header, options: TableOptions) -> tuple[TableOptions, bool]:
+    """Find a table that has, beside its items, just two columns, headed like "model" and "score"."""
+    stated = {key_of(name) for name in (*(options.item_column or ()), *(options.drop_columns or ()), *options.where)}
+    rest = [str(heading) for heading in header.headings if key_of(heading) not in stated]
+    arms = list(options.arm_column or filter(vocabulary.is_arm, rest))
+    rewards = list(filter(vocabulary.is_measure, rest))
+    has_only_these = len(rest) == 2 and len(arms) == len(rewards) == 1
+    if options.item_column and has_only_these and not options.task_column and not options.transpose:
+        return dataclasses.replace(options, arm_column=arms, reward_column=rewards), True
+    return options, False
+
+
+def _require_every_cell(records: Records) -> None:
     unobserved = records.totals() == 0
     if unobserved.any():
         task, arm = divmod(int(unobserved.argmax()), records.shape[1])
-        raise sheet.error(
-            f"task {records.task_names[task]!r} has no observation of arm {records.arm_names[arm]!r} "
+        raise InputError(
+            f"{records.source}: task {records.task_names[task]!r} has no observation of arm {records.arm_names[arm]!r} "
             f"({unobserved.sum():,} such cells); add one, or set `missing` to 'unavailable' or 'complete'"
         )
 
@@ -109,7 +204,7 @@ def _rows_of_arms(sheet: Sheet, row_names: Sequence[str], arm_names: Sequence[st
 
 
 def _open(source: Any, options: TableOptions) -> Sheet:
-    sheet = read_sheet(source, options.encoding, options.sheet)
+    sheet = read_sheet(source, options)
     if not (sheet.widths > 1).any():
         raise sheet.error(
             "no table with two or more columns was found; separate cells by commas, semicolons, tabs or spaces"
@@ -123,7 +218,7 @@ def _find_layout(sheet: Sheet, options: TableOptions) -> tuple[Header, bool]:
     arms = options.arm_column
     reward = options.reward_column
     row, roles_found = find_named(sheet, [tasks or ["task"], arms or ["arm"], reward or ["reward"]])
-    is_long = bool(roles_found >= 2 or reward or (tasks and arms))
+    is_long = bool(roles_found >= 2 or reward or (tasks and arms) or options.arm is not None)
     if is_long and roles_found:
         return header_at(sheet, row), True
     # A stated column of names shows the header's row, unless it is stated by number, as in a bare matrix.

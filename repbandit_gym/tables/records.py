@@ -27,6 +27,7 @@ class Records:
         percentages: Whether any reward was written as a percentage, and so read as a fraction.
         items: (N,) indices into `item_names`, or None if the table was read without items.
         item_names: The items' names. Tasks may use the same names, and no task need use them all.
+        questions: From tools' logs, a hash of the question under each task's and item's name. From a table, None.
     """
 
     source: str
@@ -42,6 +43,7 @@ class Records:
     percentages: bool = False
     items: Array | None = None
     item_names: list[str] = dataclasses.field(default_factory=list)
+    questions: dict[tuple[str, str], str] | None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -175,9 +175,7 @@ def _tidy(cells: list[Any], width: int) -> Array:
     """Trim the texts. Equal ones in a column that repeats itself, as a long table's names do, become one object."""
     only_texts = _is_tidy(cells)
     if not only_texts:
-        cells = [
-            cell if type(cell) in _NUMBER_TYPES else tidy_text("" if cell is None else str(cell)) for cell in cells
-        ]
+        cells = [cell if type(cell) in _NUMBER_TYPES else tidy_text(_text_of(cell)) for cell in cells]
     for column in range(width if width < _NARROW else 0):
         if 2 * len(set(cells[column : _SAMPLE * width : width])) > _SAMPLE:
             continue
@@ -186,6 +184,12 @@ def _tidy(cells: list[Any], width: int) -> Array:
         if only_texts or len(set(map(type, own)) - {str}) < 2:
             cells[column::width] = map({}.setdefault, own, own)
     return np.fromiter(cells, object, len(cells))
+
+
+def _text_of(cell: Any) -> str:
+    if isinstance(cell, bytes):  # Parquet files and frames may hold names as bytes.
+        return cell.decode(errors="backslashreplace")
+    return "" if cell is None else str(cell)
 
 
 def _is_tidy(cells: list[Any]) -> bool:

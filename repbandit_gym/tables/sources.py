@@ -10,6 +10,7 @@ from typing import Any
 
 from ..util.errors import InputError
 from . import sheets
+from .options import TableOptions
 from .parquet import is_parquet, read_parquet
 from .sheets import Sheet, check_cells, pieces_of, sheet_of
 from .text import read_text
@@ -17,45 +18,45 @@ from .workbooks import read_workbook
 
 # The bytes with which files begin. An xlsx workbook is a zip file.
 _ZIP = b"PK\x03\x04"
-_GZIP = b"\x1f\x8b"
+GZIP = b"\x1f\x8b"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _PDF = b"%PDF"
 _XZ = b"\xfd7zXZ"
 _ZSTANDARD = b"\x28\xb5\x2f\xfd"
 
 
-def read_sheet(source: Any, encoding: str | None = None, sheet: str | None = None) -> Sheet:
+def read_sheet(source: Any, options: TableOptions | None = None) -> Sheet:
     """The cells of a file or a frame. A file's kind is told from its content, not from its name.
 
     Args:
         source: A path, or a pandas or polars frame.
-        encoding: A text's encoding, if that is not evident.
-        sheet: The name of a workbook's sheet.
+        options: They may give a text's encoding, and choose a workbook's sheet or a list in JSON.
 
     Returns:
         The cells. Nothing after this step depends on the source's format.
     """
     if not isinstance(source, str | os.PathLike):
         return _read_frame(source)
+    options = options or TableOptions()
     name = str(source)
-    data = _read_bytes(Path(source))
+    data = read_bytes(Path(source))
     if data.startswith(_ZIP):
-        return read_workbook(name, data, sheet)
+        return read_workbook(name, data, options.sheet)
     if is_parquet(data):
         return read_parquet(name, data)
-    if data.startswith((_OLD_EXCEL, _PDF, _GZIP, _XZ, _ZSTANDARD)):
+    if data.startswith((_OLD_EXCEL, _PDF, GZIP, _XZ, _ZSTANDARD)):
         raise InputError(f"{name} is an old Excel file, a PDF or compressed; save it as .xlsx or CSV, or pass a frame")
-    return read_text(name, data, encoding)
+    return read_text(name, data, options)
 
 
-def _read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path) -> bytes:
     """The file's content, unpacked once if it is gzip."""
     try:
         with path.open("rb") as file:
             data = file.read(sheets.MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from None
-    packed = data.startswith(_GZIP) and len(data) <= sheets.MAX_BYTES
+    packed = data.startswith(GZIP) and len(data) <= sheets.MAX_BYTES
     if packed:
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(sheets.MAX_BYTES + 1)

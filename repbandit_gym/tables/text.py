@@ -10,8 +10,10 @@ from collections.abc import Iterable, Iterator
 
 from ..util.errors import InputError
 from . import sheets
-from .delimiters import find_delimiter
+from .arff import is_arff, read_arff
+from .delimiters import find_delimiter, has_a_spaced_header
 from .json_lines import is_json, read_json
+from .options import TableOptions
 from .quotes import check_spans, stray_quote_error
 from .sheets import Sheet, check_cells, sheet_of
 from .splitting import Progress, split_pieces
@@ -34,16 +36,18 @@ _COMMENT = "# \n"
 _QUOTED = re.compile(r'"[^"\n]*"')
 
 
-def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
-    """Read delimited text or JSON piece by piece, so that one past the limit is refused before its cells are built."""
-    encoding, errors = _encoding(source, data, encoding)
+def read_text(source: str, data: bytes, options: TableOptions) -> Sheet:
+    """Read delimited text, JSON or ARFF piece by piece, so that one past the limit is refused early."""
+    encoding, errors = _encoding(source, data, options.encoding)
 
     def opened() -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(data), encoding, errors)
 
     beginning = opened().read(_CHUNK)
     if is_json(beginning):
-        return read_json(source, opened(), beginning)
+        return read_json(source, opened(), beginning, options)
+    if is_arff(beginning):
+        return read_arff(source, opened())
     head = beginning.split("\n", _HEAD_LINES)[:_HEAD_LINES]
     stated_delimiter = _stated_delimiter(head[0])
     delimiter = stated_delimiter or find_delimiter([line for line in head if line.strip()][:_DELIMITER_LINES])
@@ -51,6 +55,8 @@ def read_text(source: str, data: bytes, encoding: str | None) -> Sheet:
     lines: Iterator[str] = opened()
     if stated_delimiter:
         lines = itertools.chain([_COMMENT], itertools.islice(lines, 1, None))
+    if delimiter == "\t" and has_a_spaced_header(head, "\t"):
+        lines = itertools.chain(["\t".join(next(lines).split()) + "\n"], lines)
     if delimiter == " ":
         lines = _without_comments(lines)
     prose = {number for number, line in enumerate(head[:_TITLE_LINES], 1) if ", " in line and '"' not in line}
@@ -72,7 +78,7 @@ def _stated_delimiter(first_line: str) -> str | None:
 
 def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
     """The encoding, and how to treat its errors."""
-    evident = _evident_encoding(data)
+    evident = evident_encoding(data)
     encoding = evident or stated or "utf-8"
     try:
         text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
@@ -89,7 +95,7 @@ def _encoding(source: str, data: bytes, stated: str | None) -> tuple[str, str]:
     return "cp1252", "replace"
 
 
-def _evident_encoding(data: bytes) -> str | None:
+def evident_encoding(data: bytes) -> str | None:
     """The encoding that a byte-order mark shows, or the zero byte that UTF-16 puts beside each ASCII character."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from ..util.checks import Array
 from . import doubts, layouts, summaries
 from .columns import Columns
-from .items import claim_items, read_items, warn_of_like_names
+from .items import claim_items, read_items
 from .names import NAME_HEADINGS, name_rows
 from .numerals import Numerals, is_missing, is_number, is_whole
 from .records import Records
@@ -55,7 +55,7 @@ def read_wide(table: Columns, role: str, stated: Sequence[Any] | None, item_colu
     numerals = table.survey(free)
     is_text = _text_columns(numerals)
     if is_text.all():
-        raise table.sheet.error(f"no column holds numbers; write plain ones, or, {_LONG_HINT}")
+        raise table.sheet.error(f"no column holds numbers; write plain ones, set `reward_words`, or, {_LONG_HINT}")
     texts = [free[index] for index in np.flatnonzero(is_text)]
     _note_skipped_texts(table, texts)
     if naming:
@@ -127,6 +127,12 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
     item_columns = claim_items(table)
     transposed = options.transpose or options.arm_column is not None
     stated = options.task_column if options.arm_column is None else options.arm_column
+    if options.task is not None:
+        if transposed:
+            raise table.sheet.error(
+                f"`task` names a table's one task, but each column is a task here; or, {_LONG_HINT}"
+            )
+        stated = ()
     if len(table.rows) * len(table.free) > _MANY_CELLS:
         least_rows, least_columns = _least_shape(table, stated)
         if transposed:
@@ -134,10 +140,12 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         else:
             check_shape(least_rows, least_columns)
     wide = read_wide(table, "arm" if transposed else "task", stated, item_columns)
+    if options.task is not None:
+        wide = replace(wide, codes=np.zeros_like(wide.codes), row_names=[options.task])
     counts = table.counts(options.count_column)
     items, item_names = read_items(table, item_columns, wide.naming)
-    if item_columns and not table.exact_names:
-        warn_of_like_names(table, wide.row_names)
+    if (item_columns or len(wide.row_names) < len(wide.codes)) and not table.exact_names:
+        doubts.warn_of_like_names(table.sheet.source, wide.row_names)
     layouts.check_not_long(table, wide.naming, wide.texts, wide.columns, wide.values)
     if len(wide.columns) == 1 and len(wide.texts + wide.naming) > 1:
         raise table.sheet.error(f"there is one column of numbers beside several of names; {_LONG_HINT}")
@@ -159,7 +167,7 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
         counts=None if counts is None else counts[rows],
         task_names=wide.row_names,
         arm_names=headings,
-        has_task_names=bool(wide.naming),
+        has_task_names=bool(wide.naming or options.task),
         has_arm_names=not headings_are_places,
         percentages=wide.percentages,
         items=None if items is None else items[rows],
@@ -244,4 +252,6 @@ def _skip_row_numbers(table: Columns) -> None:
 
 
 def _is_text(cells: Array, table: Columns) -> bool:
+    if any(cell in table.options.reward_words for cell in cells):
+        return False
     return not any(map(is_number, cells)) and not all(is_missing(cell, table.options) for cell in cells)

@@ -45,6 +45,10 @@ def read_workbook(source: str, data: bytes, name: str | None) -> Sheet:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not read.
+            if not any(name.endswith(("workbook.xml", "[Content_Types].xml")) for name in archive.namelist()):
+                raise InputError(
+                    f"{source} is a zip archive, and no workbook; unpack it and give the folder, or save it as .xlsx"
+                )
             found = _read_sheets(source, data, archive, name)
     except InputError:
         raise

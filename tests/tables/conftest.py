@@ -2,7 +2,7 @@ import pytest
 
 import repbandit_gym as rb
 from repbandit_gym.tables.options import TableOptions
-from repbandit_gym.tables.reader import read_records
+from repbandit_gym.tables.reader import Use, read_records
 
 
 @pytest.fixture
@@ -20,7 +20,6 @@ def records(tmp_path):
     def read_content(content, *, exact_names=False, **options):
         path = tmp_path / "table.csv"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        exact = {"exact_names": True} if exact_names else {}
-        return read_records(path, TableOptions(**options), **exact)
+        return read_records(path, TableOptions(**options), Use(exact_names=exact_names))
 
     return read_content

@@ -10,7 +10,7 @@ import pytest
 from support import make
 
 from repbandit_gym.tables.options import TableOptions
-from repbandit_gym.tables.reader import read_records
+from repbandit_gym.tables.reader import Use, read_records
 
 NAMES = ["A", "a", "1", "1.0", "1.00", "01", "1,000", "1000"]
 EXPORT_HEADER = "id,task,arm,reward,count\n"
@@ -39,13 +39,13 @@ def test_exact_names_keep_every_spelling_apart(records, layout, library):
         found = records(text_of(rows), exact_names=True)
     else:
         frame = library.DataFrame({heading: list(cells) for heading, *cells in zip(*rows, strict=True)})
-        found = read_records(frame, TableOptions(), exact_names=True)
+        found = read_records(frame, TableOptions(), Use(exact_names=True))
     assert observations(found) == expected
 
 
 def test_exact_names_tell_a_whole_number_from_an_equal_float():
     frame = pd.DataFrame({"task": "t", "arm": pd.Series([1, 1.0, 2.5, True], dtype=object), "reward": [1, 2, 3, 4]})
-    found = read_records(frame, TableOptions(), exact_names=True)
+    found = read_records(frame, TableOptions(), Use(exact_names=True))
     assert observations(found) == {("t", "1"): 1, ("t", "1.0"): 2, ("t", "2.5"): 3, ("t", "True"): 4}
 
 

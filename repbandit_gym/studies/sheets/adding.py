@@ -7,7 +7,8 @@ import numpy as np
 from ...interface.abilities import LearnsFromEarlier, Resumable
 from ...tables.items import NO_ITEM
 from ...tables.options import TableOptions
-from ...tables.reader import read_records
+from ...tables.reader import Use, read_records
+from ...tables.records import Records
 from ...util import checks
 from ...util.checks import Array
 from ...util.errors import InputError
@@ -39,7 +40,9 @@ def add_table(file: OpenFile, table: object, options: TableOptions, repeats: str
 def _read(table: object, options: TableOptions, definition: Definition) -> tuple[Array, Array]:
     """The rows without an item as `OBSERVATION`s, and the others as `ITEM_RESULT`s."""
     order = definition.order
-    records = read_records(table, options, exact_names=True, finds_items=order is not None)
+    use = Use(exact_names=True, finds_items=order is not None, minimize=definition.minimize)
+    records = read_records(table, options, use)
+    _require_the_same_questions(records, definition)
     observations = as_observations(records, definition)
     if order is None or records.items is None:
         return observations, np.zeros(0, ITEM_RESULT)
@@ -56,6 +59,16 @@ def _read(table: object, options: TableOptions, definition: Definition) -> tuple
         on_items[field] = observations[field][has_item]
     on_items["item"] = _numbers(records.items[has_item], records.item_names, on_items["task"], order, definition)
     return observations[~has_item], on_items
+
+
+def _require_the_same_questions(records: Records, definition: Definition) -> None:
+    """Refuse logs in which an id stands for another question than in the study's harness."""
+    for (task, item), question in (records.questions or {}).items():
+        if (definition.questions or {}).get(task, {}).get(item, question) != question:
+            raise InputError(
+                f"{records.source}: the id {item!r} of task {task!r} is another question than in this study; "
+                "the data set has changed or was shuffled, so grade again. Nothing was stored"
+            )
 
 
 def _numbers(items: Array, names: list[str], tasks: Array, order: ItemOrder, definition: Definition) -> Array:

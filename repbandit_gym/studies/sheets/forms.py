@@ -28,7 +28,7 @@ from ..definition import Definition
 from ..records import Pull
 from ..running.holders import SHEET
 from ..store import Transaction
-from .names import is_same, item_cell
+from .names import is_same, item_cell, name_cells
 from .reading import notes_on_far_values, refuse_ambiguous_percentages, report_notes
 
 _COLUMNS = ("id", "task", "arm", "reward")
@@ -80,8 +80,8 @@ def _items_of(db: Transaction, definition: Definition, ids: list[int]) -> list[A
 
 def export(db: Transaction, definition: Definition, path: str | os.PathLike[str]) -> None:
     """Write a long table of all results. Earlier observations have no id, and each is the total of its `count`."""
-    tasks = [as_text(name) for name in definition.tasks]
-    arms = [as_text(name) for name in definition.arms]
+    tasks = name_cells(definition.tasks)
+    arms = name_cells(definition.arms)
     order = definition.order
     if order is None:
         observations = np.concatenate([db.earlier(), db.results()]).tolist()
@@ -140,7 +140,7 @@ class Filled:
 
 def open_sheet(path: str | os.PathLike[str], options: TableOptions) -> Columns:
     """A sheet that came back, as a table of its rows that say anything."""
-    sheet = read_sheet(path, options.encoding, options.sheet)
+    sheet = read_sheet(path, options)
     row, found = find_named(sheet, [[name] for name in _COLUMNS])
     if found < len(_COLUMNS):
         raise sheet.error(f"the columns {', '.join(_COLUMNS)} were not all found; use a sheet that `study ask` wrote")

@@ -1,7 +1,8 @@
 """Names in sheets, which must stay text in a spreadsheet and be recognised when they come back."""
 
+import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
@@ -28,21 +29,28 @@ def index_of(what: str, found: Sequence[str], names: Sequence[str]) -> Array:
 
     An exact match wins. Failing that, letter case and what a spreadsheet does to numbers are ignored.
     """
-    as_exported = _indices_by(names, lambda name: {tidy_text(as_text(name))})
+    as_exported = _indices_by(name_cells(names), lambda cell: {tidy_text(cell)})
     as_typed = _indices_by(names, lambda name: {tidy_text(name)})
     loosely = _indices_by(names, _loose_forms)
     matches = [as_exported[name] or as_typed[name] or loosely[key_of(name)] for name in found]
     strange = [name for name, indices in zip(found, matches, strict=True) if not indices]
     if strange:
+        of_a_whole_table = "" if what == "item" or len(found) > 1 else f"; `{what}` names a table's one {what}"
         raise InputError(
             f"the study has no {what} {checks.listing(map(repr, strange))}; "
-            "use its names, or `where` to leave those rows out"
+            f"use its names, or `where` to leave those rows out{of_a_whole_table}"
         )
     for name, indices in zip(found, matches, strict=True):
         if len(indices) > 1:
             candidates = " or ".join(repr(names[index]) for index in indices)
-            raise InputError(f"the {what} {name!r} could be {candidates}; spell it exactly as the study does")
+            raise InputError(f"the {what} {name!r} could be {candidates}; spell it exactly as the study's export does")
     return np.array([indices[0] for indices in matches])
+
+
+def name_cells(names: Sequence[str]) -> list[str]:
+    """Spell these names for an export. Those that differ only in what a reader trims are quoted, as JSON does it."""
+    uses = Counter(map(tidy_text, names))
+    return [as_text(name) if uses[tidy_text(name)] == 1 else json.dumps(name).replace(" ", r"\u0020") for name in names]
 
 
 def item_cell(item: Item) -> str:
