@@ -23,7 +23,7 @@ from . import views
 from .flags import env_arguments
 
 
-def _print_readings(*readings: str | None) -> None:
+def print_readings(*readings: str | None) -> None:
     """Say once how each table was read, apart from the output that scripts read."""
     for reading in dict.fromkeys(readings):
         if reading:
@@ -33,7 +33,7 @@ def _print_readings(*readings: str | None) -> None:
 def _make_env(args: Namespace) -> gym.Env:
     env_id, params = env_arguments(args)
     env = gym.make(env_id, **params)
-    _print_readings(describe_reading(core_of(env).instance))
+    print_readings(describe_reading(core_of(env).instance))
     return env
 
 
@@ -83,7 +83,7 @@ def bench(args: Namespace) -> int:
     """Run or resume an experiment, and write its report."""
     changes = {key: getattr(args, key) for key in ("runs", "baseline") if getattr(args, key) is not None}
     experiment = benchmark.load_experiment(args.experiment, **changes)
-    _print_readings(*(cell.reading for cell in experiment.cells))
+    print_readings(*(cell.reading for cell in experiment.cells))
     out = Path(args.out) if args.out else Path("out", Path(args.experiment).stem)
     outcome = benchmark.bench(
         experiment,

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..util.errors import InputError
-from . import commands, score, study
+from . import commands, compare, score, study
 from .flags import add_env, add_flags, add_pairs, toml_value
 
 _AGENT_HELP = "a registered name, module:Class or path/to/file.py:Class"
@@ -38,6 +38,7 @@ def build_parser() -> ArgumentParser:
     _report_arguments(add_command("report", commands.report))
     _reproduce_arguments(add_command("reproduce", commands.reproduce))
     _train_arguments(add_command("train", commands.train))
+    compare.add_arguments(add_command("compare", compare.compare))
 
     about_studies = "Run an agent on real measurements, by sheets."
     study_parser = subparsers.add_parser("study", help=about_studies, description=about_studies)
