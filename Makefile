@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 endif
 RECENT := -c "import sys; sys.exit(sys.version_info < (3, 11))"
 
-.PHONY: demo docs check test thorough bench validate leaderboard venv
+.PHONY: demo docs check test harnesses thorough bench validate leaderboard venv
 
 demo: $(VENV)/.installed
 	$(BIN)/repbandit reproduce --quick --out out/demo
@@ -22,16 +22,20 @@ check: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not harness"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not harness"
+
+# It downloads two small models from Hugging Face.
+harnesses: $(VENV)/.installed-harnesses
+	$(BIN)/pytest -q -m harness tests/harnesses tests/test_docs.py
 
 thorough: $(VENV)/.installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal --thorough
+	$(BIN)/pytest -q -n 2 --dist worksteal --thorough -m "not harness"
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python tests/benchmarks/speed.py
@@ -49,6 +53,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/items.py
 	$(BIN)/python tests/benchmarks/mean_regret.py
 	$(BIN)/python tests/benchmarks/goals.py
+	$(BIN)/python tests/benchmarks/questions.py
 
 leaderboard: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/leaderboard.py --run
@@ -75,4 +80,9 @@ $(VENV)/.installed-docs: pyproject.toml | venv
 $(VENV)/.installed-dev: pyproject.toml | venv
 	$(BIN)/python -m pip install --quiet torch==2.13.0
 	$(BIN)/python -m pip install --quiet -e ".[sb3,dask,dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-harnesses: pyproject.toml | venv
+	$(BIN)/python -m pip install --quiet torch==2.13.0
+	$(BIN)/python -m pip install --quiet -e ".[inspect,lm-eval]" pytest hypothesis
 	touch $@ $(VENV)/.installed

@@ -8,6 +8,8 @@ from gymnasium.envs.registration import WrapperSpec
 
 if TYPE_CHECKING:
     from .envs.scoring import Score
+    from .harnesses.inspect_ai import InspectHarness
+    from .harnesses.lm_eval import LmEvalHarness
     from .instances import make_instance
     from .instances.arms import BAIInstance
     from .instances.contextual import BPIInstance
@@ -60,7 +62,9 @@ __all__ = [
     "GivesPosterior",
     "Goal",
     "InputError",
+    "InspectHarness",
     "LearnsFromEarlier",
+    "LmEvalHarness",
     "MeanRegret",
     "MeasurementError",
     "MissingExtraError",
@@ -146,6 +150,8 @@ _MODULES = {
     "Totals": "util.totals",
     "ContinuousInstance": "instances.continuous",
     "InputError": "util.errors",
+    "InspectHarness": "harnesses.inspect_ai",
+    "LmEvalHarness": "harnesses.lm_eval",
     "MissingExtraError": "util.errors",
     "Problem": "interface.problem",
     "Pulls": "interface.batches",

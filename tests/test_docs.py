@@ -16,7 +16,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
-@every_page
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.harness] * (page.stem == "harnesses")) for page in PAGES],
+    ids=lambda page: page.relative_to(ROOT).as_posix(),
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     """Python blocks share one namespace. Of the shell blocks, the `repbandit` lines are run."""
     shutil.copytree(EXAMPLES, tmp_path / "docs" / "examples")
