@@ -212,7 +212,7 @@ def test_the_posterior_risk_of_a_threshold_is_that_of_independent_normal_tails()
     )
     available = np.array([[True, True, False]])
     verdict = PairJudge(rb.Above(2.5), None).verdict(
-        mixture, np.array([[2]]), available, np.array([[0.5]]), np.zeros(1)
+        np.arange(1), mixture, np.array([[2]]), available, np.array([[0.5]]), np.zeros(1)
     )
     right = (1 + math.erf(2 / math.sqrt(2))) / 2 * (1 + math.erf(4 / math.sqrt(2))) / 2
     assert verdict.leaders.tolist() == [[True, False, False]] and verdict.risks.sum() == pytest.approx(1 - right)

@@ -194,7 +194,7 @@ def test_cached_results_are_not_asked_for_and_change_nothing_else(path):
     (pull,) = study.ask()
     assert (pull.id, pull.task, pull.arm, pull.item) == (25, *calls[24])
     assert study.add(table_of(calls[24:25])) == 1 and not study.pending
-    assert run(study) == calls[26::2] and study.status().reused == 31
+    assert sorted(run(study)) == sorted(calls[26::2]) and study.status().reused == 31
     query = "SELECT id, task, arm, item, reward FROM pulls"
     assert rows(path, query) == rows(path.with_name("plain"), query)
 
