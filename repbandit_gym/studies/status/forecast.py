@@ -31,13 +31,15 @@ class Habits(NamedTuple):
     Attributes:
         factor: The typical ratio of the two.
         error: The standard deviation of that ratio's logarithm.
+        has_a_floor: Whether the range's lower end holds. An agent that proves nothing often stops far earlier.
     """
 
     factor: float
     error: float
+    has_a_floor: bool
 
 
-HABITS = {"CertifiedRepBAI": Habits(1.5, 0.45), "BayesRepBAI": Habits(0.75, 0.45)}
+HABITS = {"CertifiedRepBAI": Habits(1.5, 0.45, True), "BayesRepBAI": Habits(0.75, 0.45, False)}
 
 
 class Costs(NamedTuple):
@@ -119,7 +121,7 @@ def _cost_to_finish(problem: Problem, table: Table, costs: Costs, habits: Habits
     errors = np.exp(habits.error * rng.standard_normal(_ERRORS_TO_DRAW))
     rests = np.resize(totals, len(errors)) * errors - so_far
     low, high = np.quantile(rests[rests > 0], _QUANTILES) if (rests > 0).any() else (0, 0)
-    return (float(low), float(high)) if math.isfinite(high) else None
+    return (float(low) * habits.has_a_floor, float(high)) if math.isfinite(high) else None
 
 
 def _results_needed(

@@ -195,7 +195,7 @@ def totals_text(facts: dict[str, Any]) -> str:
         totals += f" The spend is {plain_number(facts['spend'])}{limit}{everything}."
     if facts["forecast"]:
         low, high = (plain_number(end, facts["forecast"][1]) for end in facts["forecast"])
-        amount = low if low == high else f"{low} to {high}"
+        amount = low if low == high else f"{low} to {high}" if facts["forecast"][0] else f"at most {high}"
         rest = f"take {amount} more calls" if facts["forecast_unit"] == "calls" else f"cost {amount} more"
         totals += f" Finishing will probably {rest}."
     if facts["failures"]:
