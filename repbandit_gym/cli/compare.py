@@ -34,21 +34,23 @@ def compare(args: Namespace) -> None:
     runs = checks.whole("runs", args.runs, 0)
     instance = make_instance(source_of(args.paths), **flag_values(args, TABLE_FLAGS))
     print_readings(describe_reading(instance))
-    overall = hindsight.overall_means(instance) if instance.num_tasks > 1 else []
+    overall = hindsight.overall_means(instance, args.task_weights) if instance.num_tasks > 1 else []
     standings = hindsight.standings_of(instance)
     if not args.json:
         print(_standings_text(standings, overall), flush=True)
 
     problem = flag_values(args, _PROBLEM_FLAGS)
-    low, high = problem.setdefault("reward_range", hindsight.range_of(instance))
-    problem = {"delta": _DELTA, "epsilon": _EPSILON_IN_RANGES * (high - low)} | problem
+    problem.setdefault("reward_range", hindsight.range_of(instance))
+    problem = {"delta": _DELTA, "epsilon": _EPSILON_IN_RANGES * hindsight.narrowest_span(instance)} | problem
     goals = [problem.pop("goal")] if "goal" in problem else ["best-arm", *["overall"] * (len(overall) > 1)]
+    weights = {"task_weights": problem.pop("task_weights")} if "task_weights" in problem else {}
     if isinstance(problem.get("prices"), dict):
         prices = problem["prices"]
         problem["prices"] = [prices[checks.one_of("priced arm", arm, prices)] for arm in instance.arm_names or ()]
     replays = []
     for goal in goals if runs and instance.num_arms > 1 else ():
-        replays.append(hindsight.replayed(instance, problem | {"goal": goal}, runs))
+        arguments = problem | {"goal": goal} | (weights if goal == "overall" else {})
+        replays.append(hindsight.replayed(instance, arguments, runs))
         if not args.json:
             print(f"\n{terminal.paragraph(_saving_text(replays[-1], problem))}", flush=True)
     if args.json:
@@ -69,6 +71,8 @@ def _standings_text(rows: Sequence[dict[str, Any]], overall: Sequence[tuple[str,
             [row["task"], row["arm"], f"{row['questions']:,}", f"{row['mean']:.4g}", f"{row['lead']:.3g}{margin}"]
         )
     note = "The figures are exact on these questions. If those are a sample of more, ± gives a paired 95% interval."
+    if overall:
+        note += " Overall has the arms that every task has, and counts tasks equally unless --task-weights is given."
     if len(lines) - 1 < len(rows) + len(overall):
         note += " Only the leading arms are shown; --json has all."
     return f"{terminal.columns(lines, right=(2, 3))}\n\n{terminal.paragraph(note)}"
@@ -77,8 +81,10 @@ def _standings_text(rows: Sequence[dict[str, Any]], overall: Sequence[tuple[str,
 def _saving_text(replay: dict[str, Any], problem: dict[str, Any]) -> str:
     calls = replay["calls"]
     mean = statistics.fmean(calls)
+    terms = [f"{name} {problem[name]:g}" for name in ("margin", "epsilon", "delta") if name in problem]
+    against = f" against {problem['baseline']}" if "baseline" in problem else ""
     text = (
-        f"Goal {replay['goal']}, with epsilon {problem['epsilon']:g} and delta {problem['delta']:g}: a study "
+        f"Goal {replay['goal']}{against}, with {', '.join(terms)}: a study "
         f"would have made {mean:,.0f} of these {replay['all_calls']:,} calls, "
         f"and saved {1 - mean / replay['all_calls']:.0%}."
     )
@@ -86,5 +92,5 @@ def _saving_text(replay: dict[str, Any], problem: dict[str, Any]) -> str:
         text += f" It would have spent {statistics.fmean(replay['spends']):,.4g} of {replay['full_spend']:,.4g}."
     return (
         f"{text} That is the mean over {checks.counted(len(calls), 'random order')} of the questions, which took "
-        f"{min(calls):,} to {max(calls):,}. {replay['proven']} ended with a proof, and {replay['right']} were right."
+        f"{min(calls):,} to {max(calls):,}. Proven: {replay['proven']}. Right: {replay['right']}."
     )

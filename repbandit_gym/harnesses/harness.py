@@ -1,6 +1,8 @@
 """What all harnesses share: making the study that fits their questions, and going on with it."""
 
+import json
 import os
+import re
 import tempfile
 import warnings
 from collections.abc import Iterable, Mapping
@@ -8,10 +10,15 @@ from typing import Any
 
 from ..studies.item_order import Item, PoolsOfQuestions
 from ..studies.study import Study
+from ..tables.logs.log import hash_of
 from ..util import checks
 from ..util.errors import InputError
 
 _DEFAULTS = {"agent": "CertifiedRepBAI", "reward_range": (0, 1)}
+_CHANGES_NO_RESULT = re.compile(
+    r"log_\w+|max_(connections|samples|retries|sandboxes|subprocesses|batch_size)|batch_size|device|display|tags"
+    r"|timeout|retry_on_error|verbosity"
+)
 _KEPT_UNLESS_GIVEN = ("seed", "unavailable")
 
 
@@ -21,11 +28,24 @@ class Harness:
     Args:
         questions: For each task, a hash of the question under each id.
         models: Names of models, or a mapping from the arms' names to models.
+        metrics: Each task's metric and filter, with a comma between them.
+        options: The tool's.
     """
 
-    def __init__(self, questions: Mapping[str, Mapping[Item, str]], models: Any) -> None:
-        self._pools = PoolsOfQuestions(questions)
+    def __init__(
+        self,
+        questions: Mapping[str, Mapping[Item, str]],
+        models: Any,
+        metrics: dict[str, str],
+        options: Mapping[str, Any],
+    ) -> None:
         self._models = _by_name(models)
+        # Only hashes are stored, since options may hold keys to an API.
+        setup = {f"the model of arm {arm!r}": hash_of(self._describe(model)) for arm, model in self._models.items()}
+        for name, value in options.items():
+            if not _CHANGES_NO_RESULT.fullmatch(name):
+                setup[f"the option `{name}`"] = hash_of(json.dumps(value, default=self._describe))
+        self._pools = PoolsOfQuestions(questions, metrics, setup)
 
     def study(self, path: str | os.PathLike[str], **arguments: Any) -> Study:
         """Start a study of these tasks and models, or open the one that an earlier call with these arguments started.
@@ -56,6 +76,10 @@ class Harness:
         self._require_fit(study)
         self._run(study, options)
 
+    def _describe(self, model: Any) -> str:
+        """Name a model or another object, in the same way in every process."""
+        return model if isinstance(model, str) else getattr(model, "__qualname__", type(model).__qualname__)
+
     def _check_arguments(self, arguments: Mapping[str, Any]) -> None:
         """Refuse arguments of a study that do not suit the tool's metric."""
 
@@ -63,7 +87,7 @@ class Harness:
         raise NotImplementedError
 
     def _require_fit(self, study: Study) -> None:
-        """Refuse a study whose results are of other questions, since a proof is about one fixed pool."""
+        """Refuse a study with other questions, models or options, since a proof is about one fixed table."""
         definition = study._file.definition
         for noun, names, own in (("tasks", definition.tasks, self._pools), ("arms", definition.arms, self._models)):
             if set(names) != set(own):
@@ -71,11 +95,18 @@ class Harness:
                     f"the study has the {noun} {checks.listing(names)}, and the harness {checks.listing(own)}; "
                     "give the study's, or start a new study in another file"
                 )
-        for task, questions in self._pools.questions.items():
-            if (definition.questions or {}).get(task) != questions:
+        stored = definition.harness or {"questions": {}}
+        for task, questions in self._pools.harness["questions"].items():
+            if stored["questions"].get(task) != questions:
                 raise InputError(
                     f"the questions of task {task!r} are not those that the study began with; give the same data set, "
                     "with a seed for any shuffle, or start a new study in another file"
+                )
+        for part, wording in (("metrics", "the metric of task {!r}"), ("setup", "{}")):
+            for name, _ in sorted(stored[part].items() ^ self._pools.harness[part].items()):
+                raise InputError(
+                    f"{wording.format(name)} is not the one that the study began with; give that, "
+                    "or start a new study in another file"
                 )
 
 

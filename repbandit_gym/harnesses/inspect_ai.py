@@ -5,7 +5,7 @@ from typing import Any
 
 from ..studies.study import Study
 from ..tables.logs.inspect_ai import question_of
-from ..util import checks
+from ..tables.logs.joining import choose
 from ..util.errors import InputError, import_extra
 from .harness import Harness, listed
 
@@ -36,16 +36,18 @@ class InspectHarness(Harness):
                 raise InputError(f"two tasks have the name {task.name!r}; give each its own, with `task_with`")
             if (options.get("epochs") or task.epochs or 1) != 1:
                 raise InputError(f"task {task.name!r} has several epochs, but a study grades each once; set epochs=1")
-            if len(task.scorer) > 1 and not metric:
-                names = [import_extra("inspect_ai.util", "inspect").registry_info(own).name for own in task.scorer]
-                scorers = checks.listing(name.rpartition("/")[2] for name in names)
-                raise InputError(f"task {task.name!r} has the scorers {scorers}; choose one with `metric`")
+            _require_a_common_grader(task, options)
             self._tasks[task.name] = task
             self._samples[task.name] = _samples_by_id(task)
-        self._metrics = listed(metric)
+        self._metrics = {name: _metric_of(task, listed(metric)) for name, task in self._tasks.items()}
         self._options = options
         questions = {name: {item: _hash(sample) for item, sample in own.items()} for name, own in self._samples.items()}
-        super().__init__(questions, models)
+        super().__init__(questions, models, {name: f"{own}," for name, own in self._metrics.items()}, options)
+
+    def _describe(self, model: Any) -> str:
+        is_a_model = isinstance(model, import_extra("inspect_ai.model", "inspect").Model)
+        settings = model.config.model_dump(exclude_none=True) if is_a_model else None
+        return f"{model}{settings or ''}" if is_a_model else super()._describe(model)
 
     def _run(self, study: Study, options: dict[str, Any]) -> None:
         feeding = importlib.import_module(".inspect_feeds", __package__)  # Its classes derive from Inspect's.
@@ -59,6 +61,27 @@ class InspectHarness(Harness):
             study.run(measure, **options)
         finally:
             evaluation.end(study.standings)
+
+
+def _name_of(scorer: Any) -> str:
+    return import_extra("inspect_ai.util", "inspect").registry_info(scorer).name.rpartition("/")[2]
+
+
+def _metric_of(task: Any, wanted: list[str]) -> str:
+    """Choose the score that is a task's reward, before any call."""
+    scorers = list(map(_name_of, task.scorer))
+    parts = [name for name in wanted if name.partition(".")[0] in scorers and name not in scorers]
+    return choose(f"task {task.name!r}", "metric", [*scorers, *parts], wanted, "`metric`")
+
+
+def _require_a_common_grader(task: Any, options: dict[str, Any]) -> None:
+    """Refuse Inspect's default, by which each model grades its own answers."""
+    has_a_grader = "grader" in {**(task.model_roles or {}), **(options.get("model_roles") or {})}
+    for scorer in task.scorer:
+        arguments = getattr(scorer, "__registry_params__", {})
+        has_its_own = arguments.get("model") or arguments.get("model_role", "grader") not in ("grader", None)
+        if _name_of(scorer).startswith("model_graded") and not (has_a_grader or has_its_own):
+            raise InputError(f'in task {task.name!r}, each model would grade itself; set model_roles={{"grader": ...}}')
 
 
 def _hash(sample: Any) -> str:

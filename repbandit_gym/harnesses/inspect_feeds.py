@@ -5,9 +5,10 @@ import contextlib
 import copy
 import functools
 import threading
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, InvalidStateError
+from concurrent.futures import Future, InvalidStateError, wait
 from typing import Any
 
 import inspect_ai
@@ -17,6 +18,8 @@ from ..studies.running.calling import start_in_a_thread
 from ..tables.logs.inspect_ai import ARM_KEY, rewards_of
 from ..tables.logs.joining import choose
 from ..util.errors import InputError
+
+_SECONDS_FOR_LATE_SAMPLES = 30
 
 
 class Feed(inspect_ai.SampleSource):
@@ -29,6 +32,13 @@ class Feed(inspect_ai.SampleSource):
         self._awaited: dict[tuple[Any, int], Future[Any]] = {}
         self._attempts: Counter[Any] = Counter()
         self._cause_of_the_end: str | None = None
+        self._sender: asyncio.Task[None] | None = None
+        self._has_sent = asyncio.Event()
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a sample is still being graded."""
+        return bool(self._awaited)
 
     def request(self, sample: Any) -> Future[Any]:
         """Have a sample graded. A second attempt is its second epoch, since Inspect runs an id only once in each."""
@@ -55,24 +65,27 @@ class Feed(inspect_ai.SampleSource):
         with contextlib.suppress(InvalidStateError):
             self._news.set_result(None)
 
-    def _send(self) -> bool:
-        """Hand Inspect the samples that wait, and say whether any did."""
-        with self._lock:
-            unsent, self._unsent = self._unsent, []
-        for sample, epoch in unsent:
-            inspect_ai.enqueue_sample(sample, epoch=epoch)
-        return bool(unsent)
+    async def _send_all(self) -> None:
+        """Hand Inspect each sample as it is requested, also while a slow one is being graded."""
+        is_open = True
+        while is_open:
+            with self._lock:
+                unsent, self._unsent = self._unsent, []
+                is_open = self._cause_of_the_end is None
+                self._news = Future()
+            for sample, epoch in unsent:
+                inspect_ai.enqueue_sample(sample, epoch=epoch)
+            self._has_sent.set()
+            if is_open:
+                await asyncio.wrap_future(self._news)
 
     async def next_samples(self) -> list[Any] | None:
-        """Wait for a request. None ends the task."""
-        while True:
-            with self._lock:
-                if self._cause_of_the_end is not None:
-                    return None
-                self._news = Future()
-            if self._send():
-                return []
-            await asyncio.wrap_future(self._news)
+        """Wait until samples have been sent. None ends the task."""
+        self._sender = self._sender or asyncio.create_task(self._send_all())
+        if not self._sender.done():
+            await self._has_sent.wait()
+            self._has_sent.clear()
+        return None if self._sender.done() else []
 
     async def sample_complete(self, sample: Any) -> None:
         """Hand a graded sample to whoever asked for it."""
@@ -86,7 +99,6 @@ class Feed(inspect_ai.SampleSource):
         with self._lock:
             if (item, epoch) in self._awaited:
                 self._awaited.pop((item, epoch)).set_result(sample)
-        self._send()
 
 
 class Evaluation(inspect_ai.TaskSource):
@@ -95,16 +107,18 @@ class Evaluation(inspect_ai.TaskSource):
     Args:
         tasks: Inspect's tasks, by name.
         models: The arms' models, by name.
-        metrics: The scores to take as the reward, where a sample has several.
+        metrics: The score that is each task's reward.
         options: Those of `inspect_ai.eval`.
     """
 
     def __init__(
-        self, tasks: Mapping[str, Any], models: Mapping[str, Any], metrics: Sequence[str], options: Mapping[str, Any]
+        self,
+        tasks: Mapping[str, Any],
+        models: Mapping[str, Any],
+        metrics: Mapping[str, str],
+        options: Mapping[str, Any],
     ) -> None:
         self._metrics = metrics
-        self._metric_of: dict[str, str] = {}
-        self._num_scorers = {name: len(task.scorer) for name, task in tasks.items()}
         self._feeds = {(name, arm): Feed() for name in tasks for arm in models}
         self._standings: dict[tuple[str, str], dict[str, float]] = {}
         self._lock = threading.Lock()
@@ -143,15 +157,10 @@ class Evaluation(inspect_ai.TaskSource):
         with self._lock:
             self._running = self._running or start_in_a_thread(self._evaluate)
         graded = self._feeds[task, arm].request(sample).result()
-        if graded is None or not graded.scores:
+        if graded is None or graded.error or not graded.scores:
             raise RuntimeError(graded.error.message if graded and graded.error else "Inspect gave no score")
         rewards = dict(rewards_of({name: score.value for name, score in graded.scores.items()}))
-        with self._lock:
-            if task not in self._metric_of:
-                if len(graded.scores) < self._num_scorers[task]:
-                    raise RuntimeError("one of Inspect's scorers gave no score")
-                self._metric_of[task] = choose(f"task {task!r}", "metric", rewards, self._metrics, "`metric`")
-        reward = rewards.get(self._metric_of[task])
+        reward = rewards[choose(f"task {task!r}", "metric", rewards, [self._metrics[task]], "`metric`")]
         if isinstance(reward, str):
             raise InputError(f"the score {reward!r} is no number, and none of C, P, I and N; let the scorer give one")
         return {"reward": reward, "tokens": sum(usage.total_tokens for usage in graded.model_usage.values())}
@@ -176,9 +185,12 @@ class Evaluation(inspect_ai.TaskSource):
                 figures = {f"study_{name}": columns[name][row] for name in ("mean", "low", "high", "pulls")}
                 self._standings[cell] = {name: value for name, value in figures.items() if value is not None}
         finally:
+            is_busy = any(feed.is_busy for feed in self._feeds.values())
             for feed in self._feeds.values():
                 feed.close("the study's run has ended")
-            self._running.result()
+            if not wait([self._running], _SECONDS_FOR_LATE_SAMPLES if is_busy else None).done:
+                message = "Inspect is still grading a sample, and has not finished its logs; set its `time_limit`"
+                warnings.warn(message, stacklevel=4)
 
 
 def _twin_of(scorer: Any) -> Any:

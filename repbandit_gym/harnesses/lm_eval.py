@@ -16,7 +16,18 @@ from .harness import Harness, listed
 
 # The results of one call are stored together, so a kill loses at most this many.
 _QUESTIONS_A_CALL = 1024
-_OWN_OPTIONS = ("model", "tasks", "samples", "limit", "log_samples", "predict_only", "cache_requests", "task_manager")
+# lm-eval's cache does not tell models apart, and a study keeps its results anyway.
+_OWN_OPTIONS = (
+    "use_cache",
+    "model",
+    "tasks",
+    "samples",
+    "limit",
+    "log_samples",
+    "predict_only",
+    "cache_requests",
+    "task_manager",
+)
 
 
 class LmEvalHarness(Harness):
@@ -49,9 +60,14 @@ class LmEvalHarness(Harness):
         self._options = options
         self._loaded: tuple[str, Any] | None = None
         self._prompts: dict[tuple[str, str], list[Any]] = {}
-        super().__init__(
-            {name: dict(enumerate(map(_hash, task.eval_docs))) for name, task in self._tasks.items()}, models
-        )
+        questions: dict[str, Any] = {
+            name: dict(enumerate(map(_hash, own.eval_docs))) for name, own in self._tasks.items()
+        }
+        super().__init__(questions, models, {name: ",".join(own) for name, own in self._scorings.items()}, options)
+
+    def _describe(self, model: Any) -> str:
+        name = getattr(model, "pretrained", None)
+        return name if isinstance(name, str) else super()._describe(model)
 
     def _check_arguments(self, arguments: Mapping[str, Any]) -> None:
         for name, (metric, _) in self._scorings.items():

@@ -36,6 +36,8 @@ def read_table(
     """
     checked = TableOptions(**options)
     is_by_task = isinstance(minimize, list | tuple)
+    if isinstance(minimize, str):
+        raise InputError(f"minimize={minimize!r} is not allowed; use true or false, or a list of tasks")
     minimize = [str(task) for task in minimize] if is_by_task else checks.flag("minimize", minimize)
 
     def check_shape(num_tasks: int, num_arms: int) -> None:

@@ -11,6 +11,7 @@ from ..instances.base import Instance
 from ..instances.pools import Pools
 from ..interface.guarantees import PROVEN
 from ..interface.registry import make_agent
+from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
 from .runner import run
@@ -54,9 +55,14 @@ def standings_of(instance: Instance) -> list[dict[str, Any]]:
     return rows
 
 
-def overall_means(instance: Instance) -> list[tuple[str, float]]:
-    """List the arms that every task has, the best first, with their means over equally weighted tasks."""
-    means = pools_in(instance).means.mean(axis=0)
+def overall_means(instance: Instance, weights: Any) -> list[tuple[str, float]]:
+    """List the arms that every task has, the best first, with their means over tasks of these weights."""
+    pools = pools_in(instance)
+    if isinstance(weights, str):
+        weights = pools.sizes if checks.one_of("task_weights", weights, ("equal", "size")) == "size" else None
+    if weights is not None and checks.array("task_weights", weights, "(M,)").shape != pools.sizes.shape:
+        raise InputError(f"there are {instance.num_tasks} tasks; give one weight for each")
+    means = np.average(pools.means, axis=0, weights=weights)
     arms = [arm for arm in np.argsort(-means, kind="stable").tolist() if instance.available[:, arm].all()]
     return [(instance.arm_name(arm), float(0.0 - means[arm] if instance.minimize else means[arm])) for arm in arms]
 
@@ -69,6 +75,16 @@ def range_of(instance: Instance) -> tuple[float, float]:
     if results.min() >= 0 and results.max() <= 1:
         return 0.0, 1.0
     return float(results.min()), float(max(results.max(), results.min() + 1e-9 * abs(results.min())))
+
+
+def narrowest_span(instance: Instance) -> float:
+    """Give the least span of any task's results, where results from 0 to 1 count as spanning that."""
+    lows, highs = pools_in(instance).extremes()
+    lows = lows.min(axis=1, where=instance.available, initial=np.inf)
+    highs = highs.max(axis=1, where=instance.available, initial=-np.inf)
+    is_a_rate = ((lows >= 0) & (highs <= 1)) | ((lows >= -1) & (highs <= 0))
+    spans = np.where(is_a_rate, 1, highs - lows)
+    return float(spans[spans > 0].min()) if spans.any() else 1.0
 
 
 def replayed(instance: Instance, arguments: Mapping[str, Any], runs: int) -> dict[str, Any]:

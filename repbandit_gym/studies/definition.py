@@ -47,8 +47,8 @@ class Definition:
     Some changes make a proof start again, and `restarts` counts them. The agent's own batches begin at the pull
     `first_pull` and the batch `first_batch`. `failing` holds the cells that a run has stopped calling. `ordered_tasks`
     is the number of tasks when the order was drawn, if some have been added since. Up to format 4, cached results
-    counted against the budget, and such studies keep that rule. A study of a harness has in `questions` a hash for each
-    task and item.
+    counted against the budget, and such studies keep that rule. A study of a harness has in `harness` what
+    `PoolsOfQuestions` lists.
     """
 
     tasks: list[str]
@@ -82,7 +82,7 @@ class Definition:
     max_spend: float | None = None
     sample: bool = False
     min_batch: int = 1
-    questions: dict[str, dict[str, str]] | None = None
+    harness: dict[str, Any] | None = None
 
     @classmethod
     def of(
@@ -107,7 +107,7 @@ class Definition:
         seed = values["seed"]
         values["seed"] = secrets.randbits(_SEED_BITS) if seed is None else checks.whole("seed", seed, 0)
         if isinstance(values.get("items"), PoolsOfQuestions):
-            values["questions"] = values["items"].questions
+            values["harness"] = values["items"].harness
         values["items"] = checked_items(values.get("items"), tasks)
         if values["items"] is not None:
             values["order_key"] = secrets.token_hex() if seed is None else hashed("order", values["seed"]).hex()

@@ -68,11 +68,20 @@ def hashed(*parts: object) -> bytes:
 
 
 class PoolsOfQuestions(dict[str, list[Item]]):
-    """Each task's pool, for `Study.create`, with a hash of what each item asks."""
+    """Each task's pool, for `Study.create`, with what a harness must keep the same while the study lasts.
 
-    def __init__(self, questions: Mapping[str, Mapping[Item, str]]) -> None:
+    Args:
+        questions: For each task, a hash of what each item asks.
+        metrics: Each task's metric and filter, as `Records.metrics` has them.
+        setup: A hash of each model and option, under what messages call it.
+    """
+
+    def __init__(
+        self, questions: Mapping[str, Mapping[Item, str]], metrics: dict[str, str], setup: dict[str, str]
+    ) -> None:
         super().__init__({task: list(own) for task, own in questions.items()})
-        self.questions = {task: {str(item): text for item, text in own.items()} for task, own in questions.items()}
+        hashes = {task: {str(item): text for item, text in own.items()} for task, own in questions.items()}
+        self.harness: dict[str, Any] = {"questions": hashes, "metrics": metrics, "setup": setup}
 
 
 class ItemOrder:

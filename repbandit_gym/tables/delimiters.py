@@ -6,8 +6,9 @@ import operator
 import re
 from collections import Counter
 
+from . import vocabulary
 from .names import NAME_HEADINGS, key_of
-from .numerals import is_number, is_whole
+from .numerals import is_missing, is_number
 from .splitting import split_rows
 
 _DELIMITERS = "\t;|,"  # In order of preference: commas also serve as decimal marks.
@@ -55,10 +56,15 @@ def has_a_spaced_header(lines: list[str], separator: str | None) -> bool:
     cells = [row.split(separator) for row in rows]
     if any(len(row) != len(first.split()) for row in cells):
         return False
-    # Otherwise the first line is a title, above a header of words, or of whole numbers that stand out above fractions.
-    has_fractions = [any(is_number(cell) and not is_whole(cell) for cell in row) for row in cells]
-    could_be_a_header = key_of(cells[0][0]) in NAME_HEADINGS or (any(has_fractions) and not has_fractions[0])
-    return any(map(is_number, cells[0])) and not could_be_a_header
+    # Otherwise the first line is a title, above a header that is unlike the rows below it, or starts like a header.
+    kinds = [[is_number(cell) or is_missing(cell) for cell in row] for row in cells]
+    starts_with_data = any(kinds[0]) and all(own == kinds[0] for own in kinds) and not _is_a_role(cells[0][0])
+    has_spaces_between_cells = len(cells[0]) > len(rows[0].split("\t"))
+    return starts_with_data and (has_spaces_between_cells or any(map(_is_a_role, first.split())))
+
+
+def _is_a_role(word: str) -> bool:
+    return key_of(word) in NAME_HEADINGS or vocabulary.is_task(word) or vocabulary.is_arm(word)
 
 
 def _has_decimal_commas(lines: list[str]) -> bool:

@@ -91,7 +91,10 @@ def _objects_of(source: str, file: TextIO, head: str, options: TableOptions) -> 
             raise InputError(f"{source} has rows in the lists {checks.listing(lists)}; choose one with `sheet`")
         if lists:
             name = checks.one_of("list", options.sheet or next(iter(lists)), lists)
-            return lists[name], [f"Skipped all but the list {name!r}"]
+            names = {key: first_two[0][key] for key in ("task", "arm") if isinstance(first_two[0].get(key), str)}
+            if reward in lists[name][0] or "task" not in names or options.sheet:  # Otherwise it is a wide table's row.
+                rows = (names | row if isinstance(row, dict) else row for row in lists[name])
+                return rows, [f"Skipped all but {checks.listing([*map(repr, names), f'the list {name!r}'])}"]
     return objects, []
 
 

@@ -11,7 +11,7 @@ from . import doubts, summaries, vocabulary
 from .columns import Columns
 from .items import claim_items, read_items
 from .names import factorise, key_of, natural_order
-from .numerals import is_missing
+from .numerals import is_missing, is_number
 from .records import Records
 from .sheets import tidy_text
 
@@ -68,7 +68,10 @@ def long_records(
     elif counts is not None and not is_export:
         doubts.warn_of_rates(table, values, counts)
     cells = task_codes * len(arm_names) + arm_codes
-    _skip_unused_columns(table, cells if items is None else cells * len(item_names) + items, values, counts)
+    groups = cells if items is None else cells * len(item_names) + items
+    if not arm_columns:
+        _require_one_arm(table, groups)
+    _skip_unused_columns(table, groups, values, counts)
     records = Records(
         table.sheet.source,
         task_codes,
@@ -112,6 +115,16 @@ def _claim_names(table: Columns, role: str, *, is_constant: bool) -> list[int]:
         if stated or role in table.keys:
             raise
         raise InputError(f"{error}, or set `{role}` to the name of the table's one {role}") from None
+
+
+def _require_one_arm(table: Columns, groups: Array) -> None:
+    """Refuse an unused column of text that tells apart rows which would be pooled, as it may well name the arms."""
+    for column in table.free:
+        codes, levels = factorise(table.cells([column])[:, 0].tolist())
+        splits_a_group = len(np.unique(groups * len(levels) + codes)) > len(np.unique(groups))
+        if splits_a_group and not any(map(is_number, levels)) and not vocabulary.is_counter(table.headings[column]):
+            problem = "this may name the arms, which would be pooled; set `arm_column`, or name it in `drop_columns`"
+            raise table.sheet.error(problem, None, table.headings[column])
 
 
 def _names_in(table: Columns, columns: list[int], constant: str) -> "_Names":

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..util.checks import Array
 from ..util.errors import InputError
+from .names import name_of
 from .options import TableOptions
 from .sheets import UNCALCULATED, UNCALCULATED_PROBLEM, Cell, Percentage, Sheet
 
@@ -178,8 +179,8 @@ class Numerals:
 
 def _with_words_as_numbers(cell: Cell, words: Mapping[str, float]) -> Cell:
     """Replace a word by its number. Letter case counts only where it tells two of the words apart."""
-    if cell in words:
-        return words[str(cell)]
+    if name_of(cell) in words:
+        return words[name_of(cell)]
     numbers = {number for word, number in words.items() if word.casefold() == str(cell).casefold()}
     return numbers.pop() if len(numbers) == 1 else cell
 

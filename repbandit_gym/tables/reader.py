@@ -17,7 +17,7 @@ from .columns import Columns
 from .files import Sources, sources_of
 from .header import Header, find_header, find_named, header_at
 from .items import require_single_results, with_a_column_named_item
-from .logs.joining import CHOICES, join
+from .logs.joining import CHOICES, join, renamed
 from .long import long_records
 from .merging import merged
 from .names import key_of
@@ -78,7 +78,7 @@ def _read_logs(sources: Sources, options: TableOptions, use: Use) -> Records:
         if name is not None and len({getattr(grade, key) for grade in grades}) > 1:
             raise InputError(f"{sources.name} has several {key}s, and `{key}` names one; choose that one with `where`")
         if name is not None:
-            grades = [grade._replace(**{key: name}) for grade in grades]
+            grades = [renamed(grade, key, name) for grade in grades]
     rows = [("task", "arm", "item", "reward"), *(grade[:4] for grade in grades)]
     sheet = sheet_of(sources.name, pieces_of(rows), typed=True)
     sheet.numbers[:] = 0  # These rows are in no file.
@@ -89,7 +89,9 @@ def _read_logs(sources: Sources, options: TableOptions, use: Use) -> Records:
     minimized = records.task_names if use.minimize is True else use.minimize or ()
     for task in [task for task in costs if task not in minimized][:1]:
         warnings.warn(f"{sources.name}: by the logs, lower is better in task {task!r}; set `minimize`", stacklevel=3)
-    return dataclasses.replace(records, questions={(grade.task, grade.item): grade.question for grade in grades})
+    questions = {(grade.task, grade.item): grade.question for grade in grades}
+    metrics = {grade.task: f"{grade.metric},{grade.filter}" for grade in grades}
+    return dataclasses.replace(records, questions=questions, metrics=metrics)
 
 
 def _read_tables(sources: Sources, options: TableOptions, use: Use) -> Records:
@@ -103,6 +105,11 @@ def _read_tables(sources: Sources, options: TableOptions, use: Use) -> Records:
         raise InputError(
             f"{sources.name}: every file has the one arm {records.arm_names[0]!r}; "
             "if each file holds an arm, name that column in `reward_column`"
+        )
+    if not records.has_task_names and records.shape[1] < sum(part.shape[1] for part in parts):
+        raise InputError(
+            f"{sources.name}: several files have the same arm, and none names its task; "
+            "add a column of tasks, or set `task` if they all hold one"
         )
     if not use.exact_names:
         doubts.warn_of_like_names(sources.name, records.task_names)

@@ -28,6 +28,7 @@ class Records:
         items: (N,) indices into `item_names`, or None if the table was read without items.
         item_names: The items' names. Tasks may use the same names, and no task need use them all.
         questions: From tools' logs, a hash of the question under each task's and item's name. From a table, None.
+        metrics: From tools' logs, each task's metric and filter, with a comma between them.
     """
 
     source: str
@@ -44,6 +45,7 @@ class Records:
     items: Array | None = None
     item_names: list[str] = dataclasses.field(default_factory=list)
     questions: dict[tuple[str, str], str] | None = None
+    metrics: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -132,6 +132,8 @@ def wide_records(table: Columns, check_shape: Callable[[int, int], None]) -> Rec
             raise table.sheet.error(
                 f"`task` names a table's one task, but each column is a task here; or, {_LONG_HINT}"
             )
+        if any(table.keys[column] == "task" for column in table.free):
+            raise table.sheet.error("`task` and the column 'task' both name the tasks; name it in `drop_columns`")
         stated = ()
     if len(table.rows) * len(table.free) > _MANY_CELLS:
         least_rows, least_columns = _least_shape(table, stated)

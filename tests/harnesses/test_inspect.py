@@ -1,5 +1,6 @@
 """Studies through the real Inspect, with its mock model, and the logs that it writes."""
 
+import asyncio
 import runpy
 
 import numpy as np
@@ -94,6 +95,29 @@ def test_a_sample_with_an_error_is_tried_again_and_is_never_a_zero(tmp_path):
     assert np.array_equal(rb.make_instance(tmp_path).pools.rewards, np.full((3, 2), 0.5))
 
 
+def test_a_sample_that_waits_holds_up_no_other(tmp_path):
+    started = []
+    ended = []
+
+    @inspect_ai.solver.solver
+    def first_waits_for_the_rest():
+        async def solve(state, generate):
+            started.append((str(state.model), state.sample_id))
+            is_first = len(started) == 1
+            for _ in range(500):
+                if is_first and len(ended) < 5:
+                    await asyncio.sleep(0.01)
+            ended.append(is_first)
+            return await generate(state)
+
+        return solve
+
+    task = inspect_ai.task_with(QUIZ["sums"](3), solver=first_waits_for_the_rest())
+    harness = rb.InspectHarness(task, MODELS, log_dir=str(tmp_path))
+    harness.run(harness.study(tmp_path / "study", epsilon=0.01, min_batch=6), jobs=2, progress=False)
+    assert ended == [False] * 5 + [True]
+
+
 def test_an_evaluation_that_cannot_start_stops_the_run(tmp_path):
     harness = rb.InspectHarness(QUIZ["sums"](3), MODELS, log_dir=str(tmp_path), sandbox="no-such-sandbox")
     with pytest.raises(rb.MeasurementError, match="no-such-sandbox"):
@@ -106,6 +130,14 @@ def test_other_questions_models_or_arguments_are_refused(full, tmp_path):
         rb.InspectHarness(tasks(), MODELS).study(tmp_path / "study", **SETTINGS | {"epsilon": 0.3})
     with pytest.raises(rb.InputError, match="the study has the arms"):
         rb.InspectHarness(tasks(), QUIZ["MODELS"]).study(tmp_path / "study", **SETTINGS)
+    swapped = dict(zip(MODELS, reversed(MODELS.values()), strict=True))
+    with pytest.raises(rb.InputError, match="the model of arm 'mockllm/large' is not the one"):
+        rb.InspectHarness(tasks(), swapped).study(tmp_path / "study", **SETTINGS)
+    with pytest.raises(rb.InputError, match="the option `temperature` is not the one"):
+        rb.InspectHarness(tasks(), MODELS, temperature=1, log_dir="x").study(tmp_path / "study", **SETTINGS)
+    rescored = [inspect_ai.task_with(task, scorer=inspect_ai.scorer.includes()) for task in tasks()]
+    with pytest.raises(rb.InputError, match="scored by 'match', and in this study by 'includes'"):
+        rb.InspectHarness(rescored, MODELS).study(tmp_path / "rescored", **SETTINGS).add(full[0])
     shuffled = tasks()
     shuffled[0].dataset.shuffle(1)
     with pytest.raises(rb.InputError, match="not those that the study began with"):
@@ -116,7 +148,13 @@ def test_other_questions_models_or_arguments_are_refused(full, tmp_path):
 
 def test_what_would_be_ambiguous_is_refused_before_any_call():
     scorers = [inspect_ai.scorer.match(), inspect_ai.scorer.includes()]
-    with pytest.raises(rb.InputError, match="scorers match, includes"):
+    with pytest.raises(rb.InputError, match="metrics includes, match"):
         rb.InspectHarness(inspect_ai.task_with(QUIZ["sums"](3), scorer=scorers), MODELS)
+    with pytest.raises(rb.InputError, match="has the metrics match"):
+        rb.InspectHarness(QUIZ["sums"](3), MODELS, metric="nonsense")
+    judged = inspect_ai.task_with(QUIZ["sums"](3), scorer=inspect_ai.scorer.model_graded_qa())
+    with pytest.raises(rb.InputError, match="would grade itself"):
+        rb.InspectHarness(judged, MODELS)
+    rb.InspectHarness(judged, MODELS, model_roles={"grader": "mockllm/judge"})
     with pytest.raises(rb.InputError, match="several epochs"):
         rb.InspectHarness(inspect_ai.task_with(QUIZ["sums"](3), epochs=2), MODELS)

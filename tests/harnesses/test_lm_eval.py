@@ -73,5 +73,7 @@ def test_the_metric_is_settled_before_any_model_is_loaded():
         rb.LmEvalHarness(TASK | {"metric_list": two}, ["a", "b"])
     with pytest.raises(rb.InputError, match="no mean over questions"):
         rb.LmEvalHarness(TASK | {"metric_list": two}, ["a", "b"], metric="f1")
-    with pytest.raises(rb.InputError, match="sets `limit` itself"):
-        rb.LmEvalHarness(dict(TASK), ["a", "b"], limit=3)
+    with pytest.raises(rb.InputError, match="has the metrics acc;"):
+        rb.LmEvalHarness(dict(TASK), ["a", "b"], metric="acc_norm")
+    with pytest.raises(rb.InputError, match="sets `use_cache` itself"):
+        rb.LmEvalHarness(dict(TASK), ["a", "b"], use_cache="cache")

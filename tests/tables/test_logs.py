@@ -10,6 +10,7 @@ import pytest
 import repbandit_gym as rb
 from repbandit_gym.bench import load_experiment
 from repbandit_gym.cli import main
+from repbandit_gym.tables.logs.inspect_ai import question_of
 
 LOGS = Path(__file__).parent / "logs"
 
@@ -120,6 +121,31 @@ def test_filters_are_chosen_also_in_the_logs_of_older_releases(logs):
     assert means_of(path, where={"filter": 1}) == {"org/first": 0.8}
 
 
+def test_a_choice_that_the_logs_lack_is_refused():
+    for where in ({"metric": "f1"}, {"epoch": 9}):
+        with pytest.raises(rb.InputError, match="choose one with `where`"):
+            rb.make_instance(LOGS / "inspect", where=where)
+
+
+def test_runs_of_one_task_with_other_arguments_are_not_compared(logs):
+    change_json(next(logs.glob("inspect/*.json")), lambda whole: whole["eval"].update(task_args={"size": 5}))
+    instance = rb.make_instance(logs / "inspect")
+    assert list(instance.task_names) == ["sums (size=4)", "sums (size=5)"] and instance.available.sum() == 2
+
+
+def test_a_question_is_known_by_its_right_answer_in_any_order():
+    def hashed(choices, target):
+        return question_of({"input": "?", "choices": choices, "target": target})
+
+    assert hashed(["x", "y"], "A") == hashed(["y", "x"], "B") != hashed(["y", "x"], "A")
+
+
+def test_a_table_that_looks_a_little_like_a_log(read):
+    rows = [{"run_id": 1, "task_id": 2, "eval": {"k": 1}, "task": "t", "arm": arm, "reward": 1} for arm in "ab"]
+    assert read("\n".join(map(json.dumps, rows))).num_arms == 2
+    assert read(json.dumps(rows[0])).num_arms == 1
+
+
 def test_two_runs_of_one_model(logs):
     second = next(logs.glob("lm-eval/*second/results*"))
     change_json(
@@ -197,6 +223,10 @@ def test_compare_gives_the_standings_and_what_a_study_takes(tmp_path, capsys):
     assert all(
         own["proven"] == own["right"] == 2 and max(own["calls"]) < own["all_calls"] == 800 for own in facts["studies"]
     )
+    (tmp_path / "t.csv").write_text("task,question,a,b\nacc,1,1,0\nacc,2,1,0\ntime,1,100,900\ntime,2,100,900\n")
+    assert main(["compare", str(tmp_path / "t.csv"), "--item-column", "question", "--task-weights", "[9, 1]"]) == 0
+    shown = " ".join(capsys.readouterr().out.split())
+    assert "(overall) b 90 0 (overall) a 10.9" in shown and "epsilon 0.02," in shown
     prices = '{"org/first" = 3, "org/second" = 1}'
     assert main(["compare", str(LOGS / "lm-eval"), "--goal", "cheapest", "--margin", "0.1", "--prices", prices]) == 0
     assert "of 20." in " ".join(capsys.readouterr().out.split())

@@ -99,6 +99,12 @@ def test_files_that_cannot_be_joined_are_refused(tmp_path, monkeypatch):
     write(tmp_path, dict.fromkeys(["a.csv", "b.csv"], "task,q,x,y\nlaw,1,0,1\nlaw,2,0,1\n"))
     with pytest.raises(rb.InputError, match="several results on item"):
         rb.make_instance(paths, item_column="q")
+    write(tmp_path, dict.fromkeys(["a.csv", "b.csv"], "arm,reward\nx,1\ny,2\n"))
+    with pytest.raises(rb.InputError, match="none names its task"):
+        rb.make_instance(paths)
+    write(tmp_path, dict.fromkeys(["a.csv", "b.csv"], "task,llm,reward\nlaw,x,1\nlaw,y,2\n"))
+    with pytest.raises(rb.InputError, match="column 'llm': this may name the arms"):
+        rb.make_instance(paths)
     monkeypatch.setattr(files, "MAX_FILES", 1)
     with pytest.raises(rb.InputError, match="passes the limit of 1 files"):
         rb.make_instance(tmp_path)
@@ -108,6 +114,9 @@ def test_files_that_cannot_be_joined_are_refused(tmp_path, monkeypatch):
 def test_rows_in_a_list_inside_an_object(read, indent):
     assert read(json.dumps({"version": 2, "run": {"samples": ROWS}}, indent=indent)).means.tolist() == [[0, 1]]
     assert read("\n".join(json.dumps(row, indent=indent) for row in ROWS)).means.tolist() == [[0, 1]]
+    named = read(json.dumps({"task": "art", "results": [{"arm": "a", "reward": 1}]}, indent=indent))
+    assert list(named.task_names) == ["art"]
+    assert list(read(json.dumps({"task": "x", "a": 1, "b": 2, "meta": [{"k": 1}]})).arm_names) == ["a", "b"]
     two_lists = json.dumps({"train": ROWS[:1], "test": ROWS}, indent=indent)
     with pytest.raises(rb.InputError, match="lists train, test; choose one with `sheet`"):
         read(two_lists)
@@ -168,7 +177,7 @@ def test_a_header_split_by_spaces_over_rows_with_tabs(read):
         [-3, -1],
     ]
     assert list(read("site rye oat\nNew York\t1.5\t2\nOslo\t3\t4.5\n").arm_names) == ["rye", "oat"]
-    for header in ("site\trye\toat", "site\t2019\t2020"):
+    for header in ("site\trye\toat", "site\t2019\t2020", "place\tbase\t0.5"):
         assert list(read(f"Yields of wheat\n{header}\nOslo\t3.5\t4.5\n").arm_names) == header.split("\t")[1:]
 
 

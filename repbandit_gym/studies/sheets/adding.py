@@ -62,9 +62,18 @@ def _read(table: object, options: TableOptions, definition: Definition) -> tuple
 
 
 def _require_the_same_questions(records: Records, definition: Definition) -> None:
-    """Refuse logs in which an id stands for another question than in the study's harness."""
+    """Refuse logs with another metric than the study's harness has, or with another question under an id."""
+    if definition.harness is None:
+        return
+    for task, metric in records.metrics.items():
+        own = definition.harness["metrics"].get(task, metric)
+        if own != metric:
+            raise InputError(
+                f"{records.source}: task {task!r} is scored by {metric.rstrip(',')!r}, and in this study by "
+                f"{own.rstrip(',')!r}; choose that with `where`, or grade again. Nothing was stored"
+            )
     for (task, item), question in (records.questions or {}).items():
-        if (definition.questions or {}).get(task, {}).get(item, question) != question:
+        if definition.harness["questions"].get(task, {}).get(item, question) != question:
             raise InputError(
                 f"{records.source}: the id {item!r} of task {task!r} is another question than in this study; "
                 "the data set has changed or was shuffled, so grade again. Nothing was stored"

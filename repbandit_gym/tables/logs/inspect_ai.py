@@ -24,7 +24,7 @@ _JSON_START = re.compile(r'\s*\{.*?"eval"\s*:\s*\{', re.DOTALL)
 # Correct, partly correct, incorrect and no answer, and the words that Inspect takes in any letter case.
 _LETTERS = {"C": 1.0, "P": 0.5, "I": 0.0, "N": 0.0}
 _WORDS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
-_SETTINGS = ("model_args", "model_generate_config", "task_args", "solver_args")
+_SETTINGS = ("model_args", "model_generate_config", "solver_args")
 
 
 def read(path: Path, head: str) -> Log | None:
@@ -35,7 +35,7 @@ def read(path: Path, head: str) -> Log | None:
     if _JSON_START.match(head) and '"task_id"' in head and '"run_id"' in head:
         with as_a_log_of("Inspect", path):
             whole = json_of(path)
-            return _log_of(path, whole, whole.get("samples") or [])
+            return _log_of(path, whole, whole.get("samples") or []) if "task_id" in whole.get("eval", ()) else None
     return None
 
 
@@ -60,13 +60,15 @@ def _read_archive(path: Path) -> Log | None:
 def _log_of(path: Path, header: Mapping[str, Any], samples: Iterable[Mapping[str, Any]]) -> Log:
     run = header["eval"]
     arm = (run.get("metadata") or {}).get(ARM_KEY, run["model"])
-    log = Log(path, settings={"solver": run.get("solver")})
+    log = Log(path, settings={"solver": run.get("solver")}, task_settings=run.get("task_args") or {})
+    if ARM_KEY in (run.get("metadata") or {}):
+        log.notes.append("Some logs are a study's, which chose when to stop. For intervals and savings, see its report")
     for group in _SETTINGS:
         log.settings |= run.get(group) or {}
     unscored = 0
     for sample in samples:
         values = {name: score["value"] for name, score in (sample.get("scores") or {}).items()}
-        if not values or sample.get("invalidation"):
+        if not values or sample.get("error") or sample.get("invalidation"):
             unscored += 1
             continue
         question = question_of(sample)
@@ -74,7 +76,9 @@ def _log_of(path: Path, header: Mapping[str, Any], samples: Iterable[Mapping[str
             grade = Grade(run["task"], arm, str(sample["id"]), reward, question, metric, epoch=str(sample["epoch"]))
             log.grades.append(grade)
     if unscored:
-        log.notes.append(f"Skipped {checks.counted(unscored, 'sample')} of {path.name} without a valid score")
+        log.notes.append(
+            f"Skipped {checks.counted(unscored, 'sample')} of {path.name} with an error, or without a valid score"
+        )
     if header.get("status") != "success":
         log.notes.append(f"The run of {path.name} did not finish")
     return log
@@ -101,11 +105,14 @@ def _reward_of(value: Any) -> float | str | None:
 
 
 def question_of(sample: Mapping[str, Any]) -> str:
-    """Hash a sample's text, and its choices or else its target. Tasks shuffle choices, so their order is left out."""
+    """Hash a sample's text, choices and right answers. Tasks shuffle choices, so their order is left out."""
     prompt = sample["input"]
     if not isinstance(prompt, str):
         prompt = [[message["role"], _text_of(message["content"])] for message in prompt]
-    return hash_of([prompt, sorted(sample.get("choices") or []) or sample.get("target")])
+    choices = sample.get("choices") or []
+    by_letter = {chr(ord("A") + place): choice for place, choice in enumerate(choices)}
+    targets = [sample["target"]] if isinstance(sample["target"], str) else sample["target"]
+    return hash_of([prompt, sorted(choices), sorted(by_letter.get(target, target) for target in targets)])
 
 
 def _text_of(content: Any) -> str:

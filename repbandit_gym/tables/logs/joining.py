@@ -31,8 +31,10 @@ def join(source: str, logs: Sequence[Log], where: Mapping[str, Sequence[Any]]) -
         logs: The files.
         where: The user's choices of `CHOICES`. Under "task" and "arm", it also says which logs matter.
     """
-    notes = [note for log in logs for note in log.notes]
-    _name_variants(logs)
+    notes = list(dict.fromkeys(note for log in logs for note in log.notes))
+    graded = [log for log in logs if log.grades]
+    _name_variants(graded, "task", [log.task_settings for log in graded])
+    _name_variants(graded, "arm", [log.settings for log in graded])
     by_task: dict[str, list[tuple[Grade, Log]]] = defaultdict(list)
     for log in logs:
         for grade in log.grades:
@@ -52,7 +54,11 @@ def join(source: str, logs: Sequence[Log], where: Mapping[str, Sequence[Any]]) -
         for key, default in (("metric", [usual_metric] if usual_metric else []), ("filter", [])):
             values = {getattr(grade, key) for grade, _ in entries}
             chosen = choose(f"{source}: task {task!r}", key, values, where.get(key, default))
+            arms = {grade.arm for grade, _ in entries}
             entries = [(grade, log) for grade, log in entries if getattr(grade, key) == chosen]
+            lost = sorted(arms - {grade.arm for grade, _ in entries})
+            if lost:
+                notes.append(f"Skipped {checks.listing(lost, 4)} in {task}, for want of the {key} {chosen!r}")
         first = entries[0][0]
         tasks_by_metric[first.metric].append(task)
         for log in {id(log): log for _, log in entries}.values():
@@ -70,8 +76,8 @@ def join(source: str, logs: Sequence[Log], where: Mapping[str, Sequence[Any]]) -
 
 
 def choose(place: str, key: str, values: Collection[str], wanted: Sequence[Any], cure: str | None = None) -> str:
-    """Give a task's only metric, filter or epoch, or the first of the wanted ones that it has."""
-    if len(values) == 1:
+    """Give the first of the wanted metrics, filters or epochs that a task has, or with no wish its only one."""
+    if len(values) == 1 and (not wanted or set(values) <= {"", "none"}):
         return next(iter(values))
     for value in map(str, wanted):
         if value in values:
@@ -81,21 +87,31 @@ def choose(place: str, key: str, values: Collection[str], wanted: Sequence[Any],
     raise InputError(f"{place} has the {key}s {checks.listing(listed, 20)}; choose one with {cure}")
 
 
-def _name_variants(logs: Sequence[Log]) -> None:
-    """Where a model has met a task under several settings, put those that differ into its names."""
+def _name_variants(logs: Sequence[Log], field: str, settings: Sequence[Mapping[str, Any]]) -> None:
+    """Where a task, or a model on one task, has been run under several settings, put those that differ into its name.
+
+    Args:
+        logs: The files that have grades.
+        field: "task" or "arm".
+        settings: That field's settings in each file.
+    """
     runs = defaultdict(list)
-    for log in logs:
-        if log.grades:
-            runs[log.grades[0].task, log.grades[0].arm].append(log.settings)
+    for log, own in zip(logs, settings, strict=True):
+        runs[log.grades[0].task, getattr(log.grades[0], field)].append(own)
     telling_keys: dict[str, set[str]] = defaultdict(set)
-    for (_, arm), settings in runs.items():
-        keys = {key for own in settings for key in own}
-        telling_keys[arm] |= {key for key in keys if any(own.get(key) != settings[0].get(key) for own in settings)}
-    for log in logs:
-        keys = telling_keys[log.grades[0].arm] if log.grades else set()
-        variant = ", ".join(f"{key}={log.settings[key]}" for key in sorted(keys) if log.settings.get(key) is not None)
+    for (_, name), group in runs.items():
+        keys = {key for own in group for key in own}
+        telling_keys[name] |= {key for key in keys if any(own.get(key) != group[0].get(key) for own in group)}
+    for log, own in zip(logs, settings, strict=True):
+        keys = telling_keys[getattr(log.grades[0], field)]
+        variant = ", ".join(f"{key}={own[key]}" for key in sorted(keys) if own.get(key) is not None)
         if variant:
-            log.grades = [grade._replace(arm=f"{grade.arm} ({variant})") for grade in log.grades]
+            log.grades = [renamed(grade, field, f"{getattr(grade, field)} ({variant})") for grade in log.grades]
+
+
+def renamed(grade: Grade, field: str, name: str) -> Grade:
+    """Give the same grade under another name of its "task" or "arm"."""
+    return grade._replace(task=name) if field == "task" else grade._replace(arm=name)
 
 
 def _keep_named(
@@ -139,7 +155,7 @@ def _one_for_each_question(source: str, entries: Sequence[tuple[Grade, Log]], ep
                 f"{grade.task!r} in {its_log.path}, and {grade.reward!r} in {log.path}; leave out one of the two runs"
             )
     repeats = [[grade for grade, _ in own.values()] for own in by_question.values()]
-    if all(len(own) == 1 for own in repeats):
+    if all(len(own) == 1 for own in repeats) and not (epochs and entries[0][0].epoch):
         return [own[0] for own in repeats]
     values = {grade.epoch for grade, _ in entries} | {_MEAN}
     epoch = choose(f"{source}: task {entries[0][0].task!r}", "epoch", values, epochs)

@@ -51,7 +51,8 @@ def _read_samples(path: Path) -> Log:
     arm = summary.get("model_name") or path.resolve().parent.name
     if not summary.get("model_name"):
         log.notes.append(f"Named the arm {arm!r} after its folder, for want of a results file that names it")
-    log.settings = _settings_of(summary, task)
+    log.settings = _settings_of(summary)
+    log.task_settings = {"shots": summary.get("n-shot", {}).get(task) or None}
     log.costs = {metric for metric, higher in summary.get("higher_is_better", {}).get(task, {}).items() if not higher}
 
     times_seen: Counter[int] = Counter()
@@ -75,11 +76,11 @@ def rewards_of(sample: Mapping[str, Any]) -> dict[str, float]:
     return {metric: float(sample[metric]) for metric in metrics if isinstance(sample[metric], int | float)}
 
 
-def _settings_of(summary: Mapping[str, Any], task: str) -> dict[str, Any]:
+def _settings_of(summary: Mapping[str, Any]) -> dict[str, Any]:
     arguments = summary.get("config", {}).get("model_args") or {}
     if isinstance(arguments, str):
         arguments = dict(pair.partition("=")[::2] for pair in arguments.split(","))
-    return {**arguments, "shots": summary.get("n-shot", {}).get(task), "chat": summary.get("chat_template_sha")}
+    return {**arguments, "chat": summary.get("chat_template_sha")}
 
 
 def _compare_means(log: Log, reported: Mapping[str, Any]) -> None:

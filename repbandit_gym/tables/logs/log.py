@@ -51,6 +51,7 @@ class Log:
         path: The file.
         grades: Its results.
         settings: What the model was run with. Runs of one model on one task that differ in these are different arms.
+        task_settings: What the task was made with. Runs of one task that differ in these are different tasks.
         usual_metric: The metric that the tool itself puts first, if it has one.
         costs: The metrics of which lower is better.
         doubts: For a metric and a filter, a warning to give if they are chosen.
@@ -60,6 +61,7 @@ class Log:
     path: Path
     grades: list[Grade] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    task_settings: dict[str, Any] = field(default_factory=dict)
     usual_metric: str | None = None
     costs: set[str] = field(default_factory=set)
     doubts: dict[tuple[str, str], str] = field(default_factory=dict)
@@ -91,8 +93,13 @@ def opened(path: Path, errors: str = "strict") -> Iterator[TextIO]:
 
 
 def json_of(path: Path) -> Any:
-    """Parse a whole file."""
-    return json.loads(read_bytes(path))
+    """Parse a whole file. One with several objects gives an empty one, since it is a table and no log."""
+    try:
+        return json.loads(read_bytes(path))
+    except json.JSONDecodeError as error:
+        if error.msg == "Extra data":
+            return {}
+        raise
 
 
 @contextlib.contextmanager

@@ -20,6 +20,8 @@ def read(path: Path, head: str) -> Log | None:
         return None
     with as_a_log_of("promptfoo", path):
         whole = json_of(path)
+        if "results" not in whole.get("results", ()):
+            return None
         task = (whole.get("config") or {}).get("description") or "promptfoo"
         results = whole["results"]["results"]
         arms = _arms_of(results)
