@@ -46,6 +46,7 @@ bench: $(VENV)/.installed-dev
 
 validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/certified.py
+	$(BIN)/python tests/benchmarks/small_gaps.py
 	$(BIN)/python tests/benchmarks/bayes.py
 	$(BIN)/python tests/benchmarks/untidy.py
 	$(BIN)/python tests/benchmarks/unseen.py

@@ -9,6 +9,7 @@ from repbandit_gym.util.checks import Array
 from ...common.comparisons import Comparisons
 from ...common.state import Stateful
 from .numerics import UNBOUNDED
+from .surpluses import Forms
 
 
 class Bet(Stateful):
@@ -16,7 +17,7 @@ class Bet(Stateful):
 
     Attributes:
         tasks: (T,) distinct tasks. A `Bet` without tasks stands for no batch.
-        stage: "items", or for fresh draws "common", "shared" or "alone".
+        stage: "items", or for fresh draws "common", "shared", "dependent" or "alone".
         counts: (T, n) pulls, or (1, n) for all tasks alike.
         stakes: (T, n) the stake against each arm, or (T, P) on each pair. It is empty if nothing is bet on the batch.
     """
@@ -73,11 +74,13 @@ class Outcome(NamedTuple):
         stakes: (T, P) the stakes, for each unit of a lead in the agent's units.
         log_e_values: (T, P) logarithms of variables whose mean, given the past, is at most exp(stake * true lead).
             So each is a conditional e-value against the hypothesis that its lead is not positive.
+        forms: The bets on the dependence, in a batch of all tasks. Their comparisons have no other stake.
     """
 
     tasks: Array
     stakes: Array
     log_e_values: Array
+    forms: Forms | None = None
 
     def forfeiting(self, tasks: Array) -> "Outcome":
         """Set the e-values of the tasks in a (T,) mask to 0. That is the worst that a missing result can do."""

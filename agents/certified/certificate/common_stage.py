@@ -86,6 +86,11 @@ class CommonStage(Stateful):
         rounding = ROUNDING * float(np.abs(self._common_sums).max()) or ROUNDING
         return min(max(self._assumptions.noise_level, rounding), UNBOUNDED)
 
+    @property
+    def rank(self) -> int:
+        """The dimension of the last look's subspace."""
+        return len(self._scales)
+
     def unmeasured(self) -> Array:
         """The tasks that have had no common batch."""
         return np.flatnonzero(~self._common_counts.any(axis=1))

@@ -13,6 +13,7 @@ from repbandit_gym.util.checks import Array
 
 from ...common.data import CellData, scatter_of
 from ...common.geometry import Geometry
+from ...common.resumable import prefixed
 from .alphas import split_delta
 from .assumptions import Assumptions, Refuted
 from .batch_residuals import residuals_of_draws
@@ -20,13 +21,17 @@ from .bets import BetKind, DrawBet, Outcome
 from .betting import Betting
 from .bounded import BoundedBets, BoundedStakeRule, Guesses
 from .common_stage import CommonStage
+from .dependence import DependentPlan, forms_of
 from .gaussian import GaussianBets, GaussianStakeRule
+from .numerics import UNBOUNDED
 from .records import Record, RecordedBets, record_guesses
 from .rules import require
 from .subspace import Subspace
+from .surpluses import Forms, Surpluses
 
 # The part of each e-process's capital that a sharing run stakes in stage 1. The rest is kept for stage 2.
 _COMMON_CAPITAL = 0.5
+_NORM_ROUNDING = 1e-12
 
 
 class DrawRewards(NamedTuple):
@@ -40,7 +45,7 @@ class DrawRewards(NamedTuple):
 class DrawBetting(Betting):
     """Bets on each batch's own least squares, in the full dimension or inside a subspace that stage 1 has bounded.
 
-    The formulas for the e-values are in `gaussian.py` and `bounded.py`.
+    The formulas for the e-values are in `gaussian.py`, `dependence.py` and `bounded.py`.
 
     Args:
         assumptions: The problem, and what the proof may assume of its rewards.
@@ -51,6 +56,8 @@ class DrawBetting(Betting):
     Attributes:
         common: The data of stage 1, and the bounds of its last look.
         in_common_stage: Whether stage 1 is still going on.
+        weights: (M, k) those of Lemma 19's sums. They are empty until a planner sets some.
+        dependent_plan: The rest of the bet, if its stage is "dependent".
     """
 
     STORED: ClassVar = {"accounts.": "wealth", "bet.": "bet", "in_common_stage": "in_common_stage", "": "common"}
@@ -74,6 +81,8 @@ class DrawBetting(Betting):
         self.bet = DrawBet()
         self.common = CommonStage(assumptions, geometry, alphas.subspace)
         self.in_common_stage = True
+        self.weights = np.zeros(0)
+        self.dependent_plan = DependentPlan()
         self.stake_unit = assumptions.span if assumptions.bounded else 1.0
         self._data = data
         self._gaussian_bets = GaussianBets(assumptions, geometry, self.common)
@@ -83,9 +92,24 @@ class DrawBetting(Betting):
         if rank:
             self.wealth.fund(_COMMON_CAPITAL)
 
+    def state(self) -> dict[str, Array]:
+        """Copy the state. That of bets on the dependence is there only once they have begun."""
+        state = super().state()
+        if self.wealth.surpluses:
+            state |= {
+                "dependence.weights": self.weights.copy(),
+                "dependence.surpluses": self.wealth.surpluses.matrices.copy(),
+            }
+            state |= prefixed("dependence.", self.dependent_plan.state())
+        return state
+
     def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
         """Take a stored state, with any placed batch."""
         super().restore(state, prefix)
+        if f"{prefix}dependence.weights" in state:
+            self.weights = np.array(state[f"{prefix}dependence.weights"])
+            self.wealth.surpluses = Surpluses(np.array(state[f"{prefix}dependence.surpluses"]))
+            self.dependent_plan.restore(state, f"{prefix}dependence.")
         if self.bet.stakes.size:
             self._bet_kind.resume(self.bet, self.wealth.comparisons(self.bet.tasks))
 
@@ -132,6 +156,40 @@ class DrawBetting(Betting):
             checked_rule = functools.partial(self._ask_for_stakes, bet, stake_rule)
             self._gaussian_bets.fix_stakes(bet, self.wealth.comparisons(tasks), checked_rule, measured)
         self.bet = bet
+
+    def weigh(self, weights: Array) -> None:
+        """Set the (M, k) weights of Lemma 19's sums. They change every task's g, so all surpluses are given up."""
+        require(self.common.looks and not self.in_common_stage and not self.is_placed, "weights are for stage 2")
+        require(weights.shape == (self.problem.num_tasks, self.common.rank), "there is a sum for each dimension")
+        require(np.linalg.norm(weights, 2) <= 1 + _NORM_ROUNDING, "weights do not amplify noise")
+        self.weights = weights.copy()
+        size = self.common.rank + 1
+        self.wealth.surpluses = Surpluses(np.zeros((2, *self.wealth.plain.shape, size, size)))
+
+    def place_dependent(self, counts: Array, plan: DependentPlan, stake_rule: GaussianStakeRule) -> None:
+        """Fix a batch of all tasks, with bets on the dependence among them.
+
+        Args:
+            counts: (M, n) pulls.
+            plan: Those bets.
+            stake_rule: Gives ordinary stakes. They count only for the comparisons on which the plan has none.
+        """
+        tasks = np.arange(self.problem.num_tasks)
+        plan = copy.deepcopy(plan)
+        require(self.wealth.surpluses, "bets on the dependence need weights")
+        require(
+            counts.shape == self.problem.available.shape and (counts >= plan.common).all(), "all make the common pulls"
+        )
+        require((plan.common >= 0).all() and (plan.common[self.geometry.spanning] >= 1).all(), "common pulls span")
+        require(self.geometry.estimable(plan.common[None]), "common pulls span")
+        require(plan.forecast.shape[1] == self.common.rank and plan.level > 0, "a plan forecasts every sum")
+        require(plan.stakes.shape == self.wealth.plain.shape, "there is a stake for each comparison")
+        require((np.isfinite(plan.stakes) & (plan.stakes >= 0)).all(), "stakes are finite and not negative")
+        plan.stakes = np.where(self.wealth.comparisons(tasks).is_idle, 0, plan.stakes)
+        if self.assumptions.unknown_noise and self.assumptions.usable_variances(tasks).max() >= UNBOUNDED**2:
+            plan.stakes[:] = 0  # Every task's rewards enter these bets, so each needs a bound on its noise.
+        self.place(tasks, "dependent", counts, lambda *terms: np.where(plan.stakes > 0, 0, stake_rule(*terms)))
+        self.dependent_plan = plan
 
     def place_bounded(self, tasks: Array, counts: Array, guesses: Guesses, stake_rule: BoundedStakeRule) -> None:
         """Fix a batch of stage 2 and its stakes on rewards in a range.
@@ -244,4 +302,16 @@ class DrawBetting(Betting):
             return Outcome(bet.tasks[:0], nothing, nothing)
         outcome = self._bet_kind.outcome(bet, self.wealth.comparisons(bet.tasks), rewards.sums, rewards.scatter)
         lacks_a_draw = np.asarray((rewards.counts.astype(float) < planned).any(axis=1))
+        plan, self.dependent_plan = self.dependent_plan, DependentPlan()
+        if plan.stakes.any() and lacks_a_draw.any():  # Those bets lean on every task's draws.
+            lacks_a_draw |= plan.stakes.any(axis=1)
+        elif plan.stakes.any():
+            outcome = outcome._replace(forms=self._forms(plan, bet, rewards.sums))
         return outcome.forfeiting(lacks_a_draw)
+
+    def _forms(self, plan: DependentPlan, bet: DrawBet, sums: Array) -> Forms:
+        variances = (np.ones(bet.counts.shape), 1.0)
+        if self.assumptions.unknown_noise:
+            variances = (self.assumptions.variance_bounds(bet.tasks), self.common.noise_level**2)
+        comparisons = self.wealth.comparisons(bet.tasks)
+        return forms_of(self.geometry.arms, self.weights, plan, bet.counts, comparisons, sums, variances)

@@ -4,6 +4,7 @@ import math
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import expit
 
 from repbandit_gym.design.stacks import mask_of, rows_of
 from repbandit_gym.interface.problem import Problem
@@ -14,6 +15,7 @@ from ...common.comparisons import Comparisons, Question, WithLeaders
 from ...common.state import Stateful
 from .alphas import look_alpha
 from .rules import require
+from .surpluses import Forms, Surpluses
 
 
 class EProcesses(Stateful):
@@ -33,6 +35,7 @@ class EProcesses(Stateful):
             They fall back to `plain` when the leader changes.
         beaten: (M, n) the arms whose credited e-process has reached the target under the present leader.
         rejected: (M, n) the arms whose plain e-process has ever reached the target.
+        surpluses: What bets on the dependence have won at some g and not at all, or None before any such bet.
     """
 
     STORED: ClassVar = {
@@ -54,6 +57,7 @@ class EProcesses(Stateful):
         self.beaten = np.zeros(shape, dtype=bool)
         self.rejected = np.zeros(shape, dtype=bool)
         self.leaders = np.zeros(num_tasks, dtype=np.intp)
+        self.surpluses: Surpluses | None = None
         self._capital = 0.0  # What the present stage pays into each e-process in all.
         self._deposits = np.zeros(num_tasks)  # How many deposits each task has had in the present stage.
 
@@ -70,6 +74,8 @@ class EProcesses(Stateful):
         """Set the tasks' e-processes to these (T, n) balances, plus their next deposit."""
         self._deposits[tasks] += 1
         deposit = np.log(look_alpha(self._capital, self._deposits[tasks, None]))
+        if self.surpluses:
+            self.surpluses.dilute(tasks, expit(np.array([plain, credited]) - deposit))
         self.plain[tasks] = np.logaddexp(plain, deposit)
         self.credited[tasks] = np.logaddexp(credited, deposit)
 
@@ -88,17 +94,25 @@ class EProcesses(Stateful):
         self.leaders[tasks] = leaders
         self.credited[changed] = self.plain[changed]
         self.beaten[changed] = self.rejected[changed]
+        if self.surpluses:
+            self.surpluses.lose_credit(changed)
 
-    def multiply(self, tasks: Array, stakes: Array, log_e_values: Array) -> None:
+    def multiply(self, tasks: Array, stakes: Array, log_e_values: Array, forms: Forms | None = None) -> None:
         """Multiply the e-processes by one batch's e-values, and pay in the next deposit.
 
         Args:
             tasks: (T,) distinct tasks.
             stakes: (T, n) non-negative, chosen before the batch's rewards were seen.
             log_e_values: (T, n) logarithms of factors whose mean is at most exp(stake * the leader's true lead).
+            forms: Bets on the dependence. `tasks` are then all tasks, in order.
         """
         plain = rows_of(self.plain, tasks) + log_e_values
         credited = rows_of(self.credited, tasks) + (log_e_values + stakes * self.epsilon)
+        if forms:
+            assert self.surpluses
+            plain_steps, credited_steps = self.surpluses.add(forms, self.epsilon)
+            plain[forms.tasks, forms.comparisons] += plain_steps
+            credited[forms.tasks, forms.comparisons] += credited_steps
         self.rejected[tasks] = rows_of(self.rejected, tasks) | (plain >= self.target)
         self.beaten[tasks] = rows_of(self.beaten, tasks) | (credited >= self.target)
         self._store_with_deposit(tasks, plain, credited)

@@ -123,7 +123,7 @@ class MeanRegretCertificate(Stateful, Generic[AnyBetting]):
 
     def add(self, outcome: Outcome) -> None:
         """Multiply the e-processes by a batch's e-values. Before the first attempt, nothing may have been staked."""
-        tasks, stakes, log_e_values = outcome
+        tasks, stakes, log_e_values, _ = outcome
         leaders = self.betting.wealth.leaders
         if stakes.any():
             require(self.attempt, "references are fixed before their bets")

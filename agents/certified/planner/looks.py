@@ -39,13 +39,18 @@ def worth_another_look(
         open_fraction: The part of the tasks that is open. Common pulls are paid for all.
         patience: The part of the cost of working alone that is spent before a hopeless forecast is believed.
     """
-    common_pulls = (GROWTHS - 1) * spent
-    totals = common_pulls + open_fraction * _trimmed_mean(np.minimum(further.shared, further.alone))
+    totals, alone_now = forecast_totals(spent, further, open_fraction)
     total_now = totals[0]
-    alone_now = open_fraction * _trimmed_mean(further.alone)[0]
     if total_now > SETTINGS.hopeless_cost * alone_now and spent < patience * alone_now:
         return True
     return bool(totals[1:].min() < SETTINGS.worthwhile_cost * total_now)
+
+
+def forecast_totals(spent: float, further: PullForecast, open_fraction: float) -> tuple[Array, float]:
+    """Give a task's further pulls if stage 1 grows by each of `GROWTHS`, and those if it works alone from now on."""
+    common_pulls = (GROWTHS - 1) * spent
+    totals = common_pulls + open_fraction * _trimmed_mean(np.minimum(further.shared, further.alone))
+    return totals, open_fraction * _trimmed_mean(further.alone)[0]
 
 
 def _trimmed_mean(costs: Array) -> Array:

@@ -63,6 +63,30 @@ class BestArmSettings:
     # tighter outside norm, and takes larger batches.
     relative_length_variance: float = 0.2
 
+    # --- Bets on the dependence among the tasks.
+
+    # `max_growth`, in terms of a lead's precision.
+    dependent_growth: float = 0.8
+    # A round, or a single bet, leans on the others if that is forecast to cost less than this part of working alone.
+    worthwhile_dependence: float = 0.95
+    # Stage 1 ends for these bets if they are forecast to cost less than the best that it offers. Its own forecasts are
+    # too low the further they reach, so each is multiplied by this power of its growth.
+    optimism_of_growth: float = 0.15
+    # The rounds for which such a forecast counts the least common pulls.
+    forecast_rounds: int = 10
+    # The weakest direction must have this multiple of the squared singular value that noise alone would give.
+    least_strength: float = 2
+    # New weights must lower the others' variance by this factor.
+    gain_for_new_weights: float = 1.3
+    # A design takes the others to be noisier by this times the evidence sought, over the common pulls' signal.
+    hedge_surcharge: float = 1
+    # What a stake may risk at a wrong g, as a part of the common pulls' signal in its weakest direction.
+    largest_risk: float = 0.08
+    # A task bets alone once all data gives this multiple of the evidence needed, and its bets still have not.
+    overdue_evidence: float = 6
+    # The updates of the common and own pulls for one batch.
+    common_design_steps: int = 16
+
     # --- Fresh draws in a range.
 
     # `max_growth` and `stride` are smaller here, since the variances have to be learned too.

@@ -1,4 +1,4 @@
-"""Planning a proof for every task that learns the shared subspace first, and then bets inside it."""
+"""Planning a proof for every task that learns the shared subspace first, and then chooses how to use it."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -15,17 +15,20 @@ from ..certificate.draw_betting import DrawBetting
 from ..certificate.per_task import PerTaskCertificate
 from ..certificate.subspace import Subspace
 from .bias_bounds import BiasTerms, even_out, measured_terms, proven_terms
+from .dependent_draws import DependencePlanner
 from .designs import Division, improve_designs
-from .draws import BatchDesign, DrawPlanner, in_threads
+from .draws import BatchDesign, in_threads
 from .looks import (
     GROWTHS,
     end_of_common_stage,
     forecast_outside_norms,
+    forecast_totals,
     grown,
     outliers,
     sample_tasks,
     worth_another_look,
 )
+from .low_rank import stands_out
 from .per_task import Round
 from .settings import SETTINGS
 from .sharing_forecast import SharingForecast
@@ -34,7 +37,7 @@ from .stakes import Contests, Leads
 _USELESS_BOUND = 1e50  # Stands for the outside norm after a look that would bound no angle.
 
 
-class SharingPlanner(DrawPlanner):
+class SharingPlanner(DependencePlanner):
     """Prolongs stage 1 while that is forecast to pay, and bets inside the subspace for the tasks that it helps."""
 
     STORED: ClassVar = {
@@ -56,6 +59,7 @@ class SharingPlanner(DrawPlanner):
         self._is_sharing = np.zeros(len(data.counts), dtype=bool)  # (M,) whose next batch is inside the subspace.
         self._common_pulls = 0.0  # Each task's pulls at the last look.
         self._typical_length = 0.0  # The median of the tasks' lengths |G x| at the last look.
+        self._prefers_the_dependence = False  # Whether stage 1 has just ended in favour of Lemma 19.
 
     def record(self) -> None:
         """Give no record: these bets lean on a learned subspace, which a correction would move."""
@@ -76,6 +80,9 @@ class SharingPlanner(DrawPlanner):
             betting.place(tasks, "common", None, self._estimate_leads(tasks, betting.geometry).stakes)
             yield "common"
         facts = end_of_common_stage(subspace, self._common.looks, int(self._is_sharing.sum()))
+        if self._prefers_the_dependence:
+            facts |= {"sharing": True, "sharing_tasks": int((~self._certificate.certified()).sum()), "dependence": True}
+            del facts["fallback"]
         self._end_phase(basis=self._common.learned_basis(), **facts)
 
     def _wants_another_look(self, subspace: Subspace) -> bool:
@@ -93,6 +100,12 @@ class SharingPlanner(DrawPlanner):
         outside_norms[bounds_no_angle] = _USELESS_BOUND
         sample = sample_tasks(np.flatnonzero(still_open), self._rng)
         further = self._forecast.further_pulls(sample, self._counts_of(sample), self._known.sums[sample], outside_norms)
+        totals, alone = forecast_totals(self._common_pulls, further, still_open.mean())
+        best_total = (totals * GROWTHS**SETTINGS.optimism_of_growth).min()
+        is_seen = stands_out(subspace.values[subspace.rank - 1], *subspace.rows.shape)
+        if is_seen and self._is_cheaper_than(best_total, alone, np.flatnonzero(still_open)):
+            self._prefers_the_dependence = True
+            return False
         if worth_another_look(self._common_pulls, further, still_open.mean()):
             return True
 
@@ -107,8 +120,12 @@ class SharingPlanner(DrawPlanner):
         is_sharing = self._is_sharing[tasks]
         if is_sharing.any():
             yield from self._place_in_blocks(tasks[is_sharing], self._common.projection.geometry, self._place_shared)
-        yield from super()._place_round(tasks[~is_sharing])
-        return {"sharing_tasks": int(is_sharing.sum())}
+        facts = (yield from super()._place_round(tasks[~is_sharing])) or {}
+        return facts | {"sharing_tasks": int(is_sharing.sum()) + facts["sharing_tasks"]}
+
+    def _could_pay(self, tasks: Array) -> bool:
+        """Bets on the dependence wait until no task bets inside the subspace, as the rest are then few."""
+        return not self._is_sharing[self._open_tasks()].any() and super()._could_pay(tasks)
 
     def _place_shared(self, tasks: Array) -> None:
         """Place a batch inside the subspace for those of the (T,) tasks that have rivals to beat there, if any do."""
