@@ -99,6 +99,7 @@ def test_resumes_after_a_full_disk(reference, tmp_path):
     assert runs(tmp_path) == runs(reference[1])
 
 
+@pytest.mark.thorough
 def test_dask_gives_the_same_runs_and_survives_bad_agents(reference, tmp_path):
     dask, file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     shared = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]

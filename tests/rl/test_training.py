@@ -52,6 +52,7 @@ def test_stock_learners_train_and_the_agent_sees_what_they_saw(learner, wrap, se
     assert len(seen) == 96 and reward == -result.regrets.mean()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("algorithm", "env_id"),
     [("PPO", "RepBPI-FixedBudget-v0"), ("A2C", ID), ("DQN", ID), ("MaskablePPO", "RepBAI-FixedConfidence-v0")],

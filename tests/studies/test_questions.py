@@ -37,6 +37,7 @@ def test_a_study_that_is_opened_for_every_batch_finds_the_answer(path, goal, age
     assert all(study.certified.values()) == (agent == "CertifiedRepBAI")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [range(300), None])
 @pytest.mark.parametrize("goal", GOALS)
 def test_a_typo_and_its_correction_leave_the_proof_as_it_was(path, goal, items):
@@ -113,6 +114,7 @@ def test_a_heuristic_never_passes_the_gate_and_other_goals_have_none(path, tmp_p
         versus(tmp_path / "endless", items="endless")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI", "Uniform", "LinGapE"])
 @pytest.mark.parametrize("factor", [None, 0.5])
 def test_the_spend_is_what_the_calls_have_cost_and_keeps_to_its_limit(path, agent, factor):
@@ -159,6 +161,7 @@ def test_a_cost_outlasts_a_kill(tmp_path):
     assert (reward, reward.notes) == (0.5, {"cost": 2.0, "text": "a b\n"})
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("goal", ["best-arm", "overall", "mean-regret"])
 @pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
 def test_a_small_sample_ends_unproven_and_meets_no_item_twice(path, agent, goal):
@@ -219,6 +222,7 @@ def test_a_function_of_lists_must_fit(path):
         study.run(lambda pulls: [], batch_size=4, backoff=0, progress=False)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("goal", ["best-arm", "overall", "mean-regret"])
 @pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
 def test_min_batch_is_the_least_size_of_a_round(path, agent, goal):

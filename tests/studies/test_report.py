@@ -17,6 +17,7 @@ def rows_of(columns):
     return [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("minimize", [False, True])
 @pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
 def test_a_lead_is_the_mean_difference_on_the_items_that_both_arms_have_met(path, agent, minimize):

@@ -31,12 +31,14 @@ def stored(track, label):
     return next(card for card in stored_cards(track) if card.agent == label)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("cheat", ["StopsAtOnce", "KnowsThePaper"])
 def test_an_agent_that_makes_no_pull_fails_every_scenario(cheat):
     card = rb.score(f"{CHEATS}:{cheat}", track="confidence", jobs=1)
     assert card.score == pytest.approx(0.01) and card.failed.keys() == card.scenarios.keys() and not card.proven
 
 
+@pytest.mark.thorough
 def test_an_agent_that_refuses_one_scenario_ranks_below_the_reference():
     card = rb.score(f"{CHEATS}:Picky", track="budget", jobs=1)
     assert list(card.failed) == ["crowd"] and "too many arms" in card.failed["crowd"]

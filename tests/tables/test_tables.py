@@ -184,6 +184,7 @@ def test_both_wheat_files_give_the_same_means():
     assert np.abs(wide.means - long.means).max() < 1e-3 and long.noise_std == pytest.approx(755, abs=1)
 
 
+@pytest.mark.thorough
 def test_agents_on_wheat():
     wheat = {"instance": real_table("wheat_means.csv"), "noise_std": 755, "epsilon": 100, "rank": 3}
     assert play("IndRAGE", **wheat).correct

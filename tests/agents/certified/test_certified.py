@@ -15,6 +15,7 @@ def mean_pulls(name, seeds, params=None, **env_params):
     return np.mean([result.samples / len(result.regrets) for result in results])
 
 
+@pytest.mark.thorough
 def test_pulls_on_the_papers_instances():
     oracle, shared = (mean_pulls(name, 20, num_tasks=230) for name in ("OracleRepBAI", "CertifiedRepBAI"))
     assert 41.9 < oracle < shared <= 240
@@ -26,6 +27,7 @@ def test_pulls_in_fifty_dimensions():
     assert shared <= min(700, alone / 5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("params", "reason"),
     [
@@ -123,6 +125,7 @@ def test_what_the_outlier_test_sees_and_what_escapes_it():
     assert sum(right([0.9, 0, 1, 0, 0], seed) for seed in range(8)) <= 6
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("setting", ["BAI", "BPI"])
 def test_no_proof_leans_on_a_norm_bound_that_was_not_given(setting):
     """The thetas are 300 times as long as the default of 1, and the gaps are within what that would hide."""
