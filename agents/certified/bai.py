@@ -307,6 +307,9 @@ class CertifiedRepBAI(BAIAgent):
         if basis is not None:
             self.basis = basis
         self.end_phase(**facts)
+        if facts.get("dependence") and "looks" in self.trace[0]:  # The run shares, whatever stage 1 foresaw.
+            self.trace[0] |= {"sharing": True, "dependence": True}
+            self.trace[0].pop("fallback", None)
 
     def _start_again(self, refutation: Refuted) -> None:
         self._forget_trace()

@@ -56,6 +56,7 @@ class DrawBetting(Betting):
     Attributes:
         common: The data of stage 1, and the bounds of its last look.
         in_common_stage: Whether stage 1 is still going on.
+        may_lean: Whether Lemma 19's bets are allowed: a look has been taken, and nothing has refuted the rank.
         weights: (M, k) those of Lemma 19's sums. They are empty until a planner sets some.
         dependent_plan: The rest of the bet, if its stage is "dependent".
     """
@@ -81,6 +82,7 @@ class DrawBetting(Betting):
         self.bet = DrawBet()
         self.common = CommonStage(assumptions, geometry, alphas.subspace)
         self.in_common_stage = True
+        self.may_lean = False
         self.weights = np.zeros(0)
         self.dependent_plan = DependentPlan()
         self.stake_unit = assumptions.span if assumptions.bounded else 1.0
@@ -94,7 +96,7 @@ class DrawBetting(Betting):
 
     def state(self) -> dict[str, Array]:
         """Copy the state. That of bets on the dependence is there only once they have begun."""
-        state = super().state()
+        state = super().state() | {"dependence.is_allowed": np.array(self.may_lean)}
         if self.wealth.surpluses:
             state |= {
                 "dependence.weights": self.weights.copy(),
@@ -106,6 +108,7 @@ class DrawBetting(Betting):
     def restore(self, state: Mapping[str, Array], prefix: str = "") -> None:
         """Take a stored state, with any placed batch."""
         super().restore(state, prefix)
+        self.may_lean = bool(state.get(f"{prefix}dependence.is_allowed", False))  # Up to format 4, it is not stored.
         if f"{prefix}dependence.weights" in state:
             self.weights = np.array(state[f"{prefix}dependence.weights"])
             self.wealth.surpluses = Surpluses(np.array(state[f"{prefix}dependence.surpluses"]))
@@ -124,7 +127,9 @@ class DrawBetting(Betting):
         """Bound the subspace by Lemma 1, from the common batches so far. Its rows are in units of the noise level."""
         require(self.rank and self.in_common_stage and not self.is_placed, "looks lie between common batches")
         assert self.rank is not None
-        return self.common.look(self.rank)
+        subspace = self.common.look(self.rank)
+        self.may_lean = not subspace.refuted
+        return subspace
 
     def end_common_stage(self) -> None:
         """Keep the last look's subspace for good, and pay in the rest of the capital."""
@@ -159,7 +164,7 @@ class DrawBetting(Betting):
 
     def weigh(self, weights: Array) -> None:
         """Set the (M, k) weights of Lemma 19's sums. They change every task's g, so all surpluses are given up."""
-        require(self.common.looks and not self.in_common_stage and not self.is_placed, "weights are for stage 2")
+        require(self.may_lean and not self.in_common_stage and not self.is_placed, "weights are for stage 2")
         require(weights.shape == (self.problem.num_tasks, self.common.rank), "there is a sum for each dimension")
         require(np.linalg.norm(weights, 2) <= 1 + _NORM_ROUNDING, "weights do not amplify noise")
         self.weights = weights.copy()
@@ -176,7 +181,9 @@ class DrawBetting(Betting):
         """
         tasks = np.arange(self.problem.num_tasks)
         plan = copy.deepcopy(plan)
-        require(self.wealth.surpluses, "bets on the dependence need weights")
+        require(self.may_lean and self.wealth.surpluses, "bets on the dependence need a rank and weights")
+        is_finite = all(np.isfinite(part).all() for part in (plan.forecast, plan.means, plan.level))
+        require(is_finite and (plan.doubts > 0).all(), "a plan is finite, and has some doubt of the others")
         require(
             counts.shape == self.problem.available.shape and (counts >= plan.common).all(), "all make the common pulls"
         )

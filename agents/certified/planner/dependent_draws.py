@@ -28,6 +28,7 @@ _MOST_UNKNOWNS = 512
 _MOST_PULLS = 1e12  # Past this, tied arms are left to the ordinary bets, which round less.
 _LEAST_LEVERAGE = 1e-9
 _NEARLY_ZERO = 1e-100
+_LEAST_LEAD = 1e-5  # As a part of the longest arm. Arms that are closer are left to the ordinary bets.
 
 
 class Outlook(NamedTuple):
@@ -63,12 +64,13 @@ class DependencePlanner(DrawPlanner):
         could_pay = self._could_pay(tasks)
         fit = self._fit() if (could_pay or has_leaned) and self._is_possible() else None
         is_refuted = fit is not None and fit.is_refuted
+        self._betting.may_lean &= not is_refuted
         if fit is not None and (is_refuted or not fit.shows_every_direction):
             fit = None
         if fit is not None and could_pay and self._place_dependent(tasks, fit):
             leaning_tasks = int(self._betting.dependent_plan.stakes.any(axis=1).sum())
             yield "dependent"
-            return {"sharing_tasks": leaning_tasks}
+            return {"sharing_tasks": leaning_tasks, "dependence": True}
         self._guiding_fit = fit if has_leaned else None
         facts = (yield from super()._place_round(tasks)) or {}
         if is_refuted:
@@ -99,6 +101,7 @@ class DependencePlanner(DrawPlanner):
         leads = self._leads(comparisons, fit, outlook)
         needs = np.where(needed, np.maximum(self._wealth.target - self._wealth.plain[sample], 0), 0)
         demands = demands_of(needs + needed * SETTINGS.least_need, leads.planned_margins())
+        demands *= _are_distinct(comparisons, fit)
         if not demands.any(axis=1).all():
             return False
         payers = len(fit.grams) * len(sample) / len(tasks)
@@ -116,7 +119,12 @@ class DependencePlanner(DrawPlanner):
         entries = max(geometry.size, (rank + 1) ** 2) * max(betting.question.num_comparisons, len(geometry.arms))
         fits_in_memory = betting.problem.num_tasks * entries <= _MOST_NUMBERS and geometry.size * rank <= _MOST_UNKNOWNS
         is_blind_to_prices = betting.problem.prices is not None
-        return fits_in_memory and not is_blind_to_prices and self._data.counts.sum(axis=1).max() < _MOST_PULLS
+        return (
+            betting.may_lean
+            and fits_in_memory
+            and not is_blind_to_prices
+            and self._data.counts.sum(axis=1).max() < _MOST_PULLS
+        )
 
     def _could_pay(self, tasks: Array) -> bool:
         """Whether the largest round that the (T,) tasks might make alone costs more than the least common pulls."""
@@ -140,7 +148,7 @@ class DependencePlanner(DrawPlanner):
         """Keep the present weights, unless new ones are much better: those begin the bets against a wrong g anew."""
         best = fit.best_weights()
         present = self._betting.weights
-        if not present.size or fit.is_misled_by(present):
+        if not present.size:
             return best
         gain = np.median(fit.leverages(present)[tasks] / (fit.leverages(best)[tasks] + _LEAST_LEVERAGE))
         return best if gain > SETTINGS.gain_for_new_weights else present
@@ -179,7 +187,7 @@ class DependencePlanner(DrawPlanner):
         needs = needs_of(self._wealth, tasks)
         demands = SETTINGS.stride * demands_of(needs, leads.planned_margins())
         growths = np.clip(demands * leads.variances, SETTINGS.min_growth, SETTINGS.dependent_growth)
-        demands = np.where(needs > 0, growths / leads.variances, 0)
+        demands = np.where((needs > 0) & _are_distinct(comparisons, fit), growths / leads.variances, 0)
         rows = np.flatnonzero(demands.any(axis=1))  # A new leader may have no rival left.
         if not len(rows):
             return False
@@ -195,7 +203,7 @@ class DependencePlanner(DrawPlanner):
         if not pulls < SETTINGS.worthwhile_dependence * self._pulls_alone(leads.comparisons, demands):
             return False
 
-        scale = max(self._betting.problem.min_batch / pulls, 1)
+        scale = max(self._betting.problem.min_batch, self._least_sizes(tasks).sum(), pulls) / pulls
         plan = DependentPlan()
         plan.common = np.maximum(self._rounded(scale * design.common[None])[0], self._spanning)
         counts = np.tile(plan.common, (num_tasks, 1))
@@ -236,3 +244,9 @@ class DependencePlanner(DrawPlanner):
         gains = stakes * margins - stakes**2 * variances / 2
         is_better = SETTINGS.worthwhile_dependence * gains > margins**2 / (2 * variances_alone)
         return np.where(is_better & ~self._wealth.rejected[tasks], stakes, 0)
+
+
+def _are_distinct(comparisons: Comparisons, fit: LowRankFit) -> Array:
+    """Find the (T, P) comparisons whose two sides have different features."""
+    lengths = np.linalg.norm(comparisons.directions(fit.arms), axis=2)
+    return lengths > _LEAST_LEAD * np.linalg.norm(fit.arms, axis=1).max()

@@ -58,23 +58,16 @@ class LowRankFit(NamedTuple):
 
     @property
     def is_refuted(self) -> bool:
-        """Whether the tasks that are no outliers together lie further from the subspace than noise would put them."""
+        """Whether the tasks together lie further from the subspace than noise would put them."""
         dim, rank = self.basis.shape
-        misfits = self.misfits[~self.is_outlier]
-        is_mostly_outliers = len(misfits) <= max(len(self.misfits) / 2, rank)
-        freedom = (len(misfits) - rank) * (dim - rank)
-        return is_mostly_outliers or bool(misfits.sum() > chdtri(freedom, SETTINGS.false_outliers))
+        freedom = (len(self.misfits) - rank) * (dim - rank)
+        return bool(self.misfits.sum() > chdtri(freedom, SETTINGS.false_outliers))
 
     @property
     def shows_every_direction(self) -> bool:
         """Whether even the weakest direction stands out from the noise."""
         coordinates = self.coordinates[~self.is_outlier]
         return stands_out(np.linalg.eigvalsh(coordinates.T @ coordinates)[0], len(coordinates), len(self.basis))
-
-    def is_misled_by(self, weights: Array) -> bool:
-        """Whether the outliers put more into sums by these (M, k) weights than all tasks' noise does."""
-        dim, rank = self.basis.shape
-        return bool((self.misfits * np.vecdot(weights, weights))[self.is_outlier].sum() > (dim - rank) * rank)
 
     def best_weights(self) -> Array:
         """Give the (M, k) orthonormal weights by which the others best stand in for a task. Outliers get none."""

@@ -81,8 +81,7 @@ class SharingPlanner(DependencePlanner):
             yield "common"
         facts = end_of_common_stage(subspace, self._common.looks, int(self._is_sharing.sum()))
         if self._prefers_the_dependence:
-            facts |= {"sharing": True, "sharing_tasks": int((~self._certificate.certified()).sum()), "dependence": True}
-            del facts["fallback"]
+            facts |= {"sharing_tasks": int((~self._certificate.certified()).sum()), "dependence": True}
         self._end_phase(basis=self._common.learned_basis(), **facts)
 
     def _wants_another_look(self, subspace: Subspace) -> bool:

@@ -161,3 +161,28 @@ def test_a_false_rank_is_refuted_also_after_the_first_stage():
     agent = rb.make_agent("CertifiedRepBAI")
     assert rb.run(agent, env, seed=0).correct
     assert any(phase.get("fallback") == "the data refutes rank 2" for phase in agent.trace)
+
+
+def test_a_rank_that_the_first_stage_refutes_is_never_leaned_on():
+    instance = rb.make_instance("soare-multi", num_tasks=100, angle=0.15)
+    thetas = instance.thetas.copy()
+    thetas[0] = [0, 0, 0, 12, 0]
+    with pytest.warns(rb.AssumptionWarning):
+        env = gym.make("RepBAI-v0", instance=rb.BAIInstance(instance.arms, thetas, 2), delta=0.01)
+    agent = rb.make_agent("CertifiedRepBAI")
+    assert "dependent" not in rb.run(agent, env, seed=0).stage_pulls
+    assert agent.trace[0]["fallback"] == "the data refutes rank 2"
+
+
+def test_a_duplicate_of_the_best_arm_does_not_stall_the_run():
+    instance = rb.make_instance("soare-multi", num_tasks=30, angle=0.15)
+    twins = rb.BAIInstance(np.vstack([instance.arms, instance.arms[:2]]), instance.thetas, 2)
+    agent = rb.make_agent("CertifiedRepBAI")
+    assert rb.run(agent, gym.make("RepBAI-v0", instance=twins, delta=0.1, epsilon=1e-6), seed=0).guarantee == "proven"
+    assert len(agent.trace) < 80
+
+
+def test_the_trace_says_that_a_run_shares_even_if_that_was_not_foreseen():
+    agent = rb.make_agent("CertifiedRepBAI")
+    assert "dependent" in rb.run(agent, gym.make("RepBAI-v0", **SMALL_GAPS | {"num_tasks": 8}), seed=0).stage_pulls
+    assert agent.trace[0]["sharing"] and "fallback" not in agent.trace[0]
