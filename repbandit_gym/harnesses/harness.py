@@ -1,5 +1,6 @@
 """What all harnesses share: making the study that fits their questions, and going on with it."""
 
+import functools
 import json
 import os
 import re
@@ -15,7 +16,7 @@ from ..util import checks
 from ..util.errors import InputError
 
 _DEFAULTS = {"agent": "CertifiedRepBAI", "reward_range": (0, 1)}
-_CHANGES_NO_RESULT = re.compile(
+CHANGES_NO_RESULT = re.compile(
     r"log_\w+|max_(connections|samples|retries|sandboxes|subprocesses|batch_size)|batch_size|device|display|tags"
     r"|timeout|retry_on_error|verbosity"
 )
@@ -43,8 +44,8 @@ class Harness:
         # Only hashes are stored, since options may hold keys to an API.
         setup = {f"the model of arm {arm!r}": hash_of(self._describe(model)) for arm, model in self._models.items()}
         for name, value in options.items():
-            if not _CHANGES_NO_RESULT.fullmatch(name):
-                setup[f"the option `{name}`"] = hash_of(json.dumps(value, default=self._describe))
+            if not CHANGES_NO_RESULT.fullmatch(name):
+                setup[f"the option `{name}`"] = hash_of(json.dumps(value, default=self._describe, sort_keys=True))
         self._pools = PoolsOfQuestions(questions, metrics, setup)
 
     def study(self, path: str | os.PathLike[str], **arguments: Any) -> Study:
@@ -78,7 +79,11 @@ class Harness:
 
     def _describe(self, model: Any) -> str:
         """Name a model or another object, in the same way in every process."""
-        return model if isinstance(model, str) else getattr(model, "__qualname__", type(model).__qualname__)
+        if isinstance(model, functools.partial):
+            return json.dumps([model.func, model.args, model.keywords], default=self._describe, sort_keys=True)
+        if isinstance(model, str | os.PathLike):
+            return os.fspath(model)
+        return getattr(model, "__qualname__", type(model).__qualname__)
 
     def _check_arguments(self, arguments: Mapping[str, Any]) -> None:
         """Refuse arguments of a study that do not suit the tool's metric."""

@@ -7,7 +7,7 @@ from ..studies.study import Study
 from ..tables.logs.inspect_ai import question_of
 from ..tables.logs.joining import choose
 from ..util.errors import InputError, import_extra
-from .harness import Harness, listed
+from .harness import CHANGES_NO_RESULT, Harness, listed
 
 _CALLS_AT_ONCE = 32
 _OWN_OPTIONS = ("model", "limit", "sample_id", "sample_shuffle", "score", "max_tasks", "task_retry_attempts")
@@ -45,9 +45,12 @@ class InspectHarness(Harness):
         super().__init__(questions, models, {name: f"{own}," for name, own in self._metrics.items()}, options)
 
     def _describe(self, model: Any) -> str:
-        is_a_model = isinstance(model, import_extra("inspect_ai.model", "inspect").Model)
-        settings = model.config.model_dump(exclude_none=True) if is_a_model else None
-        return f"{model}{settings or ''}" if is_a_model else super()._describe(model)
+        if not isinstance(model, import_extra("inspect_ai.model", "inspect").Model):
+            return super()._describe(model)
+        settings = model.config.model_dump(exclude_none=True).items()
+        return " ".join(
+            [str(model), *(f"{key}={own}" for key, own in settings if not CHANGES_NO_RESULT.fullmatch(key))]
+        )
 
     def _run(self, study: Study, options: dict[str, Any]) -> None:
         feeding = importlib.import_module(".inspect_feeds", __package__)  # Its classes derive from Inspect's.
@@ -69,18 +72,21 @@ def _name_of(scorer: Any) -> str:
 
 def _metric_of(task: Any, wanted: list[str]) -> str:
     """Choose the score that is a task's reward, before any call."""
-    scorers = list(map(_name_of, task.scorer))
+    names = list(map(_name_of, task.scorer))
+    scorers = [
+        f"{name}{names[:place].count(name) or ''}" for place, name in enumerate(names)
+    ]  # As Inspect numbers them.
     parts = [name for name in wanted if name.partition(".")[0] in scorers and name not in scorers]
     return choose(f"task {task.name!r}", "metric", [*scorers, *parts], wanted, "`metric`")
 
 
 def _require_a_common_grader(task: Any, options: dict[str, Any]) -> None:
     """Refuse Inspect's default, by which each model grades its own answers."""
-    has_a_grader = "grader" in {**(task.model_roles or {}), **(options.get("model_roles") or {})}
+    roles = {**(task.model_roles or {}), **(options.get("model_roles") or {})}
     for scorer in task.scorer:
         arguments = getattr(scorer, "__registry_params__", {})
-        has_its_own = arguments.get("model") or arguments.get("model_role", "grader") not in ("grader", None)
-        if _name_of(scorer).startswith("model_graded") and not (has_a_grader or has_its_own):
+        has_a_grader = arguments.get("model") or arguments.get("model_role", "grader") in roles
+        if _name_of(scorer).startswith("model_graded") and not has_a_grader:
             raise InputError(f'in task {task.name!r}, each model would grade itself; set model_roles={{"grader": ...}}')
 
 

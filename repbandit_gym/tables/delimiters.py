@@ -42,12 +42,13 @@ def find_delimiter(lines: list[str]) -> str:
     return best
 
 
-def has_a_spaced_header(lines: list[str], separator: str | None) -> bool:
+def has_a_spaced_header(lines: list[str], separator: str | None, *, if_in_doubt: bool = False) -> bool:
     """Whether the first line has no tab, but a word for each cell of the rows below it, which have tabs.
 
     Args:
         lines: The text's first lines.
         separator: What splits those rows: a tab, or with None any blank.
+        if_in_doubt: The answer for a line that could as well be a title, since no word of it is a known heading.
     """
     first, *rows = lines[:_LINES_BELOW_A_HEADER] or [""]
     rows = [row for row in rows if row.strip()]
@@ -60,7 +61,7 @@ def has_a_spaced_header(lines: list[str], separator: str | None) -> bool:
     kinds = [[is_number(cell) or is_missing(cell) for cell in row] for row in cells]
     starts_with_data = any(kinds[0]) and all(own == kinds[0] for own in kinds) and not _is_a_role(cells[0][0])
     has_spaces_between_cells = len(cells[0]) > len(rows[0].split("\t"))
-    return starts_with_data and (has_spaces_between_cells or any(map(_is_a_role, first.split())))
+    return starts_with_data and (if_in_doubt or has_spaces_between_cells or any(map(_is_a_role, first.split())))
 
 
 def _is_a_role(word: str) -> bool:

@@ -55,8 +55,13 @@ def read_text(source: str, data: bytes, options: TableOptions) -> Sheet:
     lines: Iterator[str] = opened()
     if stated_delimiter:
         lines = itertools.chain([_COMMENT], itertools.islice(lines, 1, None))
-    if delimiter == "\t" and has_a_spaced_header(head, "\t"):
+    names_a_column = any(
+        name in head[0].split() for name in (*(options.reward_column or ()), *(options.task_column or ()))
+    )
+    if delimiter == "\t" and has_a_spaced_header(head, "\t", if_in_doubt=names_a_column):
         lines = itertools.chain(["\t".join(next(lines).split()) + "\n"], lines)
+    elif delimiter == "\t" and has_a_spaced_header(head, "\t", if_in_doubt=True):
+        warnings.warn(f"{source}: row 1 is skipped as a title; if it is the header, put tabs into it", stacklevel=2)
     if delimiter == " ":
         lines = _without_comments(lines)
     prose = {number for number, line in enumerate(head[:_TITLE_LINES], 1) if ", " in line and '"' not in line}

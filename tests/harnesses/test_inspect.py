@@ -156,5 +156,10 @@ def test_what_would_be_ambiguous_is_refused_before_any_call():
     with pytest.raises(rb.InputError, match="would grade itself"):
         rb.InspectHarness(judged, MODELS)
     rb.InspectHarness(judged, MODELS, model_roles={"grader": "mockllm/judge"})
+    with pytest.raises(rb.InputError, match="would grade itself"):
+        rb.InspectHarness(
+            inspect_ai.task_with(judged, scorer=inspect_ai.scorer.model_graded_qa(model_role="x")), MODELS
+        )
+    rb.InspectHarness(inspect_ai.task_with(judged, scorer=[scorers[0]] * 2), MODELS, metric="match1")
     with pytest.raises(rb.InputError, match="several epochs"):
         rb.InspectHarness(inspect_ai.task_with(QUIZ["sums"](3), epochs=2), MODELS)

@@ -177,6 +177,9 @@ def test_a_header_split_by_spaces_over_rows_with_tabs(read):
         [-3, -1],
     ]
     assert list(read("site rye oat\nNew York\t1.5\t2\nOslo\t3\t4.5\n").arm_names) == ["rye", "oat"]
+    with pytest.warns(UserWarning, match="row 1 is skipped as a title"):
+        read("topic gpt claude\nx\t1\t2\ny\t0.5\t0.6\n")
+    assert read("topic gpt claude\nx\t1\t2\ny\t0.5\t0.6\n", task_column="topic").num_tasks == 2
     for header in ("site\trye\toat", "site\t2019\t2020", "place\tbase\t0.5"):
         assert list(read(f"Yields of wheat\n{header}\nOslo\t3.5\t4.5\n").arm_names) == header.split("\t")[1:]
 
