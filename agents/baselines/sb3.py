@@ -70,7 +70,12 @@ class SB3:
         self._check_scaling()
 
     def _check_spaces(self, problem: Problem) -> None:
-        """Refuse a model that was trained on other numbers of tasks or arms, or on other observations."""
+        """Fit a policy of `repbandit train` to the sizes. Refuse any other that was trained on other observations."""
+        self._predictor = self.model
+        if type(self.model.policy).__module__ == "repbandit_gym.policy" and self._normalizer is None:
+            resized = import_extra("repbandit_gym.rl.policy", "sb3").resized
+            self._predictor = resized(self.model.policy, problem.num_tasks, problem.num_arms, self._observer.space)
+            return
         shape = [problem.num_tasks, problem.num_arms]
         actions = self.model.action_space
         observations = self.model.observation_space
@@ -88,7 +93,7 @@ class SB3:
     def _check_scaling(self) -> None:
         """Refuse a model whose last observation in training was rescaled, unless that rescaling is known."""
         last_observation = getattr(self.model, "_last_obs", None)
-        if self._normalizer is not None or last_observation is None:
+        if self._normalizer is not None or last_observation is None or self._predictor is not self.model:
             return
         if not self._observer.could_give(last_observation):
             raise InputError(
@@ -126,7 +131,7 @@ class SB3:
             options["action_masks"] = self._observer.action_mask(flat=self.supports_unavailable)
         seeding = contextlib.nullcontext() if self.deterministic else training.seeded(int(self._rng.integers(2**32)))
         with seeding:
-            action, self._recurrent_state = self.model.predict(vector, **options)
+            action, self._recurrent_state = self._predictor.predict(vector, **options)
         return action
 
     def observe(self, observation: Any, action: tuple[int, int], reward: float) -> None:

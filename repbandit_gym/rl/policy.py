@@ -5,9 +5,11 @@ interchangeable, so this learns far sooner than a network over the whole observa
 these classes by module and name, so both stay those of `repbandit_gym.policy`.
 """
 
+import copy
 from typing import Any
 
 import torch
+from gymnasium.spaces import Discrete
 from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
 from stable_baselines3.common.policies import ActorCriticPolicy
 from torch import nn
@@ -68,6 +70,18 @@ class _ScoresAsLogits:
     def _build_mlp_extractor(self) -> None:
         num_arms = int(self.action_space.n) // self.num_tasks
         self.mlp_extractor = _CellScores(self.num_tasks, num_arms)
+
+
+def resized(policy: Any, num_tasks: int, num_arms: int, observation_space: Any) -> Any:
+    """Copy one of the two policies below for other sizes. Its weights do not depend on them."""
+    other = copy.copy(policy)
+    other._modules = {**policy._modules, "mlp_extractor": copy.copy(policy.mlp_extractor)}
+    other.mlp_extractor.num_tasks = num_tasks
+    other.mlp_extractor.num_arms = num_arms
+    other.observation_space = observation_space
+    other.action_space = Discrete(num_tasks * num_arms)
+    other.action_dist = type(policy.action_dist)(num_tasks * num_arms)
+    return other
 
 
 class CellPolicy(_ScoresAsLogits, ActorCriticPolicy):
