@@ -32,7 +32,7 @@ test: $(VENV)/.installed-dev
 
 # It downloads two small models from Hugging Face.
 harnesses: $(VENV)/.installed-harnesses
-	$(BIN)/pytest -q -m harness tests/harnesses tests/test_docs.py
+	$(BIN)/pytest -q -m harness tests/harnesses tests/rl/test_shared_env.py tests/test_docs.py
 
 thorough: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal --thorough -m "not harness"
@@ -55,6 +55,7 @@ validate: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/mean_regret.py
 	$(BIN)/python tests/benchmarks/goals.py
 	$(BIN)/python tests/benchmarks/questions.py
+	$(BIN)/python tests/benchmarks/learned.py
 
 leaderboard: $(VENV)/.installed
 	$(BIN)/python tests/benchmarks/leaderboard.py --run
@@ -85,5 +86,5 @@ $(VENV)/.installed-dev: pyproject.toml | venv
 
 $(VENV)/.installed-harnesses: pyproject.toml | venv
 	$(BIN)/python -m pip install --quiet torch==2.13.0
-	$(BIN)/python -m pip install --quiet -e ".[inspect,lm-eval]" pytest hypothesis
+	$(BIN)/python -m pip install --quiet -e ".[inspect,lm-eval,minari]" pytest hypothesis
 	touch $@ $(VENV)/.installed

@@ -16,6 +16,7 @@ _MODULES = {
     "IndRAGE": "paper.ind_rage",
     "IndRFLinUCB": "paper.ind_rf_lin_ucb",
     "LazyTrackAndStop": "baselines.lazy_track_and_stop",
+    "LearnedRepBAI": "baselines.learned",
     "LinGame": "baselines.lin_game",
     "LinGapE": "baselines.lin_gap_e",
     "ODLinBAI": "baselines.od_lin_bai",

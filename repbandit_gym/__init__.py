@@ -122,6 +122,15 @@ for _id, (_single, _vector) in _ENTRY_POINTS.items():
         additional_wrappers=() if _vector else (_FIT_BUDGET,),
     )
 
+# This env is only for learners. Agents and commands need the `problem` that those of `ENV_IDS` have.
+gymnasium.register(
+    "RepBAI-Shared-v0",
+    f"{__name__}.rl.shared_envs:SharedBAIEnv",
+    vector_entry_point=f"{__name__}.rl.shared_envs:SharedBAIVectorEnv",
+    order_enforce=False,
+    disable_env_checker=True,
+)
+
 # The public names load on first use, so that registering the envs costs next to nothing.
 _MODULES = {
     "Above": "interface.set_goals",

@@ -1,5 +1,6 @@
-"""Public names: training stable-baselines3 policies."""
+"""Public names: training policies, and recording runs to learn from."""
 
-from .rl.training import train
+from .rl.training import sb3_vector_env, train, train_learned
+from .running.recording import record_dataset
 
-__all__ = ["train"]
+__all__ = ["record_dataset", "sb3_vector_env", "train", "train_learned"]

@@ -112,8 +112,14 @@ def reproduce(args: Namespace) -> None:
 
 
 def train(args: Namespace) -> None:
-    """Train a stable-baselines3 policy, and save it for the SB3 agent."""
+    """Train a stable-baselines3 policy, and save it for the SB3 agent or for LearnedRepBAI."""
     env_id, params = env_arguments(args)
+    if args.agent == "LearnedRepBAI":
+        if params or (env_id, args.algorithm) != ("RepBAI-FixedBudget-v0", "PPO"):
+            raise InputError("LearnedRepBAI has its own instances and algorithm; give only --out, --steps and --seed")
+        path = training.train_learned(args.out, steps=args.steps, seed=args.seed, progress=True)
+        say(f"The weights are {path}. Use them with: --agent LearnedRepBAI --param weights={path}")
+        return
     path = training.train(
         env_id, args.out, algorithm=args.algorithm, steps=args.steps, seed=args.seed, progress=True, **params
     )

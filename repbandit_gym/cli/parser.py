@@ -116,7 +116,8 @@ def _reproduce_arguments(parser: ArgumentParser) -> None:
 
 
 def _train_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--out", required=True, metavar="FILE", help="the model's .zip file")
+    parser.add_argument("--out", required=True, metavar="FILE", help="the model's .zip file, or the weights' .npz")
+    parser.add_argument("--agent", default="SB3", choices=("SB3", "LearnedRepBAI"), help="whose weights; default SB3")
     parser.add_argument("--algorithm", default="PPO", help="PPO (default), A2C, DQN or MaskablePPO")
     parser.add_argument("--steps", type=toml_value, default=400_000, help="default 400000")
     _add_seed(parser)

@@ -121,6 +121,33 @@ def train(
     return path
 
 
+def train_learned(out: str | os.PathLike[str], *, steps: int = 400_000, seed: int = 0, progress: bool = False) -> Path:
+    """Train the weights of LearnedRepBAI, and save them. Those that are shipped were trained with the defaults.
+
+    Args:
+        out: The file to write. The ending .npz is added if it lacks that.
+        steps: Pulls for PPO to train on. The inference is trained for a time in proportion.
+        seed: Seeds the learners and the instances.
+        progress: Show progress bars.
+
+    Returns:
+        The path of the file.
+    """
+    path = Path(os.fspath(out).removesuffix(".npz") + ".npz")
+    steps = checks.whole("steps", steps)
+    seed = checks.whole("seed", seed, 0, 2**32 - 1)
+    import_extra("sb3_contrib", "sb3")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    import_extra(f"{__package__}.learning", "sb3").learn(path, steps, seed, progress)
+    return path
+
+
+def sb3_vector_env(num_envs: int, **arguments: Any) -> Any:
+    """Make the native vector env of `RepBAI-Shared-v0` for stable-baselines3, with flat actions and with masks."""
+    adaptor = import_extra(f"{__package__}.sb3_vector", "sb3").SB3VectorEnv
+    return adaptor(gym.make_vec("RepBAI-Shared-v0", num_envs, **arguments))
+
+
 def _training_envs(env_id: str, env_params: dict[str, Any]) -> Any:
     """A vector env of stable-baselines3, with flat actions, masks and by default shaped rewards."""
     from stable_baselines3.common.vec_env import DummyVecEnv

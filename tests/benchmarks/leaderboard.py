@@ -13,14 +13,19 @@ from repbandit_gym.suite.tracks import tracks
 
 PAGE = Path(__file__).parents[2] / "docs" / "leaderboard.md"
 SECTION = re.compile(r"(<!-- track: ([\w-]+) -->\n\n)(?:.+\n\n(?:\|.*\n)+\n)?")
-VARIANTS = {"alone": {"share": False}, "tight": {"constants": "tight"}, "heuristic": {"threshold": "heuristic"}}
+VARIANTS = {
+    "greedy": {"learned": "inference"},
+    "alone": {"share": False},
+    "tight": {"constants": "tight"},
+    "heuristic": {"threshold": "heuristic"},
+}
 BAYES = ["BayesRepBAI", "BayesRepBAI, alone"]
 STOPPING = [*BAYES, "CertifiedRepBAI", "CertifiedRepBAI, alone", "LinGapE", "LinGapE, heuristic"]
 ON_FEATURES = ["RoundRobin", "SubspaceLinGapE", "DouExpDes, tight", "IndRAGE, tight"]
 SPENDING = [*BAYES, "Uniform", "SequentialHalving", "SuccessiveRejects", "UCBE", "TwoToInfinity", "Pooled"]
 ENTRANTS = {
     "confidence": [*STOPPING, *ON_FEATURES, "DouExpDes", "XYStatic", "TopTwo", "LazyTrackAndStop", "LinGame"],
-    "budget": [*SPENDING, "ODLinBAI", "SubspaceODLinBAI", "Peace", "P1RAGE"],
+    "budget": [*SPENDING, "ODLinBAI", "SubspaceODLinBAI", "Peace", "P1RAGE", "LearnedRepBAI", "LearnedRepBAI, greedy"],
     "policy": [*tracks()["policy"].baselines, "IndRFLinUCB"],
     "misspecified": [*STOPPING, *ON_FEATURES],
     "real-confidence": [*STOPPING, "FRace"],
