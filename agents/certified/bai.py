@@ -308,7 +308,7 @@ class CertifiedRepBAI(BAIAgent):
             self.basis = basis
         self.end_phase(**facts)
         if facts.get("dependence") and "looks" in self.trace[0]:  # The run shares, whatever stage 1 foresaw.
-            self.trace[0] |= {"sharing": True, "dependence": True}
+            self.trace[0] |= {"sharing": True, "dependence": True, "sharing_tasks": facts["sharing_tasks"]}
             self.trace[0].pop("fallback", None)
 
     def _start_again(self, refutation: Refuted) -> None:

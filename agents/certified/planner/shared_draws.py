@@ -59,7 +59,6 @@ class SharingPlanner(DependencePlanner):
         self._is_sharing = np.zeros(len(data.counts), dtype=bool)  # (M,) whose next batch is inside the subspace.
         self._common_pulls = 0.0  # Each task's pulls at the last look.
         self._typical_length = 0.0  # The median of the tasks' lengths |G x| at the last look.
-        self._prefers_the_dependence = False  # Whether stage 1 has just ended in favour of Lemma 19.
 
     def record(self) -> None:
         """Give no record: these bets lean on a learned subspace, which a correction would move."""
@@ -80,8 +79,6 @@ class SharingPlanner(DependencePlanner):
             betting.place(tasks, "common", None, self._estimate_leads(tasks, betting.geometry).stakes)
             yield "common"
         facts = end_of_common_stage(subspace, self._common.looks, int(self._is_sharing.sum()))
-        if self._prefers_the_dependence:
-            facts |= {"sharing_tasks": int((~self._certificate.certified()).sum()), "dependence": True}
         self._end_phase(basis=self._common.learned_basis(), **facts)
 
     def _wants_another_look(self, subspace: Subspace) -> bool:
@@ -103,7 +100,6 @@ class SharingPlanner(DependencePlanner):
         best_total = (totals * GROWTHS**SETTINGS.optimism_of_growth).min()
         is_seen = stands_out(subspace.values[subspace.rank - 1], *subspace.rows.shape)
         if is_seen and self._is_cheaper_than(best_total, alone, np.flatnonzero(still_open)):
-            self._prefers_the_dependence = True
             return False
         if worth_another_look(self._common_pulls, further, still_open.mean()):
             return True
