@@ -44,6 +44,7 @@ class LearnedRepBAI(FixedBudgetAgent):
         checks.size_within(
             "tasks x arms or dim x dim", problem.num_tasks, max(problem.num_arms, problem.dim), problem.dim
         )
+        self.keeps_scatter = not problem.given("noise_std")
         super().clear(problem)
 
     def _new_plan(self) -> Plan:
@@ -64,8 +65,17 @@ class LearnedRepBAI(FixedBudgetAgent):
         thetas, _ = self._posterior(counts, sums)
         return self.problem.goal.answers(thetas[0] @ self.problem.arms.T, self.problem.available)
 
+    def _noise_level(self) -> float:
+        """Give 1 if the level is known. Otherwise pool the cells' scatter, with their means' spread as a prior."""
+        if not self.keeps_scatter or not self.counts.any():
+            return 1.0
+        is_pulled = self.counts > 0
+        spread = np.var(self.sums[is_pulled] / self.counts[is_pulled])
+        freedom = (self.counts - 1)[is_pulled].sum()
+        return math.sqrt((self.data.scatter.sum() + spread) / (freedom + 1)) or 1.0
+
     def _posterior(self, counts: Array, sums: Array) -> tuple[Array, Array]:
-        data = (self.problem.arms[None], counts[None], sums[None])
+        data = (self.problem.arms[None], counts[None], sums[None] / self._noise_level())
         network = None if self.learned == "nothing" else self._networks.inference
         return fit_prior(*data, network, EM_STEPS * self.share).posterior(Evidence.of(*data))
 

@@ -93,9 +93,11 @@ class SB3:
     def _check_scaling(self) -> None:
         """Refuse a model whose last observation in training was rescaled, unless that rescaling is known."""
         last_observation = getattr(self.model, "_last_obs", None)
-        if self._normalizer is not None or last_observation is None or self._predictor is not self.model:
+        if self._normalizer is not None or last_observation is None:
             return
-        if not self._observer.could_give(last_observation):
+        actions = self.model.action_space
+        num_cells = actions.n if isinstance(actions, Discrete) else actions.nvec.prod()
+        if not self._observer.could_give(last_observation, num_cells):
             raise InputError(
                 "the model was trained on rescaled observations; pass `vec_normalize`, which VecNormalize.save writes"
             )

@@ -28,7 +28,7 @@ def shuffled(instance: Instance, seed: int) -> tuple[Instance, tuple[Array, ...]
     tasks = rng.permutation(instance.num_tasks)
     arms = rng.permutation(instance.num_arms)
     candidates = rng.permutation(instance.options.num_arms)
-    return _select(instance, tasks, arms, candidates), np.ix_(tasks, arms)
+    return selected(instance, tasks, arms, candidates), np.ix_(tasks, arms)
 
 
 def completed(instance: Instance) -> Instance:
@@ -36,14 +36,14 @@ def completed(instance: Instance) -> Instance:
     if instance.complete:
         return instance
     kept_tasks, kept_arms = complete_block(instance.available)
-    block = _select(instance, np.flatnonzero(kept_tasks), np.flatnonzero(kept_arms))
+    block = selected(instance, np.flatnonzero(kept_tasks), np.flatnonzero(kept_arms))
     lost_tasks = checks.counted(instance.num_tasks - block.num_tasks, "task")
     lost_arms = checks.counted(instance.num_arms - block.num_arms, "arm")
     block.notes += (f"Skipped {lost_tasks} and {lost_arms} outside the complete block",)
     return block
 
 
-def _select(instance: Instance, tasks: Array, arms: Array, candidates: Array | None = None) -> Instance:
+def selected(instance: Instance, tasks: Array, arms: Array, candidates: Array | None = None) -> Instance:
     """The instance of these tasks, arms and candidates, in this order. Each keeps its name, or its old number."""
     if isinstance(instance, ContinuousInstance):
         return instance.reordered(tasks, arms)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from ..instances.selection import selected
 from ..util import checks
 from ..util.checks import Array
 from ..util.errors import InputError
@@ -43,6 +44,7 @@ class Episodes:
         error_cost: If given, each pull costs 1, the learner may stop, and a wrong answer costs this much.
         epsilon: How far below the best arm a right answer may be.
         shaping: Add each step's fall in the posterior's estimate of the regret to the reward. It needs `posterior`.
+        shuffle: Put each episode's tasks and arms in a random order.
         **params: Those of the instances, such as `num_tasks`. Any may be a list to draw from.
 
     Attributes:
@@ -63,6 +65,7 @@ class Episodes:
         error_cost: float | None = None,
         epsilon: float = 0.0,
         shaping: bool = False,
+        shuffle: bool = True,
         **params: Any,
     ) -> None:
         self._families = Families(instance, noise_std, params)
@@ -73,6 +76,7 @@ class Episodes:
         self._error_cost = None if error_cost is None else checks.real("error_cost", error_cost)
         self._epsilon = checks.real("epsilon", epsilon)
         self._shapes = checks.flag("shaping", shaping)
+        self._shuffles = checks.flag("shuffle", shuffle)
         if self._shapes and (error_cost is not None or not posterior):
             raise InputError("shaping estimates the regret at a budget; set posterior=True, and leave out `error_cost`")
         num_tasks, num_arms, dim = self._families.shape
@@ -112,12 +116,16 @@ class Episodes:
             table[rows] = 0
         for row in rows.tolist():
             instance, self._levels[row] = self._families.draw(rng)
-            self._instances[row] = instance
-            self._num_tasks[row] = instance.num_tasks
-            self._arms[row, : instance.num_arms, : instance.dim] = instance.features[0]
-            cells = (row, slice(instance.num_tasks), slice(instance.num_arms))
-            self._available[cells] = instance.available
-            self._truth[cells] = np.where(instance.available, instance.means, 0) / self._levels[row]
+            tasks, arms = (
+                rng.permutation(size) if self._shuffles else np.arange(size) for size in instance.means.shape
+            )
+            self._instances[row] = (instance, tasks, arms)
+            self._num_tasks[row] = len(tasks)
+            self._arms[row, : len(arms), : instance.dim] = instance.features[0, arms]
+            cells = (row, slice(len(tasks)), slice(len(arms)))
+            self._available[cells] = instance.available[tasks[:, None], arms]
+            means = np.where(instance.available, instance.means, 0)
+            self._truth[cells] = means[tasks[:, None], arms] / self._levels[row]
         if self._shows_cells:
             self._refit(rows)
 
@@ -125,7 +133,7 @@ class Episodes:
         """Give the arguments of `RepBAI-v0` that pose this episode's problem. They hold its truth."""
         budget = self._pulls_a_task * int(self._num_tasks[row])
         return {
-            "instance": self._instances[row],
+            "instance": selected(*self._instances[row]),
             "noise_std": self._levels[row],
             "budget": budget,
             "epsilon": self._epsilon,

@@ -39,6 +39,8 @@ class Families:
             choices = {key: _choices(key, value) for key, value in wanted.items() if key in own_names}
             self._families.append((source, choices))
             largest = {key: max(values) if key in _DEFAULT_SIZES else values[0] for key, values in choices.items()}
+            smallest = {key: min(values) for key, values in choices.items() if key in ("num_tasks", "num_arms", "dim")}
+            make_instance(source, "BAI", **largest | smallest)  # Sizes that do not fit the rank fail now, not mid-run.
             shapes.append(_shape_of(make_instance(source, "BAI", **largest)))
         self.shape: tuple[int, ...] = tuple(np.max(shapes, axis=0).tolist())
 

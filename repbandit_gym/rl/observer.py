@@ -252,9 +252,8 @@ class Observer:
             total += (leads.deviations * excesses).sum()
         return float(total * self._unit / (len(contexts) * self.problem.num_tasks))
 
-    def could_give(self, vectors: Array) -> bool:
-        """Whether these (..., size) observations may be as `vector` gave them: their leader flags are 0 or 1."""
-        num_cells = self._counts.size
+    def could_give(self, vectors: Array, num_cells: int) -> bool:
+        """Whether observations of so many cells may be as `vector` gave them: their leader flags are 0 or 1."""
         start = CELL_FEATURES.index("leader") * num_cells
         leader_flags = vectors[..., start : start + num_cells]
         return bool(np.isin(leader_flags, (0, 1)).all())

@@ -27,7 +27,7 @@ class SharedBAIEnv(gym.Env):
         At the end, minus the answer's mean regret. With an `error_cost`, -1 for each pull, and minus that for an error.
     """
 
-    def __init__(self, instance: Any = "random", **arguments: Any) -> None:
+    def __init__(self, instance: Any = "random", render_mode: None = None, **arguments: Any) -> None:
         self.episodes = Episodes(1, instance, **arguments)
         self._is_running = False
         self.action_space = self.episodes.action_space

@@ -15,6 +15,7 @@ NUM_SPECTRUM_INPUTS = 7
 _LEAST_VARIANCE = 1e-6  # Of any direction, as a part of the first guess.
 _LEAST_EXPLAINED = 1e-3  # As a part of a direction's variance. It keeps ratios finite where no arm has been pulled.
 _LARGEST_LOG_FACTOR = 2
+_RIDGE = 1e-13  # As a part of a precision matrix. It keeps that invertible under all but no noise.
 
 Network = Mapping[str, Any]
 """The arrays `hidden`, `bias`, `out` and `offset` of a network with one hidden layer."""
@@ -41,7 +42,9 @@ class Prior(NamedTuple):
 
     def posterior(self, evidence: Evidence, xp: Any = np) -> tuple[Any, Any]:
         """Give the (B, M, d) means and (B, M, d, d) covariances of the thetas."""
-        covariances = xp.linalg.inv(self.precision[:, None] + evidence.grams)
+        precisions = self.precision[:, None] + evidence.grams
+        ridges = _RIDGE * abs(precisions).sum((2, 3))[..., None, None]
+        covariances = xp.linalg.inv(precisions + ridges * xp.eye(precisions.shape[3], dtype=precisions.dtype))
         pulls_of_the_prior = (self.precision @ self.mean[..., None])[:, None]
         return (covariances @ (evidence.moments[..., None] + pulls_of_the_prior))[..., 0], covariances
 

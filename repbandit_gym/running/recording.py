@@ -1,5 +1,6 @@
 """Any agent's runs on `RepBAI-Shared-v0`, as a Minari data set. Needs the extra `minari`."""
 
+import re
 import warnings
 from typing import Any
 
@@ -11,6 +12,8 @@ from ..interface.registry import check_methods
 from ..util import checks
 from ..util.errors import InputError, import_extra
 from .runner import agent_rng, prepare
+
+_DATASET_ID = re.compile(r"([\w-]{2,}/)*[\w-]+-v\d+", re.ASCII)
 
 
 def record_dataset(dataset_id: str, agent: Agent, runs: int, *, seed: int = 0, **arguments: Any) -> Any:
@@ -24,7 +27,7 @@ def record_dataset(dataset_id: str, agent: Agent, runs: int, *, seed: int = 0, *
         agent: Any agent for RepBAI.
         runs: The number of episodes.
         seed: That of the first episode. The others have the next ones.
-        **arguments: Those of `RepBAI-Shared-v0`.
+        **arguments: Those of `RepBAI-Shared-v0`. Minari can make the env again only if JSON can hold them.
 
     Returns:
         The `MinariDataset`.
@@ -32,6 +35,10 @@ def record_dataset(dataset_id: str, agent: Agent, runs: int, *, seed: int = 0, *
     minari = import_extra("minari", "minari")
     buffer_class = import_extra("minari.data_collector", "minari").EpisodeBuffer
     check_methods(agent)
+    if not _DATASET_ID.fullmatch(str(dataset_id)):  # Minari would store it, and then fail to list any data set.
+        raise InputError(f"dataset_id={dataset_id!r} is not allowed; write it like 'bandits/bayes-v0'")
+    if "max_episode_steps" in arguments:
+        raise InputError("a time limit would leave the answer unscored; set `pulls_a_task` instead")
     if dataset_id in minari.list_local_datasets():
         raise InputError(f"Minari has a data set {dataset_id!r} already; give another id, or delete that one")
     env = gym.make("RepBAI-Shared-v0", **arguments)

@@ -54,8 +54,8 @@ def regret():
         row(f"LearnedRepBAI over {other}", means["LearnedRepBAI"] / means[other], most=most)
 
 
-def steps_a_second(env_id, steps):
-    envs = gym.make_vec(env_id, 64)
+def steps_a_second(env_id, steps, **arguments):
+    envs = gym.make_vec(env_id, 64, **arguments)
     envs.reset(seed=0)
     actions = np.random.default_rng(0).integers(envs.single_action_space.nvec, size=(steps, 64, 2))
     start = time.process_time()
@@ -67,6 +67,7 @@ def steps_a_second(env_id, steps):
 def vector():
     native, synced = steps_a_second("RepBAI-Shared-v0", 1920), steps_a_second("RepBAI-FixedBudget-v0", 96)
     row("the native vector env: times as fast", native / synced, least=20, detail=f"{native:,.0f} steps a second")
+    row("that with posterior=True: times as fast", steps_a_second("RepBAI-Shared-v0", 480, posterior=True) / synced)
 
 
 if __name__ == "__main__":

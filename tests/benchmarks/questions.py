@@ -16,7 +16,7 @@ from public_tables import DATA, table
 from unseen import DELTA, FIRST_SEED, env_of
 
 import repbandit_gym as rb
-from repbandit_gym.instances.selection import _select
+from repbandit_gym.instances.selection import selected
 from repbandit_gym.studies.status.standings import closest_calls
 
 AGENTS = ("CertifiedRepBAI", "BayesRepBAI")
@@ -133,7 +133,7 @@ def watched_study(name, agent, seed):
     """Run a study of up to 6 tasks, under a goal that the seed chooses. Give each batch's status, and the truth."""
     public = table(name)
     tasks = np.random.default_rng(seed).permutation(public.instance.num_tasks)[:6]
-    instance = _select(public.instance, tasks, np.arange(public.instance.num_arms))
+    instance = selected(public.instance, tasks, np.arange(public.instance.num_arms))
     env = env_of(name, None, instance=instance).unwrapped
     env.reset(seed=seed)
     margin = 2.5 * public.epsilon

@@ -18,7 +18,7 @@ import numpy as np
 from public_tables import HELD_OUT, TUNING, table
 
 import repbandit_gym as rb
-from repbandit_gym.instances.selection import _select
+from repbandit_gym.instances.selection import selected
 
 warnings.simplefilter("ignore", rb.AssumptionWarning)
 logging.getLogger("repbandit_gym").setLevel(logging.ERROR)
@@ -77,7 +77,7 @@ def pulls_on_few_tasks(name, share, seed):
     instance = table(name).instance
     tasks = np.random.default_rng(seed).permutation(instance.num_tasks)[: 2 + seed % 5]
     arms = np.flatnonzero(instance.available[tasks].any(axis=0))
-    return pulls_to_stop(name, "BayesRepBAI", {"share": share}, {"instance": _select(instance, tasks, arms)}, seed)
+    return pulls_to_stop(name, "BayesRepBAI", {"share": share}, {"instance": selected(instance, tasks, arms)}, seed)
 
 
 def compare_with_working_alone(what, shared, alone):

@@ -24,6 +24,17 @@ def test_it_uses_the_representation():
     assert mean_regret(6) < 0.75 * mean_regret(6, share=False)
 
 
+def test_it_estimates_a_noise_level_that_is_hidden():
+    instance = rb.BAIInstance(np.eye(6), 100 + np.random.default_rng(0).standard_normal((8, 6)))
+    env = gym.make("RepBAI-v0", instance=instance, budget=192, noise_std=1, reveal_noise=False)
+    assert np.mean([rb.run(rb.make_agent("LearnedRepBAI"), env, seed=seed).regrets for seed in range(8)]) < 0.15
+
+
+def test_it_takes_all_but_no_noise():
+    env = gym.make("RepBAI-v0", instance="random", num_tasks=6, budget=200, noise_std=1e-9)
+    assert rb.run(rb.make_agent("LearnedRepBAI"), env, seed=0).correct
+
+
 def test_weights_of_format_1_still_load():
     assert mean_regret(2, weights=ROOT / "tests" / "formats" / "weights-v1.npz") < 0.03
     assert SHIPPED.stat().st_size < 10**6

@@ -86,7 +86,7 @@ def test_sizes_are_drawn_anew_and_a_masked_pull_is_wasted():
 
 
 def test_the_noise_has_its_level():
-    envs = gym.make_vec(ID, 2000, instance=TWO_ARMS, noise_std=2)
+    envs = gym.make_vec(ID, 2000, instance=TWO_ARMS, shuffle=False, noise_std=2)
     envs.reset(seed=0)
     samples = 2 * envs.step(np.zeros((2000, 2), int))[0]["means"][:, 0, 0]
     assert (samples.mean(), samples.std()) == pytest.approx((1, 2), abs=0.15)
@@ -94,18 +94,29 @@ def test_the_noise_has_its_level():
 
 def test_the_learner_may_answer_and_stop_and_pays_for_an_error():
     for answer, reward, regret in (([0, 1], 0, 0), ([0, 0], -50, 0.25)):
-        env = gym.make(ID, instance=TWO_ARMS, error_cost=50, answer=lambda _, answer=answer: answer)
+        env = gym.make(ID, instance=TWO_ARMS, shuffle=False, error_cost=50, answer=lambda _, answer=answer: answer)
         env.reset(seed=0)
         assert env.step([1, 1])[1:3] == (-1, False)
         assert env.step([2, 0])[1:] == (reward, True, False, {"simple_regret": regret, "is_success": not regret})
         with pytest.raises(gym.error.ResetNeeded):
             env.step([0, 0])
-    env = gym.make(ID, instance=TWO_ARMS, error_cost=1, answer=lambda _: [0, 2])
+    env = gym.make(ID, instance=TWO_ARMS, shuffle=False, error_cost=1, answer=lambda _: [0, 2])
     env.reset()
     with pytest.raises(rb.InputError, match="indices of arms"):
         env.step([2, 0])
     with pytest.raises(rb.InputError, match="an action is"):
         env.step([3, 0])
+
+
+def test_a_fixed_instance_is_shuffled_so_that_no_index_is_the_answer():
+    envs = gym.make_vec(ID, 300, instance="soare", num_tasks=1, error_cost=1)
+    envs.reset(seed=0)
+    assert envs.step(np.tile([1, 0], (300, 1)))[4]["final_info"]["is_success"].mean() == pytest.approx(1 / 6, abs=0.07)
+
+
+def test_sizes_that_cannot_be_drawn_are_refused_at_once():
+    with pytest.raises(rb.InputError, match="rank"):
+        gym.make(ID, dim=[3, 6], rank=[2, 4])
 
 
 def returns(**arguments):
@@ -129,6 +140,8 @@ def test_an_agents_runs_become_a_data_set_that_the_env_replays(tmp_path, monkeyp
 
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     record_dataset("bandits/learned-v0", rb.make_agent("LearnedRepBAI"), 2, seed=5, num_tasks=[2, 3], pulls_a_task=10)
+    with pytest.raises(rb.InputError, match="write it like"):
+        record_dataset("learned", rb.make_agent("Uniform"), 1)
     dataset = minari.load_dataset("bandits/learned-v0")
     env = dataset.recover_environment()
     for seed, episode in enumerate(dataset, 5):
