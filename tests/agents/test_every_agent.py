@@ -95,6 +95,7 @@ def test_counts_every_step_and_repeats_itself(name):
     assert first.samples == second.samples and np.array_equal(first.recommendation, second.recommendation)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["setting"] == "BAI"])
 def test_batches_and_steps_agree_without_noise(name):
     params = {"instance": "random", "num_tasks": 3, "dim": 3, "rank": 1, "epsilon": 0.3, "noise_std": 0, "budget": 5000}
@@ -156,6 +157,7 @@ def keeps_delta(name):
     return consistent_with(0.2, errors, 30)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", [name for name in NAMES if DECLARED[name]["guarantee"] == "proven"])
 def test_proven_agents_keep_delta(name):
     assert keeps_delta(name)
@@ -166,6 +168,7 @@ def test_an_agent_whose_threshold_is_zero_does_not_keep_delta(monkeypatch):
     assert not keeps_delta("LinGapE")
 
 
+@pytest.mark.thorough
 @every_agent
 def test_booleans_are_rewards_and_nan_is_not(name):
     def answer(kind):

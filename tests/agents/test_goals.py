@@ -51,6 +51,7 @@ def test_every_agent_meets_the_goals_that_it_declares(kind, name):
     assert result.recommendation.dtype == (np.int64 if kind == "candidates" else bool)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("goal", ["top:2", "above:0.45"])
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("name", ["CertifiedRepBAI", "BayesRepBAI"])
@@ -75,6 +76,7 @@ def test_an_exact_tie_in_a_pool_ends(name, goal):
     assert solve(name, instance=rb.BAIInstance.of_items([pool]), goal=goal, epsilon=0).correct
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["CertifiedRepBAI", "BayesRepBAI", "LinGapE", "RandomPulls"])
 def test_the_threshold_scales_with_the_rewards(name):
     def run(scale):
@@ -96,12 +98,14 @@ def test_an_agent_that_does_not_declare_the_goal_is_refused_before_any_pull():
         solve("CertifiedRepBAI", goal="above:0.5", item_std=1)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("env_params", [{"goal": "top:1"}, {"goal": "above:0.5"}])
 def test_check_agent_takes_the_goal(env_params):
     assert not any(finding.fault for finding in check_agent("CertifiedRepBAI", env_params))
     assert all("goals" in finding.fault for finding in check_agent("IndRAGE", env_params))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", QUESTIONS)
 def test_sharing_makes_a_proof_cheaper(kind):
     thetas = np.tile(np.append([1, 0.5], np.zeros(10)), (150, 1))

@@ -31,6 +31,7 @@ def run(name, pools, seed=0, available=None, **params):
     return agent, result, agent.counts if name == "BayesRepBAI" else agent.data.counts
 
 
+@pytest.mark.thorough
 @BOTH
 @settings(max_examples=15, deadline=None, derandomize=True)
 @given(
@@ -87,6 +88,7 @@ def test_the_items_effects_are_learned():
     assert fit.means[0] - fit.means[0, 0] == pytest.approx([0, 1, 2, 3], abs=0.35)
 
 
+@pytest.mark.thorough
 @BOTH
 @pytest.mark.parametrize("reveal_noise", [True, False])
 def test_large_item_effects_cost_little(name, reveal_noise):
@@ -96,6 +98,7 @@ def test_large_item_effects_cost_little(name, reveal_noise):
     assert wild.samples < 1.6 * calm.samples
 
 
+@pytest.mark.thorough
 def test_the_error_rate_is_within_delta_where_arms_disagree_on_every_item():
     pool = np.array([[1.0, 0]] * 49 + [[0, 1.0]] * 51)
     env = make(instance=rb.BAIInstance.of_items([pool]), epsilon=0.019, delta=0.3)
@@ -109,6 +112,7 @@ def test_results_without_noise_are_not_taken_for_gaussian():
     assert result.correct and result.guarantee == "proof void"
 
 
+@pytest.mark.thorough
 def test_bayes_is_not_sure_after_a_few_items():
     env = make(instance=rb.BAIInstance.of_items([[[1, 0]] * 2 + [[0, 1]] * 3]), epsilon=0.19, delta=0.2)
     wrong = sum(not rb.run(rb.make_agent("BayesRepBAI"), env, seed=seed).correct for seed in range(30))
@@ -126,6 +130,7 @@ def test_the_guess_after_a_cut_batch_uses_that_batch():
     assert agent.recommend().tolist() == [1, 2]
 
 
+@pytest.mark.thorough
 @BOTH
 @pytest.mark.parametrize("supply", ["pools", "endless"])
 def test_a_stored_state_goes_on(name, supply):

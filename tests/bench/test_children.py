@@ -47,6 +47,7 @@ def test_no_process_outlives_its_run_however_that_ends(tmp_path):
     assert [error is not None for error in errors] == [True, False, True, True, False]
 
 
+@pytest.mark.thorough
 def test_a_worker_is_kept_while_runs_leave_nothing_and_a_fork_cannot_answer_for_it(tmp_path):
     endings = ["wait for a fork that raises", "wait for a spawned process", "raise", "return"]
     entries, errors = run_in_turn(tmp_path, [{"ending": ending} for ending in endings])

@@ -157,6 +157,7 @@ def test_the_latex_is_ascii_and_compiles_within_the_page(folder, tmp_path):
     assert "Overfull" not in log
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["IndRAGE", "CertifiedRepBPI"])
 def test_checkpoints_in_mid_batch_agree_with_steps_and_change_no_run(name):
     env, marks = make(name[-3:].replace("AGE", "BAI"), num_tasks=3, budget=70), [25, 1, 60, 99]

@@ -70,6 +70,7 @@ def test_sweeps_over_budgets_and_agent_parameters():
     assert tuple(experiment.cells[0].agents) == ("SubspaceODLinBAI (fraction=0.2)", "SubspaceODLinBAI (fraction=0.8)")
 
 
+@pytest.mark.thorough
 def test_the_standard_experiment_pairs_agents_with_their_kind():
     cells = {cell.env: cell.agents for cell in load_experiment("standard").cells}
     assert (

@@ -67,6 +67,7 @@ def test_an_edit_in_mid_benchmark_mixes_no_versions(tmp_path):
     assert pulls_in(tmp_path / "out") == [] and len(pulls_in(tmp_path / "out", "1")) == 3
 
 
+@pytest.mark.thorough
 def test_two_versions_with_the_same_file_names_stay_apart_also_in_spawned_pools(tmp_path):
     pool = "import multiprocessing as m; return m.get_context('spawn').Pool(1).apply(count)\ndef count(): return "
     names = [write(tmp_path / own, count, f"{pool}{count} * 10") for own, count in (("a", 1), ("b", 2))]
@@ -75,6 +76,7 @@ def test_two_versions_with_the_same_file_names_stay_apart_also_in_spawned_pools(
     assert [pulls_in(tmp_path / "out", label) for label in "0123"] == [[10], [20], [3], [4]]
 
 
+@pytest.mark.thorough
 def test_a_numba_cache_leaves_the_file_importable(tmp_path):
     (tmp_path / "fast.py").write_text(f"import numba\n@numba.njit(cache=True)\ndef pulls():\n    return 3\n{AGENT}")
     load = "import repbandit_gym as rb, sys; type(rb.make_agent(sys.argv[1])).reset.__globals__['pulls']()"

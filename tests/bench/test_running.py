@@ -150,6 +150,7 @@ def test_failed_runs_are_recorded_and_the_rest_go_on(tmp_path):
     wait_for(lambda: marked() <= before)
 
 
+@pytest.mark.thorough
 def test_failed_runs_are_made_again_only_on_request(tmp_path):
     experiment = faulty_experiment("raise", "none")
     assert [bench(experiment, tmp_path, retry_failed=retry).new for retry in (False, False, True)] == [2, 0, 1]
@@ -178,6 +179,7 @@ def test_a_different_experiment_is_refused(reference, tmp_path, old, new):
     assert before == {path: path.read_bytes() for path in reference[1].glob("*.json*")}
 
 
+@pytest.mark.thorough
 def test_a_changed_table_is_a_different_experiment(tmp_path):
     experiment = {
         "runs": 1,
@@ -191,6 +193,7 @@ def test_a_changed_table_is_a_different_experiment(tmp_path):
         bench(experiment, tmp_path / "out")
 
 
+@pytest.mark.thorough
 def test_a_second_writer_is_refused(reference, tmp_path):
     with Store(tmp_path, load_experiment(reference[0]), retry_failed=False):
         assert "another benchmark is writing" in start(reference[0], tmp_path).communicate(timeout=60)[1]

@@ -63,6 +63,7 @@ def test_a_budget_cuts_a_batch_as_it_cuts_the_steps(counts, budget):
     assert sorted(np.repeat(tally.rows * 3 + tally.actions, tally.counts)) == sorted(order[:budget])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("count", [2, 50])
 def test_a_batch_meets_the_waiting_context_and_then_fresh_ones(count):
     env = make("BPI", instance="skewed", num_contexts=4, noise_std=0).unwrapped

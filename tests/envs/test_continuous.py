@@ -116,6 +116,7 @@ def test_a_stream_keeps_the_sums_of_products(seed, count):
         assert tally.squares[tally.rows == row].sum() == pytest.approx((rewards[rows == row] ** 2).sum())
 
 
+@pytest.mark.thorough
 def test_a_batch_has_flat_memory_and_the_right_moments():
     env, peaks = make(FAMILY, num_tasks=2).unwrapped, []
     for count in (20_000, 100_000):

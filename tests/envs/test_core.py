@@ -150,6 +150,7 @@ def test_the_problem_holds_no_truth():
     assert not problem.features.flags.writeable
 
 
+@pytest.mark.thorough
 def test_rendering_shows_batches_and_steps():
     instance = rb.BAIInstance(np.eye(2), [[1, 2], [4, 3]], task_names=["a", "$b"], arm_names=["x", r"$\y$"])
     pictures = {}

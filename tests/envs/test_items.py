@@ -190,6 +190,7 @@ def test_pools_are_saved_and_format_3_opens(tmp_path):
         assert np.array_equal(env.instance.pools.rewards, np.concatenate(POOLS))
 
 
+@pytest.mark.thorough
 def test_flags_and_experiments_take_items(tmp_path, capsys):
     table = tmp_path / "graded.csv"
     table.write_text("task,q,a,b\nt,1,0,1\nt,2,1,1\n")

@@ -90,6 +90,7 @@ def test_noise_may_be_named_in_a_file(tmp_path):
     assert env.step((0, 0))[1] == 4
 
 
+@pytest.mark.thorough
 @NOISES
 @pytest.mark.parametrize("env_id", rb.ENV_IDS)
 def test_every_env_takes_them(env_id, noise):

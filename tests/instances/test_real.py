@@ -151,6 +151,7 @@ def as_series(instance):
     return table[np.isfinite(table)].to_dict()
 
 
+@pytest.mark.thorough
 def test_the_named_instances_agree_with_the_tables_and_with_pandas():
     block, wheat = rb.make_instance(real_table("wheat_plots.csv")), rb.make_instance("wheat")
     assert as_series(wheat) == pytest.approx(as_series(block)) and wheat.noise_std == pytest.approx(block.noise_std)

@@ -53,6 +53,7 @@ def test_the_fixed_budget_return_is_minus_the_regret(setting):
     assert terminated and len(rewards) == 10 and -rewards.sum() == regret == info["simple_regret"] > 0
 
 
+@pytest.mark.thorough
 def test_the_stopping_rule_keeps_delta():
     ends = [episode(gym.make("RepBAI-FixedConfidence-v0", delta=0.2), seed)[1] for seed in range(40)]
     assert sum(end[2] for end in ends) >= 38

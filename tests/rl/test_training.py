@@ -105,6 +105,7 @@ assert main(["bench", "figure1", "--scheduler", "tcp://127.0.0.1:1"]) == 2
     assert done.stderr.count("extra 'sb3'") == 2 and "extra 'dask'" in done.stderr
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("learner", "policy", "settings"),
     [

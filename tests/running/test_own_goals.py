@@ -82,6 +82,7 @@ def test_what_cannot_take_a_goal_says_so(tmp_path):
         env_with(type("Bare", (), {"regrets": None})())
 
 
+@pytest.mark.thorough
 def test_a_goal_in_a_file_works_in_a_benchmark_and_on_the_command_line(tmp_path, capsys):
     goal = f"{FILE}:BeatsTheControl"
     env = {"id": "RepBAI-v0", "instance": "random", "num_tasks": 2, "epsilon": 0.5, "goal": goal}

@@ -25,6 +25,7 @@ async def await_the_model(task, arm):
     return MODEL.get()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("measure", [read_the_model, await_the_model, lambda *cell: await_the_model(*cell)])
 @pytest.mark.parametrize("options", [{}, {"jobs": 3}, {"timeout": 30}])
 def test_context_variables_reach_the_function(path, measure, options):
@@ -90,6 +91,7 @@ def test_a_second_run_can_use_the_semaphore_of_the_first(path):
     assert study.pulls == 36 and not study.status().failures
 
 
+@pytest.mark.thorough
 def test_time_in_the_queue_of_an_executor_is_no_part_of_the_timeout(path):
     study = create(path, budget=12, params={"rounds": 1})
     with ThreadPoolExecutor(1) as pool:

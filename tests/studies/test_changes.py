@@ -93,6 +93,7 @@ def test_a_study_ends_rightly_after_every_kind_of_change(path, agent, items):
     assert study.results()["reward"][lost.id - 1] is None
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("options", [{"agent": PLUGIN}, {"agent": PROVER, "goal": "mean-regret"}, {"goal": "top:1"}])
 def test_every_agent_and_goal_goes_on_after_a_lost_pull(path, options):
     create(path, **options, epsilon=0.3)
@@ -130,6 +131,7 @@ def test_a_change_withdraws_the_certificates_that_it_could_make_false(path, chan
         assert view.certified == still_certified
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [None, range(400)], ids=["draws", "pool"])
 def test_wrong_results_prove_nothing_once_they_are_corrected(path, items):
     create(path, agent=PROVER, items=items)
@@ -143,6 +145,7 @@ def test_wrong_results_prove_nothing_once_they_are_corrected(path, items):
     assert study.answers == BEST and all(study.certified.values())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [None, range(400)], ids=["draws", "pool"])
 @pytest.mark.parametrize("goal", ["best-arm", "mean-regret"])
 def test_a_larger_budget_lets_a_proof_go_on(path, goal, items):
@@ -293,6 +296,7 @@ def test_new_tasks_get_the_budget_that_came_with_them(path):
     assert feed(path, coin(1, close), reopen=False).status().counts[5].sum() >= 30
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("reopen", [False, True])
 @pytest.mark.parametrize("budget", [12, 40])
 def test_a_result_from_before_a_new_start_may_be_the_only_one(path, reopen, budget):
@@ -303,6 +307,7 @@ def test_a_result_from_before_a_new_start_may_be_the_only_one(path, reopen, budg
     assert feed(path, coin(), reopen=reopen).pulls == budget
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("reopen", [False, True])
 def test_earlier_observations_may_come_while_the_first_batch_is_out(path, reopen):
     study = create(path, budget=40)

@@ -38,6 +38,7 @@ AWKWARD = ["A", "a", "1", "1.0", "01", "1,000", "1000", "=x", "'q", "NA", "-", "
 names = st.lists(st.sampled_from(AWKWARD), min_size=2, max_size=4, unique=True)
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*:UserWarning")
 @given(tasks=names, arms=names, seed=st.integers(0, 99))
 def test_a_round_trip_is_exact_whatever_the_names(tmp_path_factory, tasks, arms, seed):
@@ -89,6 +90,7 @@ def answers_after_one_plot(path, plots, tasks, arms, **settings):
     return study.status().answers
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("settings", [{"epsilon": 100}, {"budget": 648, "params": {"rounds": 1}}])
 def test_one_plot_a_cell_beats_the_highest_plot_whatever_each_sites_level(tmp_path, settings):
     cells = {}

@@ -96,6 +96,7 @@ def test_a_score_outside_the_range_is_refused(path):
         create(path).run(exact, on_failure=-1)
 
 
+@pytest.mark.thorough
 def test_a_call_that_kills_its_process_is_counted_and_no_earlier_result_is_lost(path):
     create(path, agent=PROVER, epsilon=0.01)
     program = """
@@ -232,6 +233,7 @@ def test_an_outage_behind_a_cache_of_responses_is_not_scored(path, arms_that_sta
     assert not study.status().scored
 
 
+@pytest.mark.thorough
 def test_under_a_budget_an_arm_that_fails_on_half_of_the_items_is_scored_for_it(path):
     study = create(path, tasks=["x"], items=range(400), budget=150)
 

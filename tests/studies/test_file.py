@@ -158,6 +158,7 @@ def test_looking_at_a_study_runs_no_code_that_it_names(path, agent, capsys):
     assert not rb.Study.open(path, read_only=True).done and not marker.exists()
 
 
+@pytest.mark.thorough
 def test_status_does_not_wait_behind_a_writer_that_is_planning(path):
     study = create(path)
     study.tell(study.ask(2)[0].id, 1)

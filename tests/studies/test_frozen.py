@@ -42,6 +42,7 @@ def test_a_baseline_of_release_0_2_goes_on_though_it_would_now_pull_otherwise(pa
     assert study.pulls == told + 3 and "starts" not in study.status().claim
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind", ["draws", "pool", "mean", "mean-pool"])
 def test_a_frozen_study_settles_its_stored_stakes_again(path, kind):
     shutil.copy(ROOT / "tests" / "formats" / f"study-v5-{kind}.study", path)

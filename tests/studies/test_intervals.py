@@ -40,6 +40,7 @@ def test_equal_results_without_a_range_give_no_interval():
     assert np.isnan(plain_intervals(np.full((1, 1, 5), 0.3), noise_std=None).widths).all()
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("agent", ["BayesRepBAI", "CertifiedRepBAI"])
 @pytest.mark.parametrize("minimize", [False, True])
 def test_only_a_pool_that_is_known_has_no_width(path, agent, minimize):
@@ -50,6 +51,7 @@ def test_only_a_pool_that_is_known_has_no_width(path, agent, minimize):
     assert np.count_nonzero(status.highs > status.lows) == 5 and 0 <= status.lows.min() < status.highs.max() <= 1
 
 
+@pytest.mark.thorough
 def test_the_default_agents_intervals_allow_for_easy_and_hard_questions(tmp_path):
     covered = []
     for seed in range(6):

@@ -18,11 +18,13 @@ def finished(path, means, seed, **options):
     return feed(path, lambda pull: rng.random() < means["abcd".index(pull.arm)], reopen=False)
 
 
+@pytest.mark.thorough
 def test_a_best_arm_that_the_features_hide_mostly_voids_the_proof(tmp_path):
     statuses = [finished(tmp_path / str(seed), [0.3, 0.5, 0.9, 0.6], seed).status() for seed in range(10)]
     assert sum(status.guarantee == "proof void" and "refuted linear" in status.claim for status in statuses) >= 8
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("seed", range(5))
 def test_linear_means_pass_and_the_promise_names_them(path, seed):
     study = finished(path, [0.3, 0.45, 0.6, 0.75], seed)

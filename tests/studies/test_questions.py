@@ -26,6 +26,7 @@ def grade(task, arm, item):
     return graded(rb.Pull(0, task, arm, item))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("items", [range(300), None])
 @pytest.mark.parametrize("agent", ["CertifiedRepBAI", "BayesRepBAI"])
 @pytest.mark.parametrize("goal", GOALS)
@@ -84,6 +85,7 @@ def versus(path, **changes):
     )
 
 
+@pytest.mark.thorough
 def test_an_identical_model_passes_in_few_calls_against_a_cached_baseline(path, tmp_path):
     lines = "".join(f"x,old,{item},{grade('x', 'a', item)}\n" for item in range(1000))
     (tmp_path / "old.csv").write_text(f"task,arm,item,reward\n{lines}")
@@ -96,6 +98,7 @@ def test_an_identical_model_passes_in_few_calls_against_a_cached_baseline(path, 
     assert main(["study", "gate", str(path)]) == 0
 
 
+@pytest.mark.thorough
 def test_the_gate_fails_on_one_proven_arm_while_another_is_open(path, capsys):
     study = versus(path, arms=3, margin=0.01, budget=200)
     study.run(lambda task, arm, item: grade("x", "c" if arm == "new" else "a", item), progress=False)
@@ -196,6 +199,7 @@ def test_a_batch_is_measured_arm_by_arm(path, items):
     assert len(list(itertools.groupby(arms))) <= 3 * max(study.results()["round"]) < len(arms) / 2
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("jobs", [1, 3])
 def test_measure_may_take_lists_and_one_bad_item_fails_no_other(path, tmp_path, jobs):
     lists = []
@@ -269,6 +273,7 @@ def test_the_overall_promise_names_the_arms_that_took_no_part(path):
     assert "lacks 'b'" in create(path, **PROOF, goal="overall", unavailable=[("x", "b")]).status().promise
 
 
+@pytest.mark.thorough
 def test_prices_by_cell_decide_the_cheapest_through_a_correction(path):
     prices = {"x": {"a": 3, "b": 2, "c": 1}, "y": {"a": 1, "b": 2, "c": 3}}
     study = create(path, **PROOF, goal="cheapest", margin=0.85, prices=prices)

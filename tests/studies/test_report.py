@@ -82,6 +82,7 @@ class Tags(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.thorough
 def test_names_stay_text_in_every_view(path, tmp_path):
     from markdown_it import MarkdownIt
 

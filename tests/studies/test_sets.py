@@ -18,6 +18,7 @@ RIGHT = {
 MEANS = {"x": {"a": 0.7, "b": 0.4, "c": 0}, "y": {"a": 0.4, "b": 1, "c": 0.05}}
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("goal", RIGHT)
 @pytest.mark.parametrize(("agent", "items"), [("BayesRepBAI", None), ("CertifiedRepBAI", range(150))])
 def test_the_answers_are_lists_of_names(path, agent, items, goal):

@@ -20,6 +20,7 @@ from repbandit_gym.studies.study import Pull
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("gaps", [None, [("x", "c")]])
 @pytest.mark.parametrize("agent", ["BayesRepBAI", "CertifiedRepBAI", "IndRAGE"])
 def test_a_study_goes_on_in_a_new_process_at_every_batch(path, agent, gaps):
@@ -30,6 +31,7 @@ def test_a_study_goes_on_in_a_new_process_at_every_batch(path, agent, gaps):
     assert bool(gaps) == (study.status().counts[0, 2] == 0)
 
 
+@pytest.mark.thorough
 def test_a_sharing_certificate_goes_on_through_both_stages_with_other_random_numbers(path):
     tasks, rng = [f"t{task}" for task in range(60)], np.random.default_rng(0)
     rb.Study.create(path, tasks, list("abcdef"), agent="CertifiedRepBAI", rank=1, noise_std=1, epsilon=0.1)
@@ -41,6 +43,7 @@ def test_a_sharing_certificate_goes_on_through_both_stages_with_other_random_num
     assert "the stated rank holds" in study.status().claim
 
 
+@pytest.mark.thorough
 def test_a_plugin_has_one_pull_out_and_a_diverging_replay_loses_nothing(path):
     study = create(path, agent=PLUGIN, epsilon=0.6)
     (pull,) = study.ask(10)
@@ -114,6 +117,7 @@ def test_a_budget_cuts_a_batch(path):
     assert study.done and study.status().truncated and study.pulls == 10 and not any(study.certified.values())
 
 
+@pytest.mark.thorough
 def test_run_tries_again_takes_over_what_was_left_and_stops_at_repeated_failures(path):
     study, calls, rng = create(path, agent="CertifiedRepBAI"), [], np.random.default_rng(0)
     study.ask(2)
@@ -206,6 +210,7 @@ def test_a_resumed_agent_settles_each_batch_as_one_that_never_stopped(path, chan
     assert compared > 50
 
 
+@pytest.mark.thorough
 def test_a_full_disk_loses_no_told_result(path):
     create(path, agent="IndRAGE", tasks=range(50))
     script = """
@@ -284,6 +289,7 @@ def test_earlier_observations_reach_the_answers_at_once(path):
     assert study.answers == {"x": "c", "y": "c"}
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "changes",
@@ -315,6 +321,7 @@ def test_a_pull_stands_for_its_id_and_a_tensor_for_its_value(path):
         study.tell(pulls[5]._replace(task="z"), 1)
 
 
+@pytest.mark.thorough
 def test_a_resumable_plugin_is_never_replayed(path):
     code = path.with_name("cycle.py")
     code.write_text("""

@@ -87,6 +87,7 @@ def test_each_retry_waits_twice_as_long(path, monkeypatch):
     assert waits[1] == [0, 5, 10, 20]
 
 
+@pytest.mark.thorough
 def test_a_time_limit_leaves_a_study_that_goes_on(path):
     def slow(task, arm):
         time.sleep(0.05)
@@ -99,12 +100,14 @@ def test_a_time_limit_leaves_a_study_that_goes_on(path):
     assert study.pulls == 60
 
 
+@pytest.mark.thorough
 def test_one_job_measures_on_the_main_thread(path):
     threads = set()
     create(path, budget=12).run(lambda *cell: threads.add(threading.current_thread()) or exact(*cell), progress=False)
     assert threads == {threading.current_thread()}
 
 
+@pytest.mark.thorough
 def test_an_async_function_runs_in_one_loop_and_is_cancelled_at_its_timeout(path):
     loops = []
 
@@ -138,6 +141,7 @@ def test_dask_spreads_the_measurements_and_a_worker_is_killed(path, tmp_path):
     assert study.answers == {"x": "b", "y": "b"}
 
 
+@pytest.mark.thorough
 def test_the_lease_of_another_machine_expires(path, monkeypatch):
     monkeypatch.setattr(holders, "LEASE_SECONDS", 0.1)
     study = create(path, budget=12)
@@ -176,6 +180,7 @@ def test_one_bad_item_does_not_retire_the_best_arm(path):
     assert "blocked by 1 lost result" in study.status().promise
 
 
+@pytest.mark.thorough
 def test_a_cell_that_fails_stays_a_rival_until_it_is_retired(path):
     study = create(path, agent="CertifiedRepBAI", epsilon=0.5)
     study.run(lambda *cell: exact(*cell) / (cell != ("x", "a")), give_up=True, retries=0, progress=False)

@@ -123,6 +123,7 @@ def test_the_boundary_passes_delta_and_catches_twice_that():
     assert min(stats.binom.sf(allowed, 220, 0.2), stats.binom.sf(rules.most_errors(440, 0.05), 440, 0.1)) > 0.9
 
 
+@pytest.mark.thorough
 def test_the_interval_covers_the_true_score():
     rng = np.random.default_rng(0)
     misses = 0

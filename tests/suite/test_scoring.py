@@ -59,6 +59,7 @@ def test_a_limit_on_the_pulls_ends_a_run_in_batches_without_a_proof():
     assert result.truncated and result.samples > 500 and result.guarantee == "unfinished"
 
 
+@pytest.mark.thorough
 def test_a_fresh_score_lies_within_the_stored_interval_and_the_command_resumes(tmp_path, capsys):
     command = ["score", "Uniform", "--track", "budget", "--out", str(tmp_path), "--jobs", "1"]
     assert main([*command, "--json"]) == 0

@@ -136,6 +136,7 @@ def test_variances_stay_positive_when_a_design_is_all_but_singular():
         assert (geometry.variances(geometry.invert(counts), np.full(7, leader)) > 0).all()
 
 
+@pytest.mark.thorough
 def test_a_fixed_design_pays_no_factor_of_the_dimension():
     """Ten tasks at delta = 0.5 are ten runs at delta = 0.05."""
     assert play("XYStatic", instance="soare", dim=20, num_tasks=10, delta=0.5).samples / 10 <= 130_000

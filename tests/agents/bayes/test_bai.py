@@ -25,6 +25,7 @@ def test_sharing_pays_with_no_rank_and_no_norm_bound():
     )
 
 
+@pytest.mark.thorough
 def test_it_beats_the_one_best_model_and_working_alone_on_real_results():
     env = {"instance": rb.make_instance(real_table("mmlu_pro/means.csv")), "noise": "bernoulli", "budget": 91 * 112}
     shared, alone, pooled = (
@@ -73,6 +74,7 @@ def test_asking_for_an_answer_changes_no_pull():
     assert np.array_equal(run(True), run(False))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("params", [{"reveal_noise": False}, {"noise": "uniform", "reward_range": (-2, 3)}], ids=str)
 def test_rescaling_changes_no_decision(params):
     def run(scale):

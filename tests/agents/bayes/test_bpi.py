@@ -51,6 +51,7 @@ def test_the_rule_makes_the_pull_that_lowers_the_regret_most():
     assert np.allclose(states[:, 3:6], covariances @ slopes @ covariances, atol=1e-12) and quotas.min() >= 0
 
 
+@pytest.mark.thorough
 def test_it_needs_fewer_pulls_than_alone_and_half_of_the_certified_agents():
     shared, alone, certified = (
         play(name, params, instance="random")
@@ -89,6 +90,7 @@ def test_an_offset_is_not_taken_for_noise():
     assert shifted < 2 * plain
 
 
+@pytest.mark.thorough
 def test_a_run_of_zeros_does_not_show_that_clicks_never_come():
     env = make("BPI", instance=two_orders([0.001, 0.03]), noise="bernoulli", epsilon=0.01, delta=0.1)
     assert sum(not rb.run(rb.make_agent("BayesRepBPI"), env, seed=seed).correct for seed in range(80)) <= 8

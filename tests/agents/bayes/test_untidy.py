@@ -131,6 +131,7 @@ def test_an_effect_of_each_round_is_found_and_removed(resumes):
     assert shifted < 1.8 * steady
 
 
+@pytest.mark.thorough
 def test_specialists_are_found_behind_a_favourite():
     env = {"instance": "untidy", "noise": "bernoulli", "arm_spread": 0.06, "budget": 60 * 11 * 8}
     shared, alone = (

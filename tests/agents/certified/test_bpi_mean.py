@@ -72,6 +72,7 @@ def test_the_bound_covers_the_answers_after_every_batch(rewards, budget):
     assert result.truncated or bounds[-1] <= 0.3
 
 
+@pytest.mark.thorough
 def test_the_bound_covers_a_context_that_has_not_come():
     """All regret lies in one rare context, so the average of G over the contexts seen is 0, and would not do."""
     features = [[[1, 0], [-1, 0]], [[0, -1], [0, 1]]]

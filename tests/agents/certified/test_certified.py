@@ -22,6 +22,7 @@ def test_pulls_on_the_papers_instances():
     assert mean_pulls("CertifiedRepBPI", 20, num_tasks=230) <= 400
 
 
+@pytest.mark.thorough
 def test_pulls_in_fifty_dimensions():
     shared, alone = (mean_pulls("CertifiedRepBAI", 3, {"share": s}, num_tasks=1000, dim=50) for s in (True, False))
     assert shared <= min(700, alone / 5)
@@ -55,6 +56,7 @@ def test_rotation_changes_nothing():
     assert stats.ttest_ind(*pulls).pvalue > 0.001
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["CertifiedRepBAI", "CertifiedRepBPI"])
 def test_the_rank_and_the_basis_come_from_the_data(name):
     agent = rb.make_agent(name, rank="auto")
@@ -113,6 +115,7 @@ def test_a_loose_norm_bound_costs_little(params, most):
     assert mean_pulls("CertifiedRepBAI", 4, theta_bound=3, **params) <= most
 
 
+@pytest.mark.thorough
 def test_what_the_outlier_test_sees_and_what_escapes_it():
     def right(last, seed):
         agent, thetas = rb.make_agent("CertifiedRepBAI"), rb.make_instance(num_tasks=230).thetas.copy()

@@ -219,12 +219,14 @@ def test_a_budget_leaves_a_bound_that_falls_as_it_grows(setting):
     assert all(result.regrets.mean() <= result.regret_bound + 1e-12 for result in (small, large))
 
 
+@pytest.mark.thorough
 def test_sharing_makes_the_proof_cheaper():
     params = {"instance": "random", "num_tasks": 60, "epsilon": 0.1}
     every_task = rb.run(rb.make_agent("CertifiedRepBAI"), make(delta=0.05, **params), seed=0)
     assert prove(**params).samples < every_task.samples / 3
 
 
+@pytest.mark.thorough
 def test_thousands_of_tasks_cost_less_each_than_dozens():
     def pulls_a_task(num_tasks):
         instance = rb.BAIInstance(np.eye(3), np.random.default_rng(0).normal(0, 0.4, (num_tasks, 3)))
@@ -295,6 +297,7 @@ def test_a_false_noise_level_withdraws_the_bound_and_starts_again():
     assert agent.refuted == ["noise_std"] and core.score(agent.recommend()).correct
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("setting", ["one task", "pools"])
 def test_a_stored_state_keeps_its_bound_and_goes_on(setting):
     core = make(goal="mean-regret", **SETTINGS[setting]).unwrapped

@@ -41,6 +41,7 @@ GOALS = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("goal", GOALS)
 @pytest.mark.parametrize("rewards", REWARDS)
 @pytest.mark.parametrize("name", ["CertifiedRepBAI", "BayesRepBAI"])

@@ -87,6 +87,7 @@ def test_pulls_on_real_tables():
     assert each(reward_range=(0, 1), **classifiers) <= each(noise="bernoulli", **classifiers) / 3
 
 
+@pytest.mark.thorough
 def test_a_hidden_level_costs_little_and_still_shares():
     alone = each({"share": False})
     assert each({"share": False}, reveal_noise=False) <= 1.5 * alone
@@ -127,6 +128,7 @@ def misinformed(setting, env, seed=0, **claims):
     return agent, core.score(agent.recommend()), str(caught[0].message)
 
 
+@pytest.mark.thorough
 @both
 @pytest.mark.parametrize("num_tasks", [1, 30])
 def test_an_understated_level_is_named_and_not_relied_on(setting, num_tasks):
@@ -181,6 +183,7 @@ def test_labels():
         assert play(name, instance=replayed, noise="replay", reward_range=(0, 1)).guarantee == "proven"
 
 
+@pytest.mark.thorough
 def test_a_level_that_one_group_refutes_is_withdrawn_from_all():
     available = np.random.default_rng(0).random((40, 6)) < 0.5
     available[:, :2] = True

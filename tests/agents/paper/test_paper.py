@@ -114,6 +114,7 @@ def test_feat_recovers_moment_is_unbiased():
     )
 
 
+@pytest.mark.thorough
 def test_c_feat_recovers_moment_is_unbiased():
     instance = rb.make_instance("skewed", "BPI", num_tasks=6, dim=4, num_contexts=5)
     env = make("BPI", instance=instance).unwrapped
@@ -162,6 +163,7 @@ def test_with_rages_own_factor_on_both_sides_sharing_wins_from_enough_tasks():
     assert each("DouExpDes", 50) > each("IndRAGE", 50)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "constants"), [("DouExpDes", "practical"), ("DouExpDes", "tight"), ("CDouExpDes", "practical")]
 )
