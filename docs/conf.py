@@ -14,7 +14,7 @@ import repbandit_gym
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["", ".bench", ".conformance", ".design", ".survey", ".training", ".wrappers"]
-PROOFS = ["best-arms", "policies", "rewards", "items", "mean-regret", "goals", "changes", "lower-bounds"]
+PROOFS = ["best-arms", "dependence", "policies", "rewards", "items", "mean-regret", "goals", "changes", "lower-bounds"]
 # The lists of what each release offers. A class's other members are internal.
 PINNED = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests" / "release").glob("*.txt"))
 

@@ -333,7 +333,7 @@ class Study(StudyView):
             give_up: While other calls succeed, go on without an item or a cell that always fails, instead of raising.
             on_failure: The reward for a pull that keeps failing while other calls of its arm succeed.
             executor: A `concurrent.futures` executor to call `measure` in, such as Dask's `client.get_executor()`.
-            batch_size: Call `measure(pulls)` instead, with up to so many `Pull`s of one arm. It returns a list with a
+            batch_size: Call `measure(pulls)` instead, with up to so many pulls of one arm. It returns a list with a
                 result or an exception for each. A pull that has failed is tried again in a list of its own.
             callback: Is called with the study after each batch. If it returns True, the run stops, and can go on later.
 

@@ -26,7 +26,7 @@ def read(path: Path, head: str) -> Log | None:
         results = whole["results"]["results"]
         arms = _arms_of(results)
         log = Log(path, usual_metric="pass")
-        graded = [result for result in results if result.get("failureReason") != _FAILED_BY_AN_ERROR]
+        graded = [result for result in results if int(result.get("failureReason") or 0) != _FAILED_BY_AN_ERROR]
         for result in graded:
             test = result["testCase"]
             question = hash_of([test.get("vars"), test.get("assert")])
