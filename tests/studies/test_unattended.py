@@ -122,6 +122,7 @@ def test_an_async_function_runs_in_one_loop_and_is_cancelled_at_its_timeout(path
     assert f"the values that they hide ({len(loops) - 24} so far)" in study.status().claim
 
 
+@pytest.mark.thorough
 def test_dask_spreads_the_measurements_and_a_worker_is_killed(path, tmp_path):
     from distributed import Client
 
