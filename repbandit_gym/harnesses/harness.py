@@ -139,6 +139,12 @@ def _by_name(models: Any) -> dict[str, Any]:
     return {name: name for name in names}
 
 
+def refuse_own_options(own: Iterable[str], options: Mapping[str, Any]) -> None:
+    """Refuse the options of a tool that its harness must set."""
+    for name in options.keys() & own:
+        raise InputError(f"the harness sets `{name}` itself; leave out that option")
+
+
 def listed(tasks: Any) -> list[Any]:
     """Take one task, or several."""
     return list(tasks) if isinstance(tasks, list | tuple) else [tasks]

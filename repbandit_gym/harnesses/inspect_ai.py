@@ -7,7 +7,7 @@ from ..studies.study import Study
 from ..tables.logs.inspect_ai import question_of
 from ..tables.logs.joining import choose
 from ..util.errors import InputError, import_extra
-from .harness import CHANGES_NO_RESULT, Harness, listed
+from .harness import CHANGES_NO_RESULT, Harness, listed, refuse_own_options
 
 _CALLS_AT_ONCE = 32
 _OWN_OPTIONS = ("model", "limit", "sample_id", "sample_shuffle", "score", "max_tasks", "task_retry_attempts")
@@ -24,8 +24,7 @@ class InspectHarness(Harness):
     """
 
     def __init__(self, tasks: Any, models: Any, *, metric: Any = (), **options: Any) -> None:
-        for name in set(_OWN_OPTIONS) & options.keys():
-            raise InputError(f"the harness sets `{name}` itself; leave out that option")
+        refuse_own_options(_OWN_OPTIONS, options)
         inspect_ai = import_extra("inspect_ai", "inspect")
         self._tasks: dict[str, Any] = {}
         self._samples: dict[str, dict[Any, Any]] = {}

@@ -12,7 +12,7 @@ from ..studies.study import Study
 from ..tables.logs.joining import choose
 from ..tables.logs.log import hash_of
 from ..util.errors import InputError, import_extra
-from .harness import Harness, listed
+from .harness import Harness, listed, refuse_own_options
 
 # The results of one call are stored together, so a kill loses at most this many.
 _QUESTIONS_A_CALL = 1024
@@ -46,8 +46,7 @@ class LmEvalHarness(Harness):
     def __init__(
         self, tasks: Any, models: Any, *, metric: Any = (), filter: Any = (), include_path: Any = None, **options: Any
     ) -> None:
-        for name in set(_OWN_OPTIONS) & options.keys():
-            raise InputError(f"the harness sets `{name}` itself; leave out that option")
+        refuse_own_options(_OWN_OPTIONS, options)
         self._lm_eval = import_extra("lm_eval", "lm-eval")
         has_names = any(isinstance(task, str) for task in listed(tasks))  # The index of all names takes seconds.
         manager = import_extra("lm_eval.tasks", "lm-eval").TaskManager

@@ -12,7 +12,6 @@ from ..instances.pools import Pools
 from ..interface.guarantees import PROVEN
 from ..interface.registry import make_agent
 from ..util import checks
-from ..util.checks import Array
 from ..util.errors import InputError
 from .runner import run
 
@@ -47,7 +46,7 @@ def standings_of(instance: Instance) -> list[dict[str, Any]]:
                     "task": instance.task_name(task),
                     "arm": instance.arm_name(arm),
                     "questions": size,
-                    "mean": float(0.0 - means[arm] if instance.minimize else means[arm]),
+                    "mean": float(instance.in_own_units(means[arm])),
                     "lead": float(means[arms[0]] - means[arm]),
                     "margin": None if error is None else float(_NORMAL_QUANTILE * error),
                 }
@@ -64,14 +63,13 @@ def overall_means(instance: Instance, weights: Any) -> list[tuple[str, float]]:
         raise InputError(f"there are {instance.num_tasks} tasks; give one weight for each")
     means = np.average(pools.means, axis=0, weights=weights)
     arms = [arm for arm in np.argsort(-means, kind="stable").tolist() if instance.available[:, arm].all()]
-    return [(instance.arm_name(arm), float(0.0 - means[arm] if instance.minimize else means[arm])) for arm in arms]
+    return [(instance.arm_name(arm), float(instance.in_own_units(means[arm]))) for arm in arms]
 
 
 def range_of(instance: Instance) -> tuple[float, float]:
     """Give 0 to 1 if that holds every result, and else the range of the results, in the table's own sign."""
     pools = pools_in(instance)
-    results: Array = pools.rewards[instance.available[pools.tasks]]
-    results = 0.0 - results if instance.minimize else results
+    results = instance.in_own_units(pools.rewards[instance.available[pools.tasks]])
     if results.min() >= 0 and results.max() <= 1:
         return 0.0, 1.0
     return float(results.min()), float(max(results.max(), results.min() + 1e-9 * abs(results.min())))

@@ -46,8 +46,7 @@ def warn_of_unlike_metrics(table: Columns, tasks: Array) -> None:
         if table.exact_names or not _METRIC.fullmatch(vocabulary.words_of(table.headings[column])):
             continue
         codes, metrics = factorise(table.cells([column])[:, 0].tolist())
-        is_one_for_each_task = len(np.unique(tasks * len(metrics) + codes)) == len(np.unique(tasks))
-        if len(metrics) > 1 and is_one_for_each_task:
+        if len(metrics) > 1 and not splits_a_group(codes, tasks):
             warn(
                 table,
                 f"the metric differs by task ({checks.listing(map(name_of, metrics), 4)}); "
@@ -129,8 +128,7 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
         codes, levels = factorise(table.cells([column])[seen, 0].tolist())
         if len(levels) > _MOST_LEVELS:
             continue
-        splits_a_group = len(np.unique(groups * len(levels) + codes)) > len(distinct)
-        if not splits_a_group:
+        if not splits_a_group(codes, groups):
             continue
         # Levels such as "day 1" and "day 2", or "A" and "B", have one stem, and may just number the replicates.
         stems = {re.sub(r"[\d.,]+|^[A-Za-z]$|^[IVX]+$", "", name_of(level)) for level in levels}
@@ -143,6 +141,11 @@ def warn_of_splitting_columns(table: Columns, columns: Sequence[int], groups: Ar
                 f"the column {heading!r} ({shown}) may split the rows, which are pooled as replicates; "
                 "choose with `where`, add it to `task_column` or `arm_column`, or name it in `drop_columns`",
             )
+
+
+def splits_a_group(levels: Array, groups: Array) -> bool:
+    """Whether some rows with the same one of the (R,) groups have different (R,) levels. Both count from 0."""
+    return len(np.unique(groups * (levels.max() + 1) + levels)) > len(np.unique(groups))
 
 
 def _explains(levels: Array, residuals: Array, degrees_of_freedom: int) -> bool:

@@ -108,7 +108,7 @@ def _lists_of_objects(entry: dict[str, Any], prefix: str = "") -> Iterator[tuple
 
 def _spread_objects(source: str, text: str) -> Iterator[Any]:
     """Give the objects of a text in which each takes several lines."""
-    check_cells(source, text.count('":') - text.count('\\":'))
+    _check_keys(source, text)
     end = 0
     while start := _FILLED.search(text, end):
         try:
@@ -116,6 +116,11 @@ def _spread_objects(source: str, text: str) -> Iterator[Any]:
         except (ValueError, RecursionError) as error:
             raise InputError(f"{source} is not valid JSON ({error}); {_CURE}") from None
         yield entry
+
+
+def _check_keys(source: str, text: str) -> None:
+    """Refuse a text with too many cells, by counting its keys before any object is built."""
+    check_cells(source, text.count('":') - text.count('\\":'))
 
 
 def _without_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -146,7 +151,7 @@ def _line_objects(source: str, lines: Iterable[str]) -> Iterator[Any]:
 
 def _listed_objects(source: str, text: str) -> list[Any]:
     """The entries of a JSON list. They are counted by their keys first, as the whole list is built at once."""
-    check_cells(source, text.count('":') - text.count('\\":'))
+    _check_keys(source, text)
     try:
         return _DECODER.decode(text)
     except (ValueError, RecursionError) as error:

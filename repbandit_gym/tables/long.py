@@ -121,7 +121,7 @@ def _require_one_arm(table: Columns, groups: Array) -> None:
     """Refuse an unused column of text that tells apart rows which would be pooled, as it may well name the arms."""
     for column in table.free:
         codes, levels = factorise(table.cells([column])[:, 0].tolist())
-        splits_a_group = len(np.unique(groups * len(levels) + codes)) > len(np.unique(groups))
+        splits_a_group = doubts.splits_a_group(codes, groups)
         if splits_a_group and not any(map(is_number, levels)) and not vocabulary.is_counter(table.headings[column]):
             problem = "this may name the arms, which would be pooled; set `arm_column`, or name it in `drop_columns`"
             raise table.sheet.error(problem, None, table.headings[column])
