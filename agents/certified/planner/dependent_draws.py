@@ -118,12 +118,9 @@ class DependencePlanner(DrawPlanner):
         rank = betting.common.rank
         entries = max(geometry.size, (rank + 1) ** 2) * max(betting.question.num_comparisons, len(geometry.arms))
         fits_in_memory = betting.problem.num_tasks * entries <= _MOST_NUMBERS and geometry.size * rank <= _MOST_UNKNOWNS
-        is_blind_to_prices = betting.problem.prices is not None
+        has_prices = betting.problem.prices is not None
         return (
-            betting.may_lean
-            and fits_in_memory
-            and not is_blind_to_prices
-            and self._data.counts.sum(axis=1).max() < _MOST_PULLS
+            betting.may_lean and fits_in_memory and not has_prices and self._data.counts.sum(axis=1).max() < _MOST_PULLS
         )
 
     def _could_pay(self, tasks: Array) -> bool:

@@ -120,7 +120,7 @@ class SharingPlanner(DependencePlanner):
 
     def _could_pay(self, tasks: Array) -> bool:
         """Bets on the dependence wait until no task bets inside the subspace, as the rest are then few."""
-        return not self._is_sharing[self._open_tasks()].any() and super()._could_pay(tasks)
+        return super()._could_pay(tasks) and not self._is_sharing[self._open_tasks()].any()
 
     def _place_shared(self, tasks: Array) -> None:
         """Place a batch inside the subspace for those of the (T,) tasks that have rivals to beat there, if any do."""
