@@ -57,7 +57,9 @@ def test_a_worker_is_kept_while_runs_leave_nothing_and_a_fork_cannot_answer_for_
 
 def test_an_orphan_is_found_and_killed_where_orphans_cannot_be_adopted():
     mark = f"a test's own mark {uuid.uuid4()}"
-    subprocess.run("sleep 60 >/dev/null 2>&1 &", shell=True, env=os.environ | {family.FAMILY: mark}, check=True)
+    # A process shows no environment while it is being loaded, so wait until the orphan closes its output.
+    orphan = f"'{sys.executable}' -c 'import os, time; os.close(1); time.sleep(60)' 2>/dev/null &"
+    subprocess.run(orphan, shell=True, env=os.environ | {family.FAMILY: mark}, stdout=subprocess.PIPE, check=True)
     assert family.has_left_processes(mark, adopts_orphans=False)
     family.kill_family(mark)
     assert not family.has_left_processes(mark, adopts_orphans=False)
