@@ -23,7 +23,7 @@ MAX_ONE_HOT = 32
 _WIDEST_PRIOR = 1e5
 # The "pulls" feature is one half at this count. A larger one tells many pulls apart better, and few pulls worse.
 _PULLS_AT_HALF = 10
-# A lead whose deviation is below this, over the root of the pulls, is only rounding, and is not in doubt.
+# A lead whose deviation is below this, over the root of its task's pulls, is only rounding, and is not in doubt.
 _NEGLIGIBLE_DEVIATION = 1e-6
 # Added to a deviation before dividing by it, as a share of the largest possible mean.
 _RELATIVE_DEVIATION_FLOOR = 1e-12
@@ -109,6 +109,9 @@ class Observer:
         self._thetas = np.zeros((num_tasks, dim))
         self._covariances = np.tile(np.eye(dim) * prior_norm**2 / dim, (num_tasks, 1, 1))  # (M, d, d) inverses of V.
         self._log_det_ratios = np.zeros(num_tasks)  # log(det V / det(lambda I))
+        # `CELL_FEATURES` as last computed, with the usefulness unscaled, and the tasks that were pulled since.
+        self._cells = np.zeros((len(CELL_FEATURES), num_tasks, problem.num_arms))
+        self._is_outdated = np.ones(num_tasks, dtype=bool)
 
         self._one_hot_size = problem.num_contexts if 1 < problem.num_contexts <= MAX_ONE_HOT else 0
         size = self._counts.size * len(CELL_FEATURES) + num_tasks + 1 + self._one_hot_size
@@ -134,6 +137,7 @@ class Observer:
         self._covariances[task] -= gain[:, None] * (gain / reward_variance)
         self._log_det_ratios[task] += math.log(reward_variance)
         self._counts[task, arm] += 1
+        self._is_outdated[task] = True
         self.pulls += 1
         if self.problem.setting == "BAI":
             self.progress[task] = self._progress_of(task)
@@ -161,37 +165,41 @@ class Observer:
         z_scores = margins / (deviations + _TINY)
         return min(1.0, z_scores.min(initial=np.inf) / (radius + self._ridge_bias))
 
-    def _leads(self, context: Any) -> _Leads:
-        """Make the comparisons that the problem's goal asks for, in this context."""
+    def _leads(self, context: Any, tasks: Array) -> _Leads:
+        """Make the comparisons that the problem's goal asks for, in this context and these tasks."""
         problem = self.problem
         features = problem.features_of(context)
-        arm_means = self._thetas @ features.T
-        arm_covariances = features @ self._covariances
+        thetas = self._thetas[tasks]
+        theta_covariances = self._covariances[tasks]
+        eligible = problem.eligible[tasks]
+        arm_means = thetas @ features.T
+        arm_covariances = features @ theta_covariances
         options = features
         means = arm_means
         covariances = arm_covariances
         if problem.candidates is not None:
             options = problem.candidates
-            means = self._thetas @ options.T
-            covariances = options @ self._covariances
-        answers = self._goal.answers(means, problem.eligible)
+            means = thetas @ options.T
+            covariances = options @ theta_covariances
+        answers = self._goal.answers(means, eligible)
         chosen = self._goal.chosen(answers, len(options))
 
-        tasks = self._tasks[:, None]
+        rows = np.arange(len(tasks))[:, None]
         if self._goal.has_masks:
             sets = self._goal.as_sets
-            opponents = sets.opponents(np.where(problem.eligible, means, -np.inf), chosen)
+            opponents = sets.opponents(np.where(eligible, means, -np.inf), chosen)
             directions = with_bar(options.T, 0).T[opponents] - options
-            leads = with_bar(means, sets.bar)[tasks, opponents] - means
-            lead_covariances = directions @ self._covariances
+            leads = with_bar(means, sets.bar)[rows, opponents] - means
+            lead_covariances = directions @ theta_covariances
         else:
             opponents = answers[:, None]
             directions = options[opponents] - options
-            leads = means[tasks, opponents] - means
-            lead_covariances = covariances[tasks, opponents] - covariances
-        deviations = np.sqrt(np.abs(np.vecdot(lead_covariances, directions))) * problem.eligible
+            leads = means[rows, opponents] - means
+            lead_covariances = covariances[rows, opponents] - covariances
+        deviations = np.sqrt(np.abs(np.vecdot(lead_covariances, directions))) * eligible
         z_scores = np.abs(leads) / (deviations + self._deviation_floor)
-        is_uncertain = deviations > _NEGLIGIBLE_DEVIATION / math.sqrt(self.pulls + 1)
+        task_pulls = self._counts[tasks].sum(axis=1, keepdims=True)
+        is_uncertain = deviations > _NEGLIGIBLE_DEVIATION / np.sqrt(task_pulls + 1)
         doubts = np.where(is_uncertain, np.exp(-(z_scores**2) / 2), 0)
         return _Leads(features, arm_means, arm_covariances, chosen, lead_covariances, deviations, z_scores, doubts)
 
@@ -204,7 +212,28 @@ class Observer:
         root_weights = np.sqrt(leads.doubts / (leads.deviations + self._deviation_floor))
         weighted = leads.lead_covariances * root_weights[..., None]  # (M, A, d)
         squared_covariances = np.vecdot(leads.features @ (weighted.mT @ weighted), leads.features)
-        return squared_covariances / (1 + variances) * self.problem.available
+        return squared_covariances / (1 + variances)
+
+    def _renew_cells(self, context: Any) -> None:
+        """Compute `_cells` again where a pull has changed them, and with contexts everywhere."""
+        problem = self.problem
+        tasks = self._tasks[self._is_outdated] if problem.setting == "BAI" else self._tasks
+        leads = self._leads(context, tasks)
+        counts = self._counts[tasks]
+        variances = np.abs(np.vecdot(leads.arm_covariances, leads.features))
+        of_arms = problem.candidates is None  # No arm is chosen or in doubt where the answers are candidates.
+        cells = np.array(
+            [
+                counts / (counts + _PULLS_AT_HALF),
+                leads.means / self._largest_mean,
+                np.sqrt(variances) / self._largest_mean,
+                leads.chosen if of_arms else 0 * variances,
+                leads.doubts if of_arms else 0 * variances,
+                self._usefulness(leads, variances),
+            ]
+        )
+        self._cells[:, tasks] = cells * problem.available[tasks]
+        self._is_outdated[:] = False
 
     def vector(self, context: Any) -> Array:
         """The observation before a pull in this context.
@@ -214,22 +243,11 @@ class Observer:
             that is left, and any one-hot context.
         """
         problem = self.problem
-        leads = self._leads(context)
-        variances = np.abs(np.vecdot(leads.arm_covariances, leads.features))
-        usefulness = self._usefulness(leads, variances)
-        of_arms = problem.candidates is None  # No arm is chosen or in doubt where the answers are candidates.
-        cells = np.array(
-            [
-                self._counts / (self._counts + _PULLS_AT_HALF),
-                leads.means / self._largest_mean,
-                np.sqrt(variances) / self._largest_mean,
-                leads.chosen if of_arms else 0 * variances,
-                leads.doubts if of_arms else 0 * variances,
-                usefulness / (usefulness.max() + _TINY),
-            ]
-        )
+        self._renew_cells(context)
+        statistics = self._cells[:-1]
+        usefulness = self._cells[-1] / (self._cells[-1].max() + _TINY)
         budget_left = 1 - self.pulls / problem.budget if problem.budget else 1.0
-        parts = [(cells * problem.available).ravel(), self.progress, [budget_left]]
+        parts = [statistics.ravel(), usefulness.ravel(), self.progress, [budget_left]]
         if self._one_hot_size:
             parts.append(np.arange(self._one_hot_size) == context)
         return np.clip(np.concatenate(parts), -1, 1).astype(np.float32)
@@ -245,7 +263,7 @@ class Observer:
         contexts = range(0, num_contexts, math.ceil(num_contexts / _MAX_RISK_CONTEXTS))
         total = 0.0
         for context in contexts:
-            leads = self._leads(context)
+            leads = self._leads(context, self._tasks)
             # For a standard normal Z with density phi, E[max(Z - z, 0)] = phi(z) - z P(Z > z).
             densities = leads.doubts / math.sqrt(2 * math.pi)
             excesses = np.maximum(densities - leads.z_scores * ndtr(-leads.z_scores), 0)

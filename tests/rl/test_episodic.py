@@ -79,6 +79,21 @@ def test_the_observer_is_ridge_regression():
     )
 
 
+@pytest.mark.parametrize("goal", ["best-arm", "top:2", "above:0"])
+def test_the_observation_does_not_depend_on_when_it_was_last_asked_for(goal):
+    rng = np.random.default_rng(0)
+    available = np.ones((5, 6), dtype=bool)
+    available[3, 4] = False
+    problem = rb.Problem(rng.standard_normal((6, 3)), 5, 2, noise_std=1, theta_bound=2, available=available, goal=goal)
+    watched, unwatched = Observer(problem), Observer(problem)
+    for _ in range(40):
+        pull = (rng.integers(5), rng.integers(4), rng.standard_normal())
+        watched.update(0, *pull), unwatched.update(0, *pull)
+        if rng.random() < 0.7:
+            watched.vector(0), watched.vector(0)
+    assert watched.vector(0) == pytest.approx(unwatched.vector(0), abs=1e-6)
+
+
 @pytest.mark.parametrize("flat_first", [False, True])
 def test_wrappers_compose_and_masks_rule_out_certified_tasks(flat_first):
     base = make(num_tasks=2, dim=2, rank=1)
