@@ -2,6 +2,7 @@
 
 import shutil
 
+import numpy as np
 import pytest
 from studies.helpers import BEST, coin, feed, graded, rows
 from support import ROOT
@@ -85,3 +86,43 @@ def test_a_frozen_study_keeps_its_changes_and_goes_on(path):
     study = feed(path, coin(), reopen=False)
     assert study.answers == BEST and all(study.certified.values())
     assert "abandoned (2 so far)" in study.status().claim
+
+
+@pytest.mark.parametrize(
+    ("kind", "told", "measure", "answers"),
+    [
+        ("overall", 36, graded, {"x": "a", "y": "a"}),  # The first task weighs three times as much.
+        ("overall-draws", 42, None, {"x": "a", "y": "a"}),
+        ("cheapest", 18, None, BEST),
+        ("bayes-prices", 10, None, BEST),
+        ("versus", 48, graded, {"x": ["a", "b", "c"], "y": ["b"]}),
+        ("harness", 12, graded, BEST),
+    ],
+)
+def test_a_frozen_study_keeps_its_question_and_goes_on(path, kind, told, measure, answers):
+    shutil.copy(ROOT / "tests" / "formats" / f"study-v5-{kind}.study", path)
+    study = rb.Study.open(path)
+    assert (study.pulls, len(study.pending)) == (told, 3)
+    assert study.status().spend == {"cheapest": 65.5, "bayes-prices": 33.5}.get(kind)
+    assert (study._file.definition.harness is not None) == (kind == "harness")
+    measure = measure or coin()
+    study.tell({pull: measure(pull) for pull in study.pending})
+    study = feed(path, measure, reopen=False)
+    assert study.done and study.answers == answers
+    assert study.status().guarantee == ("heuristic" if "bayes" in kind else "proven")
+    assert "starts" not in study.status().claim
+
+
+def test_a_frozen_study_goes_on_with_its_bets_on_the_dependence(path):
+    shutil.copy(ROOT / "tests" / "formats" / "study-v5-dependent.study", path)
+    means = rb.make_instance("soare-multi", num_tasks=12, dim=3, angle=0.3).means
+    rng = np.random.default_rng(1)
+
+    def measure(pull):
+        return rng.normal(means[int(pull.task), int(pull.arm)])
+
+    study = rb.Study.open(path)
+    study.tell({pull: measure(pull) for pull in study.pending})
+    status = feed(path, measure, reopen=False).status()
+    assert status.answers.tolist() == means.argmax(axis=1).tolist()
+    assert status.guarantee == "proven" and "starts" not in status.claim
