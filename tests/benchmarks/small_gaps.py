@@ -17,7 +17,7 @@ INSTANCES = {
     "soare-multi": ({"instance": "soare-multi"}, 10, 600),
     "random, M = 100": (HUNDRED, 10, 2000),
     "random, M = 300, d = 20": (WIDE, 4, 4500),
-    "transductive": ({"instance": "transductive"}, 10, 6000),
+    "transductive": ({"instance": "transductive", "num_tasks": 100, "delta": 0.05}, 10, 6000),
     "random, M = 100, the level hidden": (HUNDRED | {"reveal_noise": False}, 6, None),
     "random, M = 100, 3 times the noise": (HUNDRED | {"noise_std": 3}, 6, None),
     "random, M = 100, theta_bound 10": (HUNDRED | {"theta_bound": 10}, 6, None),

@@ -107,8 +107,10 @@ class DependencePlanner(DrawPlanner):
         payers = len(fit.grams) * len(sample) / len(tasks)
         design = self._design(fit, weights, leads, demands, outlook.leverages, payers)
         total = payers * (design.common.sum() + least_pulls) + design.own.sum()
-        # The caller's forecasts rest on other margins, so both are taken as parts of working alone.
-        return bool(total / self._pulls_alone(comparisons, demands) * pulls_alone < pulls)
+        # The caller's forecasts rest on other margins, so both are taken as parts of working alone. But a noisy
+        # subspace makes distinct arms look tied to the caller, so its figure may only lower this forecast.
+        as_a_part = total / self._pulls_alone(comparisons, demands) * pulls_alone
+        return bool(min(total / payers, as_a_part) < pulls)
 
     # Whether to try.
 

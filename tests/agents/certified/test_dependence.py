@@ -186,3 +186,10 @@ def test_the_trace_says_that_a_run_shares_even_if_that_was_not_foreseen():
     agent = rb.make_agent("CertifiedRepBAI")
     assert "dependent" in rb.run(agent, gym.make("RepBAI-v0", **SMALL_GAPS | {"num_tasks": 8}), seed=0).stage_pulls
     assert agent.trace[0]["sharing"] and "fallback" not in agent.trace[0]
+
+
+def test_a_noisy_subspace_does_not_keep_the_common_stage_going():
+    """In this run the candidates look tied inside the first subspaces, which makes every other way look dear."""
+    env = gym.make("RepBAI-v0", instance="transductive", num_tasks=100, delta=0.05, shuffle_seed=689396307628496)
+    result = rb.run(rb.make_agent("CertifiedRepBAI"), env, seed=3818388134386018)
+    assert result.correct and result.stage_pulls["common"] < 100 * 500 < result.stage_pulls["dependent"]
