@@ -10,6 +10,7 @@ from repbandit_gym.suite.scorecard import STORED, stored_cards
 from repbandit_gym.suite.scoring import slug_of
 from repbandit_gym.suite.tables import as_markdown
 from repbandit_gym.suite.tracks import tracks
+from repbandit_gym.training import train
 
 PAGE = Path(__file__).parents[2] / "docs" / "leaderboard.md"
 SECTION = re.compile(r"(<!-- track: ([\w-]+) -->\n\n)(?:.+\n\n(?:\|.*\n)+\n)?")
@@ -23,9 +24,10 @@ BAYES = ["BayesRepBAI", "BayesRepBAI, alone"]
 STOPPING = [*BAYES, "CertifiedRepBAI", "CertifiedRepBAI, alone", "LinGapE", "LinGapE, heuristic"]
 ON_FEATURES = ["RoundRobin", "SubspaceLinGapE", "DouExpDes, tight", "IndRAGE, tight"]
 SPENDING = [*BAYES, "Uniform", "SequentialHalving", "SuccessiveRejects", "UCBE", "TwoToInfinity", "Pooled"]
+LEARNERS = ["LearnedRepBAI", "LearnedRepBAI, greedy", "PPO"]
 ENTRANTS = {
     "confidence": [*STOPPING, *ON_FEATURES, "DouExpDes", "XYStatic", "TopTwo", "LazyTrackAndStop", "LinGame"],
-    "budget": [*SPENDING, "ODLinBAI", "SubspaceODLinBAI", "Peace", "P1RAGE", "LearnedRepBAI", "LearnedRepBAI, greedy"],
+    "budget": [*SPENDING, "ODLinBAI", "SubspaceODLinBAI", "Peace", "P1RAGE", *LEARNERS],
     "policy": [*tracks()["policy"].baselines, "IndRFLinUCB"],
     "misspecified": [*STOPPING, *ON_FEATURES],
     "real-confidence": [*STOPPING, "FRace"],
@@ -33,10 +35,20 @@ ENTRANTS = {
 }
 
 
-def renew(track):
-    for label in ENTRANTS[track]:
-        name, _, variant = label.partition(", ")
-        card = rb.score(name, track, params=VARIANTS.get(variant), label=label, progress=True)
+def agent_of(label):
+    if label == "PPO":  # What `repbandit train` makes with its defaults.
+        model = Path("out/ppo.zip")
+        if not model.exists():
+            train("RepBAI-FixedBudget-v0", model, progress=True)
+        return "SB3", {"model": model.as_posix()}
+    name, _, variant = label.partition(", ")
+    return name, VARIANTS.get(variant)
+
+
+def renew(track, labels=None):
+    for label in labels or ENTRANTS[track]:
+        name, params = agent_of(label)
+        card = rb.score(name, track, params=params, label=label, progress=True)
         card.save(STORED / f"{track}.{slug_of(label)}.json")
         print(card, card.failed, flush=True)
         stored_cards.cache_clear()
