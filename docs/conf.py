@@ -55,7 +55,7 @@ def api_reference():
     sections = {}
     for module_name in [*(f"repbandit_gym{suffix}" for suffix in MODULES), "repbandit_agents"]:
         module = importlib.import_module(module_name)
-        directives = [f".. currentmodule:: {module_name}"]
+        directives = [f".. {'automodule' if module_name.endswith('design') else 'currentmodule'}:: {module_name}"]
         for name in sorted(module.__all__):
             thing = getattr(module, name)
             if inspect.isclass(thing):
@@ -67,6 +67,8 @@ def api_reference():
                 directives.append(f".. autofunction:: {name}")
         sections[module_name] = directives
     sections["The envs"] = [".. autoclass:: repbandit_gym.envs.core.RepBanditEnv\n   :members: score, pull_batch"]
+    sections["The table reader"] = [".. automodule:: repbandit_gym.tables"]
+    sections["The file of a study"] = [".. automodule:: repbandit_gym.studies.store"]
     blocks = {title: "\n\n".join(directives) for title, directives in sections.items()}
     return "".join(f"\n## {title}\n\n```{{eval-rst}}\n{block}\n```\n" for title, block in blocks.items())
 

@@ -9,6 +9,7 @@ from support import EXAMPLES, ROOT
 
 from repbandit_gym.bench import load_experiment
 from repbandit_gym.cli import main
+from repbandit_gym.suite.scorecard import stored_cards
 
 pytestmark = pytest.mark.slow
 
@@ -48,3 +49,17 @@ def test_the_rl_experiment_loads(tmp_path):
     (tmp_path / "out").mkdir()
     shutil.copy(ROOT / "tests" / "formats" / "model-v1.zip", tmp_path / "out" / "ppo.zip")
     assert load_experiment(tmp_path / "docs" / "examples" / "rl.toml").size == 4000
+
+
+def test_the_manual_is_at_most_25_000_words_without_the_proofs():
+    pages = [page for page in PAGES if page.parent.name != "proofs"]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 25_000
+
+
+@pytest.mark.parametrize(("agent", "track"), [("CertifiedRepBAI", "real-confidence"), ("BayesRepBAI", "real-budget")])
+def test_the_readme_gives_the_range_over_all_real_tables(agent, track):
+    card = next(card for card in stored_cards(track) if card.agent == agent)
+    ratios = [runs.ratio for runs in card.scenarios.values()]
+    readme = PAGES[0].read_text(encoding="utf-8")
+    assert f"**{min(ratios):.1f} to {max(ratios):.1f} times fewer pulls**" in readme
+    assert f"repbandit score {agent} --track {track}\n" in readme

@@ -75,6 +75,10 @@ class FRace(ItemAgent):
     A task ends when one arm is left, its items run out, or its equal part of a budget cannot pay for another item.
     Its answer is the best-ranked arm that is left. Without items, the arms' t-th pulls are ranked together.
 
+    The test is Friedman's with Conover's post-hoc comparison, or for two arms Wilcoxon's. The best rank need not be the
+    best mean, unless rewards are 0 or 1. As in `race`, a budget below one item in every task is refused. Unlike `race`,
+    it chooses between two arms without the items on which they tie. Unlike irace, it drops no arm without a test.
+
     Args:
         alpha: The level of each test. It bounds no error of the whole race, and the problem's delta is not used.
         first_test: The items before the first test.

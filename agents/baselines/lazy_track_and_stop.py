@@ -19,6 +19,8 @@ class LazyTrackAndStop(SequentialAgent):
     """Track the design that is optimal for the estimated gaps, solved again at geometric times.
 
     The guarantee is that of the `threshold`.
+
+    It solves the design again each time that the pulls have grown by half.
     """
 
     def start(self) -> None:

@@ -20,6 +20,8 @@ class LinGame(SequentialAgent):
 
     The guarantee is that of the `threshold`.
 
+    Its optimism uses log t, as the authors' code does. Leaving it out is cheaper on hard instances.
+
     Args:
         threshold: "proven", or "heuristic" for the literature's log((1 + log t) / delta).
         block: How often a decision is repeated, as a part of the pulls so far.

@@ -17,7 +17,7 @@ from .fixed_budget import FixedBudgetAgent, keep_best
 class ODLinBAI(FixedBudgetAgent):
     """In log2(d) phases, pull by the G-optimal design of the active arms, and keep d / 2, d / 4, ... of them.
 
-    Heuristic: it promises no delta.
+    Heuristic: it promises no delta. Unlike the paper, it rounds so as to spend the whole budget.
     """
 
     def plan(self) -> Plan:

@@ -13,7 +13,7 @@ from .fixed_budget import FixedBudgetAgent, keep_best, share_equally
 class SequentialHalving(FixedBudgetAgent):
     """Split the budget over log2(n) rounds, and keep the better half in each. It ignores the arms' features.
 
-    Heuristic: it promises no delta.
+    Heuristic: it promises no delta. Unlike the paper, it rounds so as to spend the whole budget.
     """
 
     def plan(self) -> Plan:

@@ -14,6 +14,10 @@ class SubspaceODLinBAI(ODLinBAI):
 
     Heuristic: it promises no delta, and trusts the stated rank.
 
+    FB-DOE (RLC 2025) has the same two stages by its abstract. Its pseudo-code has not been compared, so report this
+    agent under its own name. Here the first stage is G-optimal, and the directions are taken where the estimates' noise
+    is isotropic. The second stage has ceil(log2 k) phases, each of which uses the first stage's rewards again.
+
     Args:
         fraction: The part of the budget for the common design.
     """

@@ -17,6 +17,11 @@ class SuccessiveRejects(ItemAgent):
 
     Heuristic: it promises no delta. Each task has an equal part of the budget. If that cannot pay for one pull of
     every arm, a random choice of the arms is pulled once.
+
+    With K arms and B pulls, phase k brings each arm to ceil((B - K) / (L (K + 1 - k))) pulls, where L is 1/2 plus the
+    sum of 1/i from 2 to K. Where a pool is too small for that, the earlier phases grow in proportion, as in the code of
+    SySRs. Unlike that code, it then holds back a pull an arm so as to keep the budget, and breaks ties by one order in
+    all phases.
     """
 
     mode = "fixed-budget"

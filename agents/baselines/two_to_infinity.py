@@ -20,6 +20,13 @@ class TwoToInfinity(ItemAgent):
 
     Heuristic: it promises no delta, and trusts the stated rank. It ignores the arms' features.
 
+    Given the same rewards and subspaces, its fit equals that of the authors' code. Their bounds are not claimed, since
+    it departs from that code:
+
+    - It spreads a task's pulls evenly, where they draw each cell at random, and stops at the end of a pool.
+    - Its subspaces come from the cells' means, and not from their sums over their expected pulls. A cell without pulls
+      counts as 0, so give it a pull a cell. An unavailable cell counts as its task's mean.
+
     Args:
         ridge: The penalty on the fitted table's squared norm, in pulls of a cell. The default is the authors'.
     """

@@ -16,6 +16,13 @@ class UCBE(ItemAgent):
 
     Each task has an equal part of the budget. It stops early only if it has graded everything.
 
+    It departs from the authors' package, banditeval:
+
+    - A step makes one pull in each task, where the package's default is 32.
+    - All arms meet the items in one order, where the package draws one for each.
+    - The bound's second term is multiplied by the width of the `reward_range`. Without one, that is twice the noise
+      level or, if it is hidden, twice the largest mean that `theta_bound` allows.
+
     Args:
         exploration: The authors' a. For rewards from 0 to 1, an arm's bound is its mean plus sqrt(a / pulls).
     """

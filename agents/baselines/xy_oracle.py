@@ -13,6 +13,8 @@ class XYOracle(Oracle, SequentialAgent):
     """Track the design that is optimal for the true gaps. It reads the truth to sample, but not to stop.
 
     The guarantee is that of the `threshold`.
+
+    Unlike the paper, it pulls the arm with the least share of its due, and each spanning arm sqrt(t / d) times.
     """
 
     reads_rewards = False

@@ -1,4 +1,4 @@
-"""BayesRepBAI. Its model and its measured error rates are in docs/bayes.md.
+"""BayesRepBAI. Its model is in docs/bayes.md, and its error rates in docs/performance.md.
 
 The agent holds three things: its data, a model that turns the data into a posterior, and a rule that turns the
 posterior into the next batch of pulls.

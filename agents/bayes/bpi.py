@@ -1,4 +1,4 @@
-"""BayesRepBPI. Its model and its measured error rates are in docs/bayes.md."""
+"""BayesRepBPI. Its model is in docs/bayes.md, and its error rates in docs/performance.md."""
 
 import copy
 

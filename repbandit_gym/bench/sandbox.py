@@ -1,4 +1,8 @@
-"""A supervised worker process, so that a crash or a hang costs one run and no more."""
+"""A supervised worker process, so that a crash or a hang costs one run and no more.
+
+All processes that a run leaves are killed. One can escape if it has a session of its own, lacks the variable
+REPBANDIT_WORKER, and has lost its parent. On Linux the worker must have died too.
+"""
 
 import contextlib
 import json

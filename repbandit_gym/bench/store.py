@@ -30,6 +30,18 @@ _REQUIRED_FIELDS = {"format_version", "cell", "agent", "run", "status", "samples
 def read_results(folder: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
     """Read the runs in a benchmark's folder, also while it is being written.
 
+    The folder has format 3. Its `experiment.json` holds the scenarios under `cells`, the agents with their `code`, and
+    the packages' `versions`. Each line of `results.jsonl` is a record with these fields:
+
+    - `format_version`, `cell`, `env`, `point`, `agent` and `run` say which run it is.
+    - `seed`, `instance_seed` and `shuffle_seed` repeat it in `repbandit run`.
+    - `status` is "ok", "truncated" or "failed". A failed run has an `error`, and no outcome.
+    - `samples`, `correct`, `wrong_tasks`, `mean_regret`, `max_regret`, `guarantee`, `goal` and `regret_bound` are the
+      outcome, and any `checkpoints` are [pulls, mean regret, correct].
+    - `stage_pulls`, `lower_bound`, `lower_bound_full`, `seconds` and with prices `spend` are the cost.
+
+    Format 2 lacks `goal` and `regret_bound`. Format 1 also lacks the shuffling, `guarantee` and `lower_bound_full`.
+
     Args:
         folder: One that `bench` wrote.
 

@@ -183,7 +183,7 @@ def info_text(facts: dict[str, Any]) -> str:
     key = (
         "Gaps are leads of a best arm over the next. The spectrum holds the singular values of the tasks' parameters. "
         "B is the shared subspace. Diversity, rho^E, omega, nu and the schedules are the paper's, and "
-        "docs/instances.md defines them."
+        "help(repbandit_gym.diagnose) defines them."
     )
     return f"{terminal.columns(lines)}\n\n{terminal.paragraph(key)}"
 

@@ -320,6 +320,14 @@ class RepBanditEnv(gym.Env):
 
         This bypasses wrappers. `repbandit_gym.run` calls it only where there are none to bypass.
 
+        Its memory does not grow with its pulls, except with `by_item` or an `item_std`. Those allow 1e7 pulls in a
+        batch, or one pass over all pools. A function as `noise` allows 1e9, a table of contexts 2^62, and continuous
+        ones 3e11 / (n d). Three things are approximate:
+
+        - A sum of over 2^46 non-Gaussian noises is Gaussian, since NumPy's binomial loses accuracy there.
+        - The scatter of over 256 uniform noises is drawn apart from their sum, from a gamma with its moments.
+        - Over 256 draws of Student's t are Gaussians whose random variance is rounded to one of 110 bands.
+
         Args:
             batch: The pulls to make.
 

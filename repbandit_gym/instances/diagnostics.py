@@ -210,7 +210,16 @@ def diagnose(
     noise_std: float | None = 1.0,
     goal: Goal | str = "best-arm",
 ) -> dict[str, Any]:
-    """The figures that `repbandit info` shows, as plain values. docs/instances.md explains each key.
+    """The figures that `repbandit info` shows, as plain values.
+
+    - `gaps` and `tied_tasks`: each task's least margin of the right answer, in RepBPI over all contexts.
+    - `spectrum`: the thetas' singular values. `rank_residual` is the part of their norm beyond the rank.
+    - `diversity`: the k-th eigenvalue of mean(theta theta'), of the paper's Assumption 1.
+    - `omega`: the least eigenvalue of any task's optimal design in the subspace, of Assumption 2.
+    - `rho_e` and `nu`: the E-optimal value and its inverse, of Assumption 3.
+    - `assumptions`: which hold. The paper has no constant for diversity: here it is 0.1 theta_bound^2 / k.
+    - `lower_bound_full` and `lower_bound_basis_known`: None for continuous contexts, ties and items, and where they
+      would take minutes.
 
     Args:
         instance: Any instance.

@@ -1,4 +1,13 @@
-"""Reducing published evaluations to tables of successes by item. docs/data.md states each rule."""
+"""Reducing published evaluations to tables of successes by item.
+
+- MMLU-Pro: a task is a question's `src`. A missing answer is wrong, and the 33 questions on whose right answer the
+  files disagree are left out.
+- The Open LLM Leaderboard: its joblib pickles are parsed and never unpickled, so no code in them can run.
+- SWE-bench: a task is a repository, and those with under 19 issues form the task "other". A run is kept if its results
+  by issue are within a point of its published score.
+- ASP-POTASSCO: a task is the second part of a program's path, and those with under 30 programs form "other". A timeout
+  costs 600 seconds.
+"""
 
 import csv
 import json

@@ -21,7 +21,14 @@ MAX_UNPACKED_BYTES = 2 * 2**30
 
 
 def save_instance(instance: Instance, path: str | os.PathLike[str]) -> None:
-    """Write `instance` to a `.npz` file. A file already there is replaced only once the new one is whole."""
+    """Write `instance` to a `.npz` file. A file already there is replaced only once the new one is whole.
+
+    The file holds plain arrays, and may unpack to 2 GiB. Format 1 has `format_version`, `setting`, `features`,
+    `context_probs`, `thetas` and `rank`. It may add `task_names`, `arm_names`, `noise_std`, `offsets`,
+    `replicate_counts` and `replicate_deviations`. Format 2 may add `available`, `minimize`, `rates` and
+    `feature_bound`. Format 3 may add `pool_sizes`, `pool_rewards` and `on_items`. Format 4 may add `candidates`,
+    `candidate_names` and `pool_costs`. A sampler of contexts cannot be saved.
+    """
     require_instance(instance)
     path = Path(path)
     if path.suffix.lower() != ".npz":

@@ -14,7 +14,12 @@ from .problem import Problem
 
 @runtime_checkable
 class Resumable(Protocol):
-    """An agent that a study stores as plain arrays, and so never has to replay."""
+    """An agent that a study stores as plain arrays, and so never has to replay.
+
+    `state` is asked for while pulls are out, and returns arrays, numbers and texts by name. `resume` takes the place of
+    `reset`. An agent with the four methods is then handed the reward of the action that it had asked for, and a batched
+    one must ask for the same batch again.
+    """
 
     def state(self) -> Mapping[str, Any]:
         """All that `resume` needs, as arrays, numbers and texts by name. It is asked for while pulls are out."""
@@ -126,7 +131,13 @@ class DecidesArms(Protocol):
 
 @runtime_checkable
 class BoundsRegret(Protocol):
-    """A proven agent that can say at any time how much its answers lose on average."""
+    """A proven agent that can say at any time how much its answers lose on average.
+
+    With probability 1 - delta, `regret_bound` must at all times bound the mean over tasks of the regret of
+    `recommend()`. It is infinite while nothing is proven, and a negative bound or NaN counts as that. Under the goal
+    "mean-regret", a run is proven once it is at most epsilon. An agent without a bound has epsilon once it has proven
+    every task. `check-agent --goal mean-regret` checks the bound's form, though not its truth.
+    """
 
     @property
     def regret_bound(self) -> float | None:

@@ -98,6 +98,9 @@ class BatchedAgent:
 
     A subclass writes `plan`, in which `tally = yield Pulls(counts)` makes pulls, and `recommend`.
 
+    Its `mode` is "fixed-confidence" unless you set it. The hook `record(batch, tally)` sees every tally. Outside a
+    study it has one pull out at a time, and it cannot be pickled in mid-run.
+
     Attributes:
         problem: The problem given to `reset`.
         rng: The generator given to `reset`.

@@ -8,7 +8,9 @@ import numpy as np
 from ..util.checks import Array
 
 CELL_INPUTS = ("usefulness", "closeness", "leader", "variance", "pulls", "pulls left")
-"""The numbers of each cell. docs/rl.md defines them."""
+"""The numbers of each cell: the log of how fast a pull would lower the estimated regret, over 30; 1 / (1 + z) for the
+leader's lead in deviations; 1 for the leader; v / (1 + v) for the mean's variance v; and a tenth of log(1 + x) for the
+cell's pulls and for the pulls left a task."""
 LOG_RANGE = 30.0
 """A cell's first number is its log usefulness over this, within -1 and 1."""
 SHARPNESS = 4.0

@@ -15,7 +15,7 @@ from ..util.checks import Array
 from ..util.errors import InputError
 
 CELL_FEATURES = ("pulls", "estimate", "deviation", "leader", "doubt", "usefulness")
-"""The numbers that are observed for each task and arm. docs/rl.md defines them."""
+"""The numbers that are observed for each task and arm. `StatisticsObservation` defines them."""
 MAX_ONE_HOT = 32
 """Up to this many contexts, the observation ends with the context in one-hot form."""
 

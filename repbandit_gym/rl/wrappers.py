@@ -50,6 +50,18 @@ class StatisticsObservation(gym.Wrapper, RecordConstructorArgs):
 
     An episode's last `info` also has the greedy answer's mean `simple_regret`, and whether it `is_success`.
 
+    The observation starts with six blocks of M x n numbers, for the present context:
+
+    - pulls: N / (N + 10).
+    - estimate and deviation: the posterior mean and standard deviation, over the largest possible mean.
+    - leader: 1 for each arm of the greedy answer.
+    - doubt: exp(-z^2 / 2), where z is the arm's distance from the leader, or from the other side of a set, in standard
+      deviations. With candidates, this block and the one before are 0.
+    - usefulness: how much a pull would cut the variance of doubtful leads, relative to the most useful pull.
+
+    Then come each task's progress towards the stopping rule, the part of the budget that is left, and for 2 to 32
+    contexts the context in one-hot form.
+
     Attributes:
         observer: The statistics, with the greedy answer as `observer.recommend()`.
 

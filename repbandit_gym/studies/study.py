@@ -262,7 +262,7 @@ class Study(StudyView):
         prices: Mapping[Any, Any] | None = None,
         task_weights: Mapping[Any, float] | None = None,
     ) -> None:
-        """Change the study's arguments, also after it has ended. docs/changes.md says what becomes of a proof.
+        """Change the study's arguments, also after it has ended. docs/studies.md says what becomes of a proof.
 
         Args:
             budget: The new budget, over all pulls since the study began.
@@ -329,7 +329,7 @@ class Study(StudyView):
             progress: Show a progress bar.
             timeout: The seconds after which a measurement counts as a failure.
             time_limit: The seconds after which no further measurement starts. The study may then not be done.
-            backoff: The seconds to wait before a pull's first retry. Each further one waits twice as long.
+            backoff: The seconds to wait before a pull's first retry. They then double, up to five minutes.
             give_up: While other calls succeed, go on without an item or a cell that always fails, instead of raising.
             on_failure: The reward for a pull that keeps failing while other calls of its arm succeed.
             executor: A `concurrent.futures` executor to call `measure` in, such as Dask's `client.get_executor()`.

@@ -1,4 +1,4 @@
-"""The certified agents' pulls and error rates, as docs/certified.md gives them.
+"""The certified agents' pulls and error rates, as docs/performance.md and the leaderboard give them.
 
 SETTINGS=BPI or SETTINGS=BAI limits most sections to one agent.
 """

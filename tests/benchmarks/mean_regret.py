@@ -4,11 +4,9 @@ from measure import row, run_sections  # isort: skip
 
 import os
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from matplotlib.figure import Figure
 
 import repbandit_gym as rb
 
@@ -63,39 +61,16 @@ class Fixed:
         return self.answers
 
 
-def pulls_with_a_sample(num_tasks, epsilon, sample_size=2500, delta=0.05):
-    """Pulls a task if BayesRepBAI answers all tasks, and only a random sample of them is proven. It is not built in."""
-    env = gym.make("RepBAI-v0", instance="random", num_tasks=num_tasks, epsilon=epsilon / 2, goal="mean-regret")
-    proposal = rb.run(rb.make_agent("BayesRepBAI"), env, seed=0)
-    instance = env.unwrapped.instance
-    sample = np.random.default_rng(0).integers(num_tasks, size=sample_size)
-    # By Chernoff's bound at delta / 2, a mean regret above epsilon shows in the sample as at least this much.
-    largest_regret = 2 * instance.theta_bound * env.unwrapped.problem.feature_bound
-    to_prove = epsilon - np.sqrt(2 * largest_regret * epsilon * np.log(2 / delta) / sample_size)
-    answers = proposal.recommendation[sample]
-    sampled = rb.BAIInstance(instance.arms, instance.thetas[sample])
-    proof = prove(0, {"proposer": Fixed(answers)}, instance=sampled, epsilon=to_prove, delta=delta / 2)
-    assert proof.guarantee == "proven" and np.array_equal(proof.recommendation, answers)
-    return (proposal.samples + proof.samples) / num_tasks
-
-
 def scale():
     sizes = {10: 20, 30: 10, 100: 5, 300: 3, 1000: 2, 10_000: 1}  # The runs at each number of tasks.
     params = {"instance": "random", "epsilon": 0.1}
-    axes = Figure(figsize=(5, 3.2), layout="constrained").subplots()
     curves = {}
     for share in (True, False):
         pulls = np.array([mean_pulls(runs, share, num_tasks=size, **params)[0] for size, runs in sizes.items()])
         detail = ", ".join(f"{each:,.0f}" for each in pulls)
         row(f"share={share}: pulls a task, most tasks over fewest", pulls[-1] / pulls[0], most=1, detail=detail)
-        axes.semilogx(list(sizes), pulls, "o-", label="sharing" if share else "share=False")
         curves[share] = pulls
     row("sharing over share=False, at worst", (curves[True] / curves[False]).max(), most=1.2)
-    axes.set(xlabel="Tasks", ylabel="Pulls a task", ylim=(0, None))
-    axes.legend()
-    axes.figure.savefig(Path(__file__).parents[2] / "docs" / "mean-regret.png", dpi=110)
-    sampled = pulls_with_a_sample(max(sizes), params["epsilon"])
-    row("a sample of the most tasks over all of them", sampled / curves[True][-1], most=1, detail=f"{sampled:.0f}")
 
 
 def coverage(runs=RUNS or 2000):

@@ -12,6 +12,9 @@ from .summary import Summary, summarise
 def report(folder: str | os.PathLike[str], baseline: str | None = None) -> str:
     """Write report.html, summary.csv, summary.tex and figures/ into a benchmark's folder.
 
+    summary.csv has a format of its own, 1. Text that Excel would take for a formula, a number or a date gets a leading
+    apostrophe there.
+
     Args:
         folder: One that `bench` wrote.
         baseline: The label of the agent to compare with, instead of the experiment's.

@@ -1,7 +1,7 @@
 """Bringing a study's agent up to date after a change.
 
 Nothing may give a proof a second chance at the same delta. So an agent that `SettlesAgain` keeps its order and its
-stakes. Where that cannot be done, the proof *starts again*, and the study counts the starts. docs/changes.md says more.
+stakes. Where that cannot be done, the proof *starts again*, and the study counts the starts. docs/studies.md says more.
 """
 
 import dataclasses

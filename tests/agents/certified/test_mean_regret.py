@@ -1,4 +1,4 @@
-"""Lemma 11 of docs/mean-regret.md, and the runs that use it."""
+"""Lemma 11 of docs/proofs/mean-regret.md, and the runs that use it."""
 
 import itertools
 
