@@ -1,5 +1,6 @@
 """Sphinx's settings for the site. The pages are plain Markdown, so all that only the site needs is added here."""
 
+import functools
 import html
 import importlib
 import inspect
@@ -75,7 +76,7 @@ def api_reference():
 
 def is_method_or_property(cls, member):
     value = getattr(cls, member, None)
-    return callable(value) or isinstance(value, property)
+    return callable(value) or isinstance(value, property | functools.cached_property)
 
 
 def complete_page(app, name, source):

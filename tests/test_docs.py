@@ -56,10 +56,14 @@ def test_the_manual_is_at_most_25_000_words_without_the_proofs():
     assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 25_000
 
 
-@pytest.mark.parametrize(("agent", "track"), [("CertifiedRepBAI", "real-confidence"), ("BayesRepBAI", "real-budget")])
-def test_the_readme_gives_the_range_over_all_real_tables(agent, track):
+@pytest.mark.parametrize(
+    ("agent", "track", "groups"),
+    [("CertifiedRepBAI", "real-confidence", [{True}, {False}]), ("BayesRepBAI", "real-budget", [{True, False}])],
+)
+def test_the_readme_gives_the_ranges_over_all_real_tables(agent, track, groups):
     card = next(card for card in stored_cards(track) if card.agent == agent)
-    ratios = [runs.ratio for runs in card.scenarios.values()]
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert f"**{min(ratios):.1f} to {max(ratios):.1f} times fewer pulls**" in readme
     assert f"repbandit score {agent} --track {track}\n" in readme
+    for on_items in groups:
+        ratios = [runs.ratio for runs in card.scenarios.values() if ("items" in runs.scenario.tags) in on_items]
+        assert f"**{min(ratios):.1f} to {max(ratios):.1f} times fewer pulls**" in readme

@@ -4,7 +4,8 @@ A design w gives each arm x_i a share of the pulls, and has the Gram matrix A(w)
 returns `weights`, their `value`, and a `gap`: a bound on value / optimum - 1 that a dual solution proves. If precision
 runs out before `tol`, it warns. Arms may be zero, repeated or badly scaled, and need not span the space.
 
-Both ways of rounding give counts that sum to N, and whose Gram matrix is at least N A(w) / (1 + zeta).
+Both ways of rounding give counts that sum to N, and whose Gram matrix is at least N A(w) / (1 + zeta), once N
+is as large as each one's docstring says.
 """
 
 from .eigen import e_optimal

@@ -170,6 +170,30 @@ def make_instance(
 ) -> Instance:
     """Build an instance.
 
+    These are the synthetic instances, where e_i is the i-th unit vector. In RepBAI:
+
+    - `paper`: the arms are e_1..e_d, and the thetas e_1..e_k in equal groups.
+    - `random`: arms uniform on the sphere, and thetas uniform on the sphere of a random subspace.
+    - `soare`: e_1..e_d and an arm at `angle` to e_1. Every theta is `scale` e_1.
+    - `soare-multi`: the thetas are `scale` e_1..e_k, and each has a rival tilted by `angle` towards e_(k+1).
+    - `plane`: e_1, an arm at 3 pi / 4, and the rest at pi / 4 with the deviation `spread`. Theta is e_1.
+    - `ill-conditioned`: orthogonal arms with lengths from 1 to 1 / `condition`, and thetas along the k longest.
+    - `weak-diversity`, `approximate-rank`: as `random`, with the k-th direction scaled by `weakness`, or with every
+      theta moved by `residual`.
+    - `outliers`, `subtle-outlier`: as `paper`, but the last `num_outliers` thetas are e_d, or the last one also has 1 +
+      `excess` on e_d.
+    - `transductive`: the arms are e_1..e_d. The candidates are the first half of them, and each of those tilted by
+      `angle` towards e_(i + d/2).
+
+    In RepBPI:
+
+    - `paper`: action a has the features e_(a + s mod d) in context s.
+    - `random`, `skewed`: features uniform on the sphere. Contexts are equally likely, or s has the weight s^-skew.
+    - `rare`: only the last context, whose probability is `rarity`, shows the last coordinate.
+    - `sphere`, `anisotropic`: continuous contexts, uniform on the sphere. In the second, a context shows each
+      coordinate with a chance that falls from 1 to `rarity`.
+    - `patients`: a constant and uniform `covariates`, in a block of features for each treatment.
+
     Args:
         source: A name (see `repbandit list`), a table, a log, a folder or list of those, a `.npz` file, a frame, an
             instance, or a function that returns one, which may be named as `file.py:function`.

@@ -62,7 +62,7 @@ def draw():
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(10, 9), layout="constrained")
-    for axes, track in zip(figure.subplots(3, 2).flat, tracks(), strict=True):
+    for axes, track in zip(figure.subplots(3, 2, gridspec_kw={"hspace": 0.08}).flat, tracks(), strict=True):
         draw_scores(axes, stored_cards(track))
         axes.tick_params(labelsize=8)
     figure.savefig(PAGE.with_suffix(".png"), dpi=90)

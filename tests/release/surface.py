@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import csv
 import dataclasses
+import functools
 import importlib
 import inspect
 import io
@@ -20,6 +21,7 @@ from repbandit_gym.bench import bench, read_results, report
 from repbandit_gym.cli import main
 from repbandit_gym.cli.parser import build_parser
 from repbandit_gym.instances import instance_parameters
+from repbandit_gym.rl.episodes import Episodes
 from repbandit_gym.survey import catalogue
 
 HERE = Path(__file__).parent
@@ -61,7 +63,7 @@ def members(name, cls, only=None):
         if not member.startswith("_") and (only is None or member in only):
             if inspect.isroutine(value) and callable(value) and ours:
                 yield from signature(f"{name}.{member}", value)
-            elif isinstance(value, property):
+            elif isinstance(value, property | functools.cached_property):
                 yield f"{name}.{member} exists"
     if dataclasses.is_dataclass(cls):
         yield from (f"{name}.{field.name} exists" for field in dataclasses.fields(cls))
@@ -91,6 +93,10 @@ def envs():
             yield f"{env_id} defaults problem.{key} to {getattr(env.problem, key)!r}"
         if gym.spec(env_id).vector_entry_point:
             yield from signature(f"vector:{env_id}", type(gym.make_vec(env_id)))
+    # This env hands its arguments to `Episodes`, by name.
+    shared_env = gym.make("RepBAI-Shared-v0")
+    yield from (fact for fact in signature(shared_env.spec.id, Episodes) if not re.search(r" count\b| at \d", fact))
+    yield from (f"{shared_env.spec.id} observes {key}" for key in shared_env.observation_space)
     for setting in ("BAI", "BPI"):
         yield from attributes(f"{setting}Instance", rb.make_instance("paper", setting))
     for row in catalogue()["Instances"]:
