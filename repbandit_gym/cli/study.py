@@ -7,11 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from ..interface.goals import BestArm
-from ..interface.guarantees import PROVEN, UNFINISHED
 from ..studies.item_order import ENDLESS
 from ..studies.sheets import forms
 from ..studies.status.picture import save_picture
-from ..studies.status.text import status_facts, status_text
+from ..studies.status.text import gate_text, status_facts, status_text
 from ..studies.study import Study
 from ..tables.options import TableOptions
 from ..util import checks
@@ -167,18 +166,9 @@ def gate(args: argparse.Namespace) -> int:
     standing = Study.open(args.study, read_only=True).status()
     passed = standing.passed
     print(status_text(status_facts(standing)))
-    has_failed = standing.decided & standing.available & ~standing.chosen
-    failed = [
-        f"{standing.arms[arm]!r} in {standing.tasks[task]!r}" for task, arm in zip(*has_failed.nonzero(), strict=True)
-    ]
     if not standing.available.all():
         say(f"The gate leaves out {checks.counted((~standing.available).sum(), 'unavailable or retired cell')}.")
-    if passed is not None:
-        say("Passed: every arm is proven to pass." if passed else f"Failed: {checks.listing(failed)}.")
-    elif standing.guarantee in (PROVEN, UNFINISHED):
-        say("Undecided: not every arm is proven to pass, and none is proven to fail.")
-    else:
-        say("Undecided: this study proves nothing. A gate needs CertifiedRepBAI, and assumptions that hold.")
+    say(gate_text(standing))
     return _EXIT_CODES_OF_A_GATE[passed]
 
 

@@ -9,6 +9,9 @@ from studies.helpers import coin, create, feed, graded
 
 import repbandit_gym as rb
 from repbandit_gym.cli import main
+from repbandit_gym.studies.status.intervals import cell_intervals
+from repbandit_gym.studies.status.leads import _paired
+from repbandit_gym.util.totals import Totals
 
 PROOF = {"agent": "CertifiedRepBAI", "items": range(300)}
 
@@ -123,3 +126,49 @@ def test_the_forecast_is_within_what_is_left_and_ends_with_the_study(path):
 def test_no_verdict_is_proven_before_any_result(path):
     standings = create(path, items=range(9)).standings()
     assert set(standings["verdict"]) == {"open"} and not any(standings["proven"])
+
+
+@pytest.mark.parametrize("goal", ["best-arm", "overall"])
+def test_intervals_hold_where_the_lost_items_are_those_that_the_answer_gets_wrong(path, goal):
+    rights = {"a": range(30, 200), "b": range(60, 200), "c": range(0)}
+    study = create(path, agent="CertifiedRepBAI", tasks=["x"], items=range(200), epsilon=0, goal=goal, min_batch=300)
+    for pull in study.ask(300):
+        if pull.arm == "a" and pull.item < 30:
+            study.abandon(pull)
+        else:
+            study.tell(pull, float(pull.item in rights[pull.arm]))
+    for pull in study.ask(300):  # The lost items are asked for once more.
+        if pull.arm == "a" and pull.item < 30:
+            study.abandon(pull)
+    first, second, _ = rows_of(study.standings())[:3]
+    assert first["mean"] > 0.9 and first["low"] <= 0.85
+    assert second["lead_low"] <= 0.15 <= second["lead_high"]
+    assert f"without {study.status().lost} lost results on items, of 'a'" in study.status().promise
+
+
+def test_the_last_item_of_a_pool_cannot_move_a_mean_or_a_lead_out_of_its_interval():
+    problem = rb.Problem(np.eye(1), 1, 1, reward_range=(0, 1), num_items=[231], theta_bound=1)
+    ones = np.ones((1, 1))
+    nothing = Totals.of_single_rewards(0 * ones, 0 * ones, 0 * ones)
+    told = Totals.of_single_rewards(230 * ones, 220 * ones, 220 * 10 / 230 * ones)
+    cells = cell_intervals(problem, told, nothing, None, ones < 0)
+    assert cells.lows == pytest.approx(220 / 231) and cells.highs == pytest.approx(221 / 231)
+    leads, _ = _paired(problem, Totals.of_single_rewards(230 * ones, 0 * ones, 20 * ones))
+    assert leads.lows <= -1 / 231 and leads.highs >= 1 / 231
+
+
+@pytest.mark.parametrize("looks", [False, True])
+def test_a_look_at_the_status_does_not_change_the_rounds_of_a_new_budget(path, looks):
+    study = create(path, budget=60, params={"rounds": 3})
+    study.tell({pull: coin(pull.id)(pull) for pull in study.ask(100)})
+    assert not (looks and study.done)
+    study.update(budget=120)
+    assert len(study.ask(100)) == 50
+
+
+def test_the_report_of_a_gate_opens_with_its_verdict_and_that_of_the_cheapest_has_prices(tmp_path):
+    create(tmp_path / "gate", **PROOF, goal="versus", baseline="a", margin=0.1)
+    assert rb.Study.open(tmp_path / "gate").report().split("\n\n")[1].startswith("Undecided")
+    assert feed(tmp_path / "gate", graded, reopen=False).report().split("\n\n")[1].startswith("Failed: 'b' in 'x'")
+    study = create(tmp_path / "cheap", **PROOF, goal="cheapest", margin=0.1, prices={"a": 4.5, "b": 2, "c": 1})
+    assert "| price |" in study.report() and "| 4.5 |" in study.report() and "under way" in study.report()

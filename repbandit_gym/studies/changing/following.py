@@ -66,6 +66,10 @@ def after_a_new_budget(db: Transaction, definition: Definition) -> None:
     """Let the agent go on where it can. A bet is fair whenever it stops, so a proof loses nothing by that."""
     progress = db.progress()
     driver = Driver(definition)
+    makes_no_bets = progress.posterior is not None and not driver.proves
+    if makes_no_bets and not progress.done and driver.settles_again and _is_last_batch_unseen(db, definition):
+        after_another_question(db, definition, "the budget changed")  # A mere look may have planned that batch.
+        return
     # The last batch is open again, so nothing that was proven with its results may be shown until it is complete.
     before_the_batch = driver.progress_by_state(db)
     is_complete = progress.done and not progress.truncated and progress.guarantee in (PROVEN, UNFINISHED)
@@ -85,9 +89,8 @@ def after_another_question(db: Transaction, definition: Definition, reason: str)
     driver = Driver(definition)
     if not driver.settles_again:
         return _with_a_new_agent(db, definition, reason)
-    last = db.batches.last()
-    if last.number >= definition.first_batch and db.count_unasked() == last.size:
-        db.batches.drop_last()  # Nobody has seen any of it, so it may be planned again.
+    if _is_last_batch_unseen(db, definition):
+        db.batches.drop_last()
     if not driver.keeps_its_evidence(db):
         db.batches.call_off_stakes()
         definition = _counting_a_start(db, definition, reason)
@@ -95,6 +98,12 @@ def after_another_question(db: Transaction, definition: Definition, reason: str)
     fit_last_batch(db, definition)
     db.save_progress(Driver(definition).progress_by_results(db))
     return definition
+
+
+def _is_last_batch_unseen(db: Transaction, definition: Definition) -> bool:
+    """Whether nobody has asked for any pull of the agent's last batch, so that it may be planned again."""
+    last = db.batches.last()
+    return last.number >= definition.first_batch and db.count_unasked() == last.size
 
 
 def with_failing_cells(db: Transaction, definition: Definition, cells: list[list[int]]) -> Definition:

@@ -27,7 +27,7 @@ class Mishaps(NamedTuple):
         scored: The pulls that failed, and were given a score for that.
         corrected: The results that were corrected or withdrawn.
         updates: The updates of anything but the budget.
-        lost: (M,) each task's results on items that are still lost.
+        lost: (M, n) each cell's results on items that are still lost.
         lacks_a_check: Whether the study has ended without the check of linearity that was due.
     """
 
@@ -106,8 +106,11 @@ def _obstacles(definition: Definition, progress: Progress, proof: Proof, mishaps
             f"The proof is blocked by {checks.counted(blocking, 'lost result')} on items. Give them results with "
             f"`correct`{or_epsilon}. Another run retries failed ones, which `on_failure` scores if their arm works."
         )
-    if mishaps.lost.any() and not has_a_proof:
-        sentences.append(f"The answers do without {checks.counted(int(mishaps.lost.sum()), 'lost result')} on items.")
+    if mishaps.lost.any():
+        lost = checks.counted(int(mishaps.lost.sum()), "lost result")
+        arms = checks.listing(repr(definition.arms[arm]) for arm in mishaps.lost.sum(axis=0).nonzero()[0])
+        worst_case = " The proof takes each at its worst for the answer." if has_a_proof else ""
+        sentences.append(f"The answers do without {lost} on items, of {arms}, and so do the means.{worst_case}")
     if definition.sample and proof.guarantee == UNFINISHED and progress.done and not (progress.truncated or blocking):
         sentences.append("The sample is too small to prove the rest. Use more items, or raise epsilon.")
     if mishaps.lacks_a_check and has_a_proof:

@@ -3,7 +3,7 @@
 All tables are (M, n), in the sign in which more is better.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Intervals(NamedTuple):
 
 
 def cell_intervals(
-    problem: Problem, told: Totals, cached: Totals, posterior: Posterior | None, winners: Array
+    problem: Problem, told: Totals, cached: Totals, posterior: Posterior | None, winners: Array, lost: Any = 0
 ) -> Intervals:
     """Estimate every cell's mean.
 
@@ -41,6 +41,7 @@ def cell_intervals(
         cached: Further results on items of the pools. They need not be a random sample, so they only limit the means.
         posterior: The agent's, or None to use the results alone.
         winners: The cells that were chosen for their high results.
+        lost: The share of each cell's items so far whose results are lost.
     """
     plain = _plain(problem, told, np.array(_TAIL))
     if posterior is not None:
@@ -50,7 +51,16 @@ def cell_intervals(
         to_beat = np.where(winners, plain.means, np.inf).min(axis=1, keepdims=True)
         contenders = np.maximum((plain.highs >= to_beat).sum(axis=1, keepdims=True), 1)
         estimate = plain._replace(lows=_plain(problem, told, _TAIL / np.where(winners, contenders, 1)).lows)
+    estimate = allowing_for_losses(estimate, lost, problem.reward_range)
     return within(estimate, *limits_of_the_means(problem, told + cached))
+
+
+def allowing_for_losses(estimate: Intervals, lost: Any, ends: tuple[float, float] | None) -> Intervals:
+    """Widen the intervals, since the `lost` share of the items may be the hard ones, or lie anywhere between `ends`."""
+    if ends is None:
+        return estimate
+    means, lows, highs = estimate
+    return Intervals(means, lows - lost * np.maximum(lows - ends[0], 0), highs + lost * np.maximum(ends[1] - highs, 0))
 
 
 def _from_a_posterior(posterior: Posterior, plain: Intervals) -> Intervals:
@@ -117,6 +127,8 @@ def _wilson(told: Totals, unseen: Array, tails: Array, low: float, high: float) 
     k = ndtri(tails) ** 2 * dispersions * unseen / counts
     centres = (rates + k / 2) / (1 + k)
     half_widths = np.sqrt(k * rates * (1 - rates) + k**2 / 4) / (1 + k)
+    # A pool's mean moves in steps of 1 / N, which is (1 - unseen) / n. Near its end that is more than the deviation.
+    half_widths = np.maximum(half_widths, dispersions * (1 - unseen) / counts * (unseen > 0))
     means = np.where(told.counts > 0, told.means, np.nan)
     return Intervals(means, low + span * (centres - half_widths), low + span * (centres + half_widths))
 

@@ -13,7 +13,7 @@ from ...interface.problem import Problem
 from ...util.checks import Array
 from ...util.totals import Totals
 from ..item_order import NUM_SEEDS
-from .intervals import Intervals, student_quantiles, within
+from .intervals import Intervals, allowing_for_losses, student_quantiles, within
 
 THRESHOLD = -1
 """Stands for the reference where arms are compared with a threshold, or where no arm is chosen."""
@@ -46,6 +46,7 @@ class Known(NamedTuple):
         cells: The intervals of the means.
         least: (M, n) the least that each mean is for certain.
         most: (M, n) the most.
+        lost: (M, n) the share of each cell's items so far whose results are lost.
     """
 
     told: Totals
@@ -53,6 +54,7 @@ class Known(NamedTuple):
     cells: Intervals
     least: Array
     most: Array
+    lost: Array
 
 
 def tables_of_leads(problem: Problem, known: Known, chosen: Array) -> tuple[Table, Table | None]:
@@ -68,6 +70,7 @@ def tables_of_leads(problem: Problem, known: Known, chosen: Array) -> tuple[Tabl
         if known.on_items is not None:
             differences = _paired_differences(known.on_items, references, chosen.shape)
             paired, of_differences = _paired(problem, differences)
+            paired = _allowing_for_lost_pairs(problem, paired, known.lost, references)
             is_paired = differences.counts > 0
             leads = Intervals(*(np.where(is_paired, *pair) for pair in zip(paired, leads, strict=True)))
             variances = np.where(is_paired, of_differences, variances)
@@ -148,13 +151,24 @@ def _paired(problem: Problem, differences: Totals) -> tuple[Intervals, Array]:
     reference wins, and on a quarter it loses. So arms that have always agreed still have an interval.
     """
     counts = differences.counts
-    squares = differences.scatter + differences.sums * differences.means + _squared_size_of_a_miss(problem, differences)
+    squared_miss = _squared_size_of_a_miss(problem, differences)
+    squares = differences.scatter + differences.sums * differences.means + squared_miss
     centres = differences.sums / (counts + 2)
     variances = squares / (counts + 2) - centres**2
     unseen = 1 if problem.num_items is None else np.maximum(1 - counts / problem.num_items[:, None], 0)
     centres = differences.means + unseen * (centres - differences.means)
     half_widths = student_quantiles(counts + 2) * np.sqrt(variances * unseen / (counts + 2))
+    if problem.num_items is not None:  # However few items are left, one more miss may be among them.
+        half_widths = np.fmax(half_widths, np.sqrt(squared_miss) / problem.num_items[:, None] * (unseen > 0))
     return Intervals(differences.means, centres - half_widths, centres + half_widths), variances
+
+
+def _allowing_for_lost_pairs(problem: Problem, leads: Intervals, lost: Array, references: Array) -> Intervals:
+    """Widen the leads for the items on which either arm's result is lost."""
+    if problem.reward_range is None:
+        return leads
+    span = problem.reward_range[1] - problem.reward_range[0]
+    return allowing_for_losses(leads, np.minimum(lost + _of_references(lost, references), 1), (-span, span))
 
 
 def _within_limits(leads: Intervals, least: Array, most: Array, references: Array) -> Intervals:
@@ -167,10 +181,13 @@ def _within_limits(leads: Intervals, least: Array, most: Array, references: Arra
 def _overall(problem: Problem, shares: Array, known: Known, by_task: Table, differences: Totals | None) -> Table:
     least, most = ((shares @ limits)[None] for limits in (known.least, known.most))
     references = by_task.references[:1]
-    cells = within(_weighted(problem, shares, known.told, 0), least, most)
+    lost = (shares @ known.lost)[None]
+    cells = allowing_for_losses(_weighted(problem, shares, known.told, 0), lost, problem.reward_range)
+    cells = within(cells, least, most)
     leads = _unpaired(cells, references)
     if differences is not None:
         leads = _weighted(problem, shares, differences, _squared_size_of_a_miss(problem, differences))
+        leads = _allowing_for_lost_pairs(problem, leads, lost, references)
     counts = known.told.counts.sum(axis=0, keepdims=True)
     leads = _within_limits(leads, least, most, references)
     return Table(counts, cells, references, leads, (shares @ by_task.variances)[None])
@@ -187,6 +204,8 @@ def _weighted(problem: Problem, shares: Array, totals: Totals, added_scatter: fl
     is_stratified = is_met.all(axis=0) & (totals.freedom.sum(axis=0) >= len(shares))
     between_tasks = (totals.counts * (totals.means - totals.sums.sum(axis=0) / counts) ** 2).sum(axis=0)
     scatter = totals.scatter.sum(axis=0) + between_tasks * ~is_stratified + added_scatter
+    if problem.reward_range:  # Results that are all equal may still hide one at the range's other end.
+        scatter = np.where(scatter > 0, scatter, np.ptp(problem.reward_range) ** 2)
     freedom = np.where(is_stratified, totals.freedom.sum(axis=0), counts - 1)
     freedom = np.where((freedom > 0) & (scatter > 0), freedom, np.nan)
     unseen = 1 if problem.num_items is None else 1 - is_stratified * totals.counts / problem.num_items[:, None]

@@ -14,7 +14,7 @@ from ...util import terminal
 from .picture import draw_leads
 from .record import StatusRecord
 from .standings import ANSWER, BEATEN, OVERALL, standings_table
-from .text import answers_table, explanations, promise_text, status_facts, totals_text, with_interval
+from .text import answers_table, explanations, gate_text, promise_text, status_facts, totals_text, with_interval
 
 FORMATS = {".md": "markdown", ".html": "html"}
 """Each format of a report, by the suffix of its file."""
@@ -93,7 +93,8 @@ def _blocks_as_html(blocks: list[Block]) -> str:
 def _summary(status: StatusRecord, most_rows: int) -> list[Block]:
     facts = status_facts(status)
     table = answers_table(facts)
-    blocks: list[Block] = [Heading("Answers"), promise_text(facts), *_cut(table, most_rows, "tasks")]
+    verdict = [gate_text(status)] if isinstance(status.question, Versus) else []
+    blocks: list[Block] = [Heading("Answers"), *verdict, promise_text(facts), *_cut(table, most_rows, "tasks")]
     return [*blocks, *explanations(facts), totals_text(facts)]
 
 
@@ -112,14 +113,23 @@ def _details(status: StatusRecord, most_rows: int) -> list[Block]:
     if any(len(own) > each for own in by_task.values()):
         blocks.append(f"Each task shows its first {each} arms, and the study's standings have all.")
 
-    header = ["task", "arm", "results", "mean", "lead", "verdict"]
+    has_a_model = status.confidences is not None
+    header = ["task", "arm", "results", "estimate" if has_a_model else "mean", "lead", "verdict"]
+    header += ["price"] * isinstance(status.question, Cheapest)
     lines = [_line(status, row) for own in by_task.values() for row in own[:each]]
     blocks += _cut([header, *lines], most_rows, "rows")
     paired = " A lead compares two arms on the items that both have met." if status.cached is not None else ""
-    blocks.append(
-        f"The brackets hold 95% intervals, which are estimates.{paired} Only a verdict that is marked as proven is "
-        "covered by the promise, or by two fully graded arms."
-    )
+    notes = f"The brackets hold 95% intervals, which are not proven.{paired}"
+    if has_a_model:
+        notes += (
+            " An estimate is no plain mean: it draws on the other tasks and on any earlier observations. Where rounds "
+            "differ in level, it is on the level of the task's oldest results."
+        )
+    if (status.cached or 0) > status.reused:
+        notes += " Cached results that are not among an arm's results still limit its mean and its lead."
+    if isinstance(status.question, Cheapest):
+        notes += ' A lead is the answer\'s, while "too far behind" is against the best arm.'
+    blocks.append(f"{notes} A verdict is proven only where it says so.")
     if status.guarantee in (PROVEN, UNFINISHED):
         blocks += [Heading("What the proof rests on"), status.claim]
     return blocks
@@ -130,10 +140,13 @@ def _line(status: StatusRecord, row: dict[str, Any]) -> list[str]:
     is_reference = row["arm"] == row["lead_of"]
     if isinstance(status.question, Versus):
         verdict = "baseline" if is_reference else {ANSWER: "passes", BEATEN: "fails"}.get(verdict, verdict)
-    if isinstance(status.question, Cheapest) and verdict == BEATEN:
+    price = []
+    if isinstance(status.question, Cheapest):
         prices = np.broadcast_to(status.question.prices, status.counts.shape)[status.tasks.index(row["task"])]
         own, of_the_answer = (prices[status.arms.index(row[key])] for key in ("arm", "lead_of"))
-        verdict = "dearer" if own > of_the_answer else "too far behind" if own < of_the_answer else verdict
+        price = [f"{own:.4g}"]
+        if verdict == BEATEN and own != of_the_answer:
+            verdict = "dearer" if own > of_the_answer else "too far behind"
     if status.overall is not None and row["task"] != OVERALL:
         verdict = "-"
     return [
@@ -143,6 +156,7 @@ def _line(status: StatusRecord, row: dict[str, Any]) -> list[str]:
         with_interval(row["mean"], row["low"], row["high"]),
         "-" if is_reference else with_interval(row["lead"], row["lead_low"], row["lead_high"]),
         f"{verdict} (proven)" if row["proven"] and verdict not in ("baseline", "-") else verdict,
+        *price,
     ]
 
 

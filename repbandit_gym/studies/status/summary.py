@@ -107,7 +107,8 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         informed |= known.counts.any()
     in_the_cache = cell_totals(definition, np.array([(*result, 1) for result in unused], OBSERVATION))
     winners = problem.goal.chosen(answers, problem.num_arms) & (problem.goal.kind in ("", "top"))
-    intervals = cell_intervals(problem, own, in_the_cache, posterior, winners)
+    lost_shares = mishaps.lost / np.maximum(own.counts + mishaps.lost, 1)
+    intervals = cell_intervals(problem, own, in_the_cache, posterior, winners, lost_shares)
     ends = definition.signed(intervals.lows), definition.signed(intervals.highs)
 
     on_items = first_on_each_item(audited) if has_items else None
@@ -115,7 +116,7 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         on_items["total"] = definition.signed(on_items["total"])
     limits = limits_of_the_means(problem, own + in_the_cache)
     chosen = problem.goal.chosen(answers, problem.num_arms)
-    leads, overall = tables_of_leads(problem, Known(own, on_items, intervals, *limits), chosen)
+    leads, overall = tables_of_leads(problem, Known(own, on_items, intervals, *limits, lost_shares), chosen)
     decided = np.broadcast_to(proof.certified[:, None], chosen.shape)
     if progress.decided is not None and proof.guarantee in (PROVEN, UNFINISHED):
         decided = decided | (progress.decided & (chosen == progress.answers))
@@ -170,7 +171,9 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
 
 def _count_mishaps(db: Transaction, definition: Definition) -> Mishaps:
     losses = db.losses.since(definition.first_pull) if definition.order is not None else []
-    tasks = [loss.task for loss in losses if (loss.task, loss.arm) not in definition.idle_cells]
+    lost = np.zeros((len(definition.tasks), len(definition.arms)), dtype=np.int64)
+    for loss in losses:
+        lost[loss.task, loss.arm] += (loss.task, loss.arm) not in definition.idle_cells
     return Mishaps(
         failures=sum(db.failures().values()),
         killed=db.changes.count("kill"),
@@ -178,7 +181,7 @@ def _count_mishaps(db: Transaction, definition: Definition) -> Mishaps:
         scored=db.changes.count("score"),
         corrected=db.changes.count("correct"),
         updates=sum(change.words != "budget" for change in db.changes.all("update")),
-        lost=np.bincount(np.array(tasks, dtype=np.intp), minlength=len(definition.tasks)),
+        lost=lost,
         lacks_a_check=lacks_a_check(db, definition),
     )
 

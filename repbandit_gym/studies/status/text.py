@@ -124,7 +124,22 @@ def promise_text(facts: dict[str, Any], assumptions: bool = False, hint: str = "
         answers = [facts["overall"]] if facts["overall"] else list(facts["tasks"].values())
         num_certified = sum(answer["certified"] for answer in answers)
         promise = f"Answers certified so far: {num_certified:,} of {len(answers):,}. {promise}"
-    return f"{facts['agent']} (guarantee: {facts['guarantee']}). {promise}"
+    is_under_way = facts["guarantee"] == PROVEN and facts["is_by_task"] and not facts["done"]
+    label = "its proof is under way" if is_under_way else f"guarantee: {facts['guarantee']}"
+    return f"{facts['agent']} ({label}). {promise}"
+
+
+def gate_text(status: StatusRecord) -> str:
+    """Under "versus", say whether all arms have passed."""
+    if status.passed:
+        return "Passed: every arm is proven to pass."
+    has_failed = status.decided & status.available & ~status.chosen
+    if has_failed.any():
+        failed = [f"{status.arms[arm]!r} in {status.tasks[task]!r}" for task, arm in np.argwhere(has_failed)]
+        return f"Failed: {checks.listing(failed)}."
+    if status.guarantee in (PROVEN, UNFINISHED):
+        return "Undecided: not every arm is proven to pass, and none is proven to fail."
+    return "Undecided: this study proves nothing. A gate needs CertifiedRepBAI, and assumptions that hold."
 
 
 def _has_confidences(facts: dict[str, Any]) -> bool:
@@ -133,10 +148,8 @@ def _has_confidences(facts: dict[str, Any]) -> bool:
 
 def explanations(facts: dict[str, Any]) -> list[str]:
     """Say what the table's entries mean, where that could puzzle a reader."""
-    belief = (
-        ['"Sure" is the agent\'s belief that the answer is right, and no proof.'] if _has_confidences(facts) else []
-    )
-    return facts["notes"] + belief
+    belief = '"Sure" is the agent\'s belief that the answer is right, and no proof. The intervals are more cautious.'
+    return facts["notes"] + [belief] * _has_confidences(facts)
 
 
 def _with_names_cut(lines: list[list[str]]) -> list[list[str]]:
@@ -151,7 +164,9 @@ def _with_names_cut(lines: list[list[str]]) -> list[list[str]]:
         start = (width - 2) // 2  # Names often differ only at their ends.
         return f"{text[:start]}..{text[start + 2 - width :]}"
 
-    return [[cut(text, width) for text, width in zip(line, widths, strict=True)] for line in lines]
+    cut_lines = [[cut(text, width) for text, width in zip(line, widths, strict=True)] for line in lines]
+    names, cut_names = ({name for line in table for name in line[1:3]} for table in (lines, cut_lines))
+    return cut_lines if len(cut_names) >= len(names) else lines  # Long lines do less harm than arms that look alike.
 
 
 def plain_number(value: float, uncertainty: float | None = None) -> str:
@@ -185,7 +200,7 @@ def totals_text(facts: dict[str, Any]) -> str:
         state = "Done"
     else:
         state = "Open"
-    totals = f"{state}: {facts['pulls']:,} results, {facts['pending']:,} pending"
+    totals = f"{state}: {checks.counted(facts['pulls'], 'result')}, {facts['pending']:,} pending"
     totals += f", {facts['earlier']:,} earlier observations." if facts["earlier"] else "."
     if facts["full_cost"]:
         totals += f" Grading everything takes {facts['full_cost']:,}."
@@ -194,9 +209,11 @@ def totals_text(facts: dict[str, Any]) -> str:
         everything = "" if facts["full_spend"] is None else f", and {plain_number(facts['full_spend'])} for everything"
         totals += f" The spend is {plain_number(facts['spend'])}{limit}{everything}."
     if facts["forecast"]:
-        low, high = (plain_number(end, facts["forecast"][1]) for end in facts["forecast"])
+        is_in_calls = facts["forecast_unit"] == "calls"
+        ends = facts["forecast"]
+        low, high = (f"{end:,.0f}" if is_in_calls else plain_number(end, ends[1]) for end in ends)
         amount = low if low == high else f"{low} to {high}" if facts["forecast"][0] else f"at most {high}"
-        rest = f"take {amount} more calls" if facts["forecast_unit"] == "calls" else f"cost {amount} more"
+        rest = f"take {amount} more {'pull' if amount == '1' else 'pulls'}" if is_in_calls else f"cost {amount} more"
         totals += f" Finishing will probably {rest}."
     if facts["failures"]:
         totals += f" Another {checks.counted(facts['failures'], 'measurement')} failed."
