@@ -1,5 +1,6 @@
 """`repbandit compare`: the standings of graded logs, and what a study would have saved."""
 
+import contextlib
 import json
 import statistics
 from argparse import ArgumentParser, Namespace
@@ -10,6 +11,7 @@ from ..instances import make_instance
 from ..instances.reading import describe_reading
 from ..running import hindsight
 from ..util import checks, terminal
+from ..util.errors import InputError
 from .commands import print_readings
 from .flags import TABLE_FLAGS, add_flags, flag_values, source_of
 
@@ -32,7 +34,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 def compare(args: Namespace) -> None:
     """Show the standings in the logs of Inspect, lm-eval or promptfoo, and what a study would have saved."""
     runs = checks.whole("runs", args.runs, 0)
-    instance = make_instance(source_of(args.paths), **flag_values(args, TABLE_FLAGS))
+    options = flag_values(args, TABLE_FLAGS)
+    instance = make_instance(source_of(args.paths), **options)
+    if instance.pools is None and "item_column" not in options:
+        with contextlib.suppress(InputError):  # Without such a column, the error below asks for one.
+            instance = make_instance(source_of(args.paths), **options, item_column="item")
     print_readings(describe_reading(instance))
     overall = hindsight.overall_means(instance, args.task_weights) if instance.num_tasks > 1 else []
     standings = hindsight.standings_of(instance)

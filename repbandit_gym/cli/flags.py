@@ -161,6 +161,9 @@ def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any
         given["where"] = values_by_column
     if "reward_words" in given:
         given["reward_words"] = {word: toml_value(number) for word, number in given["reward_words"]}
+    if isinstance(given.get("prices"), str):
+        example = """'{"org/model" = 20}'"""
+        raise InputError(f"--prices {given['prices']} cannot be read; give a list, or quote each name, as in {example}")
     if "minimize_tasks" in given:
         if "minimize" in given:
             raise InputError("--minimize is for all tasks, and --minimize-tasks for some; keep one of the two")

@@ -55,3 +55,16 @@ def test_a_command_gives_the_same_output_for_both_spellings(capsys):
     expected = capsys.readouterr().out
     assert main([*command, "--delta", ".05", "--epsilon", ".1", "--noise-std", "[.5, 1.]"]) == 0
     assert capsys.readouterr().out == expected
+
+
+def test_compare_finds_a_column_named_item_and_errors_name_flags(tmp_path, capsys):
+    rows = [f"law,{arm},q{item},{int(arm == 'org/a')}" for arm in ("org/a", "org/b") for item in range(4)]
+    table = tmp_path / "grades.csv"
+    table.write_text("\n".join(["task,arm,item,reward", *rows]))
+    assert main(["compare", str(table), "--runs", "0"]) == 0
+    assert "behind the best" in capsys.readouterr().out
+    assert main(["compare", str(table), "--prices", "{org/a = 1, org/b = 2}"]) == 2
+    assert "quote each name" in " ".join(capsys.readouterr().err.split())
+    table.write_text("\n".join(["task,arm,question,reward", *rows]))
+    assert main(["compare", str(table)]) == 2
+    assert "--item-column" in capsys.readouterr().err
