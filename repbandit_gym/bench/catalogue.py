@@ -23,6 +23,7 @@ def catalogue() -> dict[str, list[dict[str, str]]]:
     """
     return {
         "Envs": [{"id": env_id} for env_id in ENV_IDS],
+        "Envs only for learners": [{"id": "RepBAI-Shared-v0"}],
         "Instances": [
             {"name": name, "setting": setting, "parameters": _parameters_of(builder)}
             for setting, builders in BUILDERS.items()

@@ -266,4 +266,4 @@ class Tally:
         if values is None:
             values = self.sums
         cells = self.rows * shape[1] + self.actions
-        return np.bincount(cells, weights=values, minlength=shape[0] * shape[1]).reshape(shape)
+        return np.bincount(cells, weights=np.asarray(values, float), minlength=shape[0] * shape[1]).reshape(shape)

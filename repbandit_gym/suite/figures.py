@@ -45,7 +45,8 @@ def draw_scores(axes: Any, cards: Sequence[Scorecard]) -> None:
         axes.plot(card.interval, [row, row], color="black", linewidth=1)
         fill = "black" if card.proven else "white"
         axes.plot(card.score, row, "x" if card.failed else "o", color="black", markerfacecolor=fill, markersize=4)
-    _lay_out(axes, [_label(card) for card in cards], cards[0].track)
+    labels = [_label(card) + " (failed)" * bool(card.failed) for card in cards]
+    _lay_out(axes, labels, cards[0].track)
 
 
 def draw_tags(axes: Any, cards: Sequence[Scorecard]) -> None:

@@ -45,19 +45,20 @@ def _entry(runs: Runs) -> str:
 def caption_of(track: str) -> str:
     """What the table of a track shows."""
     measure = "Mean regret" if track_named(track).mode == "fixed-budget" else "Pulls a task"
-    return f"{measure} on the track {track} of suite {SUITE}, with 95% intervals. The best in each column is bold."
+    return f"{measure} on the track {track} of suite {SUITE}, with 95% intervals. The best that fails nowhere is bold."
 
 
 def _grid(cards: Sequence[Scorecard], text: Callable[[str], str], bold: Callable[[str], str]) -> list[list[str]]:
     """A header, and a line for each agent with its score and its entry in each scenario."""
     cards = ranked(cards)
     lines = [[text(name_of(card)), text(_score(card))] for card in cards]
-    lines[0][1] = bold(lines[0][1])
+    for line in [line for line, card in zip(lines, cards, strict=True) if not card.failed][:1]:
+        line[1] = bold(line[1])
     for scenario in cards[0].scenarios:
         column = [card.scenarios[scenario] for card in cards]
-        best = min((runs.sample.mean() for runs in column if not runs.failure), default=None)
-        for line, runs in zip(lines, column, strict=True):
-            is_best = not runs.failure and runs.sample.mean() == best
+        best = min((card.scenarios[scenario].sample.mean() for card in cards if not card.failed), default=None)
+        for line, card, runs in zip(lines, cards, column, strict=True):
+            is_best = not card.failed and runs.sample.mean() == best
             line.append(bold(text(_entry(runs))) if is_best else text(_entry(runs)))
     return [["Agent", "Score", *cards[0].scenarios], *lines]
 

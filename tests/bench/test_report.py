@@ -147,3 +147,10 @@ def test_the_text_fits_a_terminal_and_explains_its_marks(folder, monkeypatch):
         assert all(re.search(rf"^  {re.escape(mark)} +The ", texts[columns], re.MULTILINE) for mark in "!~")
     assert "median" in texts[200] and "median" not in texts[80]
     assert re.search(r"\d\* ", texts[200]) and re.search(r"^  \* +The larger", texts[200], re.MULTILINE)
+
+
+def test_a_report_at_a_fixed_budget_promises_no_proof(tmp_path):
+    env = {"id": "RepBAI-v0", "num_tasks": 2, "budget": 20}
+    bench({"runs": 2, "env": env, "agents": [{"name": "Uniform"}]}, tmp_path, jobs=1)
+    text = " ".join(report(tmp_path).split())
+    assert "prove nothing" in text and "a proof shows" not in text

@@ -140,3 +140,10 @@ def test_an_agent_that_needs_the_level_is_refused_unless_a_range_gives_one(name)
         rb.run(rb.make_agent(name), make(reveal_noise=False))
     result = rb.run(rb.make_agent(name), make(instance=instance(), reward_range=(0, 1), reveal_noise=False), seed=0)
     assert result.correct and result.guarantee == "proven"
+
+
+def test_a_tally_lays_out_counts_past_int64():
+    env = gym.make("RepBAI-v0", num_tasks=1).unwrapped
+    env.reset(seed=0)
+    tally = env.pull_batch(rb.Pulls(np.full((1, 5), 10**18)))
+    assert tally.table((1, 5), tally.counts).tolist() == [[1e18] * 5]

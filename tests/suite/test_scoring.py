@@ -182,3 +182,8 @@ def test_a_table_shows_pulls_a_task():
     runs = dataclasses.replace(card.scenarios["paper"], values={0: 2000, 1: 6000})  # It has 200 tasks.
     table = tables.as_markdown([dataclasses.replace(card, scenarios=card.scenarios | {"paper": runs})])
     assert "| **20 ± 130** |" in table
+
+
+def test_an_agent_that_fails_a_scenario_is_nowhere_bold():
+    table = tables.as_markdown([stored("confidence", "BayesRepBAI"), stored("confidence", "RoundRobin")])
+    assert [line.count("**") for line in table.splitlines()[-2:]] == [2 * 13, 0]

@@ -11,7 +11,6 @@ from .tables import display_rankings, heading_of, notes_of, number, point_of, pr
 
 # The lines of one table. So few fit a page even if all their labels wrap, at the price of more tables.
 _MAX_LINES = 24
-_FULL_BOUND_MARK = "$^d$"
 
 
 def as_latex(summary: Summary) -> str:
@@ -37,16 +36,15 @@ def _pages(items: list[Any]) -> Iterator[list[Any]]:
 
 
 def _lines_of(rows: list[Row]) -> list[list[str]]:
-    """The rows' lines, with a subheading for each point of the sweep, and a footnote if one is needed."""
+    """The rows' lines, with a subheading for each point of the sweep."""
     lines = []
     for point, rows_at_point in itertools.groupby(rows, point_of):
         if point:
             lines.append([rf"\textbf{{{escape(point)}}}"])
         for row in rows_at_point:
             errors = f"{row.errors}/{row.finished}"
-            lines.append([_agent_cell(row), _mean_cell(row), _baseline_cell(row), errors, _bound_cell(row)])
-    if any(line[-1].endswith(_FULL_BOUND_MARK) for line in lines):
-        lines.append([f"{_FULL_BOUND_MARK} The bound in the full dimension, which binds this agent."])
+            bound = _short(row.ratio("lower_bound"))  # The same bound for all, so that the column can be compared.
+            lines.append([_agent_cell(row), _mean_cell(row), _baseline_cell(row), errors, bound])
     return lines
 
 
@@ -73,13 +71,6 @@ def _baseline_cell(row: Row) -> str:
     if ratio.interval is None:
         return value
     return f"{value} ({_short(ratio.interval.low)}--{_short(ratio.interval.high)})"
-
-
-def _bound_cell(row: Row) -> str:
-    ratio = row.ratio(row.binding)
-    if ratio is not None and row.binding == "lower_bound_full":
-        return _short(ratio) + _FULL_BOUND_MARK
-    return _short(ratio)
 
 
 def _ranking_line(line: dict[str, str]) -> list[str]:

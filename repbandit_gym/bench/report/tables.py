@@ -1,5 +1,6 @@
 """The tables of a summary, as the texts that the page, LaTeX and the terminal show."""
 
+from ...interface.guarantees import PROVEN, UNFINISHED
 from .comparison import Standing, paired_ratio, ranking
 from .summary import Interval, Row, Summary
 
@@ -132,6 +133,8 @@ def heading_of(rows: list[Row]) -> str:
 def promise_of(rows: list[Row]) -> str:
     """A sentence on what a proof shows in these cells of one env, which all have one goal."""
     goal = rows[0].goal
+    if all(row.fixed_budget and row.guarantee not in (PROVEN, UNFINISHED) for row in rows):
+        return f"Goal {goal.name}: these agents spend a budget, and prove nothing."
     epsilon = rows[0].cell["epsilon"]
     is_swept = any(row.cell["epsilon"] != epsilon for row in rows)
     where = f"at epsilon={epsilon:g}, for example, " if is_swept else ""
