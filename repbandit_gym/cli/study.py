@@ -166,8 +166,6 @@ def gate(args: argparse.Namespace) -> int:
     standing = Study.open(args.study, read_only=True).status()
     passed = standing.passed
     print(status_text(status_facts(standing)))
-    if not standing.available.all():
-        say(f"The gate leaves out {checks.counted((~standing.available).sum(), 'unavailable or retired cell')}.")
     say(gate_text(standing))
     return _EXIT_CODES_OF_A_GATE[passed]
 

@@ -236,7 +236,7 @@ def error_rates(cases, runs=2000, delta=0.2):
         if setting not in SETTINGS:
             continue
         results = records(runs, env | {"delta": delta}, setting, **params)
-        sharing = np.mean(["shared" in record["stage_pulls"] for record in results])
+        sharing = np.mean([bool({"shared", "dependent"} & record["stage_pulls"].keys()) for record in results])
         row(f"error rate, {name}", 1 - mean(results, "correct"), most=delta, detail=f"{sharing:.0%} of runs share")
 
 

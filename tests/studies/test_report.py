@@ -172,3 +172,47 @@ def test_the_report_of_a_gate_opens_with_its_verdict_and_that_of_the_cheapest_ha
     assert feed(tmp_path / "gate", graded, reopen=False).report().split("\n\n")[1].startswith("Failed: 'b' in 'x'")
     study = create(tmp_path / "cheap", **PROOF, goal="cheapest", margin=0.1, prices={"a": 4.5, "b": 2, "c": 1})
     assert "| price |" in study.report() and "| 4.5 |" in study.report() and "under way" in study.report()
+
+
+def told_with_losses(path, is_lost, **arguments):
+    """The true means are 25 / 30 for "a", 27 / 30 for "b" and 0 for "c"."""
+    study = create(path, tasks=["x"], items=range(30), **arguments)
+    while pulls := study.ask(1000):
+        for pull in pulls:
+            if is_lost(pull.arm, pull.item):
+                study.abandon(pull)
+            else:
+                study.tell(pull, float(pull.item >= {"a": 5, "b": 3, "c": 30}[pull.arm]))
+    return study
+
+
+@pytest.mark.parametrize("reward_range", [(0, 1), None])
+@pytest.mark.parametrize("arguments", [{"agent": "Uniform", "budget": 105}, {"budget": 90, "params": {"rounds": 1}}])
+def test_neither_a_second_pass_nor_a_model_makes_a_mean_with_lost_items_exact(path, arguments, reward_range):
+    def is_lost(arm, item):
+        return item in {"a": range(5), "b": range(10, 15), "c": ()}[arm]
+
+    study = told_with_losses(path, is_lost, reward_range=reward_range, seed=6, **arguments)
+    for row, truth in zip(rows_of(study.standings()), (25 / 30, 27 / 30), strict=False):
+        assert not row["proven"]
+        assert row["low"] is None if reward_range is None else row["low"] - 1e-9 <= truth <= row["high"] + 1e-9
+    assert min(study.status().forecast or [0]) >= 0
+
+
+def test_a_cached_result_for_a_lost_item_is_not_called_reused(path, tmp_path):
+    study = told_with_losses(path, lambda arm, item: arm == "a" and item < 5, agent="CertifiedRepBAI", epsilon=0)
+    (tmp_path / "late.csv").write_text("task,arm,item,reward\n" + "".join(f"x,a,{item},0\n" for item in range(5)))
+    study.add(tmp_path / "late.csv")
+    assert (study.status().cached, study.status().reused) == (5, 0)
+
+
+def test_equal_results_leave_an_overall_mean_in_doubt(path):
+    create(path, agent="Uniform", goal="overall", items=range(1000), budget=36)
+    row = rows_of(feed(path, lambda pull: {"a": 0.7, "b": 0.1, "c": 0}[pull.arm]).standings())[0]
+    assert row["low"] < 0.65 and row["high"] > 0.75
+
+
+def test_the_verdict_of_a_gate_says_what_it_leaves_out(path):
+    create(path, **PROOF, goal="versus", baseline="a", margin=0.9, unavailable=[("y", "b")])
+    verdict = feed(path, graded, reopen=False).report().split("\n\n")[1]
+    assert verdict.startswith("Passed") and verdict.endswith("leaves out 1 unavailable or retired cell.")

@@ -110,7 +110,7 @@ def _obstacles(definition: Definition, progress: Progress, proof: Proof, mishaps
         lost = checks.counted(int(mishaps.lost.sum()), "lost result")
         arms = checks.listing(repr(definition.arms[arm]) for arm in mishaps.lost.sum(axis=0).nonzero()[0])
         worst_case = " The proof takes each at its worst for the answer." if has_a_proof else ""
-        sentences.append(f"The answers do without {lost} on items, of {arms}, and so do the means.{worst_case}")
+        sentences.append(f"The answers do without {lost} on items, of {arms}.{worst_case}")
     if definition.sample and proof.guarantee == UNFINISHED and progress.done and not (progress.truncated or blocking):
         sentences.append("The sample is too small to prove the rest. Use more items, or raise epsilon.")
     if mishaps.lacks_a_check and has_a_proof:

@@ -74,8 +74,10 @@ def forecast(
         math.inf if status.budget_left is None else status.budget_left * np.average(prices, weights=status.counts),
     )
     if problem.item_limits is not None:
-        prices = prices * (1 - cached / np.maximum(problem.item_limits[:, None] - status.counts, 1))
-        most = min(most, (prices * (problem.item_limits[:, None] - status.counts))[status.available].sum())
+        items_left = problem.item_limits[:, None] - status.counts
+        prices = prices * np.maximum(1 - cached / np.maximum(items_left, 1), 0)
+        if items_left.min() >= 0:  # An agent that makes a second pass is not held to the pool.
+            most = min(most, (prices * items_left)[status.available].sum())
     spends_it_all = status.guarantee == "heuristic" and definition.params.get("mode") != "fixed-confidence"
     if definition.is_limited and spends_it_all:
         is_certain = bills is None or status.budget_left is None

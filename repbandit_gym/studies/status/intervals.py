@@ -45,7 +45,7 @@ def cell_intervals(
     """
     plain = _plain(problem, told, np.array(_TAIL))
     if posterior is not None:
-        estimate = _from_a_posterior(posterior, plain)
+        estimate = _from_a_posterior(posterior, plain, has_losses=lost > 0)
     else:
         # The highest of k close means is too high, so Bonferroni's correction lowers a winner's lower end.
         to_beat = np.where(winners, plain.means, np.inf).min(axis=1, keepdims=True)
@@ -56,22 +56,24 @@ def cell_intervals(
 
 
 def allowing_for_losses(estimate: Intervals, lost: Any, ends: tuple[float, float] | None) -> Intervals:
-    """Widen the intervals, since the `lost` share of the items may be the hard ones, or lie anywhere between `ends`."""
-    if ends is None:
-        return estimate
+    """Widen each interval, as the `lost` share of the items may lie anywhere within `ends`, or else give none."""
     means, lows, highs = estimate
+    if ends is None:
+        return Intervals(means, np.where(lost > 0, np.nan, lows), np.where(lost > 0, np.nan, highs))
     return Intervals(means, lows - lost * np.maximum(lows - ends[0], 0), highs + lost * np.maximum(ends[1] - highs, 0))
 
 
-def _from_a_posterior(posterior: Posterior, plain: Intervals) -> Intervals:
+def _from_a_posterior(posterior: Posterior, plain: Intervals, has_losses: Any) -> Intervals:
     """Centre the intervals on the posterior means.
 
     Real cells stray further from a Gaussian prior than it allows. So an interval that is narrower than the plain one
-    gets the geometric mean of the two widths.
+    gets the geometric mean of the two widths. The model takes its guess at a lost item for known, so a cell with losses
+    gets at least the plain width.
     """
     means = np.where(np.isfinite(posterior.deviations), posterior.means, np.nan)
     half_widths = NORMAL_QUANTILE * posterior.deviations
-    half_widths = np.fmax(half_widths, np.sqrt(half_widths * (plain.highs - plain.lows) / 2))
+    plain_half_widths = (plain.highs - plain.lows) / 2
+    half_widths = np.fmax(half_widths, np.where(has_losses, plain.widths, np.sqrt(half_widths * plain_half_widths)))
     return Intervals(means, means - half_widths, means + half_widths)
 
 

@@ -11,7 +11,7 @@ from ...interface.goals import Overall
 from ...interface.margin_goals import Versus
 from ...interface.problem import Problem
 from ...util.checks import Array
-from ...util.totals import Totals
+from ...util.totals import Totals, without_rounding
 from ..item_order import NUM_SEEDS
 from .intervals import Intervals, allowing_for_losses, student_quantiles, within
 
@@ -41,7 +41,8 @@ class Known(NamedTuple):
     """What the leads are worked out from.
 
     Attributes:
-        told: The (M, n) totals of the study's own results.
+        pulls: (M, n) the study's own results.
+        told: Their totals, on a pool with each item once.
         on_items: Those results as `ITEM_RESULT`s with one for each item, or None in a study without items.
         cells: The intervals of the means.
         least: (M, n) the least that each mean is for certain.
@@ -49,6 +50,7 @@ class Known(NamedTuple):
         lost: (M, n) the share of each cell's items so far whose results are lost.
     """
 
+    pulls: Array
     told: Totals
     on_items: Array | None
     cells: Intervals
@@ -75,7 +77,7 @@ def tables_of_leads(problem: Problem, known: Known, chosen: Array) -> tuple[Tabl
             leads = Intervals(*(np.where(is_paired, *pair) for pair in zip(paired, leads, strict=True)))
             variances = np.where(is_paired, of_differences, variances)
         leads = _within_limits(leads, known.least, known.most, references)
-    by_task = Table(known.told.counts, known.cells, references, leads, variances)
+    by_task = Table(known.pulls, known.cells, references, leads, variances)
     if not isinstance(problem.goal, Overall):
         return by_task, None
     return by_task, _overall(problem, problem.goal.shares(problem.num_tasks), known, by_task, differences)
@@ -165,10 +167,9 @@ def _paired(problem: Problem, differences: Totals) -> tuple[Intervals, Array]:
 
 def _allowing_for_lost_pairs(problem: Problem, leads: Intervals, lost: Array, references: Array) -> Intervals:
     """Widen the leads for the items on which either arm's result is lost."""
-    if problem.reward_range is None:
-        return leads
-    span = problem.reward_range[1] - problem.reward_range[0]
-    return allowing_for_losses(leads, np.minimum(lost + _of_references(lost, references), 1), (-span, span))
+    span = problem.reward_range and problem.reward_range[1] - problem.reward_range[0]
+    lost_pairs = np.minimum(lost + _of_references(lost, references), 1)
+    return allowing_for_losses(leads, lost_pairs, (-span, span) if span else None)
 
 
 def _within_limits(leads: Intervals, least: Array, most: Array, references: Array) -> Intervals:
@@ -188,12 +189,12 @@ def _overall(problem: Problem, shares: Array, known: Known, by_task: Table, diff
     if differences is not None:
         leads = _weighted(problem, shares, differences, _squared_size_of_a_miss(problem, differences))
         leads = _allowing_for_lost_pairs(problem, leads, lost, references)
-    counts = known.told.counts.sum(axis=0, keepdims=True)
+    counts = known.pulls.sum(axis=0, keepdims=True)
     leads = _within_limits(leads, least, most, references)
     return Table(counts, cells, references, leads, (shares @ by_task.variances)[None])
 
 
-def _weighted(problem: Problem, shares: Array, totals: Totals, added_scatter: float) -> Intervals:
+def _weighted(problem: Problem, shares: Array, totals: Totals, squared_miss: float) -> Intervals:
     """Estimate the (1, n) weighted means. The weight of the tasks that an arm has not met goes to all its results."""
     is_met = totals.counts > 0
     counts = np.where(is_met.any(axis=0), totals.counts.sum(axis=0), np.nan)
@@ -203,12 +204,16 @@ def _weighted(problem: Problem, shares: Array, totals: Totals, added_scatter: fl
     # Once every task has been met and repeated, what lies between the tasks is no noise.
     is_stratified = is_met.all(axis=0) & (totals.freedom.sum(axis=0) >= len(shares))
     between_tasks = (totals.counts * (totals.means - totals.sums.sum(axis=0) / counts) ** 2).sum(axis=0)
-    scatter = totals.scatter.sum(axis=0) + between_tasks * ~is_stratified + added_scatter
+    scatter = totals.scatter.sum(axis=0) + between_tasks * ~is_stratified + squared_miss
     if problem.reward_range:  # Results that are all equal may still hide one at the range's other end.
-        scatter = np.where(scatter > 0, scatter, np.ptp(problem.reward_range) ** 2)
+        shows_noise = without_rounding(scatter, counts * means**2) > 0
+        scatter = np.where(shows_noise, scatter, np.ptp(problem.reward_range) ** 2)
     freedom = np.where(is_stratified, totals.freedom.sum(axis=0), counts - 1)
     freedom = np.where((freedom > 0) & (scatter > 0), freedom, np.nan)
     unseen = 1 if problem.num_items is None else 1 - is_stratified * totals.counts / problem.num_items[:, None]
     variances = scatter / freedom * (weights**2 * np.maximum(unseen, 0) / np.maximum(totals.counts, 1)).sum(axis=0)
     half_widths = student_quantiles(freedom) * np.sqrt(variances)
+    if problem.num_items is not None:  # However few items are left, one more miss may be among them.
+        steps = np.sqrt(squared_miss) * shares[:, None] / problem.num_items[:, None] * (unseen > 0)
+        half_widths = np.maximum(half_widths, steps.max(axis=0))
     return Intervals(means[None], (means - half_widths)[None], (means + half_widths)[None])

@@ -20,7 +20,7 @@ from ..definition import Definition
 from ..earlier import cell_totals, distinct_results
 from ..open_file import OpenFile
 from ..records import Progress
-from ..store import OBSERVATION, Transaction
+from ..store import ITEM_RESULT, OBSERVATION, Transaction
 from .claim import Mishaps, claim_in_words, promise_in_short, proof_so_far
 from .forecast import forecast
 from .intervals import cell_intervals, limits_of_the_means
@@ -68,8 +68,7 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         spend = spend_of(db, definition)
         bills = db.bills() if definition.prices is not None else None
         cached = db.items.count_cached() if has_items else None
-        reused = db.items.count_reused() if cached else 0
-        unused = unused_cache(db)[["id", "task", "arm", "total"]].tolist() if cached else []
+        unused = unused_cache(db) if cached else np.zeros(0, ITEM_RESULT)
 
     problem = definition.problem()
     available = problem.available
@@ -105,18 +104,22 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     informed = known.counts.any(axis=1) | has_no_choice | progress.done | is_bounded
     if posterior is not None or problem.goal.kind == "overall":
         informed |= known.counts.any()
-    in_the_cache = cell_totals(definition, np.array([(*result, 1) for result in unused], OBSERVATION))
+    in_the_cache = _totals_of(definition, unused)
     winners = problem.goal.chosen(answers, problem.num_arms) & (problem.goal.kind in ("", "top"))
-    lost_shares = mishaps.lost / np.maximum(own.counts + mishaps.lost, 1)
-    intervals = cell_intervals(problem, own, in_the_cache, posterior, winners, lost_shares)
+    on_items = first_on_each_item(audited) if has_items else None
+    graded = own  # A second pass over a pool shows nothing new of its mean.
+    if on_items is not None and problem.num_items is not None and len(on_items) < len(results):
+        graded = _totals_of(definition, on_items)
+    lost_shares = mishaps.lost / np.maximum(graded.counts + mishaps.lost, 1)
+    intervals = cell_intervals(problem, graded, in_the_cache, posterior, winners, lost_shares)
     ends = definition.signed(intervals.lows), definition.signed(intervals.highs)
 
-    on_items = first_on_each_item(audited) if has_items else None
     if on_items is not None:
         on_items["total"] = definition.signed(on_items["total"])
-    limits = limits_of_the_means(problem, own + in_the_cache)
+    limits = limits_of_the_means(problem, graded + in_the_cache)
     chosen = problem.goal.chosen(answers, problem.num_arms)
-    leads, overall = tables_of_leads(problem, Known(own, on_items, intervals, *limits, lost_shares), chosen)
+    evidence = Known(own.counts, graded, on_items, intervals, *limits, lost_shares)
+    leads, overall = tables_of_leads(problem, evidence, chosen)
     decided = np.broadcast_to(proof.certified[:, None], chosen.shape)
     if progress.decided is not None and proof.guarantee in (PROVEN, UNFINISHED):
         decided = decided | (progress.decided & (chosen == progress.answers))
@@ -142,7 +145,7 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         widths=intervals.widths,
         available=available,
         cached=cached,
-        reused=reused,
+        reused=(cached or 0) - len(unused),
         goal=definition.goal,
         regret_bound=proof.regret_bound,
         minimize=definition.minimize,
@@ -167,6 +170,13 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         overall=overall,
     )
     return replace(status, forecast=forecast(definition, status, bills, in_the_cache.counts))
+
+
+def _totals_of(definition: Definition, item_results: Array) -> Totals:
+    observations = np.ones(len(item_results), OBSERVATION)
+    for field in ("task", "arm", "total"):
+        observations[field] = item_results[field]
+    return cell_totals(definition, observations)
 
 
 def _count_mishaps(db: Transaction, definition: Definition) -> Mishaps:

@@ -130,7 +130,12 @@ def promise_text(facts: dict[str, Any], assumptions: bool = False, hint: str = "
 
 
 def gate_text(status: StatusRecord) -> str:
-    """Under "versus", say whether all arms have passed."""
+    """Under "versus", say whether all arms have passed, and which cells that leaves out."""
+    left_out = checks.counted(int((~status.available).sum()), "unavailable or retired cell")
+    return _verdict_of_a_gate(status) + ("" if status.available.all() else f" The gate leaves out {left_out}.")
+
+
+def _verdict_of_a_gate(status: StatusRecord) -> str:
     if status.passed:
         return "Passed: every arm is proven to pass."
     has_failed = status.decided & status.available & ~status.chosen
@@ -148,7 +153,9 @@ def _has_confidences(facts: dict[str, Any]) -> bool:
 
 def explanations(facts: dict[str, Any]) -> list[str]:
     """Say what the table's entries mean, where that could puzzle a reader."""
-    belief = '"Sure" is the agent\'s belief that the answer is right, and no proof. The intervals are more cautious.'
+    belief = '"Sure" is the agent\'s belief that the answer is right, and no proof.'
+    if "cached" not in facts:  # On items, the leads do not come from its model.
+        belief += " The intervals are more cautious."
     return facts["notes"] + [belief] * _has_confidences(facts)
 
 

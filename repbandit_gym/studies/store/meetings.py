@@ -106,11 +106,6 @@ class ItemTables:
         """The results in the cache."""
         return self._db.execute("SELECT cached FROM ledger").fetchone()[0]
 
-    def count_reused(self) -> int:
-        """Those of them that a pull has met."""
-        query = "SELECT count(DISTINCT cache.rowid) FROM pulls CROSS JOIN cache USING (task, arm, item)"
-        return self._db.execute(query).fetchone()[0]
-
     def agree_with_ledger(self) -> bool:
         """Whether the pulls' items and the cache are as they were stored."""
         meetings = np.fromiter(self._db.execute(_MEETINGS), MEETING)
