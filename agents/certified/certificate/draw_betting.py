@@ -56,7 +56,7 @@ class DrawBetting(Betting):
     Attributes:
         common: The data of stage 1, and the bounds of its last look.
         in_common_stage: Whether stage 1 is still going on.
-        may_lean: Whether Lemma 19's bets are allowed: a look has been taken, and nothing has refuted the rank.
+        may_lean: Whether Lemma 19's bets are allowed: a look has been taken, and the rank is stated and unrefuted.
         weights: (M, k) those of Lemma 19's sums. They are empty until a planner sets some.
         dependent_plan: The rest of the bet, if its stage is "dependent".
     """
@@ -128,7 +128,8 @@ class DrawBetting(Betting):
         require(self.rank and self.in_common_stage and not self.is_placed, "looks lie between common batches")
         assert self.rank is not None
         subspace = self.common.look(self.rank)
-        self.may_lean = not subspace.refuted
+        # These bets end stage 1 so early that a rank from the data would often lack a weak direction.
+        self.may_lean = not subspace.refuted and self.rank != "auto"
         return subspace
 
     def end_common_stage(self) -> None:

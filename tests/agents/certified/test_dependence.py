@@ -193,3 +193,12 @@ def test_a_noisy_subspace_does_not_keep_the_common_stage_going():
     env = gym.make("RepBAI-v0", instance="transductive", num_tasks=100, delta=0.05, shuffle_seed=689396307628496)
     result = rb.run(rb.make_agent("CertifiedRepBAI"), env, seed=3818388134386018)
     assert result.correct and result.stage_pulls["common"] < 100 * 500 < result.stage_pulls["dependent"]
+
+
+def test_a_rank_from_the_data_is_not_leaned_on_before_a_weak_direction_shows():
+    """The best arms differ only in a direction that is 65 times weaker than the first."""
+    slight = 0.03 * np.outer(np.resize([1, -1], 200), [1, -1, 0, 0, 0, 0, 0, 0])
+    instance = rb.BAIInstance(np.eye(8), slight + np.array([1, 1] + [0.97] * 6), 2)
+    env = gym.make("RepBAI-v0", instance=instance, epsilon=0.05, delta=0.2)
+    results = [rb.run(rb.make_agent("CertifiedRepBAI", rank="auto"), env, seed=seed) for seed in range(4)]
+    assert all(result.correct and "dependent" not in result.stage_pulls for result in results)
