@@ -172,8 +172,8 @@ def test_the_named_instances_agree_with_the_tables_and_with_pandas():
 
 
 def test_oats_equals_its_table():
-    oats = rb.make_instance("oats")
     with np.load(real_table("tables/oats.npz")) as table:
+        oats = rb.make_instance("oats")
         assert oats.task_names == tuple(table["task_names"])
         assert oats.arm_names == tuple(table["arm_names"])
         np.testing.assert_allclose(np.where(oats.available, oats.means, np.nan), table["means"])
