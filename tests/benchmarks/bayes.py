@@ -60,16 +60,16 @@ def unknowns():
         row(f"random, {setting}, {name}: pulls over alone", ratio, most=1, detail=detail)
 
 
-def error_rate(name, env, setting="BAI", runs=500):
-    results = records(runs, env, setting, name=f"BayesRep{setting}")
-    row(f"error rate, {name}", 1 - mean(results, "correct"), most=env["delta"], detail=f"{runs} runs")
+def error_rate(name, env, setting="BAI"):
+    results = records(500, env, setting, name=f"BayesRep{setting}")
+    row(f"error rate, {name}", 1 - mean(results, "correct"), most=env["delta"], detail="500 runs")
 
 
 def errors_in_close_calls():
     many = rb.BAIInstance(np.eye(2), np.resize([[0.101, 0], [0, 0.101]], (20, 2)))
     cases = close_calls() | {"20 tasks, a known level": ({"instance": many, "epsilon": 0.1}, "BAI", {})}
     for name, (env, setting, _) in cases.items():
-        error_rate(name, env | {"delta": 0.1}, setting, runs=100)
+        error_rate(name, env | {"delta": 0.1}, setting)
 
 
 def errors_at_a_small_delta():
