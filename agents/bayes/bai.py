@@ -172,7 +172,7 @@ class BayesRepBAI(LinearAgent):
         scatter = self.scatter_of(tally)
         shape = (len(batch.tasks), self.problem.num_arms)
         available = self.problem.available[batch.tasks]  # A study may have retired a cell since it was measured.
-        counts = tally.table(shape, tally.counts.astype(float)) * available
+        counts = tally.table(shape, tally.counts) * available
         totals = Totals.of_single_rewards(counts, tally.table(shape) / self.unit, tally.table(shape, scatter))
         if self.problem.paired:
             self._model.items.add(batch.tasks, ItemRewards.of(tally, self._data.counts[batch.tasks], self.unit))

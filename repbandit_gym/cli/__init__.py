@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -12,7 +11,7 @@ from typing import Any
 from ..util.errors import InputError, TieWarning
 from ..util.loading import with_own_modules_in
 from ..util.terminal import say
-from .flags import TABLE_FLAGS
+from .flags import with_flags_spelled
 from .parser import build_parser
 
 _EXIT_BROKEN_PIPE = 1
@@ -24,12 +23,6 @@ def _say(kind: str, message: object) -> None:
     """Print a message to standard error. For a script it is one line."""
     one_line = " ".join(str(message).split())
     say(f"repbandit: {kind}: {one_line}", sys.stderr, indent="  ")
-
-
-def _as_flags(message: str, args: object) -> str:
-    """Spell the options of a table that a message names as this command's flags."""
-    named = [name for name in TABLE_FLAGS if "_" in name and hasattr(args, name) and re.search(rf"\b{name}\b", message)]
-    return f" (here: {', '.join('--' + name.replace('_', '-') for name in named)})" if named else ""
 
 
 class _Notes(logging.Handler):
@@ -92,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args is not None and args.debug:
                 raise
             if isinstance(error, InputError | OSError | ImportError):
-                _say("error", f"{error}{_as_flags(str(error), args)}")
+                _say("error", with_flags_spelled(str(error), args))
             else:
                 _say("error", f"{type(error).__name__}: {error} (--debug shows where)")
             return _EXIT_ERROR

@@ -148,7 +148,17 @@ def add_flags(parser: argparse._ActionsContainer, names: Iterable[str]) -> None:
     _accept_negative_numbers(parser)
     for name in names:
         flag = _FLAGS[name]
-        parser.add_argument(f"--{name.replace('_', '-')}", help=flag.help, **flag.options)
+        parser.add_argument(_flag_of(name), help=flag.help, **flag.options)
+
+
+def _flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def with_flags_spelled(message: str, args: argparse.Namespace | None) -> str:
+    """Add to an error's message the flags of this command for the table's options that it names."""
+    named = [name for name in TABLE_FLAGS if "_" in name and hasattr(args, name) and re.search(rf"\b{name}\b", message)]
+    return f"{message} (here: {', '.join(map(_flag_of, named))})" if named else message
 
 
 def flag_values(args: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class PastBatch:
     @property
     def told(self) -> Pulls:
         """The batch to which `tally` is the whole answer."""
-        counts = self.tally.table(self.pulls.counts.shape, self.tally.counts.astype(float))
+        counts = self.tally.table(self.pulls.counts.shape, self.tally.counts)
         return Pulls(counts, self.pulls.tasks, self.pulls.stage, self.pulls.by_item)
 
 

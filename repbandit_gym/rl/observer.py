@@ -37,17 +37,17 @@ _TINY_MARGIN = 1e-200
 
 @dataclass(eq=False, slots=True)
 class _Leads:
-    """How each of N options stands against its opponent in one context. For a best arm, that is the task's leader.
+    """How N options stand against their opponents in T tasks and one context. For a best arm, that is the leader.
 
     Attributes:
         features: (A, d) the context's features.
-        means: (M, A) each arm's estimated mean.
-        arm_covariances: (M, A, d) the covariance of each arm's mean with theta.
-        chosen: (M, N) the options that the greedy answer chooses.
-        lead_covariances: (M, N, d) the covariance with theta of the opponent's mean less the option's.
-        deviations: (M, N) the standard deviation of that lead, or 0 for an option without an opponent.
-        z_scores: (M, N) the size of that lead in standard deviations.
-        doubts: (M, N) exp(-z^2 / 2), or 0 for an option without an opponent.
+        means: (T, A) each arm's estimated mean.
+        arm_covariances: (T, A, d) the covariance of each arm's mean with theta.
+        chosen: (T, N) the options that the greedy answer chooses.
+        lead_covariances: (T, N, d) the covariance with theta of the opponent's mean less the option's.
+        deviations: (T, N) the standard deviation of that lead, or 0 for an option without an opponent.
+        z_scores: (T, N) the size of that lead in standard deviations.
+        doubts: (T, N) exp(-z^2 / 2), or 0 for an option without an opponent.
     """
 
     features: Array
@@ -204,13 +204,13 @@ class Observer:
         return _Leads(features, arm_means, arm_covariances, chosen, lead_covariances, deviations, z_scores, doubts)
 
     def _usefulness(self, leads: _Leads, variances: Array) -> Array:
-        """(M, A) the variance that one pull of each arm, of these (M, A) variances, would take from doubtful leads.
+        """(T, A) the variance that one pull of each arm, of these (T, A) variances, would take from doubtful leads.
 
         A pull of x takes cov(lead, x' theta)^2 / (1 + var(x' theta)) from the variance of a lead. The sum over the
         leads weights each by its doubt over its deviation.
         """
         root_weights = np.sqrt(leads.doubts / (leads.deviations + self._deviation_floor))
-        weighted = leads.lead_covariances * root_weights[..., None]  # (M, A, d)
+        weighted = leads.lead_covariances * root_weights[..., None]  # (T, A, d)
         squared_covariances = np.vecdot(leads.features @ (weighted.mT @ weighted), leads.features)
         return squared_covariances / (1 + variances)
 

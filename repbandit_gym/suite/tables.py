@@ -51,15 +51,17 @@ def caption_of(track: str) -> str:
 def _grid(cards: Sequence[Scorecard], text: Callable[[str], str], bold: Callable[[str], str]) -> list[list[str]]:
     """A header, and a line for each agent with its score and its entry in each scenario."""
     cards = ranked(cards)
-    lines = [[text(name_of(card)), text(_score(card))] for card in cards]
-    for line in [line for line, card in zip(lines, cards, strict=True) if not card.failed][:1]:
-        line[1] = bold(line[1])
+    passing = [card for card in cards if not card.failed]
+
+    def cell(entry: str, is_best: bool) -> str:
+        return bold(text(entry)) if is_best else text(entry)
+
+    lines = [[text(name_of(card)), cell(_score(card), card in passing[:1])] for card in cards]
     for scenario in cards[0].scenarios:
-        column = [card.scenarios[scenario] for card in cards]
-        best = min((card.scenarios[scenario].sample.mean() for card in cards if not card.failed), default=None)
-        for line, card, runs in zip(lines, cards, column, strict=True):
-            is_best = not card.failed and runs.sample.mean() == best
-            line.append(bold(text(_entry(runs))) if is_best else text(_entry(runs)))
+        best = min((card.scenarios[scenario].sample.mean() for card in passing), default=None)
+        for line, card in zip(lines, cards, strict=True):
+            runs = card.scenarios[scenario]
+            line.append(cell(_entry(runs), card in passing and runs.sample.mean() == best))
     return [["Agent", "Score", *cards[0].scenarios], *lines]
 
 

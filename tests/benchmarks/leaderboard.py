@@ -45,8 +45,8 @@ def agent_of(label):
     return name, VARIANTS.get(variant)
 
 
-def renew(track, labels=None):
-    for label in labels or ENTRANTS[track]:
+def renew(track):
+    for label in ENTRANTS[track]:
         name, params = agent_of(label)
         card = rb.score(name, track, params=params, label=label, progress=True)
         card.save(STORED / f"{track}.{slug_of(label)}.json")

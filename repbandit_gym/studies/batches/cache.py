@@ -26,13 +26,18 @@ def cached_rewards(db: Transaction, definition: Definition, meetings: Array) -> 
     return rewards
 
 
-def tell_from_cache(db: Transaction, definition: Definition, meetings: Array, rewards: Array) -> None:
-    """Store the results of those pending pulls for which `cached_rewards` gave one."""
+def as_observations(meetings: Array, rewards: Array) -> Array:
+    """Give an `OBSERVATION` of one reward for each of these `MEETING`s or `ITEM_RESULT`s."""
     results = np.ones(len(meetings), OBSERVATION)
     for field in ("id", "task", "arm"):
         results[field] = meetings[field]
     results["total"] = rewards
-    results = results[~np.isnan(rewards)]
+    return results
+
+
+def tell_from_cache(db: Transaction, definition: Definition, meetings: Array, rewards: Array) -> None:
+    """Store the results of those pending pulls for which `cached_rewards` gave one."""
+    results = as_observations(meetings, rewards)[~np.isnan(rewards)]
     db.save_results(results)
     if definition.cache_is_free and len(results):
         db.items.make_free(results["id"].tolist())

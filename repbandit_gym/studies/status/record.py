@@ -116,11 +116,16 @@ class StatusRecord:
         return self.overall or self.leads
 
     @property
+    def proven_to_fail(self) -> Array:
+        """(M, n) under "versus", the arms that are proven to be too far behind the baseline."""
+        return self.decided & self.available & ~self.chosen
+
+    @property
     def passed(self) -> bool | None:
         """Under "versus": True if every arm is proven to pass, False if one is proven to fail, and else None."""
         if not isinstance(self.question, Versus):
             raise InputError(f'a gate compares with a baseline, but the goal is {self.goal}; use goal="versus"')
-        if (self.decided & self.available & ~self.chosen).any():
+        if self.proven_to_fail.any():
             return False
         return True if self.certified.all() and self.available.any(axis=0).all() else None
 

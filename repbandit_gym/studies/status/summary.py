@@ -13,14 +13,14 @@ from ...util.checks import Array
 from ...util.totals import Totals
 from ..audit import refute_stated_level
 from ..batches.budget import pulls_left, spend_of
-from ..batches.cache import first_on_each_item, unused_cache
+from ..batches.cache import as_observations, first_on_each_item, unused_cache
 from ..batches.linearity import lacks_a_check, refute_linearity
 from ..batches.replacing import count_unasked
 from ..definition import Definition
 from ..earlier import cell_totals, distinct_results
 from ..open_file import OpenFile
 from ..records import Progress
-from ..store import ITEM_RESULT, OBSERVATION, Transaction
+from ..store import ITEM_RESULT, Transaction
 from .claim import Mishaps, claim_in_words, promise_in_short, proof_so_far
 from .forecast import forecast
 from .intervals import cell_intervals, limits_of_the_means
@@ -104,12 +104,13 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     informed = known.counts.any(axis=1) | has_no_choice | progress.done | is_bounded
     if posterior is not None or problem.goal.kind == "overall":
         informed |= known.counts.any()
-    in_the_cache = _totals_of(definition, unused)
-    winners = problem.goal.chosen(answers, problem.num_arms) & (problem.goal.kind in ("", "top"))
+    in_the_cache = cell_totals(definition, as_observations(unused, unused["total"]))
+    chosen = problem.goal.chosen(answers, problem.num_arms)
+    winners = chosen & (problem.goal.kind in ("", "top"))
     on_items = first_on_each_item(audited) if has_items else None
     graded = own  # A second pass over a pool shows nothing new of its mean.
     if on_items is not None and problem.num_items is not None and len(on_items) < len(results):
-        graded = _totals_of(definition, on_items)
+        graded = cell_totals(definition, as_observations(on_items, on_items["total"]))
     lost_shares = mishaps.lost / np.maximum(graded.counts + mishaps.lost, 1)
     intervals = cell_intervals(problem, graded, in_the_cache, posterior, winners, lost_shares)
     ends = definition.signed(intervals.lows), definition.signed(intervals.highs)
@@ -117,7 +118,6 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
     if on_items is not None:
         on_items["total"] = definition.signed(on_items["total"])
     limits = limits_of_the_means(problem, graded + in_the_cache)
-    chosen = problem.goal.chosen(answers, problem.num_arms)
     evidence = Known(own.counts, graded, on_items, intervals, *limits, lost_shares)
     leads, overall = tables_of_leads(problem, evidence, chosen)
     decided = np.broadcast_to(proof.certified[:, None], chosen.shape)
@@ -170,13 +170,6 @@ def read_status(file: OpenFile, belief: Belief) -> Status:
         overall=overall,
     )
     return replace(status, forecast=forecast(definition, status, bills, in_the_cache.counts))
-
-
-def _totals_of(definition: Definition, item_results: Array) -> Totals:
-    observations = np.ones(len(item_results), OBSERVATION)
-    for field in ("task", "arm", "total"):
-        observations[field] = item_results[field]
-    return cell_totals(definition, observations)
 
 
 def _count_mishaps(db: Transaction, definition: Definition) -> Mishaps:

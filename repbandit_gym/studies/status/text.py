@@ -138,9 +138,8 @@ def gate_text(status: StatusRecord) -> str:
 def _verdict_of_a_gate(status: StatusRecord) -> str:
     if status.passed:
         return "Passed: every arm is proven to pass."
-    has_failed = status.decided & status.available & ~status.chosen
-    if has_failed.any():
-        failed = [f"{status.arms[arm]!r} in {status.tasks[task]!r}" for task, arm in np.argwhere(has_failed)]
+    failed = [f"{status.arms[arm]!r} in {status.tasks[task]!r}" for task, arm in np.argwhere(status.proven_to_fail)]
+    if failed:
         return f"Failed: {checks.listing(failed)}."
     if status.guarantee in (PROVEN, UNFINISHED):
         return "Undecided: not every arm is proven to pass, and none is proven to fail."
